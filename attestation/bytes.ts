@@ -32,3 +32,12 @@ export function sha256(...parts: (Uint8Array | string)[]): Buffer {
 export function sha384(...parts: (Uint8Array | string)[]): Buffer {
   return digest('sha384', parts)
 }
+
+export function isZero(bytes: Uint8Array): boolean {
+  return bytes.every((byte) => byte === 0)
+}
+
+/** For hex that a schema or a type has already vouched for. */
+export function fromHex(hex: Hex): Buffer {
+  return Buffer.from(hex.slice(2), 'hex')
+}

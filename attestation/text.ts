@@ -17,3 +17,8 @@ function encodingOf([first, second]: Uint8Array): string {
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be'
   return 'utf-8'
 }
+
+/** Text that a caller gave either as a string or as a file's bytes. */
+export function textOf(input: string | Uint8Array, name: string): string {
+  return typeof input === 'string' ? input.replace(/^\uFEFF/, '') : decodeText(input, name)
+}

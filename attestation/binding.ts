@@ -1,0 +1,68 @@
+import { createHash } from 'node:crypto'
+import { keccak_256 } from '@noble/hashes/sha3.js'
+import { sized } from './binary.js'
+import { parseHex, sha256 } from './bytes.js'
+import { CodedError } from './coded-error.js'
+
+/** Bytes, or their hex. */
+export type Bytes = Uint8Array | string
+
+/** What a quote is about. Nobody but the host turns one into report data. */
+export type Binding =
+  /** A verifier's nonce, which shows that the quote is fresh. */
+  | { readonly kind: 'challenge'; readonly nonce: Bytes }
+  /** "The module of this name says `data`." The host fills in the name. */
+  | { readonly kind: 'statement'; readonly module: string; readonly data: Bytes }
+  /** A key for the flashtestation registry. */
+  | { readonly kind: 'flashtestation'; readonly address: Bytes; readonly extendedData: Bytes }
+  /** One TLS connection: the sender's subjectPublicKey bits and the connection's exporter. */
+  | { readonly kind: 'tls'; readonly publicKey: Bytes; readonly exporter: Bytes }
+
+export const MAX_NONCE_BYTES = 64
+export const MAX_DATA_BYTES = 64 * 1024
+
+/**
+ * The 64 bytes that stand for a binding in a quote.
+ *
+ * No two kinds give the same bytes, short of breaking a hash. Challenges and statements are SHA-512 under different
+ * prefixes, so their callers steer no byte. The other two layouts are Flashbots' and have no room for a prefix, but
+ * in each at least 32 bytes are a hash as well. Only a flashtestation has bytes that a caller picks, the first 20. To
+ * pass for TLS, the rest would have to hold an exporter that ends in 12 zeros and starts with 20 bytes of a Keccak
+ * hash. To pass for a flashtestation, even with a registry that ignores the zeros, another kind would have to contain
+ * a whole Keccak hash with a known preimage.
+ */
+export function reportDataFor(binding: Binding): Buffer {
+  switch (binding.kind) {
+    case 'challenge':
+      return prefixed('challenge', field('nonce', binding.nonce, 1, MAX_NONCE_BYTES))
+    case 'statement': {
+      const name = typeof binding.module === 'string' ? Buffer.from(binding.module) : undefined
+      const module = sized(2, field('module name', name, 1, 1024))
+      return prefixed('statement', module, field('data', binding.data, 0, MAX_DATA_BYTES))
+    }
+    case 'flashtestation': {
+      const extended = keccak_256(field('extended data', binding.extendedData, 0, MAX_DATA_BYTES))
+      return Buffer.concat([field('address', binding.address, 20, 20), extended], 64)
+    }
+    case 'tls': {
+      const key = sha256(field('public key', binding.publicKey, 1, MAX_DATA_BYTES))
+      return Buffer.concat([key, field('exporter', binding.exporter, 32, 32)])
+    }
+    default:
+      throw new CodedError('BINDING_INVALID', 'A binding must be a challenge, statement, flashtestation or tls.')
+  }
+}
+
+function prefixed(kind: string, ...parts: Uint8Array[]): Buffer {
+  return createHash('sha512').update(`redoubt/${kind}/1\0`).update(Buffer.concat(parts)).digest()
+}
+
+function field(name: string, value: unknown, min: number, max: number): Uint8Array {
+  const bytes = typeof value === 'string' ? parseHex(value) : value
+  if (!(bytes instanceof Uint8Array)) throw new CodedError('BINDING_INVALID', `The ${name} must be bytes or hex.`)
+  if (bytes.length < min || bytes.length > max) {
+    const expected = min === max ? min : `${min} to ${max}`
+    throw new CodedError('BINDING_INVALID', `The ${name} has ${bytes.length} bytes; it must have ${expected}.`)
+  }
+  return bytes
+}

@@ -1,0 +1,62 @@
+import { CodedError } from './coded-error.js'
+import type { Established } from './verified.js'
+
+export type VerificationCode =
+  | 'EVIDENCE_MALFORMED'
+  | 'EVIDENCE_ABSENT'
+  | 'EVIDENCE_UNSUPPORTED'
+  | 'QUOTE_MALFORMED'
+  | 'QUOTE_UNSUPPORTED'
+  | 'QUOTE_SIGNATURE'
+  | 'ROOT_UNTRUSTED'
+  | 'CERTIFICATE_INVALID'
+  | 'CERTIFICATE_EXPIRED'
+  | 'CERTIFICATE_REVOKED'
+  | 'CRL_INVALID'
+  | 'CRL_EXPIRED'
+  | 'COLLATERAL_INVALID'
+  | 'COLLATERAL_EXPIRED'
+  | 'COLLATERAL_MISMATCH'
+  | 'NOT_YET_VALID'
+  | 'QE_REPORT_INVALID'
+  | 'QE_IDENTITY_MISMATCH'
+  | 'TDX_MODULE_MISMATCH'
+  | 'TCB_NO_LEVEL'
+  | 'TCB_REVOKED'
+  | 'BINDING_MISMATCH'
+  | 'EVENT_LOG_MALFORMED'
+  | 'EVENT_LOG_UNSUPPORTED'
+  | 'EVENT_LOG_MISMATCH'
+  | 'EVENT_LOG_UNBOUND'
+  | 'FRAME_MALFORMED'
+
+export type PolicyCode =
+  | 'DEBUG_NOT_ALLOWED'
+  | 'TCB_NOT_ALLOWED'
+  | 'SEPT_VE_ENABLED'
+  | 'SERVICE_TD_BOUND'
+  | 'WORKLOAD_MISMATCH'
+  | 'SANDBOX_OFF'
+  | 'LISTENER_MISMATCH'
+
+/** The evidence was checked and refused. Any other `CodedError` means that it could not be checked. */
+export class RefusalError<Code extends string = VerificationCode | PolicyCode> extends CodedError<Code> {
+  override name = 'RefusalError'
+  /** What was known before the failure. Holds only facts whose signatures had been checked. */
+  established: Established
+
+  constructor(code: Code, message: string, established: Established = {}) {
+    super(code, message)
+    this.established = established
+  }
+}
+
+/** The evidence is not genuine, not current, or not about what it came with. No option accepts it. */
+export class VerificationError extends RefusalError<VerificationCode> {
+  override name = 'VerificationError'
+}
+
+/** The evidence is genuine, but the caller's options do not accept what it says. */
+export class PolicyError extends RefusalError<PolicyCode> {
+  override name = 'PolicyError'
+}

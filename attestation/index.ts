@@ -1,0 +1,31 @@
+/**
+ * Verifies enclaves: a quote, a challenge reply or a live endpoint. Loads no native code, and runs on any system.
+ *
+ * @example
+ * import { connectAttested, RefusalError } from 'redoubt/attestation'
+ *
+ * try {
+ *   const { socket, attestation } = await connectAttested('https://203.0.113.7:7936', { workloadId })
+ *   console.log(attestation.modules)
+ *   socket.end()
+ * } catch (error) {
+ *   if (!(error instanceof RefusalError)) throw error
+ *   console.error(error.code, error.message, error.established)
+ * }
+ *
+ * @module
+ */
+export type { Binding } from './binding.js'
+export type { Hex } from './bytes.js'
+export { CodedError } from './coded-error.js'
+export { type PolicyCode, PolicyError, RefusalError, type VerificationCode, VerificationError } from './errors.js'
+export type { EvidenceDocument } from './evidence.js'
+export type { Grants, ListenGrant, OperatorChosen } from './module-events.js'
+export type { VerifyOptions } from './options.js'
+export type { Platform } from './platform/platform.js'
+export { createTdxSimulator, type TdxSimulatorOptions } from './simulator/tdx-simulator.js'
+export type { CollateralInput, TdxCollateral } from './tdx/collateral.js'
+export { type AttestedConnection, type ConnectOptions, connectAttested } from './tls/client.js'
+export type { Established, TcbPart, TcbReport, TcbStatus, TdxRegisters, Verified, VerifiedModule } from './verified.js'
+export { createVerifier, type Verifier, verifyEvidence } from './verifier.js'
+export { computeWorkloadId, computeWorkloadIds, type WorkloadIdOptions, type WorkloadRegisters } from './workload-id.js'

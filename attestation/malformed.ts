@@ -1,0 +1,65 @@
+import type { z } from 'zod'
+import { CodedError } from './coded-error.js'
+import { type VerificationCode, VerificationError } from './errors.js'
+
+/** Thrown by parsers that do not know what they are parsing. The message is a clause, which `parseAs` completes. */
+export class Malformed extends CodedError<'MALFORMED'> {
+  constructor(clause: string) {
+    super('MALFORMED', clause)
+  }
+}
+
+/** Runs a parser, and turns its complaint into a refusal that names `subject`. */
+export function parseAs<T>(code: VerificationCode, subject: string, parse: () => T): T {
+  try {
+    return parse()
+  } catch (error) {
+    if (!(error instanceof Malformed)) throw error
+    throw new VerificationError(code, `${subject} is malformed: ${error.message}. Get an unaltered copy.`)
+  }
+}
+
+/** Makes text from outside safe to show in a message: short, and with no control characters. */
+export function printable(text: string): string {
+  return (text.length > 200 ? `${text.slice(0, 200)}…` : text).replace(/\p{C}/gu, '?')
+}
+
+/** The first thing wrong with a value, and where. */
+export function firstIssue({ issues: [issue] }: z.ZodError): string {
+  return printable([issue?.path.join('.'), issue?.message].filter(Boolean).join(': '))
+}
+
+export function parseShape<T>(schema: z.ZodType<T>, value: unknown): T {
+  const result = schema.safeParse(value)
+  if (!result.success) throw new Malformed(firstIssue(result.error))
+  return result.data
+}
+
+export const MAX_JSON_DEPTH = 64
+
+/** `JSON.parse` for text from outside. Nesting is counted first, so that nothing deeper is ever built. */
+export function parseJson(text: string): unknown {
+  let depth = 0
+  for (let at = 0; at < text.length; at++) {
+    const character = text[at]
+    if (character === '"') at = closingQuote(text, at)
+    else if (character === '}' || character === ']') depth--
+    else if ((character === '{' || character === '[') && ++depth > MAX_JSON_DEPTH) {
+      throw new Malformed(`it nests deeper than the limit of ${MAX_JSON_DEPTH} levels`)
+    }
+  }
+  try {
+    return JSON.parse(text)
+  } catch {
+    throw new Malformed('it is not JSON')
+  }
+}
+
+function closingQuote(text: string, opening: number): number {
+  for (let at = text.indexOf('"', opening + 1); at !== -1; at = text.indexOf('"', at + 1)) {
+    let backslashes = 0
+    while (text[at - 1 - backslashes] === '\\') backslashes++
+    if (backslashes % 2 === 0) return at
+  }
+  return text.length
+}

@@ -1,0 +1,23 @@
+import type { ModuleLog } from '../module-log.js'
+import type { TdxCollateral } from '../tdx/collateral.js'
+
+export type Endorsements = {
+  readonly collateral?: TdxCollateral
+  /** With `commandLine`, present only where the command line stands for the module log. */
+  readonly bootLog?: Uint8Array
+  readonly commandLine?: string
+}
+
+/** All that the host needs from the hardware. */
+export interface Platform {
+  readonly name: 'tdx' | 'sim-tdx'
+  readonly simulated: boolean
+  /** The simulator's root, in PEM. */
+  readonly trustRoot?: string
+  /** Extends the log into RTMR3, or checks that the measured command line names it. Refuses if neither can be done. */
+  measure(log: ModuleLog): Promise<void>
+  /** A quote over 64 bytes. */
+  quote(reportData: Uint8Array): Promise<Uint8Array>
+  /** What a verifier needs besides the quote and the module log. */
+  endorsements(): Endorsements
+}

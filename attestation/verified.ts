@@ -1,0 +1,96 @@
+import type { Hex } from './bytes.js'
+import type { JsonObject } from './canonical-json.js'
+import type { Grants, ManifestEvent, RuntimeEvent } from './module-events.js'
+
+export const TCB_STATUSES = [
+  'UpToDate',
+  'SWHardeningNeeded',
+  'ConfigurationNeeded',
+  'ConfigurationAndSWHardeningNeeded',
+  'OutOfDate',
+  'OutOfDateConfigurationNeeded',
+  'TDRelaunchAdvised',
+  'TDRelaunchAdvisedConfigurationNeeded',
+  'Revoked',
+] as const
+
+export type TcbStatus = (typeof TCB_STATUSES)[number]
+
+/** The level of Intel's that one part of the machine reaches. */
+export type TcbPart = { status: TcbStatus; date: string; advisoryIds: string[] }
+
+export type TcbReport = {
+  /** The machine's family, which selects its collateral. */
+  fmspc: Hex
+  /** The lower of the TCB info's and the QE identity's. Older collateral can be kinder while still in date. */
+  evaluationNumber: number
+  platform: TcbPart
+  /** Null for a TDX module of major version 0, which Intel does not rate apart from the platform. */
+  module: TcbPart | null
+  qe: TcbPart
+  /** When the first certificate, CRL or signed document behind this result expires. */
+  expires: string
+}
+
+/** The fields of the TD report, as their bytes stand in the quote. */
+export type TdxRegisters = {
+  mrtd: Hex
+  rtmr0: Hex
+  rtmr1: Hex
+  rtmr2: Hex
+  rtmr3: Hex
+  mrconfigid: Hex
+  mrowner: Hex
+  mrownerconfig: Hex
+  xfam: Hex
+  tdattributes: Hex
+  mrseam: Hex
+  mrsignerseam: Hex
+  seamattributes: Hex
+  teetcbsvn: Hex
+  /** Body type 3 only. */
+  teetcbsvn2?: Hex
+  /** Body type 3 only. */
+  mrservicetd?: Hex
+}
+
+/** What a genuine quote says. */
+export type QuoteFacts = {
+  platform: 'tdx'
+  /** True under any root but Intel's. Such evidence says nothing about hardware. */
+  simulated: boolean
+  debug: boolean
+  septVeDisable: boolean
+  serviceTdBound: boolean
+  registers: TdxRegisters
+  reportData: Hex
+  workloadId: Hex
+  /** As in `tcb`, but known even when no TCB level matches. */
+  fmspc: Hex
+  /** `length` leaves out the unsigned padding that may follow a quote. */
+  quote: { version: number; bodyType: number; length: number }
+}
+
+export type TcbFacts = { tcbStatus: TcbStatus; advisoryIds: string[]; tcb: TcbReport }
+
+export type VerifiedModule = { name: string; hash: Hex; grants: Grants; settings: JsonObject }
+
+/** What a module log that matches the quote says. */
+export type LogFacts = {
+  runtime: Omit<RuntimeEvent, 'type'>
+  manifest: Omit<ManifestEvent, 'type'>
+  modules: VerifiedModule[]
+  /** Any genuine enclave can measure an invented log, so this is true only when the workload ID is pinned. */
+  modulesProven: boolean
+}
+
+/** Accepted evidence, ready for `JSON.stringify`. */
+export type Verified = QuoteFacts &
+  TcbFacts &
+  Partial<LogFacts> & {
+    ok: true
+    /** False when no workload ID was given: the result then shows genuine hardware running anything at all. */
+    pinned: boolean
+  }
+
+export type Established = Partial<Omit<Verified, 'ok'>>
