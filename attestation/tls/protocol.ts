@@ -46,8 +46,8 @@ export function decodeMessage(bytes: Buffer): Message {
 }
 
 function compact(length: number): Buffer {
-  if (length < 1 << 6) return uintLE(1, length << 2)
-  return length < 1 << 14 ? uintLE(2, (length << 2) | 1) : uintLE(4, (length << 2) | 2)
+  if (length < 1 << 6) return uintLE(1, length * 4)
+  return length < 1 << 14 ? uintLE(2, length * 4 + 1) : uintLE(4, length * 4 + 2)
 }
 
 function readField(cursor: Cursor, what: string): Buffer {

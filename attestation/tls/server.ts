@@ -61,17 +61,28 @@ export function createAttestedServer(options: AttestedServerOptions): AttestedSe
   const countByPeer = new Map<string, number>()
   let closed = false
 
+  async function evidenceFrames(socket: TLSSocket, source: string, signal: AbortSignal): Promise<Buffer[]> {
+    if (!attester) return [encodeMessage(NO_EVIDENCE)]
+    const evidence = await attester.quote(connectionBinding(socket, identity.publicKey), source, signal)
+    const message = encodeMessage({ type: 'dcap-tdx', evidence })
+    return socket.alpnProtocol === REDOUBT_ALPN
+      ? [message, Buffer.from(JSON.stringify(attester.attachments()))]
+      : [message]
+  }
+
   async function exchange(socket: TLSSocket, source: string, signal: AbortSignal): Promise<void> {
+    // A client that stops sending before it has seen the evidence has left, and needs no quote.
+    const left = (): void => void socket.destroy()
+    socket.once('end', left)
     await once(socket, 'secure', { signal })
     const protocol = socket.alpnProtocol
-    if (!protocol || !ATTESTED_ALPN.includes(protocol)) return
+    if (!protocol || !ATTESTED_ALPN.includes(protocol)) return void socket.off('end', left)
     const send = async (): Promise<void> => {
-      if (!attester) return writeFrames(socket, encodeMessage(NO_EVIDENCE))
-      const evidence = await attester.quote(connectionBinding(socket, identity.publicKey), source, signal)
-      const attachments = protocol === REDOUBT_ALPN ? [Buffer.from(JSON.stringify(attester.attachments()))] : []
-      return writeFrames(socket, encodeMessage({ type: 'dcap-tdx', evidence }), ...attachments)
+      const frames = await evidenceFrames(socket, source, signal)
+      socket.off('end', left)
+      await writeFrames(socket, ...frames)
     }
-    // Reading from the start notices a client that leaves while its quote waits. Its own evidence earns it nothing.
+    // The client's message is read for its form only: evidence in it earns the client nothing.
     await Promise.all([send(), readFrame(socket, MAX_MESSAGE_BYTES).then(decodeMessage)])
   }
 
@@ -80,11 +91,8 @@ export function createAttestedServer(options: AttestedServerOptions): AttestedSe
     // Outside a tls.Server, Node reports a bad record only as `_tlsError`, and leaves the socket open.
     for (const event of ['error', '_tlsError']) socket.on(event, (error: Error) => socket.destroy(error))
     const over = new AbortController()
-    const left = (): void => {
-      if (!socket.getPeerFinished()) socket.destroy()
-    }
     const gone = (): void => over.abort()
-    socket.once('end', left).once('close', gone)
+    socket.once('close', gone)
     const timer = setTimeout(() => {
       const message = `The handshake with ${source} took more than the limit of ${limits.timeoutMs} ms.`
       socket.destroy(new CodedError('HANDSHAKE_TIMEOUT', message))
@@ -102,7 +110,7 @@ export function createAttestedServer(options: AttestedServerOptions): AttestedSe
       throw cause
     } finally {
       clearTimeout(timer)
-      socket.off('end', left).off('close', gone)
+      socket.off('close', gone)
       handshakes.delete(socket)
       const others = (countByPeer.get(source) ?? 1) - 1
       if (others > 0) countByPeer.set(source, others)
