@@ -1,0 +1,131 @@
+import { CodedError } from '../../attestation/coded-error.js'
+import { BUS_LIMITS } from './limits.js'
+import { checkValue, encodeValue } from './value.js'
+
+/** `call`, `open`, `cancel` and `credit` come from a caller; `reply`, `error` and `item` from a service. */
+export const Kind = { call: 1, open: 2, cancel: 3, credit: 4, reply: 5, error: 6, item: 7 } as const
+
+export type Address = { readonly context: number; readonly port: number }
+
+/** On the wire: a big-endian u32 length, then these six fields as a CBOR array. */
+export type Frame = {
+  readonly kind: number
+  /** Ties the frames of one call or stream together. */
+  readonly id: number
+  /** In a call or open: where it goes when sent, and who sent it when delivered. */
+  readonly context: number
+  readonly port: number
+  /** In a call, the milliseconds that the caller will wait (0 for no limit). In a credit, a number of items. */
+  readonly amount: number
+  /** One CBOR item, left encoded so that the host can forward it as it is. */
+  readonly payload: Uint8Array
+}
+
+const NUMBERS = ['kind', 'id', 'context', 'port', 'amount'] as const
+const ARRAY_OF_SIX = 0x86
+const UINT8 = 0x18
+const UINT32 = 0x1a
+const HEADER_BYTES = 1 + NUMBERS.length * 5
+const MAX_PAYLOAD_BYTES = BUS_LIMITS.frameBytes - HEADER_BYTES
+const NULL_PAYLOAD = Uint8Array.of(0xf6)
+
+/** A frame that belongs to a call or stream already under way, and so needs no address. */
+export function follow(kind: number, id: number, payload: Uint8Array = NULL_PAYLOAD, amount = 0): Frame {
+  return { kind, id, context: 0, port: 0, amount, payload }
+}
+
+export function errorFrame(id: number, code: string, message: string): Frame {
+  return follow(Kind.error, id, encodeValue({ code, message }))
+}
+
+export function encodePayload(value: unknown): Uint8Array {
+  const payload = encodeValue(value)
+  if (payload.length > MAX_PAYLOAD_BYTES) throw tooLarge(payload.length + HEADER_BYTES)
+  return payload
+}
+
+export function encodeFrame(frame: Frame): Buffer {
+  const bytes = Buffer.allocUnsafe(4 + HEADER_BYTES + frame.payload.length)
+  bytes.writeUInt32BE(bytes.length - 4, 0)
+  bytes[4] = ARRAY_OF_SIX
+  let at = 5
+  for (const field of NUMBERS) {
+    bytes[at] = UINT32
+    at = bytes.writeUInt32BE(frame[field], at + 1)
+  }
+  bytes.set(frame.payload, at)
+  return bytes
+}
+
+function decodeBody(body: Buffer): Frame {
+  if (body[0] !== ARRAY_OF_SIX) throw malformed('is not a CBOR array of six items')
+  let at = 1
+  const number = (): number => {
+    const head = body[at++]
+    if (head === undefined || head > UINT32) throw malformed('has a header field that is not a 32-bit number')
+    if (head < UINT8) return head
+    const size = 1 << (head - UINT8)
+    at += size
+    if (at > body.length) throw malformed('ends inside its header')
+    return body.readUIntBE(at - size, size)
+  }
+  const frame = {
+    kind: number(),
+    id: number(),
+    context: number(),
+    port: number(),
+    amount: number(),
+    payload: body.subarray(at),
+  }
+  if (frame.kind < Kind.call || frame.kind > Kind.item) throw malformed(`has the unknown kind ${frame.kind}`)
+  // Forwarding rewrites the header at its full width, and the result has to fit too.
+  if (frame.payload.length > MAX_PAYLOAD_BYTES) throw tooLarge(frame.payload.length + HEADER_BYTES)
+  checkValue(frame.payload)
+  return frame
+}
+
+/** Cuts a byte stream into checked frames. After it has thrown, the stream is of no further use. */
+export class FrameReader {
+  #unread: Buffer = Buffer.alloc(0)
+  #at = 0
+  /** A body that spans chunks is gathered in one allocation, so a dripped frame costs no more than a whole one. */
+  #body: Buffer | undefined
+  #filled = 0
+
+  push(chunk: Buffer): void {
+    this.#unread = this.#at < this.#unread.length ? Buffer.concat([this.#unread.subarray(this.#at), chunk]) : chunk
+    this.#at = 0
+  }
+
+  /** The next frame, or undefined until more bytes come. */
+  next(): Frame | undefined {
+    const unread = this.#unread
+    if (!this.#body) {
+      if (unread.length - this.#at < 4) return undefined
+      const length = unread.readUInt32BE(this.#at)
+      if (length > BUS_LIMITS.frameBytes) throw tooLarge(length)
+      this.#at += 4
+      if (unread.length - this.#at >= length) {
+        this.#at += length
+        return decodeBody(unread.subarray(this.#at - length, this.#at))
+      }
+      this.#body = Buffer.allocUnsafe(length)
+      this.#filled = 0
+    }
+    const body = this.#body
+    const copied = unread.copy(body, this.#filled, this.#at)
+    this.#at += copied
+    this.#filled += copied
+    if (this.#filled < body.length) return undefined
+    this.#body = undefined
+    return decodeBody(body)
+  }
+}
+
+function malformed(problem: string): CodedError {
+  return new CodedError('BUS_FRAME_INVALID', `The frame ${problem}.`)
+}
+
+function tooLarge(bytes: number): CodedError {
+  return new CodedError('BUS_FRAME_TOO_LARGE', `The frame has ${bytes} bytes; the limit is ${BUS_LIMITS.frameBytes}.`)
+}

@@ -1,0 +1,44 @@
+import type { JsonObject } from '../../attestation/canonical-json.js'
+import type { Grants } from '../../attestation/module-events.js'
+import type { Target } from './client.js'
+
+/** As in vsock, the host is context 2 and its guests count from 3. */
+export const HOST_CONTEXT = 2
+export const FIRST_MODULE_CONTEXT = 3
+
+/** What a module may ask of the host. Each service checks the caller's own grants. */
+export const HOST_PORTS = { waiting: 1, connect: 2, storeGet: 3, storeWrite: 4, storeList: 5, attest: 6 } as const
+
+/** What the host, and only the host, asks of a module. */
+export const GUEST_PORTS = { start: 1, stop: 2, ping: 3, secret: 4, connection: 5, metrics: 6 } as const
+
+/** A module's own services follow from here. */
+export const FIRST_SERVICE_PORT = 1024
+
+/** The descriptors that a module's process starts with, besides the standard three. */
+export const DESCRIPTORS = { bus: 3, sockets: 4, launchReport: 5 } as const
+
+/** Opens a line of a module's output that is a JSON log record (RFC 7464's record separator). */
+export const LOG_RECORD_MARK = '\x1e'
+
+export type StartRequest = {
+  readonly name: string
+  readonly settings: JsonObject
+  readonly grants: Grants
+  /** The services that this module may call. */
+  readonly routes: readonly Target[]
+  /** The services of this module that others may call. */
+  readonly services: readonly { readonly name: string; readonly port: number; readonly callers: readonly string[] }[]
+  /** Every module's name, in context order. */
+  readonly modules: readonly string[]
+}
+
+export type SecretDelivery = { readonly name: string; readonly value: Uint8Array }
+
+/** `ticket` names a socket that the host has just handed over. */
+export type ConnectionOffer = {
+  readonly listener: string
+  readonly ticket: number
+  readonly remoteAddress: string | undefined
+  readonly remotePort: number | undefined
+}

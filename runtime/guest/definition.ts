@@ -1,0 +1,42 @@
+import { join } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import type { JsonObject } from '../../attestation/canonical-json.js'
+import { CodedError } from '../../attestation/coded-error.js'
+import type { StartRequest } from '../bus/protocol.js'
+import type { ModuleDefinition } from '../module/index.js'
+import { MODULE_ENTRY } from '../sandbox/launch-plan.js'
+
+export async function loadDefinition(folder: string): Promise<ModuleDefinition<unknown>> {
+  const { default: definition } = (await import(pathToFileURL(join(folder, MODULE_ENTRY)).href)) as {
+    default?: Partial<ModuleDefinition<unknown>>
+  }
+  if (typeof definition?.start !== 'function') {
+    throw new CodedError('MODULE_INVALID', 'Its default export must be an object like { name, start(context) {} }.')
+  }
+  return definition as ModuleDefinition<unknown>
+}
+
+export function checkServices({ services = {} }: ModuleDefinition<unknown>, request: StartRequest): void {
+  const offered = Object.keys(services)
+  const missing = request.services.find(({ name }) => !offered.includes(name))
+  if (!missing) return
+  throw new CodedError(
+    'SERVICE_UNKNOWN',
+    `It has no service "${missing.name}", which the calls of ${missing.callers.join(' and ')} name. ` +
+      `It offers ${offered.join(', ') || 'none'}.`,
+  )
+}
+
+export async function parseSettings(definition: ModuleDefinition<unknown>, settings: JsonObject): Promise<unknown> {
+  if (!definition.settings) return settings
+  if (typeof definition.settings['~standard']?.validate !== 'function') {
+    throw new CodedError('MODULE_INVALID', 'Its `settings` must be a Standard Schema, such as one made with zod.')
+  }
+  const result = await definition.settings['~standard'].validate(settings)
+  if (!result.issues) return result.value
+  const problems = result.issues.map(({ message, path = [] }) => {
+    const keys = path.map((part) => String(typeof part === 'object' ? part.key : part))
+    return `${['config', ...keys].join('.')}: ${message}`
+  })
+  throw new CodedError('SETTINGS_INVALID', problems.join('; '))
+}

@@ -1,0 +1,93 @@
+// The first code in a module's process. It connects the module to the bus and answers the host. It is a convenience,
+// not a defence: the module shares this process, so the host and the kernel check everything again.
+import { Socket } from 'node:net'
+import { dirname } from 'node:path'
+import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { createEndpoint } from '../bus/endpoint.js'
+import { encodeFrame, FrameReader } from '../bus/frame.js'
+import {
+  type ConnectionOffer,
+  DESCRIPTORS,
+  GUEST_PORTS,
+  HOST_CONTEXT,
+  type SecretDelivery,
+  type StartRequest,
+} from '../bus/protocol.js'
+import type { Context, ModuleDefinition } from '../module/index.js'
+import { createAttestation, createBus, hostCaller, serveServices } from './bus.js'
+import { checkServices, loadDefinition, parseSettings } from './definition.js'
+import { log } from './log.js'
+import { createMetrics } from './metrics.js'
+import { GuestNetwork } from './network.js'
+import { GuestSecrets } from './secrets.js'
+import { createStore } from './store.js'
+
+const DRAIN_POLL_MS = 10
+
+const [guestFile = '', moduleFolder = ''] = process.argv.splice(1)
+for (const name of Object.keys(process.env)) delete process.env[name]
+
+const reader = new FrameReader()
+const socket = new Socket({ fd: DESCRIPTORS.bus })
+const { client, server, receive } = createEndpoint((frame) => socket.write(encodeFrame(frame)), {
+  report: (error) => log.error('A service failed', { error }),
+  answerCancelled: 'at-once',
+})
+socket.on('data', (chunk: Buffer) => {
+  reader.push(chunk)
+  for (let frame = reader.next(); frame; frame = reader.next()) receive(frame)
+})
+socket.on('error', () => {}).on('close', () => process.exit(0))
+
+const callHost = hostCaller(client)
+const secrets = new GuestSecrets(callHost)
+const network = new GuestNetwork(callHost, dirname(guestFile))
+const { metrics, collect } = createMetrics(dirname(guestFile))
+let running: { definition: ModuleDefinition<unknown>; context: Context<unknown> } | undefined
+
+async function start(request: StartRequest): Promise<void> {
+  const { name, grants } = request
+  const definition = await loadDefinition(moduleFolder)
+  checkServices(definition, request)
+  const context: Context<unknown> = {
+    name,
+    settings: await parseSettings(definition, request.settings),
+    grants,
+    log,
+    bus: createBus(client, request),
+    network: network.forModule(grants),
+    store: createStore(callHost),
+    secrets: secrets.forModule(grants),
+    attestation: createAttestation(callHost),
+    metrics,
+  }
+  serveServices(server, definition, context, request)
+  await definition.start(context)
+  running = { definition, context }
+}
+
+async function stop(): Promise<void> {
+  while (network.closeIdle() > 0 || server.isServing((context) => context !== HOST_CONTEXT)) {
+    await new Promise((resolve) => setTimeout(resolve, DRAIN_POLL_MS))
+  }
+  await running?.definition.stop?.(running.context)
+}
+
+/** Here the error's text is wanted even without a code: the host passes it on if the module may log. */
+function withReason<Request>(step: (request: Request) => Promise<unknown>): (request: unknown) => Promise<unknown> {
+  return (request) =>
+    step(request as Request).catch((error: unknown) => {
+      if (error instanceof Error && !('code' in error)) log.error(error.message, { error })
+      throw new CodedError('MODULE_FAILED', messageOf(error))
+    })
+}
+
+server.serve(GUEST_PORTS.start, withReason(start))
+server.serve(GUEST_PORTS.stop, withReason(stop))
+server.serve(
+  GUEST_PORTS.secret,
+  withReason((delivery: SecretDelivery) => secrets.deliver(delivery)),
+)
+server.serve(GUEST_PORTS.ping, () => undefined)
+server.serve(GUEST_PORTS.connection, (offer) => network.accept(offer as ConnectionOffer))
+server.serve(GUEST_PORTS.metrics, collect)

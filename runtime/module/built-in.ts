@@ -1,0 +1,14 @@
+import type { ZodType } from 'zod'
+import type { JsonObject } from '../../attestation/canonical-json.js'
+import type { Grants } from '../../attestation/module-events.js'
+
+/** What the host knows of a module that a manifest names with `use`. The module's code still runs in a sandbox. */
+export type BuiltIn = {
+  /** Checked when the manifest is read, so that a mistake comes with its line. */
+  readonly settings: ZodType
+  /** Native addons: the file name in the module's folder, and the package that holds it. */
+  readonly addons: { readonly [file: string]: string }
+  readonly startSeconds: number
+  /** The grants that follow from the settings. `callers` are the modules that may call this one. */
+  grants(settings: JsonObject, callers: readonly string[]): Partial<Grants>
+}

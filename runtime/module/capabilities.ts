@@ -1,0 +1,105 @@
+import type { Server, Socket } from 'node:net'
+import type {
+  Counter,
+  CounterConfiguration,
+  Gauge,
+  GaugeConfiguration,
+  Histogram,
+  HistogramConfiguration,
+} from 'prom-client'
+
+export type LogLevel = 'debug' | 'info' | 'warn' | 'error'
+
+/** Writes a JSON line under the module's name. Bytes become hex, and bigints and errors become text. */
+export type Log = { readonly [level in LogLevel]: (message: string, data?: Readonly<Record<string, unknown>>) => void }
+
+export type StreamOptions = { readonly signal?: AbortSignal }
+
+export type CallOptions = StreamOptions & {
+  /** 10 seconds unless given. `Infinity` waits for good. */
+  readonly timeoutMs?: number
+}
+
+/** Values are plain data: JSON's types, `undefined`, `bigint` and `Uint8Array`. */
+export type Bus = {
+  /**
+   * Calls a service that the `calls` grant names.
+   *
+   * @example
+   * const { signature } = await bus.call<{ signature: string }>('signer.sign', { pubkey, objectRoot, nonce: 1n })
+   */
+  call<Reply = unknown>(service: string, request?: unknown, options?: CallOptions): Promise<Reply>
+  /**
+   * Reads a service's events. The service runs only a little ahead of the reader, and leaving the loop cancels it.
+   *
+   * @example
+   * for await (const slot of bus.stream<number>('clock.slots')) log.info('slot', { slot })
+   */
+  stream<Item = unknown>(service: string, request?: unknown, options?: StreamOptions): AsyncIterable<Item>
+}
+
+export type Network = {
+  /**
+   * A TCP connection to a `host:port` that the `connect` grant names. For TLS, pass it to `tls.connect` as `socket`.
+   *
+   * @example
+   * const socket = await network.connect('127.0.0.1:9000')
+   */
+  connect(target: string): Promise<Socket>
+  /**
+   * Serves a `listen` grant with a server that is not itself listening, or with a function that takes each socket.
+   * On an attested listener the host has already ended TLS.
+   *
+   * @example
+   * network.listen('api', http.createServer((request, response) => response.end('hello')))
+   */
+  listen(listener: string, server: Server | ((socket: Socket) => void)): void
+}
+
+export type StoreChange = { readonly put: string; readonly value: unknown } | { readonly delete: string }
+
+export type StoreRange = {
+  readonly prefix?: string
+  /** Start with the first key after this one. */
+  readonly after?: string
+}
+
+/** The module's own encrypted store. A write is on the disk when its promise resolves. Values are as on the bus. */
+export type Store = {
+  get<Value = unknown>(key: string): Promise<Value | undefined>
+  put(key: string, value: unknown): Promise<void>
+  delete(key: string): Promise<void>
+  /** Makes all of the changes or, after a crash, none. */
+  batch(changes: readonly StoreChange[]): Promise<void>
+  /** Entries in key order. */
+  entries<Value = unknown>(range?: StoreRange): AsyncIterable<[key: string, value: Value]>
+}
+
+export type Secrets = {
+  /** A secret that the `secrets` grant names. Waits until an operator has provisioned it. */
+  get(name: string): Promise<Uint8Array>
+  /** The same as text, without a byte-order mark or a final line end. */
+  text(name: string): Promise<string>
+  /**
+   * Runs `accept` on the present value, if there is one, and on every later one. If it throws, the operator is told
+   * why and the former value stays. Text that it returns is shown to the operator.
+   */
+  watch(name: string, accept: (value: Uint8Array) => unknown): Promise<void>
+}
+
+/** Evidence from the hardware. The host chooses the report data, so that one kind can never pass for another. */
+export type Attestation = {
+  /** Evidence that this module, in this enclave, stated `data`. */
+  statement(data: Uint8Array): Promise<Uint8Array>
+  /** Evidence in the form that the flashtestation registry takes. Needs the `flashtestation` grant. */
+  flashtestation(address: Uint8Array, extendedData?: Uint8Array): Promise<Uint8Array>
+}
+
+type Unregistered<Configuration> = Omit<Configuration, 'registers'>
+
+/** prom-client metrics, served by the host's endpoint with a `module` label. Needs the `logs` grant to be seen. */
+export type Metrics = {
+  counter<Label extends string>(configuration: Unregistered<CounterConfiguration<Label>>): Counter<Label>
+  gauge<Label extends string>(configuration: Unregistered<GaugeConfiguration<Label>>): Gauge<Label>
+  histogram<Label extends string>(configuration: Unregistered<HistogramConfiguration<Label>>): Histogram<Label>
+}

@@ -1,0 +1,60 @@
+import type { JsonObject } from '../../attestation/canonical-json.js'
+import type { Grants } from '../../attestation/module-events.js'
+import type { Attestation, Bus, Log, Metrics, Network, Secrets, Store } from './capabilities.js'
+
+/** All that a module can reach. What its grants leave out fails with an error that names the grant. */
+export type Context<Settings = JsonObject> = {
+  /** The module's name in the manifest. */
+  readonly name: string
+  /** The manifest's `config`, with secrets and parameters filled in, as the module's schema parsed it. */
+  readonly settings: Settings
+  readonly grants: Grants
+  readonly log: Log
+  readonly bus: Bus
+  readonly network: Network
+  readonly store: Store
+  readonly secrets: Secrets
+  readonly attestation: Attestation
+  readonly metrics: Metrics
+}
+
+export type Call<Settings = JsonObject> = {
+  /** The calling module's name. The host stamps it, so it cannot be forged. */
+  readonly caller: string
+  /** When the caller stops waiting, in Unix milliseconds. */
+  readonly deadline: number
+  /** Aborts when the caller cancels, times out or dies. */
+  readonly signal: AbortSignal
+  readonly context: Context<Settings>
+}
+
+/**
+ * Answers with a value, or with an async iterable for a stream. The request comes from another module, so check it.
+ * An error with a `code` reaches the caller; any other is only logged.
+ */
+export type Service<Settings = JsonObject> = (request: unknown, call: Call<Settings>) => unknown
+
+type SchemaResult<Output> =
+  | { readonly value: Output; readonly issues?: undefined }
+  | {
+      readonly issues: readonly {
+        readonly message: string
+        readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined
+      }[]
+    }
+
+/** Any Standard Schema: zod, valibot, ArkType and others. */
+export type SettingsSchema<Output> = {
+  readonly '~standard': { readonly validate: (value: unknown) => SchemaResult<Output> | Promise<SchemaResult<Output>> }
+}
+
+export type ModuleDefinition<Settings = JsonObject> = {
+  readonly name: string
+  readonly settings?: SettingsSchema<Settings>
+  /** What other modules may call as `<module>.<service>`, given the grant, once `start` has finished. */
+  readonly services?: { readonly [service: string]: Service<Settings> }
+  /** The module counts as running once this settles. Modules that call it start only then. */
+  start(context: Context<Settings>): unknown
+  /** Runs at shutdown, after open calls and requests have finished. */
+  stop?(context: Context<Settings>): unknown
+}
