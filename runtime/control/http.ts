@@ -1,0 +1,94 @@
+import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http'
+import type { Socket } from 'node:net'
+import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+
+export type Reply = { readonly status?: number; readonly type: string; readonly body: string }
+/** `signal` aborts when the client goes away. */
+export type Route = (request: IncomingMessage, query: URLSearchParams, signal: AbortSignal) => Reply | Promise<Reply>
+/** By method and path, as in `GET /health`. */
+export type Routes = ReadonlyMap<string, Route>
+
+const LIMITS = { headersTimeout: 10_000, requestTimeout: 120_000, keepAliveTimeout: 120_000, maxHeaderSize: 8192 }
+const MAX_PIPELINED = 16
+
+const STATUS: Readonly<Record<string, number>> = {
+  OPERATOR_UNKNOWN: 403,
+  NOT_FOUND: 404,
+  PROVISION_REPLAYED: 409,
+  BODY_TOO_LARGE: 413,
+  RATE_LIMITED: 429,
+  QUOTE_QUEUE_FULL: 429,
+  NO_EVIDENCE: 501,
+}
+
+export function json(value: unknown, status = 200): Reply {
+  return { status, type: 'application/json', body: `${JSON.stringify(value)}\n` }
+}
+
+export async function readBody(message: IncomingMessage, maxBytes: number): Promise<Buffer> {
+  const chunks: Buffer[] = []
+  let size = 0
+  for await (const chunk of message.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
+    size += chunk.length
+    if (size > maxBytes)
+      throw new CodedError('BODY_TOO_LARGE', `The body is larger than the limit of ${maxBytes} bytes.`)
+    chunks.push(chunk)
+  }
+  return Buffer.concat(chunks)
+}
+
+/** An HTTP server for sockets that a listener accepts. Failures are `{ ok: false, error: { code, message } }`. */
+export class RouteServer {
+  readonly #server: Server
+
+  constructor(routes: Routes, report: (error: unknown) => void) {
+    const open = new WeakMap<Socket, number>()
+    this.#server = createServer({ ...LIMITS, connectionsCheckingInterval: 2000 }, (request, response) => {
+      const { socket } = request
+      const count = (change: number): number => open.set(socket, (open.get(socket) ?? 0) + change).get(socket) ?? 0
+      if (socket.destroyed || count(1) > MAX_PIPELINED) return void socket.destroy()
+      response.once('close', () => count(-1))
+      void respond(routes, request, response, report)
+    })
+    // The server enforces its time limits only from this event on.
+    this.#server.emit('listening')
+  }
+
+  accept(socket: Socket): void {
+    this.#server.emit('connection', socket)
+    socket.resume()
+  }
+
+  close(): void {
+    this.#server.close()
+    this.#server.closeAllConnections()
+  }
+}
+
+async function respond(
+  routes: Routes,
+  request: IncomingMessage,
+  response: ServerResponse,
+  report: (error: unknown) => void,
+): Promise<void> {
+  const gone = new AbortController()
+  response.once('close', () => gone.abort())
+  let reply: Reply
+  try {
+    const [path, query] = (request.url ?? '').split('?', 2)
+    const route = routes.get(`${request.method === 'HEAD' ? 'GET' : request.method} ${path}`)
+    if (!route) throw new CodedError('NOT_FOUND', `The routes here are: ${[...routes.keys()].join(', ')}.`)
+    reply = await route(request, new URLSearchParams(query), gone.signal)
+  } catch (error) {
+    const code = error instanceof CodedError ? codeOf(error) : undefined
+    if (code === undefined && !gone.signal.aborted) report(error)
+    const status = code === undefined ? 500 : (STATUS[code] ?? (/INVALID|UNKNOWN/.test(code) ? 400 : 503))
+    const message = code === undefined ? 'The host failed; its log says why.' : messageOf(error)
+    reply = json({ ok: false, error: { code: code ?? 'INTERNAL', message } }, status)
+  }
+  response.writeHead(reply.status ?? 200, {
+    'content-type': reply.type,
+    'content-length': Buffer.byteLength(reply.body),
+  })
+  response.end(reply.body)
+}

@@ -1,0 +1,63 @@
+import type { Attester } from '../../attestation/attester.js'
+import { parseHex } from '../../attestation/bytes.js'
+import { CodedError, codeOf } from '../../attestation/coded-error.js'
+import type { Intake } from '../provisioning/intake.js'
+import { AUTHORIZATION_HEADER, PROVISION_LIMITS, PROVISION_PATH } from '../provisioning/protocol.js'
+import type { Health } from './health.js'
+import { json, type Route, type Routes, readBody } from './http.js'
+
+export type Monitoring = { health(): Health; metrics(): Promise<string> }
+
+export type Control = Monitoring & {
+  certificate(): string
+  /** Both are undefined on the platform `none`. */
+  readonly attester: Attester | undefined
+  readonly intake: Intake | undefined
+  onProvisioning(result: string): void
+}
+
+export function requireEvidence<Part>(part: Part | undefined): Part {
+  if (part) return part
+  throw new CodedError('NO_EVIDENCE', 'The platform is "none": it gives no evidence, and reads its secrets locally.')
+}
+
+/** What a plain `[metrics]` listener serves. */
+export function monitoringRoutes({ health, metrics }: Monitoring): Routes {
+  return new Map<string, Route>([
+    [
+      'GET /health',
+      () => {
+        const now = health()
+        return json(now, now.ok ? 200 : 503)
+      },
+    ],
+    ['GET /metrics', async () => ({ type: 'text/plain; version=0.0.4; charset=utf-8', body: await metrics() })],
+  ])
+}
+
+export function controlRoutes(control: Control): Routes {
+  const evidence: Route = async ({ socket }, query, signal) => {
+    const nonce = parseHex(query.get('nonce') ?? '')
+    if (!nonce?.length) throw new CodedError('REQUEST_INVALID', 'Give a fresh nonce in hex: /v1/evidence?nonce=0x…')
+    return json(await requireEvidence(control.attester).evidenceDocument(nonce, socket.remoteAddress ?? '', signal))
+  }
+  const provision: Route = async (request) => {
+    try {
+      const header = String(request.headers[AUTHORIZATION_HEADER])
+      const body = (): Promise<Buffer> => readBody(request, PROVISION_LIMITS.bodyBytes)
+      const results = await requireEvidence(control.intake).accept(header, request.socket.remoteAddress ?? '', body)
+      control.onProvisioning('accepted')
+      return json({ results })
+    } catch (error) {
+      control.onProvisioning(codeOf(error) ?? 'failed')
+      throw error
+    }
+  }
+  return new Map<string, Route>([
+    ...monitoringRoutes(control),
+    ['GET /v1/certificate', () => ({ type: 'application/x-pem-file', body: control.certificate() })],
+    ['GET /v1/evidence', evidence],
+    [`GET ${PROVISION_PATH}`, () => json(requireEvidence(control.intake).offer())],
+    [`POST ${PROVISION_PATH}`, provision],
+  ])
+}

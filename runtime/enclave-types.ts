@@ -1,0 +1,43 @@
+import type { Hex } from '../attestation/bytes.js'
+import type { EvidenceDocument } from '../attestation/evidence.js'
+import type { Platform } from '../attestation/platform/platform.js'
+import type { CollateralInput } from '../attestation/tdx/collateral.js'
+import type { Health } from './control/health.js'
+import type { LogLevel } from './module/index.js'
+import type { PlatformName } from './platforms.js'
+import type { LogDestination } from './telemetry/logger.js'
+
+export type EnclaveOptions = {
+  /** `tdx` unless given. A simulator made with `createTdxSimulator` will do too. */
+  readonly platform?: PlatformName | Platform | undefined
+  /**
+   * The folder for the store and the simulator's root. Without it, a store that can outlast the enclave goes to
+   * `.redoubt/<name>` beside the manifest, and anything else to a temporary folder.
+   */
+  readonly state?: string | undefined
+  /** False runs modules unconfined, for development on macOS and Windows. It is measured, and refused on hardware. */
+  readonly sandbox?: boolean | undefined
+  /** Intel's collateral for this machine, to serve to verifiers. */
+  readonly collateral?: CollateralInput | undefined
+  /** On the platform `none`, the folder of secret files. `<state>/secrets` unless given. */
+  readonly secrets?: string | undefined
+  /** Where JSON log lines go. Standard error unless given. */
+  readonly log?: LogDestination | undefined
+  readonly logLevel?: LogLevel | undefined
+  /** Gives up a start that is still under way. It has no effect on a started enclave. */
+  readonly signal?: AbortSignal | undefined
+}
+
+export type Enclave = {
+  /** Null on the platform `none`. */
+  readonly workloadId: Hex | null
+  /** The file that holds the simulator's root certificate, or null without a simulator. */
+  readonly trustRoot: string | null
+  /** URLs by `control`, `<module>.<listener>` and, if the manifest has it, `metrics`. */
+  readonly endpoints: { readonly control: string; readonly [listener: string]: string }
+  /** A quote over `nonce`, with the event log and collateral: what the challenge endpoint answers. */
+  evidence(nonce: Uint8Array | string): Promise<EvidenceDocument>
+  health(): Health
+  /** Stops taking connections, lets open requests finish for up to 10 seconds, and ends every module. */
+  close(): Promise<void>
+}

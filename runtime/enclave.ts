@@ -1,0 +1,214 @@
+import { writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { type Attester, createAttester } from '../attestation/attester.js'
+import type { Hex } from '../attestation/bytes.js'
+import { CodedError, messageOf } from '../attestation/coded-error.js'
+import type { Platform } from '../attestation/platform/platform.js'
+import { computeWorkloadId } from '../attestation/workload-id.js'
+import { summarise } from './control/health.js'
+import { RouteServer } from './control/http.js'
+import { type Control, controlRoutes, monitoringRoutes, requireEvidence } from './control/routes.js'
+import type { Enclave, EnclaveOptions } from './enclave-types.js'
+import { createHostServices } from './host-services.js'
+import { splitName } from './manifest/grants.js'
+import type { BuiltIns } from './manifest/modules.js'
+import type { ManifestInput } from './manifest/schema.js'
+import { type Plan, planEnclave } from './measurement/plan.js'
+import { deliverConnection } from './network/inbound.js'
+import { Listeners } from './network/listeners.js'
+import { openPlatform } from './platforms.js'
+import { createInputs, inputNames, moduleInputNames } from './provisioning/inputs.js'
+import { Intake } from './provisioning/intake.js'
+import { provideLocally } from './provisioning/local-inputs.js'
+import { createLinuxSandbox } from './sandbox/linux-sandbox.js'
+import { createNoSandbox } from './sandbox/no-sandbox.js'
+import type { Sandbox } from './sandbox/sandbox.js'
+import { Stage } from './sandbox/stage.js'
+import { openStateFolder } from './state-folder.js'
+import { Stores } from './store/stores.js'
+import type { SupervisedModule } from './supervision/supervised-module.js'
+import { Supervisor } from './supervision/supervisor.js'
+import { HostMetrics } from './telemetry/host-metrics.js'
+import { createLogger, type Logger } from './telemetry/logger.js'
+
+const DRAIN_MS = 10_000
+const LINGER_MS = 1000
+
+/** What each step of the boot works with. */
+type Boot = {
+  readonly plan: Plan
+  readonly platform: Platform | undefined
+  readonly log: Logger
+  readonly metrics: HostMetrics
+  /** Adds a step to the shutdown. The last one added runs first. */
+  onClose(step: () => unknown): void
+}
+
+/** Measures the manifest, and then runs it. If any step fails, those before it are undone. */
+export async function bootEnclave(
+  manifest: string | ManifestInput,
+  options: EnclaveOptions,
+  builtIns: BuiltIns,
+): Promise<Enclave> {
+  const { platform: choice = 'tdx', sandbox = true } = options
+  if (!sandbox && (typeof choice === 'string' ? choice === 'tdx' : !choice.simulated)) {
+    throw new CodedError(
+      'SANDBOX_REQUIRED',
+      'Modules always run sandboxed on real hardware. Use sim-tdx or none without it.',
+    )
+  }
+  const log = createLogger(options.log ?? process.stderr, options.logLevel ?? 'info')
+  const plan = await planEnclave(manifest, builtIns, sandbox)
+  const platform = await openPlatform(choice, options.collateral)
+
+  const steps: (() => unknown)[] = []
+  let closing: Promise<void> | undefined
+  const shutDown = async (): Promise<void> => {
+    for (const step of steps.toReversed()) {
+      try {
+        await step()
+      } catch (error) {
+        log.error(`A step of the shutdown failed: ${messageOf(error)}`)
+      }
+    }
+  }
+  const close = (): Promise<void> => {
+    closing ??= shutDown()
+    return closing
+  }
+  try {
+    const boot: Boot = { plan, platform, log, metrics: new HostMetrics(), onClose: (step) => steps.push(step) }
+    return { ...(await run(boot, options, () => closing !== undefined)), close }
+  } catch (error) {
+    await close()
+    throw error
+  }
+}
+
+async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean): Promise<Omit<Enclave, 'close'>> {
+  const { plan, platform, log, metrics, onClose } = boot
+  const state = openStateFolder(options.state ?? defaultState(boot))
+  onClose(state.release)
+  const sandbox = openSandbox(boot)
+  const { attester, workloadId } = await measure(boot)
+  const trustRoot = platform?.trustRoot === undefined ? null : join(state.path, 'simulator-root.pem')
+  if (trustRoot) await writeFile(trustRoot, platform?.trustRoot ?? '')
+
+  const stores = await openStores(boot, state.path)
+  const onDenied = ({ plan: module }: SupervisedModule, code: string): void => {
+    if (module.grants.logs) metrics.denials.inc({ module: module.name, code })
+  }
+  const supervisor = new Supervisor(plan.modules, {
+    sandbox,
+    log,
+    services: createHostServices({ stores, attester, onDenied }),
+    hasStore: (module) => stores.of(module) !== undefined,
+    onCrash: (module) => metrics.restarts.inc({ module }),
+    onDenied,
+  })
+  const inputs = createInputs(plan.workload, supervisor, stores)
+  const { operators } = plan.workload.manifest
+  if (!platform)
+    await provideLocally(moduleInputNames(plan.workload), options.secrets ?? join(state.path, 'secrets'), inputs)
+  else if (operators.length === 0 && inputNames(plan.workload).length > 0) {
+    log.warn({ names: inputNames(plan.workload) }, 'The manifest has no operators, so nobody can provision these')
+  }
+
+  const health: Enclave['health'] = () =>
+    summarise(Object.fromEntries(supervisor.modules.map((module) => [module.plan.name, module.health()])), isClosing())
+  const endpoints = await listen(boot, supervisor, {
+    health,
+    attester,
+    intake: workloadId ? new Intake({ workloadId, operators, inputs, log }) : undefined,
+    metrics: () => metrics.scrape(supervisor, stores, attester),
+    onProvisioning: (result) => metrics.provisioning.inc({ result }),
+  })
+  options.signal?.throwIfAborted()
+  await supervisor.start(options.signal)
+  log.info({ workloadId, platform: platform?.name ?? 'none', endpoints, status: health().status }, 'The enclave is up')
+  const evidence: Enclave['evidence'] = async (nonce) => requireEvidence(attester).evidenceDocument(nonce, 'embedder')
+  return { workloadId, trustRoot, endpoints, health, evidence }
+}
+
+/** A lasting folder is needed only for what can be read again: a store whose key outlives the enclave, or local secrets. */
+function defaultState({ plan: { manifest, modules, folder, workload }, platform }: Boot): string | undefined {
+  const hasStore = modules.some(({ grants }) => grants.store)
+  const lasts = platform
+    ? hasStore && manifest.store.key === 'operator'
+    : hasStore || moduleInputNames(workload).length > 0
+  return lasts ? join(folder, '.redoubt', manifest.name.replace(/[^\w-]/g, '_')) : undefined
+}
+
+function openSandbox({ plan, platform, log, onClose }: Boot): Sandbox {
+  const stage = new Stage({ inMemory: platform?.simulated === false })
+  onClose(() => stage.remove())
+  if (plan.workload.runtime.sandbox) return createLinuxSandbox(stage, plan.runtime)
+  log.warn('Modules run without a sandbox: nothing enforces their grants')
+  return createNoSandbox(stage, plan.runtime)
+}
+
+/** The log is closed here, before any module starts. The ID comes from a quote, so it is the one that verifiers see. */
+async function measure({
+  plan,
+  platform,
+  log,
+  onClose,
+}: Boot): Promise<{ attester?: Attester; workloadId: Hex | null }> {
+  if (!platform) return { workloadId: null }
+  await platform.measure(plan.log)
+  const attester = createAttester(platform, plan.log, { quotesPerSecond: plan.manifest.control.quotes_per_second })
+  onClose(() => attester.close())
+  if (platform.simulated) log.warn('This enclave is simulated: no hardware protects it')
+  return { attester, workloadId: computeWorkloadId(await attester.quote({ kind: 'challenge', nonce: '0x00' }, 'host')) }
+}
+
+async function openStores({ plan, platform, log, onClose }: Boot, state: string): Promise<Stores> {
+  const modules = plan.modules.filter(({ grants }) => grants.store).map(({ name }) => name)
+  const stores = new Stores(state, modules, plan.manifest.store.quota, log)
+  onClose(() => stores.close())
+  if (modules.length === 0) return stores
+  if (!platform) await stores.unlockWithLocalKey()
+  else if (plan.manifest.store.key === 'enclave') await stores.unlockWithEnclaveKey()
+  return stores
+}
+
+async function listen(
+  { plan: { manifest }, log, metrics, onClose }: Boot,
+  supervisor: Supervisor,
+  parts: Omit<Control, 'certificate'>,
+): Promise<Enclave['endpoints']> {
+  const listeners = new Listeners(parts.attester, metrics, log)
+  const report = (error: unknown): void => log.error(`A request failed: ${messageOf(error)}`)
+  const controlServer = new RouteServer(
+    controlRoutes({ ...parts, certificate: () => control.certificate ?? '' }),
+    report,
+  )
+  const monitoringServer = new RouteServer(monitoringRoutes(parts), report)
+  // Health and metrics stay reachable while the modules drain.
+  onClose(async () => {
+    listeners.stopAccepting((listener) => splitName(listener)[1] !== '')
+    await supervisor.stop(DRAIN_MS)
+    controlServer.close()
+    monitoringServer.close()
+    await listeners.close(LINGER_MS)
+  })
+
+  const { listen: address, hosts } = manifest.control
+  const control = await listeners.open('control', { address, hosts, tls: 'attested' }, (socket) =>
+    controlServer.accept(socket),
+  )
+  if (manifest.metrics) {
+    const grant = { address: manifest.metrics.listen, hosts: [], tls: 'none' } as const
+    await listeners.open('metrics', grant, (socket) => monitoringServer.accept(socket))
+  }
+  for (const module of supervisor.modules) {
+    for (const [name, grant] of Object.entries(module.plan.grants.listen)) {
+      await listeners.open(
+        `${module.plan.name}.${name}`,
+        grant,
+        (socket) => void deliverConnection(module, name, socket),
+      )
+    }
+  }
+  return { control: control.url, ...listeners.endpoints }
+}

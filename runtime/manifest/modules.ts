@@ -1,0 +1,111 @@
+import { canonicalJson, type JsonObject } from '../../attestation/canonical-json.js'
+import { messageOf } from '../../attestation/coded-error.js'
+import type { Grants } from '../../attestation/module-events.js'
+import type { BuiltIn } from '../module/index.js'
+import { dependenciesOf, effectiveGrants } from './grants.js'
+import { checkAgainst, formatPath, nearest, type Problem } from './problems.js'
+import type { ManifestSource } from './read.js'
+import { findReferences, nameOf } from './references.js'
+import { type ModuleEntry, nameSchema } from './schema.js'
+
+const DEFAULT_START_SECONDS = 30
+
+export type BuiltIns = ReadonlyMap<string, BuiltIn>
+
+/** A manifest's module with every default filled in. */
+export type ResolvedModule = {
+  readonly name: string
+  readonly code: { readonly use: string; readonly builtIn: BuiltIn } | { readonly source: string }
+  readonly settings: JsonObject
+  readonly grants: Grants
+  readonly startSeconds: number
+  readonly hangSeconds: number
+}
+
+/** Checks what the schema cannot see, because it spans entries or depends on a built-in. Sorted by name. */
+export function resolveModules(source: ManifestSource, builtIns: BuiltIns): ResolvedModule[] {
+  const entries = Object.entries(source.manifest.modules).sort(([a], [b]) => (a < b ? -1 : 1))
+  const modules = entries.map(([name, entry]) => {
+    const callers = entries.filter(([, other]) => dependenciesOf(other).includes(name)).map(([caller]) => caller)
+    const invalid = (...problems: Problem[]): Error =>
+      source.invalid(...problems.map(({ path, message }) => ({ path: ['modules', name, ...path], message })))
+    return resolveModule(name, entry, { builtIns, callers, invalid })
+  })
+  const problem = findCallProblem(modules)
+  if (problem) throw source.invalid(problem)
+  return modules
+}
+
+type Surroundings = { builtIns: BuiltIns; callers: string[]; invalid(...problems: Problem[]): Error }
+
+function resolveModule(name: string, entry: ModuleEntry, surroundings: Surroundings): ResolvedModule {
+  const { invalid } = surroundings
+  const code = codeOf(entry, surroundings)
+  // The module gets the very value that is measured, down to the order of its keys.
+  const settings = JSON.parse(canonicalJson(entry.config)) as JsonObject
+  for (const { reference, path } of findReferences(settings)) {
+    const [problem] = checkAgainst(nameSchema, nameOf(reference)).problems
+    if (problem) throw invalid({ path: ['config', ...path], message: `refers to a name that ${problem.message}` })
+  }
+  const builtIn = 'builtIn' in code ? code.builtIn : undefined
+  const grants = effectiveGrants(entry, builtIn ? impliedGrants(builtIn, settings, surroundings) : {})
+  const twice = grants.parameters.find((parameter) => grants.secrets.includes(parameter))
+  if (twice) throw invalid({ path: [], message: `uses "${twice}" both as a secret and as a parameter` })
+  const startSeconds = entry.start_seconds ?? builtIn?.startSeconds ?? DEFAULT_START_SECONDS
+  return { name, code, settings, grants, startSeconds, hangSeconds: entry.hang_seconds }
+}
+
+function codeOf({ use, source }: ModuleEntry, { builtIns, invalid }: Surroundings): ResolvedModule['code'] {
+  if (use === undefined && source !== undefined) return { source }
+  if (use === undefined || source !== undefined) {
+    throw invalid({ path: [], message: 'needs exactly one of `use` (a built-in module) and `source` (your own)' })
+  }
+  const builtIn = builtIns.get(use)
+  if (builtIn) return { use, builtIn }
+  throw invalid({
+    path: ['use'],
+    message: `is "${use}", but the built-in modules are: ${[...builtIns.keys()].join(', ')}`,
+  })
+}
+
+function impliedGrants(builtIn: BuiltIn, settings: JsonObject, { callers, invalid }: Surroundings): Partial<Grants> {
+  // What an operator sends later is checked by the module, once it has come.
+  const later = findReferences(settings).map(({ path }) => formatPath(path))
+  const problems = checkAgainst(builtIn.settings, settings).problems.filter(({ path }) =>
+    path.every((_, at) => !later.includes(formatPath(path.slice(0, at + 1)))),
+  )
+  if (problems.length > 0)
+    throw invalid(...problems.map(({ path, message }) => ({ path: ['config', ...path], message })))
+  try {
+    return builtIn.grants(settings, callers)
+  } catch (error) {
+    throw invalid({ path: ['config'], message: messageOf(error) })
+  }
+}
+
+function findCallProblem(modules: readonly ResolvedModule[]): Problem | undefined {
+  const dependencies = new Map(modules.map(({ name, grants }) => [name, dependenciesOf(grants)]))
+  const sound = new Set<string>()
+  const visit = (name: string, trail: string[]): Problem | undefined => {
+    if (sound.has(name)) return undefined
+    const path = ['modules', name, 'calls']
+    for (const called of dependencies.get(name) ?? []) {
+      if (!dependencies.has(called)) {
+        const suggestion = nearest(called, [...dependencies.keys()])
+        return {
+          path,
+          message: `names the module "${called}", which is not in the manifest; the nearest is "${suggestion}"`,
+        }
+      }
+      if (trail.includes(called)) {
+        const cycle = [...trail.slice(trail.indexOf(called)), called].join(' → ')
+        return { path, message: `closes the start-up cycle ${cycle}: a module starts after those that it calls` }
+      }
+      const problem = visit(called, [...trail, called])
+      if (problem) return problem
+    }
+    sound.add(name)
+    return undefined
+  }
+  return modules.map(({ name }) => visit(name, [name])).find((problem) => problem !== undefined)
+}

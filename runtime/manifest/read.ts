@@ -1,0 +1,46 @@
+import { dirname, resolve } from 'node:path'
+import { parse, TomlError } from 'smol-toml'
+import { CodedError } from '../../attestation/coded-error.js'
+import { decodeText } from '../../attestation/text.js'
+import { readUserFile } from '../read-file.js'
+import { checkAgainst, formatPath, lineOf, type Problem } from './problems.js'
+import { type Manifest, type ManifestInput, manifestSchema } from './schema.js'
+
+const MAX_MANIFEST_BYTES = 8 * 2 ** 20
+const MAX_PROBLEMS_SHOWN = 5
+
+export type ManifestSource = {
+  readonly manifest: Manifest
+  /** What its relative paths start from. */
+  readonly folder: string
+  /** The error for problems found later, with their lines. */
+  invalid(...problems: Problem[]): CodedError
+}
+
+/** Reads and checks a manifest, given as the path of a TOML file or as an object. */
+export async function readManifest(input: string | ManifestInput): Promise<ManifestSource> {
+  const file = typeof input === 'string' ? input : undefined
+  const toml =
+    file === undefined ? undefined : decodeText(await readUserFile(file, 'manifest', MAX_MANIFEST_BYTES), file)
+  const invalid = (...problems: Problem[]): CodedError => {
+    const lines = problems.slice(0, MAX_PROBLEMS_SHOWN).map(({ path, message }) => {
+      const line = toml === undefined ? undefined : lineOf(toml, path)
+      return `${file ?? 'Manifest'}${line ? `, line ${line}` : ''}: ${formatPath(path) || 'it'} ${message}.`
+    })
+    if (problems.length > lines.length) lines.push(`${problems.length - lines.length} more problems are not shown.`)
+    return new CodedError('MANIFEST_INVALID', lines.join('\n'))
+  }
+  const { value, problems } = checkAgainst(manifestSchema, toml === undefined ? input : parseToml(toml, String(file)))
+  if (!value) throw invalid(...problems)
+  return { manifest: value, folder: resolve(file === undefined ? '.' : dirname(file)), invalid }
+}
+
+function parseToml(toml: string, file: string): unknown {
+  try {
+    return parse(toml, { integersAsBigInt: 'asNeeded', maxDepth: 32, unsafeKeyBehaviour: 'throw' })
+  } catch (error) {
+    if (!(error instanceof TomlError)) throw error
+    const [reason] = error.message.split('\n')
+    throw new CodedError('MANIFEST_INVALID', `${file}, line ${error.line}, column ${error.column}: ${reason}.`)
+  }
+}

@@ -1,0 +1,54 @@
+import { existsSync } from 'node:fs'
+import { readFile } from 'node:fs/promises'
+import { isAbsolute, join, resolve } from 'node:path'
+import { CodedError } from '../../attestation/coded-error.js'
+import { decodeText } from '../../attestation/text.js'
+import type { ResolvedModule } from '../manifest/modules.js'
+import type { BuiltIn } from '../module/index.js'
+import { MODULE_ENTRY } from '../sandbox/launch-plan.js'
+import type { Bundler } from './bundler.js'
+import { type Files, readFolder } from './files.js'
+import { BUILD_FOLDER, resolveBeside } from './runtime-code.js'
+
+/** Marks a folder as already built. Its files are measured and run exactly as they are. */
+const BUILT_MARKER = 'redoubt-module.json'
+const BUILT_FORMAT = 1
+
+/** The files that a module runs from. `folder` is the manifest's. */
+export async function readModuleCode(code: ResolvedModule['code'], folder: string, bundler: Bundler): Promise<Files> {
+  if ('builtIn' in code) return readBuiltIn(code.use, code.builtIn)
+  const path = resolve(folder, code.source)
+  if (existsSync(join(path, BUILT_MARKER))) return readBuilt(path)
+  const isPath = existsSync(path)
+  if (!isPath && (code.source.startsWith('.') || isAbsolute(code.source))) {
+    throw new CodedError('MODULE_INVALID', `${path} does not exist`)
+  }
+  return new Map([[MODULE_ENTRY, await bundler.bundle(isPath ? path : code.source, folder)]])
+}
+
+async function readBuilt(folder: string): Promise<Files> {
+  const files = await readFolder(folder)
+  const marker = decodeText(files.get(BUILT_MARKER) ?? new Uint8Array(), BUILT_MARKER)
+  const { format } = Object(JSON.parse(marker)) as { format?: unknown }
+  if (format !== BUILT_FORMAT) {
+    throw new CodedError(
+      'MODULE_INVALID',
+      `${BUILT_MARKER} has format ${format}, and this release reads ${BUILT_FORMAT}`,
+    )
+  }
+  if (!files.has(MODULE_ENTRY)) throw new CodedError('MODULE_INVALID', `${folder} has no ${MODULE_ENTRY}`)
+  return files
+}
+
+async function readBuiltIn(name: string, { addons }: BuiltIn): Promise<Files> {
+  const files = await readFolder(join(BUILD_FOLDER, 'modules', name))
+  for (const [file, owner] of Object.entries(addons)) {
+    // napi-rs publishes each system's binary as a package of its own, named after the system.
+    const abi = ({ linux: '-gnu', win32: '-msvc' } as Record<string, string>)[process.platform] ?? ''
+    const binary = `${owner}-${process.platform}-${process.arch}${abi}`
+    const path = resolveBeside(owner, binary)
+    if (!path) throw new CodedError('MODULE_INVALID', `${binary} is not installed; install without --omit=optional`)
+    files.set(file, await readFile(path))
+  }
+  return files
+}

@@ -1,0 +1,135 @@
+import { once } from 'node:events'
+import { Agent, type IncomingMessage, request } from 'node:http'
+import type { Socket } from 'node:net'
+import nacl from 'tweetnacl'
+import type * as z from 'zod'
+import { fromHex, type Hex, parseHex, sha256, toHex } from '../../attestation/bytes.js'
+import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { connectAttested } from '../../attestation/index.js'
+import { readBody } from '../control/http.js'
+import { isOperatorKey, signMessage } from './operator-signature.js'
+import {
+  AUTHORIZATION_HEADER,
+  offerSchema,
+  outcomeSchema,
+  PROVISION_LIMITS,
+  PROVISION_PATH,
+  type ProvisionResult,
+  statementFor,
+} from './protocol.js'
+
+/** The answer comes once each module has taken its secret, and decrypting many keystores takes minutes. */
+const ANSWER_TIMEOUT_MS = 15 * 60_000
+const MAX_ANSWER_BYTES = 2 ** 20
+
+/** Anything that signs EIP-191 messages, such as a viem account. */
+export type Operator = { signMessage(parameters: { message: string }): Promise<Hex> }
+
+export type ProvisionOptions = Omit<NonNullable<Parameters<typeof connectAttested>[1]>, 'listener' | 'verifier'> & {
+  /** One of the manifest's operators: its private key in hex, or a signer. */
+  readonly operator: string | Operator
+  /** Secrets and parameters by `<module>.<name>`, and the store's key as `store-key`. */
+  readonly values: Readonly<Record<string, Uint8Array | string>>
+}
+
+/** `ok` is false if a module refused any value. The other values still took effect. */
+export type Provisioned = {
+  readonly ok: boolean
+  readonly workloadId: Hex
+  readonly results: readonly ProvisionResult[]
+}
+
+/**
+ * Verifies an enclave against a pinned workload ID, and only then sends it secrets.
+ *
+ * @example
+ * await provision(url, { workloadId, operator: privateKey, values: { 'da.api-key': 'hunter2' } })
+ */
+export async function provision(url: string, { operator, values, ...checks }: ProvisionOptions): Promise<Provisioned> {
+  checkPinned(checks)
+  const signer = toOperator(operator)
+  const plain = Object.entries(values).map(([name, value]) => ({ name, bytes: Buffer.from(value) }))
+  checkSizes(plain)
+
+  const { socket, attestation } = await connectAttested(url, { ...checks, listener: 'control' })
+  try {
+    const exchange = exchangeOver(socket)
+    const { workloadId } = attestation
+    const offer = await exchange(offerSchema)
+    const sender = nacl.box.keyPair()
+    const boxes = plain.map(({ name, bytes }) => {
+      const nonce = nacl.randomBytes(nacl.box.nonceLength)
+      const box = nacl.box(bytes, nonce, fromHex(offer.enclaveKey), sender.secretKey)
+      return { name, nonce: toHex(nonce), box: Buffer.from(box).toString('base64') }
+    })
+    const body = JSON.stringify({ senderKey: toHex(sender.publicKey), values: boxes })
+    const digest = toHex(sha256(body))
+    const signature = await signer.signMessage({ message: statementFor(workloadId, offer, digest) })
+    const { results } = await exchange(outcomeSchema, {
+      body,
+      authorization: JSON.stringify({ ...offer, digest, signature }),
+    })
+    return { ok: results.every(({ error }) => !error), workloadId, results }
+  } finally {
+    socket.destroy()
+  }
+}
+
+export function checkPinned(checks: Pick<ProvisionOptions, 'workloadId'>): void {
+  if ([checks.workloadId ?? []].flat().length === 0) {
+    throw new CodedError(
+      'PROVISION_UNPINNED',
+      'Nothing is pinned, so any genuine enclave could take these secrets. Give the workload ID that you expect.',
+    )
+  }
+}
+
+function toOperator(operator: string | Operator): Operator {
+  if (typeof operator !== 'string') return operator
+  const key = parseHex(operator.trim(), 32)
+  if (!key || !isOperatorKey(key)) {
+    throw new CodedError('OPERATOR_KEY_INVALID', 'The operator key must be a secp256k1 private key: 64 hex digits.')
+  }
+  return { signMessage: async ({ message }) => signMessage(message, key) }
+}
+
+function checkSizes(values: readonly { bytes: Buffer }[]): void {
+  const total = values.reduce((sum, { bytes }) => sum + bytes.length, 0)
+  if (values.length === 0) throw new CodedError('REQUEST_INVALID', 'There is nothing to provision.')
+  if (total <= PROVISION_LIMITS.valueBytes && values.length <= PROVISION_LIMITS.values) return
+  const limit = `${PROVISION_LIMITS.values} values and ${PROVISION_LIMITS.valueBytes} bytes`
+  throw new CodedError(
+    'REQUEST_INVALID',
+    `One request has a limit of ${limit}; this has ${values.length} and ${total}.`,
+  )
+}
+
+type Exchange = <Answer>(schema: z.ZodType<Answer>, post?: { body: string; authorization: string }) => Promise<Answer>
+
+/** HTTP requests that can only ever use the one attested socket. */
+function exchangeOver(socket: Socket): Exchange {
+  const agent = Object.assign(new Agent({ keepAlive: true, maxSockets: 1 }), {
+    createConnection(_: unknown, done: (error: Error | null, socket?: Socket) => void): void {
+      if (socket.destroyed) done(new Error('the enclave closed the connection'))
+      else done(null, socket)
+    },
+  })
+  return async (schema, post) => {
+    let answer: unknown
+    try {
+      const signal = AbortSignal.timeout(ANSWER_TIMEOUT_MS)
+      const headers = post ? { [AUTHORIZATION_HEADER]: post.authorization, 'content-type': 'application/json' } : {}
+      const sent = request({ agent, signal, headers, path: PROVISION_PATH, method: post ? 'POST' : 'GET' })
+      const [response] = (await once(sent.on('error', () => {}).end(post?.body), 'response')) as [IncomingMessage]
+      answer = JSON.parse((await readBody(response, MAX_ANSWER_BYTES)).toString('utf8'))
+    } catch (error) {
+      throw new CodedError('PROVISION_FAILED', `The enclave gave no answer: ${messageOf(error)}.`, { cause: error })
+    }
+    const { data } = schema.safeParse(answer)
+    if (data !== undefined) return data
+    const { code = 'PROVISION_FAILED', message = 'The enclave answered in an unknown format.' } = Object(
+      Object(answer).error,
+    )
+    throw new CodedError(String(code), String(message))
+  }
+}

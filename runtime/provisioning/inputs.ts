@@ -1,0 +1,52 @@
+import { CodedError } from '../../attestation/coded-error.js'
+import type { Workload } from '../../attestation/module-events.js'
+import { splitName } from '../manifest/grants.js'
+import type { Stores } from '../store/stores.js'
+import type { Supervisor } from '../supervision/supervisor.js'
+import { PROVISION_LIMITS, STORE_KEY_NAME } from './protocol.js'
+
+/** Where each provisioned value goes. A secret is named `<module>.<name>`, so no two modules can claim the same one. */
+export type Inputs = {
+  /** Throws unless the manifest expects `name` and a value of this size fits. */
+  check(name: string, bytes: number): void
+  /** Resolves with a note for the operator. */
+  provide(name: string, value: Uint8Array): Promise<string | undefined>
+}
+
+/** The secrets and parameters of all modules. */
+export function moduleInputNames({ modules }: Pick<Workload, 'modules'>): string[] {
+  return modules.flatMap(({ name, grants }) =>
+    [...grants.secrets, ...grants.parameters].map((input) => `${name}.${input}`),
+  )
+}
+
+/** All that an operator can send. */
+export function inputNames(workload: Workload): string[] {
+  return [...moduleInputNames(workload), ...(workload.manifest.storeKey === 'operator' ? [STORE_KEY_NAME] : [])]
+}
+
+export function createInputs(workload: Workload, supervisor: Supervisor, stores: Stores): Inputs {
+  const names = inputNames(workload)
+  return {
+    check(name, bytes) {
+      if (!names.includes(name)) {
+        throw new CodedError(
+          'SECRET_UNKNOWN',
+          `The manifest has no "${name}". It takes: ${names.join(', ') || 'nothing'}.`,
+        )
+      }
+      if (bytes > 0 && bytes <= PROVISION_LIMITS.valueBytes) return
+      const problem = bytes > 0 ? `is larger than the limit of ${PROVISION_LIMITS.valueBytes} bytes` : 'is empty'
+      throw new CodedError('REQUEST_INVALID', `"${name}" ${problem}.`)
+    },
+    async provide(name, value) {
+      if (name !== STORE_KEY_NAME) {
+        const [module, input] = splitName(name)
+        return supervisor.find(module)?.provide(input, value)
+      }
+      await stores.unlock(value)
+      supervisor.changed()
+      return 'the store is open'
+    },
+  }
+}

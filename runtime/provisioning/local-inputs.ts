@@ -1,0 +1,30 @@
+import { existsSync } from 'node:fs'
+import { join } from 'node:path'
+import { CodedError } from '../../attestation/coded-error.js'
+import { readUserFile } from '../read-file.js'
+import type { Inputs } from './inputs.js'
+import { PROVISION_LIMITS } from './protocol.js'
+
+/** On the platform `none` nothing can be attested, so each value comes from the environment or from a file in `folder`. */
+export async function provideLocally(names: readonly string[], folder: string, inputs: Inputs): Promise<void> {
+  const claimed = new Map<string, string>()
+  for (const name of names) {
+    const variable = `REDOUBT_SECRET_${name.toUpperCase().replace(/[.-]/g, '_')}`
+    const file = join(folder, name)
+    const text = process.env[variable]
+    if (text === undefined && !existsSync(file)) {
+      throw new CodedError('SECRET_MISSING', `"${name}" is missing. Put it in the file ${file}, or set ${variable}.`)
+    }
+    if (text !== undefined && claimed.has(variable)) {
+      throw new CodedError(
+        'SECRET_AMBIGUOUS',
+        `${variable} could mean "${claimed.get(variable)}" or "${name}". Use files.`,
+      )
+    }
+    claimed.set(variable, name)
+    const value =
+      text === undefined ? await readUserFile(file, 'secret', PROVISION_LIMITS.valueBytes) : Buffer.from(text)
+    inputs.check(name, value.length)
+    await inputs.provide(name, value)
+  }
+}

@@ -1,0 +1,58 @@
+// Format 1 of the provisioning exchange. docs/provisioning.md describes it.
+import * as z from 'zod'
+import { type Hex, parseHex } from '../../attestation/bytes.js'
+
+export const PROVISION_PATH = '/v1/provision'
+/** The name under which an operator provisions the store's key. */
+export const STORE_KEY_NAME = 'store-key'
+export const AUTHORIZATION_HEADER = 'redoubt-authorization'
+export const PROVISION_LIMITS = { valueBytes: 8 * 2 ** 20, bodyBytes: 16 * 2 ** 20, values: 256 } as const
+
+const format = z.literal(1)
+const hex = (length: number) =>
+  z.custom<Hex>((text) => typeof text === 'string' && text.startsWith('0x') && !!parseHex(text, length))
+const base64 = z.string().transform((text) => Buffer.from(text, 'base64'))
+
+/** What the enclave answers to GET. Its key is made at boot and lives only in the host's memory. */
+export const offerSchema = z.object({ format, enclaveKey: hex(32), sequence: z.int().nonnegative() })
+
+/** Sent in a header, so that the enclave reads no body until it knows that an operator sent it. */
+export const authorizationSchema = offerSchema.extend({ digest: hex(32), signature: hex(65) })
+
+export const bodySchema = z.object({
+  senderKey: hex(32),
+  values: z
+    .array(z.object({ name: z.string().max(200), nonce: hex(24), box: base64 }))
+    .min(1)
+    .max(PROVISION_LIMITS.values),
+})
+
+export const outcomeSchema = z.object({
+  results: z.array(
+    z.object({
+      name: z.string(),
+      note: z.string().optional(),
+      error: z.object({ code: z.string(), message: z.string() }).optional(),
+    }),
+  ),
+})
+
+export type Offer = z.output<typeof offerSchema>
+
+/** What became of one secret or parameter. */
+export type ProvisionResult = {
+  readonly name: string
+  readonly note?: string | undefined
+  readonly error?: { readonly code: string; readonly message: string } | undefined
+}
+
+/** The text that the operator signs. The key ties it to one boot of one enclave, and the sequence to one use. */
+export function statementFor(workloadId: Hex, { enclaveKey, sequence }: Offer, digest: Hex): string {
+  return [
+    'Redoubt provisioning, format 1',
+    `Workload: ${workloadId}`,
+    `Enclave key: ${enclaveKey}`,
+    `Sequence: ${sequence}`,
+    `Body SHA-256: ${digest}`,
+  ].join('\n')
+}

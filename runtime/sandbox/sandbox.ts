@@ -1,0 +1,38 @@
+import type { ChildProcess } from 'node:child_process'
+import type { Socket } from 'node:net'
+import type { Duplex } from 'node:stream'
+import type { Files } from '../measurement/files.js'
+import type { Confinement } from './launch-plan.js'
+
+export type Launch = {
+  readonly name: string
+  readonly files: Files
+  readonly memoryBytes: number
+  /** Without it, the process's output goes nowhere. */
+  readonly logs: boolean
+  /** Called when the process passes a limit that the kernel does not enforce. */
+  onExcess(reason: string): void
+}
+
+export type LaunchedProcess = {
+  readonly child: ChildProcess
+  /** Settles once module code can run. Rejects if the process could not be confined, in which case none has. */
+  readonly confinement: Promise<readonly Confinement[]>
+  readonly memoryLimit: 'cgroup' | 'watch' | 'heap'
+  /** Gives a paused TCP socket to the module, and returns the ticket under which it arrives. */
+  handOver(socket: Socket): Promise<number>
+  /** Gives the module one end of a new connected pair, and returns the other. */
+  handOverPair(): Promise<{ ticket: number; socket: Duplex }>
+  /** Frees what the process held, after its exit. Returns the cause of death, if the sandbox knows it. */
+  release(): string | undefined
+}
+
+/** Starts modules' processes. */
+export type Sandbox = { launch(launch: Launch): LaunchedProcess }
+
+/** The heap's own limit makes V8 collect garbage before the process as a whole reaches the module's. */
+export function nodeFlags(memoryBytes: number): string[] {
+  const mebibytes = Math.floor(memoryBytes / 2 ** 20)
+  const youngMebibytes = Math.min(16, Math.max(1, Math.floor(mebibytes / 32)))
+  return [`--max-old-space-size=${Math.floor(mebibytes * 0.75)}`, `--max-semi-space-size=${youngMebibytes}`]
+}

@@ -1,0 +1,99 @@
+import { randomBytes, timingSafeEqual } from 'node:crypto'
+import { existsSync } from 'node:fs'
+import { mkdir, readFile, rename } from 'node:fs/promises'
+import { join } from 'node:path'
+import { parseHex } from '../../attestation/bytes.js'
+import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { STORE_KEY_NAME } from '../provisioning/protocol.js'
+import { secretText } from '../provisioning/secret-text.js'
+import type { Logger } from '../telemetry/logger.js'
+import { syncFolder, writeWhole } from './durable-file.js'
+import { ModuleStore } from './module-store.js'
+
+const KEY_BYTES = 32
+
+/** Every module's store, and the one key that they derive theirs from. */
+export class Stores {
+  readonly #state: string
+  readonly #folder: string
+  readonly #modules: readonly string[]
+  readonly #quotaBytes: number
+  readonly #log: Logger
+  #open = new Map<string, ModuleStore>()
+  #key: Uint8Array | undefined
+
+  /** `modules` are those with the store grant. */
+  constructor(state: string, modules: readonly string[], quotaBytes: number, log: Logger) {
+    this.#state = state
+    this.#folder = join(state, 'store')
+    this.#modules = modules
+    this.#quotaBytes = quotaBytes
+    this.#log = log
+  }
+
+  /** Undefined until the key has come, and for a module without the grant. */
+  of(module: string): ModuleStore | undefined {
+    return this.#open.get(module)
+  }
+
+  /** Opens the stores with a key that an operator sent, as 32 bytes or 64 hex digits. */
+  async unlock(secret: Uint8Array): Promise<void> {
+    const key = secret.length === KEY_BYTES ? secret : parseHex(secretText(secret, STORE_KEY_NAME).trim(), KEY_BYTES)
+    if (!key) throw new CodedError('STORE_KEY_INVALID', 'The store key must be 32 bytes, or 64 hex digits.')
+    if (!this.#key) return this.#openAll(key)
+    if (!timingSafeEqual(key, this.#key))
+      throw new CodedError('STORE_KEY_WRONG', 'The store is open under another key.')
+  }
+
+  /** Opens the stores with a key that never leaves memory. What an earlier enclave stored is moved aside, not deleted. */
+  async unlockWithEnclaveKey(): Promise<void> {
+    if (existsSync(this.#folder)) {
+      const aside = `${this.#folder}.unreadable-${Date.now()}`
+      await rename(this.#folder, aside)
+      this.#log.warn({ movedTo: aside }, 'An earlier store is here, but this enclave does not hold its key')
+    }
+    this.#log.warn('The store key lives only in this enclave, so the store ends with it. See store.key in the manifest')
+    await this.#openAll(randomBytes(KEY_BYTES))
+  }
+
+  /** Opens the stores with a key kept beside them. Without an enclave there is nowhere better. */
+  async unlockWithLocalKey(): Promise<void> {
+    const file = join(this.#state, 'store.key')
+    if (!existsSync(file)) {
+      if (existsSync(this.#folder)) {
+        throw new CodedError('STORE_KEY_WRONG', `${this.#folder} holds a store, but its key ${file} is missing.`)
+      }
+      await writeWhole(file, `${randomBytes(KEY_BYTES).toString('hex')}\n`)
+    }
+    await this.unlock(await readFile(file))
+  }
+
+  async close(): Promise<void> {
+    await closeAll(this.#open)
+  }
+
+  async #openAll(storeKey: Uint8Array): Promise<void> {
+    await mkdir(this.#folder, { recursive: true, mode: 0o700 })
+    await syncFolder(this.#state)
+    const pathOf = (module: string): string => join(this.#folder, `${module}.store`)
+    // Existing files first: a wrong key must fail before it creates anything.
+    const modules = this.#modules.toSorted((a, b) => Number(existsSync(pathOf(b))) - Number(existsSync(pathOf(a))))
+    const opened = new Map<string, ModuleStore>()
+    try {
+      for (const module of modules) {
+        const report = (error: unknown): void => this.#log.error({ module }, `Store upkeep failed: ${messageOf(error)}`)
+        const options = { path: pathOf(module), storeKey, module, quotaBytes: this.#quotaBytes, report }
+        opened.set(module, await ModuleStore.open(options))
+      }
+    } catch (error) {
+      await closeAll(opened)
+      throw error
+    }
+    this.#open = opened
+    this.#key = storeKey
+  }
+}
+
+async function closeAll(stores: ReadonlyMap<string, ModuleStore>): Promise<void> {
+  await Promise.all([...stores.values()].map((store) => store.close()))
+}

@@ -1,0 +1,41 @@
+import type { JsonObject } from '../../attestation/canonical-json.js'
+import type { OperatorChosen } from '../../attestation/module-events.js'
+import { findReferences, mapReferences, nameOf } from '../manifest/references.js'
+import type { PlannedModule } from '../measurement/plan.js'
+import { secretText } from '../provisioning/secret-text.js'
+import { Redactor } from '../telemetry/redactor.js'
+
+/** The secrets and parameters that operators have sent for one module. They stay in memory across its restarts. */
+export class ModuleInputs {
+  readonly redactor = new Redactor()
+  /** The names that the settings refer to. The module cannot start without them. */
+  readonly inSettings: readonly string[]
+  readonly #plan: PlannedModule
+  readonly #values = new Map<string, Uint8Array>()
+
+  constructor(plan: PlannedModule) {
+    this.#plan = plan
+    this.inSettings = [...new Set(findReferences(plan.settings).map(({ reference }) => nameOf(reference)))]
+  }
+
+  has(name: string): boolean {
+    return this.#values.has(name)
+  }
+
+  set(name: string, value: Uint8Array): void {
+    this.#values.set(name, value)
+  }
+
+  text(reference: OperatorChosen): string | undefined {
+    const value = this.#values.get(nameOf(reference))
+    return value && secretText(value, nameOf(reference))
+  }
+
+  secrets(): [string, Uint8Array][] {
+    return [...this.#values].filter(([name]) => this.#plan.grants.secrets.includes(name))
+  }
+
+  settings(): JsonObject {
+    return mapReferences(this.#plan.settings, (reference) => this.text(reference) ?? '')
+  }
+}

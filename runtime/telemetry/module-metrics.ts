@@ -1,0 +1,61 @@
+import { type Metric, Registry } from 'prom-client'
+import * as z from 'zod'
+
+const MAX_SAMPLES = 10_000
+
+const identifier = z.string().regex(/^[a-zA-Z_:][a-zA-Z0-9_:]{0,199}$/)
+const labelName = z.string().regex(/^[a-zA-Z_][a-zA-Z0-9_]{0,199}$/)
+
+/** prom-client's own JSON form. */
+const reportSchema = z.array(
+  z.object({
+    name: identifier.refine((name) => !name.startsWith('redoubt_')),
+    help: z.string().max(1024),
+    type: z.enum(['counter', 'gauge', 'histogram']),
+    values: z.array(
+      z.object({
+        metricName: identifier.optional(),
+        value: z.custom<number>((value) => typeof value === 'number'),
+        labels: z.record(labelName, z.union([z.string().max(1024), z.number(), z.boolean()]).optional()),
+      }),
+    ),
+  }),
+)
+
+export type MetricFamily = z.output<typeof reportSchema>[number]
+
+/** Checks what a module reported, and labels it with the module's name so that it can speak for no other. */
+export function acceptReport(module: string, report: unknown, redact: (text: string) => string): MetricFamily[] {
+  const count = (family: unknown): number => 1 + Number(Object(Object(family).values).length ?? 0)
+  if (Array.isArray(report) && !(report.reduce((sum: number, family) => sum + count(family), 0) <= MAX_SAMPLES)) {
+    throw new Error(`it has more than the limit of ${MAX_SAMPLES} samples`)
+  }
+  const { data } = reportSchema.safeParse(report)
+  if (!data) throw new Error('a name, label or value is not valid')
+  return data.map((family) => ({
+    ...family,
+    help: redact(family.help),
+    values: family.values
+      .filter(({ metricName }) => !metricName || /^_(bucket|sum|count)$/.test(metricName.replace(family.name, '')))
+      .filter(({ metricName }) => !metricName || metricName.startsWith(family.name))
+      .map((sample) => {
+        const labels = Object.entries(sample.labels).map(([name, value]) => [name, redact(String(value ?? ''))])
+        return { ...sample, labels: { ...Object.fromEntries(labels), module } }
+      }),
+  }))
+}
+
+/** Prometheus text. Modules may share a name if they agree on its type. */
+export function renderFamilies(families: readonly MetricFamily[]): Promise<string> {
+  const merged = new Map<string, MetricFamily>()
+  for (const family of families) {
+    const former = merged.get(family.name)
+    if (!former) merged.set(family.name, { ...family })
+    else if (former.type === family.type) former.values = former.values.concat(family.values)
+  }
+  const registry = new Registry()
+  for (const family of merged.values()) {
+    registry.registerMetric({ name: family.name, get: async () => family } as unknown as Metric)
+  }
+  return registry.metrics()
+}
