@@ -1,0 +1,28 @@
+import { CodedError, messageOf } from '../attestation/coded-error.js'
+import { RefusalError } from '../attestation/errors.js'
+
+export type OutputFlags = { readonly json?: boolean }
+
+/** An enclave that turns down a request has checked it, just as a verifier that turns down an enclave has. */
+const OTHER_REFUSALS = ['PROVISION_UNPINNED', 'PROVISION_REPLAYED', 'OPERATOR_UNKNOWN']
+
+/** Much of what is shown was written by an enclave, which must not be able to steer the terminal. */
+function forTerminal(text: string): string {
+  return text.replace(/[^\P{Cc}\n]|\p{Bidi_Control}/gu, '\uFFFD')
+}
+
+/** Prints a result on standard output: as one line of JSON, or as the lines that `describe` gives. */
+export function print(result: object, { json }: OutputFlags, describe: () => string[]): void {
+  const lines = json ? [JSON.stringify(result)] : describe().map((line) => forTerminal(line.replaceAll('\n', ' ')))
+  process.stdout.write(`${lines.join('\n')}\n`)
+}
+
+/** `established` is whatever else the JSON should carry. */
+export function reportFailure(error: unknown, json: boolean | undefined, established: object = {}): void {
+  const code = error instanceof CodedError ? error.code : 'INTERNAL'
+  const message = error instanceof Error && code === 'INTERNAL' ? String(error.stack) : messageOf(error)
+  const known = error instanceof RefusalError ? error.established : established
+  if (json) process.stdout.write(`${JSON.stringify({ ok: false, error: { code, message }, ...known })}\n`)
+  else process.stderr.write(forTerminal(`${code}: ${message}\n`))
+  process.exitCode = error instanceof RefusalError || OTHER_REFUSALS.includes(code) ? 2 : 1
+}

@@ -1,0 +1,95 @@
+import { CodedError } from '../attestation/coded-error.js'
+import { KEYSTORES_SECRET, packKeystores } from '../modules/signer/contract.js'
+import { checkPinned, provision as send } from '../runtime/provisioning/client.js'
+import { PROVISION_LIMITS, STORE_KEY_NAME } from '../runtime/provisioning/protocol.js'
+import { secretText } from '../runtime/provisioning/secret-text.js'
+import { readUserFile } from '../runtime/read-file.js'
+import { type CheckFlags, readCheckFlags } from './check-flags.js'
+import { readJsonObject } from './json-file.js'
+import { print, reportFailure } from './output.js'
+
+type Flags = CheckFlags & {
+  readonly operatorKey?: string
+  readonly secret?: string[]
+  readonly secretEnv?: string[]
+  readonly parameter?: string[]
+  readonly storeKey?: string
+  readonly keystore?: string[]
+  readonly passwordFile?: string[]
+  readonly signer: string
+}
+
+const usage = (message: string): CodedError => new CodedError('USAGE', message)
+const readSecret = (path: string, what: string): Promise<Buffer> =>
+  readUserFile(path, what, PROVISION_LIMITS.valueBytes)
+const readText = async (path: string, what: string): Promise<string> => secretText(await readSecret(path, what), path)
+
+function assignments(flag: string, list: readonly string[] = []): [name: string, value: string][] {
+  return list.map((text) => {
+    const at = text.indexOf('=')
+    if (at < 1) throw usage(`${flag} takes <module>.<name>=…. See --help.`)
+    return [text.slice(0, at), text.slice(at + 1)]
+  })
+}
+
+async function readKeystores({ keystore: files = [], passwordFile = [] }: Flags): Promise<string> {
+  if (files.length === 0 || (passwordFile.length !== 1 && passwordFile.length !== files.length)) {
+    throw usage(
+      `There are ${files.length} keystores and ${passwordFile.length} password files. Give one for all, or one each.`,
+    )
+  }
+  const passwords = await Promise.all(passwordFile.map((path) => readText(path, 'password file')))
+  const keystores = []
+  for (const [at, file] of files.entries()) {
+    keystores.push({ keystore: await readJsonObject(file, 'keystore'), password: passwords[at] ?? passwords[0] ?? '' })
+  }
+  return packKeystores(keystores)
+}
+
+async function readValues(flags: Flags): Promise<Record<string, Uint8Array | string>> {
+  const values = new Map<string, Uint8Array | string>()
+  const add = (name: string, value: Uint8Array | string): void => {
+    if (values.has(name)) throw usage(`"${name}" is given twice.`)
+    values.set(name, value)
+  }
+  if (flags.storeKey !== undefined) add(STORE_KEY_NAME, await readSecret(flags.storeKey, 'store key'))
+  for (const [name, value] of assignments('--parameter', flags.parameter)) add(name, value)
+  for (const [name, file] of assignments('--secret', flags.secret)) add(name, await readSecret(file, 'secret file'))
+  for (const [name, variable] of assignments('--secret-env', flags.secretEnv)) {
+    const value = process.env[variable]
+    if (value === undefined) throw usage(`The variable for "${name}" is not set.`)
+    add(name, value)
+  }
+  if (flags.keystore || flags.passwordFile) add(`${flags.signer}.${KEYSTORES_SECRET}`, await readKeystores(flags))
+  return Object.fromEntries(values)
+}
+
+async function readOperatorKey({ operatorKey }: Flags): Promise<string> {
+  // Reporting it as a missing file would print it.
+  if (/^(0x)?[0-9a-f]{64}$/i.test(operatorKey ?? '')) {
+    throw usage('--operator-key takes a file, because other users of this machine can see arguments.')
+  }
+  const key = operatorKey === undefined ? process.env.REDOUBT_OPERATOR_KEY : await readText(operatorKey, 'operator key')
+  if (!key) throw usage('Give an operator key: --operator-key <file>, or REDOUBT_OPERATOR_KEY.')
+  return key
+}
+
+export async function provision(url: string, flags: Flags): Promise<void> {
+  const checks = await readCheckFlags(flags)
+  checkPinned(checks)
+  const outcome = await send(url, {
+    ...checks,
+    operator: await readOperatorKey(flags),
+    values: await readValues(flags),
+  })
+  const { workloadId, results } = outcome
+  const taken = results
+    .filter(({ error }) => !error)
+    .map(({ name, note }) => `Provisioned ${name}${note ? `: ${note}` : ''}`)
+  const errors = results.flatMap(({ error }) => error ?? [])
+  const [first] = errors
+  if (!first) return print(outcome, flags, () => taken)
+  if (!flags.json && taken.length > 0) print(outcome, flags, () => taken)
+  const messages = errors.map(({ message }) => message).join('\n')
+  reportFailure(new CodedError(first.code, messages), flags.json, { workloadId, results })
+}

@@ -1,0 +1,35 @@
+import { builtIns } from './modules/index.js'
+import { bootEnclave } from './runtime/enclave.js'
+import type { Enclave, EnclaveOptions } from './runtime/enclave-types.js'
+import { type Inspection, type InspectOptions, inspect } from './runtime/inspect.js'
+import type { ManifestInput } from './runtime/manifest/schema.js'
+
+export { CodedError } from './attestation/coded-error.js'
+export { type KeystoreFile, packKeystores } from './modules/signer/contract.js'
+export type { Health } from './runtime/control/health.js'
+export { type Operator, type Provisioned, type ProvisionOptions, provision } from './runtime/provisioning/client.js'
+export type { Enclave, EnclaveOptions, Inspection, InspectOptions, ManifestInput }
+
+/**
+ * Measures a manifest and runs it. Resolves once every module is running, or is waiting for an operator. It installs
+ * no signal handlers and never exits the process, and one program can run several.
+ *
+ * @param manifest The path of a TOML file, or the same as an object whose paths start from the working folder.
+ * @example
+ * const enclave = await startEnclave('redoubt.toml', { platform: 'sim-tdx' })
+ * console.log(enclave.workloadId, enclave.endpoints.control)
+ * await enclave.close()
+ */
+export function startEnclave(manifest: string | ManifestInput, options: EnclaveOptions = {}): Promise<Enclave> {
+  return bootEnclave(manifest, options, builtIns)
+}
+
+/**
+ * The modules, effective grants and measurements that a manifest gives. No module code runs.
+ *
+ * @example
+ * const { workloadId, modules } = await inspectManifest('redoubt.toml')
+ */
+export function inspectManifest(manifest: string | ManifestInput, options: InspectOptions = {}): Promise<Inspection> {
+  return inspect(manifest, options, builtIns)
+}

@@ -1,0 +1,18 @@
+import type { Hex } from 'redoubt/module'
+import * as z from 'zod'
+
+/** `length` bytes as 0x hex in either case, parsed to lower case. */
+export function hexOf(length: number): z.ZodType<Hex, string> {
+  return z
+    .string()
+    .regex(new RegExp(`^0x[0-9a-fA-F]{${length * 2}}$`), `must be ${length} bytes in hex, starting with 0x`)
+    .transform((text) => text.toLowerCase() as Hex)
+}
+
+export function toHex(bytes: Uint8Array): Hex {
+  return `0x${Buffer.from(bytes).toString('hex')}`
+}
+
+export function fromHex(hex: Hex): Buffer {
+  return Buffer.from(hex.slice(2), 'hex')
+}

@@ -1,0 +1,90 @@
+// EIP-2335 on node:crypto, whose key derivation runs on other threads, so that signing goes on while keys load.
+import { createDecipheriv, hash, pbkdf2, scrypt, timingSafeEqual } from 'node:crypto'
+import { SecretKey } from '@chainsafe/blst'
+import { CodedError } from 'redoubt/module'
+import * as z from 'zod'
+
+const MAX_SCRYPT_BYTES = 256 * 2 ** 20
+const MAX_PBKDF2_ROUNDS = 2 ** 24
+
+const bytes = (length?: number) =>
+  z
+    .string()
+    .regex(
+      new RegExp(`^(0x)?([0-9a-fA-F]{2})${length ? `{${length}}` : '{0,256}'}$`),
+      `must be ${length ?? 'some'} bytes in hex`,
+    )
+    .transform((text) => Buffer.from(text.replace('0x', ''), 'hex'))
+
+const derivation = { dklen: z.int().min(32).max(64), salt: bytes() }
+
+const kdfSchema = z.discriminatedUnion('function', [
+  z.object({
+    function: z.literal('scrypt'),
+    params: z
+      .object({ ...derivation, n: z.int().min(2), r: z.int().min(1).max(64), p: z.int().min(1).max(16) })
+      .refine(({ n }) => Number.isInteger(Math.log2(n)), 'n must be a power of two')
+      .refine(({ n, r }) => 128 * n * r <= MAX_SCRYPT_BYTES, `need more than the limit of ${MAX_SCRYPT_BYTES} bytes`),
+  }),
+  z.object({
+    function: z.literal('pbkdf2'),
+    params: z.object({ ...derivation, c: z.int().min(1).max(MAX_PBKDF2_ROUNDS), prf: z.literal('hmac-sha256') }),
+  }),
+])
+
+const keystoreSchema = z.object({
+  version: z.literal(4, 'must be 4, as in an EIP-2335 validator keystore'),
+  pubkey: z.literal('').or(bytes(48)).nullish(),
+  crypto: z.object({
+    kdf: kdfSchema,
+    checksum: z.object({ function: z.literal('sha256'), message: bytes(32) }),
+    cipher: z.object({ function: z.literal('aes-128-ctr'), params: z.object({ iv: bytes(16) }), message: bytes(32) }),
+  }),
+})
+
+/** The standard's password rule: NFKD, without the C0, C1 and Delete control codes, in UTF-8. */
+function passwordBytes(password: string): Buffer {
+  return Buffer.from(password.normalize('NFKD').replace(/\p{Cc}/gu, ''))
+}
+
+function deriveKey(kdf: z.output<typeof kdfSchema>, password: Buffer): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    const done = (error: Error | null, key: Buffer): void => (error ? reject(error) : resolve(key))
+    const { salt, dklen } = kdf.params
+    if (kdf.function === 'pbkdf2') return pbkdf2(password, salt, kdf.params.c, dklen, 'sha256', done)
+    const { n, r, p } = kdf.params
+    scrypt(password, salt, dklen, { N: n, r, p, maxmem: 2 * MAX_SCRYPT_BYTES }, done)
+  })
+}
+
+/** `name` says in errors which keystore it was. No error quotes the keystore's secret parts or the password. */
+export async function decryptKeystore(keystore: unknown, password: string, name: string): Promise<SecretKey> {
+  const invalid = (problem: string): CodedError => new CodedError('KEYSTORE_INVALID', `${name} ${problem}.`)
+  const { data, error } = keystoreSchema.safeParse(keystore)
+  if (!data) {
+    const [issue] = error.issues
+    throw invalid(`is not a usable keystore (${issue?.path.join('.') || 'its content'}: ${issue?.message})`)
+  }
+  const { kdf, checksum, cipher } = data.crypto
+  const key = await deriveKey(kdf, passwordBytes(password))
+  if (
+    !timingSafeEqual(hash('sha256', Buffer.concat([key.subarray(16, 32), cipher.message]), 'buffer'), checksum.message)
+  ) {
+    throw new CodedError('KEYSTORE_PASSWORD', `${name} does not open with the password that was given for it.`)
+  }
+  const secret = createDecipheriv('aes-128-ctr', key.subarray(0, 16), cipher.params.iv).update(cipher.message)
+  let secretKey: SecretKey
+  try {
+    secretKey = SecretKey.fromBytes(secret)
+  } catch {
+    throw invalid('does not hold a BLS secret key')
+  } finally {
+    secret.fill(0)
+    key.fill(0)
+  }
+  // The checksum does not cover the IV, so this is the only sign that it was damaged.
+  if (data.pubkey && !data.pubkey.equals(secretKey.toPublicKey().toBytes())) {
+    throw invalid('holds another key than its pubkey field names')
+  }
+  return secretKey
+}

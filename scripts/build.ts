@@ -1,0 +1,75 @@
+// Bundles the package into dist/. Libraries are bundled too, so the runtime's measurement covers them and does not
+// depend on which versions an installation happened to resolve.
+import { chmod, readdir, readFile, rm, writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { type BuildOptions, build, type Metafile, type Plugin } from 'esbuild'
+import { builtIns } from '../modules/index.js'
+import { GUEST_FILES, MODULE_ENTRY } from '../runtime/sandbox/launch-plan.js'
+
+const shared = { bundle: true, platform: 'node', target: 'node20', metafile: true, logLevel: 'warning' } as const
+
+const esm: BuildOptions = {
+  ...shared,
+  format: 'esm',
+  banner: {
+    js: "import { createRequire as __require_ } from 'node:module'; var require = __require_(import.meta.url);",
+  },
+}
+
+/** Points a package at its binary, which the host puts beside the module, in place of the package's own loader. */
+function addonsBeside(addons: Readonly<Record<string, string>>): Plugin {
+  return {
+    name: 'addons',
+    setup({ onResolve, onLoad }) {
+      for (const [file, owner] of Object.entries(addons)) {
+        onResolve({ filter: new RegExp(`^${owner}$`) }, () => ({ namespace: 'addon', path: file }))
+      }
+      onResolve({ filter: /\.node$/, namespace: 'addon' }, ({ path }) => ({ path, external: true }))
+      onLoad({ filter: /./, namespace: 'addon' }, ({ path }) => ({ contents: `module.exports = require('./${path}')` }))
+    },
+  }
+}
+
+/** Bundling copies other people's code, so their licences travel with it. */
+async function licencesOf(metafiles: readonly (Metafile | undefined)[]): Promise<string> {
+  const inputs = metafiles.flatMap((metafile) => Object.keys(metafile?.inputs ?? {}))
+  const packages = new Set(inputs.flatMap((input) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(input)?.[0] ?? []))
+  const notices = [...packages].sort().map(async (folder) => {
+    const { name, version, license } = JSON.parse(await readFile(join(folder, 'package.json'), 'utf8'))
+    const file = (await readdir(folder)).find((each) => /^licen[cs]e/i.test(each))
+    return `${name} ${version} (${license})\n\n${file ? await readFile(join(folder, file), 'utf8') : ''}`
+  })
+  return (await Promise.all(notices)).join(`\n${'-'.repeat(80)}\n`)
+}
+
+// The type declarations come from tsc, which is slower and runs only in `prepare`.
+for (const name of await readdir('dist').catch(() => [])) {
+  if (name !== 'types') await rm(join('dist', name), { recursive: true })
+}
+
+const results = await Promise.all([
+  build({
+    ...esm,
+    entryPoints: { index: 'index.ts', attestation: 'attestation/index.ts', cli: 'cli/main.ts' },
+    outdir: 'dist',
+    splitting: true,
+    external: ['koffi', 'esbuild'],
+  }),
+  // On its own, because it ends up inside every module that imports it.
+  build({ ...shared, format: 'esm', entryPoints: ['runtime/module/index.ts'], outfile: 'dist/module.js' }),
+  ...Object.entries({
+    [GUEST_FILES.launcher]: './runtime/sandbox/launcher.ts',
+    [GUEST_FILES.guest]: './runtime/guest/main.ts',
+    [GUEST_FILES.metrics]: 'prom-client',
+  }).map(([file, entry]) => build({ ...shared, format: 'cjs', entryPoints: [entry], outfile: `dist/guest/${file}` })),
+  ...[...builtIns].map(([name, { addons }]) =>
+    build({
+      ...esm,
+      entryPoints: [`modules/${name}/module.ts`],
+      outfile: `dist/modules/${name}/${MODULE_ENTRY}`,
+      plugins: [addonsBeside(addons)],
+    }),
+  ),
+])
+await writeFile('dist/THIRD-PARTY-LICENSES', await licencesOf(results.map(({ metafile }) => metafile)))
+await chmod('dist/cli.js', 0o755)
