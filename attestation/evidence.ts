@@ -1,4 +1,4 @@
-import { z } from 'zod'
+import * as z from 'zod'
 import { type Hex, parseHex } from './bytes.js'
 import { CodedError } from './coded-error.js'
 import { VerificationError } from './errors.js'

@@ -1,4 +1,4 @@
-import { z } from 'zod'
+import * as z from 'zod'
 import { type Hex, sha384 } from './bytes.js'
 import { canonicalJson, type Json, type JsonObject } from './canonical-json.js'
 import { CodedError, messageOf } from './coded-error.js'

@@ -1,4 +1,4 @@
-import { z } from 'zod'
+import * as z from 'zod'
 import { type Binding, type Bytes, reportDataFor } from './binding.js'
 import { type Hex, parseHex, toHex } from './bytes.js'
 import { CodedError } from './coded-error.js'

@@ -1,4 +1,4 @@
-import { z } from 'zod'
+import * as z from 'zod'
 import { CodedError, messageOf } from '../coded-error.js'
 import { Malformed, parseJson, parseShape } from '../malformed.js'
 import { textOf } from '../text.js'

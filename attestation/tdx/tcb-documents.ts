@@ -1,5 +1,5 @@
 // The two documents that Intel's TCB signing key signs: TCB info version 3 and enclave identity version 2.
-import { z } from 'zod'
+import * as z from 'zod'
 
 const hex = (size: number) =>
   z

@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { isIP } from 'node:net'
 import { connect, type TLSSocket } from 'node:tls'
-import { z } from 'zod'
+import * as z from 'zod'
 import { toHex } from '../bytes.js'
 import { CodedError, codeOf, messageOf } from '../coded-error.js'
 import { PolicyError, VerificationError } from '../errors.js'

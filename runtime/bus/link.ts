@@ -1,5 +1,6 @@
 import type { Duplex } from 'node:stream'
-import { encodeFrame, type Frame, FrameReader } from './frame.js'
+import { type Frame, FrameReader } from './frame.js'
+import { FrameWriter } from './frame-writer.js'
 import { BUS_LIMITS } from './limits.js'
 
 /** Where the router sends one context's frames. */
@@ -20,11 +21,12 @@ export class MeteredLink implements Link {
   readonly #reader = new FrameReader()
   readonly #receive: (frame: Frame) => void
   readonly #fail: (error: unknown) => void
-  #waitingFrames = 0
+  readonly #writer: FrameWriter
   #spentMs = 0
 
   constructor(socket: Duplex, receive: (frame: Frame) => void, fail: (error: unknown) => void) {
     this.#socket = socket
+    this.#writer = new FrameWriter(socket)
     this.#receive = receive
     this.#fail = fail
     // A broken socket means that the process is gone, and its exit says why.
@@ -36,19 +38,13 @@ export class MeteredLink implements Link {
   }
 
   get congested(): boolean {
-    return this.#socket.writableLength > BUS_LIMITS.backlogBytes || this.#waitingFrames > BUS_LIMITS.backlogFrames
+    return (
+      this.#socket.writableLength > BUS_LIMITS.backlogBytes || this.#writer.waitingFrames > BUS_LIMITS.backlogFrames
+    )
   }
 
   send(frame: Frame): void {
-    if (this.#socket.writableLength === 0) this.#socket.write(encodeFrame(frame))
-    else {
-      this.#waitingFrames++
-      this.#socket.write(encodeFrame(frame), this.#written)
-    }
-  }
-
-  readonly #written = (): void => {
-    this.#waitingFrames--
+    this.#writer.write(frame)
   }
 
   /** True once every buffered frame is handled; false if it stopped early and will go on by itself. */

@@ -1,4 +1,5 @@
-import { Encoder } from 'cbor-x/index-no-eval'
+// This entry leaves out cbor-x's optional native decoder.
+import { Encoder } from 'cbor-x/encode'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import { BUS_LIMITS } from './limits.js'
 

@@ -1,6 +1,7 @@
 import type { Attester } from '../../attestation/attester.js'
 import { parseHex } from '../../attestation/bytes.js'
 import { CodedError, codeOf } from '../../attestation/coded-error.js'
+import { sourceOf } from '../../attestation/tls/address.js'
 import type { Intake } from '../provisioning/intake.js'
 import { AUTHORIZATION_HEADER, PROVISION_LIMITS, PROVISION_PATH } from '../provisioning/protocol.js'
 import type { Health } from './health.js'
@@ -39,13 +40,13 @@ export function controlRoutes(control: Control): Routes {
   const evidence: Route = async ({ socket }, query, signal) => {
     const nonce = parseHex(query.get('nonce') ?? '')
     if (!nonce?.length) throw new CodedError('REQUEST_INVALID', 'Give a fresh nonce in hex: /v1/evidence?nonce=0x…')
-    return json(await requireEvidence(control.attester).evidenceDocument(nonce, socket.remoteAddress ?? '', signal))
+    return json(await requireEvidence(control.attester).evidenceDocument(nonce, sourceOf(socket.remoteAddress), signal))
   }
   const provision: Route = async (request) => {
     try {
       const header = String(request.headers[AUTHORIZATION_HEADER])
       const body = (): Promise<Buffer> => readBody(request, PROVISION_LIMITS.bodyBytes)
-      const results = await requireEvidence(control.intake).accept(header, request.socket.remoteAddress ?? '', body)
+      const results = await requireEvidence(control.intake).accept(header, sourceOf(request.socket.remoteAddress), body)
       control.onProvisioning('accepted')
       return json({ results })
     } catch (error) {

@@ -1,15 +1,24 @@
+import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import type { JsonObject } from '../../attestation/canonical-json.js'
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError, codeOf } from '../../attestation/coded-error.js'
 import type { StartRequest } from '../bus/protocol.js'
 import type { ModuleDefinition } from '../module/index.js'
 import { MODULE_ENTRY } from '../sandbox/launch-plan.js'
 
-export async function loadDefinition(folder: string): Promise<ModuleDefinition<unknown>> {
-  const { default: definition } = (await import(pathToFileURL(join(folder, MODULE_ENTRY)).href)) as {
-    default?: Partial<ModuleDefinition<unknown>>
+/** `require` spares a module the start-up of Node's asynchronous loader, which only top-level await needs. */
+async function loadExports(file: string): Promise<{ default?: Partial<ModuleDefinition<unknown>> }> {
+  try {
+    return createRequire(file)(file)
+  } catch (error) {
+    if (codeOf(error) !== 'ERR_REQUIRE_ASYNC_MODULE' && codeOf(error) !== 'ERR_REQUIRE_ESM') throw error
+    return import(pathToFileURL(file).href)
   }
+}
+
+export async function loadDefinition(folder: string): Promise<ModuleDefinition<unknown>> {
+  const { default: definition } = await loadExports(join(folder, MODULE_ENTRY))
   if (typeof definition?.start !== 'function') {
     throw new CodedError('MODULE_INVALID', 'Its default export must be an object like { name, start(context) {} }.')
   }

@@ -1,10 +1,11 @@
 // The first code in a module's process. It connects the module to the bus and answers the host. It is a convenience,
 // not a defence: the module shares this process, so the host and the kernel check everything again.
-import { Socket } from 'node:net'
+import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net'
 import { dirname } from 'node:path'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import { createEndpoint } from '../bus/endpoint.js'
-import { encodeFrame, FrameReader } from '../bus/frame.js'
+import { FrameReader } from '../bus/frame.js'
+import { FrameWriter } from '../bus/frame-writer.js'
 import {
   type ConnectionOffer,
   DESCRIPTORS,
@@ -23,19 +24,28 @@ import { GuestSecrets } from './secrets.js'
 import { createStore } from './store.js'
 
 const DRAIN_POLL_MS = 10
+const READ_BYTES = 64 * 2 ** 10
 
 const [guestFile = '', moduleFolder = ''] = process.argv.splice(1)
 for (const name of Object.keys(process.env)) delete process.env[name]
 
 const reader = new FrameReader()
-const socket = new Socket({ fd: DESCRIPTORS.bus })
-const { client, server, receive } = createEndpoint((frame) => socket.write(encodeFrame(frame)), {
+// Reading into one buffer skips the stream machinery. Each chunk is copied out, as frames refer to it.
+const onread: OnReadOpts = {
+  buffer: Buffer.allocUnsafe(READ_BYTES),
+  callback(length, buffer) {
+    const chunk = Buffer.allocUnsafe(length)
+    chunk.set(buffer.subarray(0, length))
+    reader.push(chunk)
+    for (let frame = reader.next(); frame; frame = reader.next()) receive(frame)
+    return true
+  },
+}
+const socket = new Socket({ fd: DESCRIPTORS.bus, onread } as SocketConstructorOpts)
+const writer = new FrameWriter(socket)
+const { client, server, receive } = createEndpoint((frame) => writer.write(frame), {
   report: (error) => log.error('A service failed', { error }),
   answerCancelled: 'at-once',
-})
-socket.on('data', (chunk: Buffer) => {
-  reader.push(chunk)
-  for (let frame = reader.next(); frame; frame = reader.next()) receive(frame)
 })
 socket.on('error', () => {}).on('close', () => process.exit(0))
 

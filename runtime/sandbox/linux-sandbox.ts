@@ -62,7 +62,7 @@ function start(
   try {
     child = spawn(process.execPath, [join(folders.runtimeFolder, GUEST_FILES.launcher), JSON.stringify(plan)], {
       stdio: ['ignore', output, output, 'pipe', moduleEnd, 'pipe'],
-      env: { LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH },
+      env: { LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH, OPENSSL_CONF: '/nonexistent' },
       // A session of its own, so that Ctrl-C reaches only the host, which then drains the module.
       detached: true,
     })

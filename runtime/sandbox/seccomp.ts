@@ -12,6 +12,8 @@ const ALWAYS_ALLOWED: Readonly<Record<string, readonly SyscallName[]>> = {
   descriptors: ['read', 'write', 'readv', 'writev', 'pread64', 'preadv', 'lseek', 'close', 'dup', 'dup2', 'dup3', 'pipe', 'pipe2', 'eventfd2'],
   waiting: ['poll', 'ppoll', 'epoll_create1', 'epoll_ctl', 'epoll_wait', 'epoll_pwait', 'epoll_pwait2', 'futex', 'sched_yield', 'restart_syscall'],
   files: ['stat', 'fstat', 'lstat', 'newfstatat', 'statx', 'access', 'faccessat', 'faccessat2', 'readlink', 'readlinkat', 'getdents64', 'getcwd'],
+  // There is nothing to flush, but koffi tries its output at exit and hangs if that is denied.
+  flushing: ['fsync', 'fdatasync'],
   // No socket, connect, bind or listen. No sendto or sendmsg either: with TCP Fast Open those connect too.
   sockets: ['recvfrom', 'recvmsg', 'shutdown', 'getsockname', 'getpeername', 'getsockopt'],
   memory: ['mprotect', 'munmap', 'mremap', 'madvise', 'brk', 'membarrier', 'pkey_mprotect', 'pkey_alloc', 'pkey_free'],

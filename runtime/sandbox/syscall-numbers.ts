@@ -44,6 +44,8 @@ export const SYSCALL = {
   kill: 62,
   uname: 63,
   fcntl: 72,
+  fsync: 74,
+  fdatasync: 75,
   getcwd: 79,
   chdir: 80,
   readlink: 89,

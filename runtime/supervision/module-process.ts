@@ -97,11 +97,17 @@ export class ModuleProcess {
     const { hangSeconds } = this.#plan
     // On a busy machine the launch alone can take a while, and the start has a limit of its own.
     await this.call('ping').catch(() => {})
-    while (!this.#isGone) {
+    // A ping is refused at once when the module has stopped reading, so what counts is the last one that it answered.
+    for (let unansweredSince: number | undefined; !this.#isGone; ) {
       await new Promise((resolve) => setTimeout(resolve, PING_INTERVAL_MS).unref())
-      await this.call('ping', undefined, hangSeconds * 1000).catch((error: unknown) => {
+      unansweredSince ??= performance.now()
+      const leftMs = unansweredSince + hangSeconds * 1000 - performance.now()
+      try {
+        await this.call('ping', undefined, leftMs)
+        unansweredSince = undefined
+      } catch (error) {
         if (codeOf(error) === 'CALL_TIMEOUT') this.kill(`did not answer for ${hangSeconds} s (hang_seconds)`)
-      })
+      }
     }
   }
 }

@@ -2,8 +2,8 @@ import { X509Certificate } from 'node:crypto'
 import { QuoteVerifier, verify } from '@phala/dcap-qvl'
 import { createTdxSimulator, createVerifier, type TdxCollateral, verifyEvidence } from '../../attestation/index.js'
 import { readVector, readVectorJson } from '../conformance/vectors.js'
+import { median, type Row } from './measure.js'
 
-type Row = { name: string; ours: string; baseline: string; ratio: number; target: string }
 type Sample = {
   label: string
   quote: Buffer
@@ -49,7 +49,7 @@ async function race(contenders: (() => Promise<string>)[]): Promise<number[]> {
       }
     }
   }
-  return runs.map(({ times }) => times.sort((a, b) => a - b)[times.length >> 1] ?? Number.NaN)
+  return runs.map(({ times }) => median(times))
 }
 
 /** Against @phala/dcap-qvl. For a machine already seen, the quote's signature and all dates are still checked. */
@@ -66,7 +66,7 @@ export async function benchVerification(): Promise<Row[]> {
     ours: `${ours.toFixed(3)} ms`,
     baseline: `${baseline.toFixed(3)} ms, @phala/dcap-qvl`,
     ratio: baseline / ours,
-    target: `at least ${target} times as fast`,
+    target: `≥ ${target}× the speed`,
   })
   return [row('Verify, nothing cached', cold, 3), row('Verify, machine already seen', seen, 30)]
 }

@@ -1,0 +1,18 @@
+// `npm run bench`, or `npm run bench -- bus` for one part.
+import { cpus } from 'node:os'
+import { benchBus } from './bus.js'
+import { benchStart } from './start.js'
+import { benchVerification } from './verification.js'
+
+const benches = { verification: benchVerification, bus: benchBus, start: benchStart }
+const chosen = process.argv.slice(2)
+const unknown = chosen.find((name) => !(name in benches))
+if (unknown) throw new Error(`There is no benchmark "${unknown}". Choose from ${Object.keys(benches).join(', ')}.`)
+
+console.log(`Node ${process.version}, ${cpus().length} × ${cpus()[0].model}\n`)
+console.log('| Measure | Redoubt | Baseline | Ratio | Target |\n|---|---|---|---|---|')
+for (const name of chosen.length > 0 ? chosen : Object.keys(benches)) {
+  for (const row of await benches[name]()) {
+    console.log(`| ${row.name} | ${row.ours} | ${row.baseline} | ${row.ratio.toFixed(2)} | ${row.target} |`)
+  }
+}

@@ -1,0 +1,69 @@
+// Installs the last commit as a user would. This needs git and the npm registry.
+import { execFile } from 'node:child_process'
+import { cpSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { promisify } from 'node:util'
+import { afterAll, beforeAll, expect, test } from 'vitest'
+import { redoubt, runHost } from '../support/commands.js'
+import { folderWith, makeFolder, ROOT, removeFolder } from '../support/folders.js'
+
+const SLOW = 900_000
+const run = (program, args, cwd) => promisify(execFile)(program, args, { cwd })
+
+const clone = makeFolder()
+const sources = { 'a git URL': `git+${pathToFileURL(clone)}` }
+let workloadId = ''
+
+beforeAll(async () => {
+  await run('git', ['clone', '--quiet', ROOT, clone])
+  await run('npm', ['ci'], clone)
+  const [{ filename }] = JSON.parse((await run('npm', ['pack', '--json', '--ignore-scripts'], clone)).stdout)
+  sources['npm pack'] = join(clone, filename)
+  const command = [process.execPath, join(clone, 'dist/cli.js')]
+  workloadId = (
+    await redoubt(['inspect', 'examples/commitment/redoubt.toml', '--json'], { command, cwd: clone })
+  ).json().workloadId
+}, SLOW)
+afterAll(() => removeFolder(clone))
+
+test.each(['npm pack', 'a git URL'])(
+  'installed from %s into an empty folder, run and attest work and give the workload ID of the clone',
+  async (source) => {
+    const cwd = folderWith({ 'package.json': '{ "type": "module" }' })
+    await run('npm', ['install', sources[source]], cwd)
+    cpSync(join(cwd, 'node_modules/redoubt/examples/commitment'), cwd, { recursive: true })
+    const installed = { command: [join(cwd, 'node_modules/.bin/redoubt')], cwd }
+    const host = await runHost('redoubt.toml', installed)
+    const pins = ['--trust-root', host.trustRoot, '--workload-id', workloadId]
+    const attested = await redoubt(['attest', host.endpoints.control, '--json', ...pins], installed)
+    expect(attested.json()).toMatchObject({
+      ok: true,
+      modulesProven: true,
+      modules: [{ name: 'da' }, { name: 'signer' }],
+    })
+
+    writeFileSync(
+      join(cwd, 'use.ts'),
+      `import { startEnclave } from 'redoubt'
+      import { verifyEvidence } from 'redoubt/attestation'
+      const url: string = (await startEnclave({ name: 'x', control: { listen: '' } })).endpoints.control
+      // @ts-expect-error The types are real, not any.
+      await verifyEvidence(url)`,
+    )
+    const flags = [
+      '--noEmit',
+      '--strict',
+      '--skipLibCheck',
+      '--module',
+      'nodenext',
+      '--types',
+      'node',
+      '--typeRoots',
+      join(ROOT, 'node_modules/@types'),
+    ]
+    const command = [process.execPath, join(ROOT, 'node_modules/typescript/bin/tsc')]
+    expect(await redoubt([...flags, 'use.ts', 'da-commit.ts'], { command, cwd })).toMatchObject({ code: 0, stdout: '' })
+  },
+  SLOW,
+)
