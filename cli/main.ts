@@ -1,17 +1,16 @@
 #!/usr/bin/env node
 // The command line's grammar. Each command's code is loaded only when it runs.
-import { createRequire } from 'node:module'
 import { Command, CommanderError, Option } from 'commander'
 import { CodedError } from '../attestation/coded-error.js'
+import { VERSION } from '../runtime/version.js'
 import { reportFailure } from './output.js'
 
-const { version } = createRequire(import.meta.url)('../package.json') as { version: string }
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value]
 const isJson = process.argv.includes('--json')
 
 const program = new Command('redoubt')
   .description('Runs measured, sandboxed modules in an enclave, and verifies enclaves.')
-  .version(version)
+  .version(VERSION)
   .addHelpText('after', '\nExit codes: 0 success, 2 checked and refused, 1 could not check or run.')
   .exitOverride()
   .configureOutput({ outputError: () => {} })

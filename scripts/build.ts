@@ -53,6 +53,7 @@ const results = await Promise.all([
     entryPoints: { index: 'index.ts', attestation: 'attestation/index.ts', cli: 'cli/main.ts' },
     outdir: 'dist',
     splitting: true,
+    define: { BUILT_VERSION: JSON.stringify(JSON.parse(await readFile('package.json', 'utf8')).version) },
     external: ['koffi', 'esbuild'],
   }),
   // On its own, because it ends up inside every module that imports it.

@@ -67,7 +67,7 @@ export class BusClient {
       // The frame leaves first, so that the timer is set while the service is already at work.
       this.#submit(outgoing)
       if (!outgoing.listener) return
-      if (isTimed) timer = setTimeout(() => giveUp(timedOut(target, timeoutMs)), timeoutMs)
+      if (isTimed) timer = setTimeout(() => giveUp(timedOut(target, timeoutMs)), timeoutMs).unref()
       signal?.addEventListener('abort', abort)
     })
   }

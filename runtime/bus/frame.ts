@@ -21,11 +21,11 @@ export type Frame = {
   readonly payload: Uint8Array
 }
 
-const NUMBERS = ['kind', 'id', 'context', 'port', 'amount'] as const
 const ARRAY_OF_SIX = 0x86
 const UINT8 = 0x18
 const UINT32 = 0x1a
-const HEADER_BYTES = 1 + NUMBERS.length * 5
+/** The array's head, and five numbers at their full width. */
+const HEADER_BYTES = 1 + 5 * 5
 const MAX_PAYLOAD_BYTES = BUS_LIMITS.frameBytes - HEADER_BYTES
 const NULL_PAYLOAD = Uint8Array.of(0xf6)
 
@@ -44,30 +44,37 @@ export function encodePayload(value: unknown): Uint8Array {
   return payload
 }
 
-export function encodeFrame(frame: Frame): Buffer {
-  const bytes = Buffer.allocUnsafe(4 + HEADER_BYTES + frame.payload.length)
-  bytes.writeUInt32BE(bytes.length - 4, 0)
-  bytes[4] = ARRAY_OF_SIX
-  let at = 5
-  for (const field of NUMBERS) {
+/** Writes a big-endian u32 and returns where it ends. */
+function putUint32(bytes: Buffer, at: number, value: number): number {
+  bytes[at] = value >>> 24
+  bytes[at + 1] = value >>> 16
+  bytes[at + 2] = value >>> 8
+  bytes[at + 3] = value
+  return at + 4
+}
+
+export function encodeFrame({ kind, id, context, port, amount, payload }: Frame): Buffer {
+  const bytes = Buffer.allocUnsafe(4 + HEADER_BYTES + payload.length)
+  let at = putUint32(bytes, 0, bytes.length - 4)
+  bytes[at++] = ARRAY_OF_SIX
+  for (const number of [kind, id, context, port, amount]) {
     bytes[at] = UINT32
-    at = bytes.writeUInt32BE(frame[field], at + 1)
+    at = putUint32(bytes, at + 1, number)
   }
-  bytes.set(frame.payload, at)
+  bytes.set(payload, at)
   return bytes
 }
 
-function decodeBody(body: Buffer): Frame {
-  if (body[0] !== ARRAY_OF_SIX) throw malformed('is not a CBOR array of six items')
-  let at = 1
+function decodeBody(bytes: Buffer, start: number, end: number): Frame {
+  let at = start
+  if (at === end || bytes[at++] !== ARRAY_OF_SIX) throw malformed('is not a CBOR array of six items')
   const number = (): number => {
-    const head = body[at++]
-    if (head === undefined || head > UINT32) throw malformed('has a header field that is not a 32-bit number')
-    if (head < UINT8) return head
-    const size = 1 << (head - UINT8)
-    at += size
-    if (at > body.length) throw malformed('ends inside its header')
-    return body.readUIntBE(at - size, size)
+    const head = bytes[at++] ?? 0
+    if (head > UINT32) throw malformed('has a header field that is not a 32-bit number')
+    let value = head < UINT8 ? head : 0
+    for (let left = head < UINT8 ? 0 : 1 << (head - UINT8); left > 0; left--) value = value * 256 + (bytes[at++] ?? 0)
+    if (at > end) throw malformed('ends inside its header')
+    return value
   }
   const frame = {
     kind: number(),
@@ -75,7 +82,7 @@ function decodeBody(body: Buffer): Frame {
     context: number(),
     port: number(),
     amount: number(),
-    payload: body.subarray(at),
+    payload: bytes.subarray(at, end),
   }
   if (frame.kind < Kind.call || frame.kind > Kind.item) throw malformed(`has the unknown kind ${frame.kind}`)
   // Forwarding rewrites the header at its full width, and the result has to fit too.
@@ -107,7 +114,7 @@ export class FrameReader {
       this.#at += 4
       if (unread.length - this.#at >= length) {
         this.#at += length
-        return decodeBody(unread.subarray(this.#at - length, this.#at))
+        return decodeBody(unread, this.#at - length, this.#at)
       }
       this.#body = Buffer.allocUnsafe(length)
       this.#filled = 0
@@ -118,7 +125,7 @@ export class FrameReader {
     this.#filled += copied
     if (this.#filled < body.length) return undefined
     this.#body = undefined
-    return decodeBody(body)
+    return decodeBody(body, 0, body.length)
   }
 }
 

@@ -3,13 +3,12 @@ import { Encoder } from 'cbor-x/encode'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import { BUS_LIMITS } from './limits.js'
 
-// Plain CBOR that any language reads. Byte strings are copied so that a value never shares memory with another frame.
+// Plain CBOR that any language reads. A decoded byte string is a view of its frame.
 const codec = new Encoder({
   useRecords: false,
   mapsAsObjects: true,
   tagUint8Array: false,
   variableMapSize: true,
-  copyBuffers: true,
 })
 
 const MAJOR = { bytes: 2, text: 3, array: 4, map: 5, tag: 6, simple: 7 } as const

@@ -32,10 +32,10 @@ for (const name of Object.keys(process.env)) delete process.env[name]
 const reader = new FrameReader()
 // Reading into one buffer skips the stream machinery. Each chunk is copied out, as frames refer to it.
 const onread: OnReadOpts = {
-  buffer: Buffer.allocUnsafe(READ_BYTES),
+  buffer: new Uint8Array(READ_BYTES),
   callback(length, buffer) {
     const chunk = Buffer.allocUnsafe(length)
-    chunk.set(buffer.subarray(0, length))
+    chunk.set(new Uint8Array(buffer.buffer, 0, length))
     reader.push(chunk)
     for (let frame = reader.next(); frame; frame = reader.next()) receive(frame)
     return true

@@ -6,10 +6,11 @@ import { sortedSet } from '../manifest/grants.js'
 import { type BuiltIns, type ResolvedModule, resolveModules } from '../manifest/modules.js'
 import { type ManifestSource, readManifest } from '../manifest/read.js'
 import type { Manifest, ManifestInput } from '../manifest/schema.js'
+import { VERSION } from '../version.js'
 import { Bundler } from './bundler.js'
 import { type Files, hashFiles } from './files.js'
 import { readModuleCode } from './module-code.js'
-import { type RuntimeCode, readRuntimeCode, VERSION } from './runtime-code.js'
+import { type RuntimeCode, readRuntimeCode } from './runtime-code.js'
 
 export type PlannedModule = ResolvedModule & { readonly files: Files; readonly hash: Hex }
 

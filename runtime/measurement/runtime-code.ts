@@ -12,8 +12,6 @@ export const BUILD_FOLDER = dirname(fileURLToPath(import.meta.url))
 
 const require = createRequire(import.meta.url)
 
-export const VERSION = (require('../package.json') as { version: string }).version
-
 export type RuntimeCode = {
   readonly hash: Hex
   /** What a module's process needs of the runtime. */
