@@ -172,19 +172,23 @@ describeForEachUser('a confined module', (user, isRoot) => {
     expect(await codeOf('bare', ({ store }) => store.get('key'))).toBe('STORE_NOT_GRANTED')
     expect(await host.inModule('probe', ({ store }) => store.get('key'))).toBeUndefined()
 
-    // Past the library: every context and port, straight onto the bus. A reply would be kind 5.
-    const answers = await host.inModule('probe', async ({ require }) => {
-      const bus = process._getActiveHandles().find((handle) => handle._handle?.fd === 3)
-      const addresses = [3, 4, 5, 6].flatMap((context) => [1, 2, 3, 4, 5, 6, 1024, 1025].map((port) => [context, port]))
-      let seen = ''
-      bus.on('data', (chunk) => {
-        seen += chunk.toString('latin1')
-      })
+    // Past the library: every context and port, straight onto the bus.
+    const answers = await host.inModule('probe', ({ require }) => {
+      const { readSync, writeSync } = require('node:fs')
+      const ports = [1, 2, 3, 4, 5, 6, 1024, 1025]
+      const addresses = [3, 4, 5, 6].flatMap((context) => ports.map((port) => [context, port]))
       for (const [at, [context, port]] of addresses.entries()) {
-        bus.write(Buffer.from([0, 0, 0, 11, 0x86, 1, 0x19, 0x70, at, context, 0x19, port >> 8, port & 255, 0, 0xf6]))
+        writeSync(3, Buffer.from([0, 0, 0, 11, 0x86, 1, 0x19, 0x70, at, context, 0x19, port >> 8, port & 255, 0, 0xf6]))
       }
-      while (seen.split('CALL_NOT_GRANTED').length <= addresses.length) await require('node:events').once(bus, 'data')
-      return [addresses.length, seen.includes('owner-only')]
+      let seen = ''
+      const chunk = Buffer.alloc(65536)
+      for (const giveUp = Date.now() + 20_000; Date.now() < giveUp; ) {
+        try {
+          seen += chunk.toString('latin1', 0, readSync(3, chunk))
+        } catch {}
+        if (seen.split('CALL_NOT_GRANTED').length > addresses.length) break
+      }
+      return [seen.split('CALL_NOT_GRANTED').length - 1, seen.includes('owner-only')]
     })
     expect(answers).toEqual([32, false])
     expect((await host.fetch('/metrics')).text).toContain(
