@@ -1,7 +1,7 @@
 import { defineConfig } from 'vitest/config'
 
 // Time-outs only catch hangs: most tests start real processes, and speed is the benchmarks' business.
-const shared = { testTimeout: 120_000, hookTimeout: 120_000, server: { deps: { external: [/\/dist\//] } } }
+const shared = { testTimeout: 90_000, hookTimeout: 90_000, server: { deps: { external: [/\/dist\//] } } }
 
 export default defineConfig({
   test: {

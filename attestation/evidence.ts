@@ -35,7 +35,7 @@ const envelope = z.object({ format: z.number(), platform: z.string() })
 const contents = z.object({
   evidence: hex,
   collateral: z.unknown().optional(),
-  eventLog: z.string().optional(),
+  eventLog: z.string(),
   bootLog: hex.optional(),
   commandLine: z.string().optional(),
 })

@@ -69,8 +69,8 @@ withChecks(command('provision <url>', 'verify an enclave against --workload-id, 
   .option('--secret-env <module.name=variable>', 'send an environment variable as a secret (repeatable)', collect)
   .option('--parameter <module.name=value>', 'send a parameter (repeatable)', collect)
   .option('--store-key <file>', "send the store's key: 32 bytes, or 64 hex digits")
-  .option('--keystore <file>', "an EIP-2335 keystore; together they replace the signer's keys (repeatable)", collect)
-  .option('--password-file <file>', 'one for all keystores, or one for each in the same order (repeatable)', collect)
+  .option('--keystore <files...>', "EIP-2335 keystores, which together replace the signer's keys")
+  .option('--password-file <files...>', 'one for all keystores, or one for each in the same order', collect)
   .option('--signer <module>', "the signer's name in the manifest", 'signer')
   .action(async (url, flags) => (await import('./provision.js')).provision(url, flags))
 
@@ -79,5 +79,5 @@ try {
 } catch (error) {
   if (!(error instanceof CommanderError)) reportFailure(error, isJson)
   else if (error.code.startsWith('commander.help') || error.exitCode === 0) process.exitCode = error.exitCode
-  else reportFailure(new CodedError('USAGE', `${error.message.replace(/^error: /, '')}. See --help.`), isJson)
+  else reportFailure(new CodedError('USAGE', `${error.message.replace(/^error: |\.$/g, '')}. See --help.`), isJson)
 }

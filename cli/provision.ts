@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs'
 import { CodedError } from '../attestation/coded-error.js'
 import { KEYSTORES_SECRET, packKeystores } from '../modules/signer/contract.js'
 import { checkPinned, provision as send } from '../runtime/provisioning/client.js'
@@ -35,7 +36,7 @@ function assignments(flag: string, list: readonly string[] = []): [name: string,
 async function readKeystores({ keystore: files = [], passwordFile = [] }: Flags): Promise<string> {
   if (files.length === 0 || (passwordFile.length !== 1 && passwordFile.length !== files.length)) {
     throw usage(
-      `There are ${files.length} keystores and ${passwordFile.length} password files. Give one for all, or one each.`,
+      `Give --keystore with one --password-file for all, or one for each (keystores: ${files.length}, passwords: ${passwordFile.length}).`,
     )
   }
   const passwords = await Promise.all(passwordFile.map((path) => readText(path, 'password file')))
@@ -54,7 +55,12 @@ async function readValues(flags: Flags): Promise<Record<string, Uint8Array | str
   }
   if (flags.storeKey !== undefined) add(STORE_KEY_NAME, await readSecret(flags.storeKey, 'store key'))
   for (const [name, value] of assignments('--parameter', flags.parameter)) add(name, value)
-  for (const [name, file] of assignments('--secret', flags.secret)) add(name, await readSecret(file, 'secret file'))
+  for (const [name, file] of assignments('--secret', flags.secret)) {
+    // What was meant as a path may be the secret itself, so it is not repeated.
+    if (file !== '-' && !existsSync(file))
+      throw usage(`The file for "${name}" does not exist. --secret takes a file; see also --secret-env.`)
+    add(name, await readSecret(file, 'secret file'))
+  }
   for (const [name, variable] of assignments('--secret-env', flags.secretEnv)) {
     const value = process.env[variable]
     if (value === undefined) throw usage(`The variable for "${name}" is not set.`)
@@ -90,6 +96,8 @@ export async function provision(url: string, flags: Flags): Promise<void> {
   const [first] = errors
   if (!first) return print(outcome, flags, () => taken)
   if (!flags.json && taken.length > 0) print(outcome, flags, () => taken)
-  const messages = errors.map(({ message }) => message).join('\n')
+  // The signer knows keystores only by their position.
+  const named = (match: string, position: string): string => flags.keystore?.[Number(position) - 1] ?? match
+  const messages = errors.map(({ message }) => message.replace(/Keystore (\d+)/, named)).join('\n')
   reportFailure(new CodedError(first.code, messages), flags.json, { workloadId, results })
 }

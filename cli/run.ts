@@ -6,6 +6,9 @@ import { readCollateralFile } from './check-flags.js'
 import { row } from './describe.js'
 import { type OutputFlags, print } from './output.js'
 
+const SIGNALS = ['SIGTERM', 'SIGINT'] as const
+const EXIT_LIMIT_MS = 3000
+
 type Flags = OutputFlags & {
   readonly platform: PlatformName
   readonly state?: string
@@ -20,9 +23,12 @@ export async function run(manifest: string, flags: Flags): Promise<void> {
   const { platform, state, secrets, sandbox, logLevel } = flags
   const stop = new AbortController()
   const { signal } = stop
-  for (const name of ['SIGTERM', 'SIGINT']) process.on(name, () => (signal.aborted ? process.exit(1) : stop.abort()))
-  // Losing whoever reads the logs is no reason to stop serving.
-  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})
+  const drain = (): void => {
+    for (const name of SIGNALS) process.off(name, drain)
+    stop.abort()
+  }
+  for (const name of SIGNALS) process.on(name, drain)
+  process.stdout.on('error', () => {})
 
   const collateral = await readCollateralFile(flags.collateral)
   const options = { platform, state, secrets, sandbox, logLevel, collateral, signal }
@@ -39,4 +45,6 @@ export async function run(manifest: string, flags: Flags): Promise<void> {
   ])
   if (!signal.aborted) await once(signal, 'abort')
   await enclave.close()
+  // All is stopped and stored, but a write to a stalled log reader would keep Node from exiting.
+  setTimeout(() => process.kill(process.pid, 'SIGKILL'), EXIT_LIMIT_MS).unref()
 }

@@ -14,7 +14,7 @@ import { splitName } from './manifest/grants.js'
 import type { BuiltIns } from './manifest/modules.js'
 import type { ManifestInput } from './manifest/schema.js'
 import { type Plan, planEnclave } from './measurement/plan.js'
-import { deliverConnection } from './network/inbound.js'
+import { Inbound } from './network/inbound.js'
 import { Listeners } from './network/listeners.js'
 import { openPlatform } from './platforms.js'
 import { createInputs, inputNames, moduleInputNames } from './provisioning/inputs.js'
@@ -30,6 +30,7 @@ import type { SupervisedModule } from './supervision/supervised-module.js'
 import { Supervisor } from './supervision/supervisor.js'
 import { HostMetrics } from './telemetry/host-metrics.js'
 import { createLogger, type Logger } from './telemetry/logger.js'
+import { standardError } from './telemetry/standard-error.js'
 
 const DRAIN_MS = 10_000
 const LINGER_MS = 1000
@@ -57,11 +58,11 @@ export async function bootEnclave(
       'Modules always run sandboxed on real hardware. Use sim-tdx or none without it.',
     )
   }
-  const log = createLogger(options.log ?? process.stderr, options.logLevel ?? 'info')
+  const log = createLogger(options.log ?? standardError, options.logLevel ?? 'info')
   const plan = await planEnclave(manifest, builtIns, sandbox)
   const platform = await openPlatform(choice, options.collateral)
 
-  const steps: (() => unknown)[] = []
+  const steps: (() => unknown)[] = [() => standardError.flush(LINGER_MS)]
   let closing: Promise<void> | undefined
   const shutDown = async (): Promise<void> => {
     for (const step of steps.toReversed()) {
@@ -87,7 +88,7 @@ export async function bootEnclave(
 
 async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean): Promise<Omit<Enclave, 'close'>> {
   const { plan, platform, log, metrics, onClose } = boot
-  const state = openStateFolder(options.state ?? defaultState(boot))
+  const state = openStateFolder(options.state ?? defaultState(boot), plan.runtime.addon)
   onClose(state.release)
   const sandbox = openSandbox(boot)
   const { attester, workloadId } = await measure(boot)
@@ -202,12 +203,13 @@ async function listen(
     await listeners.open('metrics', grant, (socket) => monitoringServer.accept(socket))
   }
   for (const module of supervisor.modules) {
+    const prefix = `${module.plan.name}.`
+    const inbound = new Inbound(module, (name, code) =>
+      metrics.refusedConnections.inc({ listener: prefix + name, code }),
+    )
+    supervisor.onChange(() => inbound.offerWaiting())
     for (const [name, grant] of Object.entries(module.plan.grants.listen)) {
-      await listeners.open(
-        `${module.plan.name}.${name}`,
-        grant,
-        (socket) => void deliverConnection(module, name, socket),
-      )
+      await listeners.open(prefix + name, grant, (socket) => inbound.accept(name, socket))
     }
   }
   return { control: control.url, ...listeners.endpoints }

@@ -12,8 +12,8 @@ export type StateFolder = { readonly path: string; release(): void }
 const OPEN_LOCKED: Partial<Record<NodeJS.Platform, number>> = { darwin: 0x20 | constants.O_NONBLOCK, win32: 0x10000000 }
 const LOCK_EXCLUSIVE_NOW = 2 | 4
 
-/** Without `folder`, a temporary one that `release` removes. */
-export function openStateFolder(folder: string | undefined): StateFolder {
+/** Without `folder`, a temporary one that `release` removes. `addon` is the measured koffi binary, where there is one. */
+export function openStateFolder(folder: string | undefined, addon: string | undefined): StateFolder {
   try {
     if (folder === undefined) {
       const path = mkdtempSync(join(tmpdir(), 'redoubt-state-'))
@@ -21,7 +21,7 @@ export function openStateFolder(folder: string | undefined): StateFolder {
     }
     const path = resolve(folder)
     mkdirSync(path, { recursive: true, mode: 0o700 })
-    const descriptor = lock(join(path, 'lock'))
+    const descriptor = lock(join(path, 'lock'), addon)
     return { path, release: () => closeSync(descriptor) }
   } catch (error) {
     if (codeOf(error) === 'EAGAIN' || codeOf(error) === 'EBUSY') {
@@ -32,11 +32,11 @@ export function openStateFolder(folder: string | undefined): StateFolder {
 }
 
 /** A lock that the kernel holds, so that it ends with the process, however that ends. */
-function lock(file: string): number {
+function lock(file: string, addon = 'koffi'): number {
   const flag = OPEN_LOCKED[process.platform]
   const descriptor = openSync(file, constants.O_RDWR | constants.O_CREAT | (flag ?? 0), 0o600)
   if (flag !== undefined) return descriptor
-  const koffi = createRequire(import.meta.url)('koffi') as typeof Koffi
+  const koffi = createRequire(import.meta.url)(addon) as typeof Koffi
   if (koffi.load(null).func('int flock(int, int)')(descriptor, LOCK_EXCLUSIVE_NOW) === 0) return descriptor
   const errno = koffi.errno()
   closeSync(descriptor)

@@ -4,6 +4,7 @@ import { settingsSchema, signingIdOf } from './settings.js'
 
 export const signer: BuiltIn = {
   settings: settingsSchema,
+  services: ['pubkeys', 'sign'],
   addons: { 'blst.node': '@chainsafe/blst' },
   // A keystore takes up to a second to decrypt, and on the platform `none` that is part of the start.
   startSeconds: 600,

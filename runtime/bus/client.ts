@@ -1,7 +1,7 @@
 import { CodedError } from '../../attestation/coded-error.js'
 import type { CallOptions, StreamOptions } from '../module/index.js'
 import { type Address, encodePayload, type Frame, follow, Kind } from './frame.js'
-import { BUS_LIMITS } from './limits.js'
+import { BUS_LIMITS, hasRoom, type Window, windowKey } from './limits.js'
 import { decodeValue } from './value.js'
 
 /** An address with the name that errors give it. */
@@ -10,7 +10,7 @@ export type Target = Address & { readonly name: string }
 const MAX_TIMEOUT_MS = 2 ** 31 - 1
 
 /** Mirrors the router's window, so that calls beyond it wait here instead of being refused there. */
-type Lane = { open: number; bytes: number; readonly queue: Set<Outgoing> }
+type Lane = Window & { readonly queue: Set<Outgoing>; isDraining: boolean }
 
 type Outgoing = {
   readonly kind: number
@@ -120,19 +120,27 @@ export class BusClient {
     lane.open--
     lane.bytes -= outgoing.payload.length
     listener?.(frame)
+    this.#drain(lane)
+  }
+
+  #drain(lane: Lane): void {
+    // In the host a refusal comes back during the send, and a long queue would otherwise overflow the stack.
+    if (lane.isDraining || lane.queue.size === 0) return
+    lane.isDraining = true
     for (const waiting of lane.queue) {
       if (!fits(waiting)) break
       lane.queue.delete(waiting)
       this.#transmit(waiting)
     }
+    lane.isDraining = false
   }
 
   #prepare(kind: number, target: Target, request: unknown, deadline: number): Outgoing {
     const payload = encodePayload(request)
-    const key = (target.context * 2 ** 32 + target.port) * 4 + kind
+    const key = windowKey(target.context, target.port, kind)
     let lane = this.#lanes.get(key)
     if (!lane) {
-      lane = { open: 0, bytes: 0, queue: new Set() }
+      lane = { open: 0, bytes: 0, queue: new Set(), isDraining: false }
       this.#lanes.set(key, lane)
     }
     return { kind, target, payload, lane, deadline, id: undefined, listener: undefined }
@@ -160,13 +168,14 @@ export class BusClient {
   #abandon(outgoing: Outgoing): void {
     if (!outgoing.listener) return
     outgoing.listener = undefined
-    if (outgoing.id === undefined) outgoing.lane.queue.delete(outgoing)
-    else this.#send(follow(Kind.cancel, outgoing.id))
+    if (outgoing.id !== undefined) return void this.#send(follow(Kind.cancel, outgoing.id))
+    outgoing.lane.queue.delete(outgoing)
+    this.#drain(outgoing.lane)
   }
 }
 
 function fits({ lane, payload }: Outgoing): boolean {
-  return lane.open < BUS_LIMITS.window && lane.bytes + payload.length <= BUS_LIMITS.windowBytes
+  return hasRoom(lane, payload.length)
 }
 
 /** The value of a reply or item. Throws the error that an error frame carries. */

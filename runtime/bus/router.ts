@@ -1,6 +1,6 @@
 import { CodedError } from '../../attestation/coded-error.js'
 import { type Address, errorFrame, type Frame, follow, Kind } from './frame.js'
-import { BUS_LIMITS } from './limits.js'
+import { BUS_LIMITS, hasRoom, type Window, windowKey } from './limits.js'
 import type { Link } from './link.js'
 
 /** Says why `caller` may not call `address` now, or nothing if it may. */
@@ -13,8 +13,6 @@ export type Attachment = {
   /** Fails the calls that it was serving with `reason`, and cancels those it had made. */
   detach(reason: CodedError): void
 }
-
-type Window = { open: number; bytes: number }
 
 type Peer = {
   readonly context: number
@@ -84,7 +82,7 @@ export class Router {
 
     const window = windowOf(provider, caller.context, frame)
     const bytes = frame.payload.length
-    if (window.open >= BUS_LIMITS.window || window.bytes + bytes > BUS_LIMITS.windowBytes) {
+    if (!hasRoom(window, bytes)) {
       const limit = `${BUS_LIMITS.window} open calls or ${BUS_LIMITS.windowBytes} bytes`
       return void refuse('BUS_BUSY', `This caller has reached its limit of ${limit} at the service.`)
     }
@@ -105,7 +103,7 @@ export class Router {
 }
 
 function windowOf(provider: Peer, caller: number, { port, kind }: Frame): Window {
-  const key = (caller * 2 ** 32 + port) * 4 + kind
+  const key = windowKey(caller, port, kind)
   let window = provider.windows.get(key)
   if (!window) {
     window = { open: 0, bytes: 0 }

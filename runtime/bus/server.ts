@@ -15,7 +15,8 @@ export class Incoming {
   credit: number = BUS_LIMITS.streamCredit
   finished = false
   wake: (() => void) | undefined
-  #cancelled = false
+  cancelled = false
+  timer: NodeJS.Timeout | undefined
   #controller: AbortController | undefined
 
   constructor({ kind, context, amount }: Frame) {
@@ -27,12 +28,12 @@ export class Incoming {
   /** Made on first use: most services never look, and a controller costs as much as the rest of a call. */
   get signal(): AbortSignal {
     this.#controller ??= new AbortController()
-    if (this.#cancelled) this.#controller.abort()
+    if (this.cancelled) this.#controller.abort()
     return this.#controller.signal
   }
 
   cancel(): void {
-    this.#cancelled = true
+    this.cancelled = true
     this.#controller?.abort()
     this.wake?.()
   }
@@ -40,26 +41,17 @@ export class Incoming {
 
 export type Handler = (request: unknown, incoming: Incoming) => unknown
 
-export type ServerOptions = {
-  /** Gets the errors that have no code. Those are bugs, and their text is not for the caller. */
-  report(error: unknown): void
-  /**
-   * The answer frees the caller's window. The host gives it `when-done`, so that cancelling cannot pile work on it. A
-   * module gives it `at-once`, so that a service that never finishes does not lock its callers out.
-   */
-  readonly answerCancelled: 'at-once' | 'when-done'
-}
-
 /** The serving half of a context. Every call or stream ends in exactly one reply or error. */
 export class BusServer {
   readonly #send: (frame: Frame) => void
-  readonly #options: ServerOptions
+  readonly #report: (error: unknown) => void
   readonly #handlers = new Map<number, Handler>()
   readonly #open = new Map<number, Incoming>()
 
-  constructor(send: (frame: Frame) => void, options: ServerOptions) {
+  /** `report` gets the errors that have no code. Those are bugs, and their text is not for the caller. */
+  constructor(send: (frame: Frame) => void, report: (error: unknown) => void) {
     this.#send = send
-    this.#options = options
+    this.#report = report
   }
 
   serve(port: number, handler: Handler): void {
@@ -68,7 +60,7 @@ export class BusServer {
 
   /** Whether a call from a context that `matches` is still being served. Streams do not count. */
   isServing(matches: (context: number) => boolean): boolean {
-    return [...this.#open.values()].some(({ from, isStream }) => !isStream && matches(from))
+    return [...this.#open.values()].some(({ from, isStream, cancelled }) => !isStream && !cancelled && matches(from))
   }
 
   /** Takes a call, an open, a cancel or a credit. */
@@ -77,9 +69,9 @@ export class BusServer {
     const incoming = this.#open.get(frame.id)
     if (!incoming) return
     if (frame.kind === Kind.cancel) {
-      if (this.#options.answerCancelled === 'at-once') {
-        this.#finish(incoming, errorFrame(frame.id, 'CALL_CANCELLED', 'The caller cancelled.'))
-      }
+      // The answer frees the caller's window, so it waits for the handler. Otherwise cancelling could pile up work.
+      const giveUp = (): void => this.#finish(incoming, errorFrame(frame.id, 'CALL_CANCELLED', 'The caller cancelled.'))
+      incoming.timer = setTimeout(giveUp, BUS_LIMITS.cancelGraceMs).unref()
       incoming.cancel()
     } else {
       incoming.credit += frame.amount
@@ -118,12 +110,12 @@ export class BusServer {
 
   async #pump(id: number, incoming: Incoming, items: AsyncIterable<unknown>): Promise<void> {
     for await (const item of items) {
-      while (incoming.credit === 0 && !incoming.finished) {
+      while (incoming.credit === 0 && !incoming.cancelled) {
         await new Promise<void>((resolve) => {
           incoming.wake = resolve
         })
       }
-      if (incoming.finished) return
+      if (incoming.cancelled) break
       incoming.credit--
       this.#send(follow(Kind.item, id, encodePayload(item)))
     }
@@ -133,7 +125,7 @@ export class BusServer {
   #fail(id: number, incoming: Incoming, error: unknown): void {
     if (incoming.finished) return
     const code = codeOf(error)
-    if (code === undefined) this.#options.report(error)
+    if (code === undefined && !incoming.cancelled) this.#report(error)
     const message = code === undefined ? 'The service failed; its log says why.' : messageOf(error)
     this.#finish(incoming, errorFrame(id, code ?? 'SERVICE_FAILED', message.slice(0, MAX_ERROR_CHARACTERS)))
   }
@@ -141,6 +133,7 @@ export class BusServer {
   #finish(incoming: Incoming, frame: Frame): void {
     if (incoming.finished) return
     incoming.finished = true
+    clearTimeout(incoming.timer)
     this.#open.delete(frame.id)
     this.#send(frame)
   }

@@ -6,6 +6,7 @@ import { CodedError, codeOf } from '../../attestation/coded-error.js'
 import type { StartRequest } from '../bus/protocol.js'
 import type { ModuleDefinition } from '../module/index.js'
 import { MODULE_ENTRY } from '../sandbox/launch-plan.js'
+import { log } from './log.js'
 
 /** `require` spares a module the start-up of Node's asynchronous loader, which only top-level await needs. */
 async function loadExports(file: string): Promise<{ default?: Partial<ModuleDefinition<unknown>> }> {
@@ -22,6 +23,9 @@ export async function loadDefinition(folder: string): Promise<ModuleDefinition<u
   if (typeof definition?.start !== 'function') {
     throw new CodedError('MODULE_INVALID', 'Its default export must be an object like { name, start(context) {} }.')
   }
+  const singular = ['service', 'setting'].find((key) => key in definition && !(`${key}s` in definition))
+  if (singular)
+    log.warn(`The module's default export has "${singular}", which is ignored. Did you mean "${singular}s"?`)
   return definition as ModuleDefinition<unknown>
 }
 

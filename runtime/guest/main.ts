@@ -43,11 +43,18 @@ const onread: OnReadOpts = {
 }
 const socket = new Socket({ fd: DESCRIPTORS.bus, onread } as SocketConstructorOpts)
 const writer = new FrameWriter(socket)
-const { client, server, receive } = createEndpoint((frame) => writer.write(frame), {
-  report: (error) => log.error('A service failed', { error }),
-  answerCancelled: 'at-once',
-})
+const { client, server, receive } = createEndpoint(
+  (frame) => writer.write(frame),
+  (error) => log.error('A service failed', { error }),
+)
 socket.on('error', () => {}).on('close', () => process.exit(0))
+
+// Node's own report would quote the whole line of the bundle, and spread over many log lines.
+process.on('uncaughtException', (error) => {
+  if (process.listenerCount('uncaughtException') > 1) return
+  log.error(`Uncaught: ${explain(error)}`, { error })
+  process.exit(1)
+})
 
 const callHost = hostCaller(client)
 const secrets = new GuestSecrets(callHost)
@@ -83,12 +90,20 @@ async function stop(): Promise<void> {
   await running?.definition.stop?.(running.context)
 }
 
+/** An error's message, with the way round it where the sandbox is the cause. */
+function explain(error: unknown): string {
+  const { code, syscall } = Object(Object(error).cause ?? error) as NodeJS.ErrnoException
+  const isNetwork = (code === 'EPERM' && (syscall === 'connect' || syscall === 'listen')) || syscall === 'getaddrinfo'
+  const advice = ' (a module cannot open sockets itself: use context.network.connect or context.network.listen)'
+  return messageOf(error) + (isNetwork ? advice : '')
+}
+
 /** Here the error's text is wanted even without a code: the host passes it on if the module may log. */
 function withReason<Request>(step: (request: Request) => Promise<unknown>): (request: unknown) => Promise<unknown> {
   return (request) =>
     step(request as Request).catch((error: unknown) => {
       if (error instanceof Error && !('code' in error)) log.error(error.message, { error })
-      throw new CodedError('MODULE_FAILED', messageOf(error))
+      throw new CodedError('MODULE_FAILED', explain(error))
     })
 }
 

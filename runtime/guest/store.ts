@@ -1,3 +1,4 @@
+import { CodedError } from '../../attestation/coded-error.js'
 import { checkValue, decodeValue, encodeValue } from '../bus/value.js'
 import type { Store, StoreChange, StoreRange } from '../module/index.js'
 import type { CallHost } from './bus.js'
@@ -7,12 +8,19 @@ function decode<Value>(bytes: Uint8Array): Value {
   return decodeValue(bytes) as Value
 }
 
+function encodeChange(change: StoreChange): { key: string; value?: Uint8Array } {
+  if ('put' in change && typeof change.put === 'string') return { key: change.put, value: encodeValue(change.value) }
+  if ('delete' in change && typeof change.delete === 'string') return { key: change.delete }
+  throw new CodedError(
+    'REQUEST_INVALID',
+    'A store key is a string, and a change is { put: key, value } or { delete: key }.',
+  )
+}
+
 /** The host keeps bytes. Values are encoded here, so it never has to build one. */
 export function createStore(callHost: CallHost): Store {
   const batch = async (changes: readonly StoreChange[]): Promise<void> => {
-    const encoded = changes.map((change) =>
-      'put' in change ? { key: change.put, value: encodeValue(change.value) } : { key: change.delete },
-    )
+    const encoded = changes.map(encodeChange)
     await callHost('storeWrite', encoded)
   }
   return {

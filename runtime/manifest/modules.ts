@@ -2,7 +2,7 @@ import { canonicalJson, type JsonObject } from '../../attestation/canonical-json
 import { messageOf } from '../../attestation/coded-error.js'
 import type { Grants } from '../../attestation/module-events.js'
 import type { BuiltIn } from '../module/index.js'
-import { dependenciesOf, effectiveGrants } from './grants.js'
+import { dependenciesOf, effectiveGrants, splitName } from './grants.js'
 import { checkAgainst, formatPath, nearest, type Problem } from './problems.js'
 import type { ManifestSource } from './read.js'
 import { findReferences, nameOf } from './references.js'
@@ -31,7 +31,7 @@ export function resolveModules(source: ManifestSource, builtIns: BuiltIns): Reso
       source.invalid(...problems.map(({ path, message }) => ({ path: ['modules', name, ...path], message })))
     return resolveModule(name, entry, { builtIns, callers, invalid })
   })
-  const problem = findCallProblem(modules)
+  const problem = findCallProblem(modules) ?? findMissingService(modules)
   if (problem) throw source.invalid(problem)
   return modules
 }
@@ -108,4 +108,17 @@ function findCallProblem(modules: readonly ResolvedModule[]): Problem | undefine
     return undefined
   }
   return modules.map(({ name }) => visit(name, [name])).find((problem) => problem !== undefined)
+}
+
+/** What other modules serve is known only once they are loaded. */
+function findMissingService(modules: readonly ResolvedModule[]): Problem | undefined {
+  for (const { name, grants } of modules) {
+    for (const [called, service] of grants.calls.map(splitName)) {
+      const code = modules.find((module) => module.name === called)?.code
+      if (!code || !('builtIn' in code) || code.builtIn.services.includes(service)) continue
+      const message = `names "${called}.${service}", but ${called} offers: ${code.builtIn.services.join(', ') || 'nothing'}`
+      return { path: ['modules', name, 'calls'], message }
+    }
+  }
+  return undefined
 }

@@ -102,7 +102,9 @@ export function checkAgainst<Output>(
     if (issue.code !== 'unrecognized_keys') others.push({ path: issue.path, message: issue.message })
     for (const key of issue.code === 'unrecognized_keys' ? issue.keys : []) {
       const suggestion = nearest(key, knownKeys(schema, issue.path))
-      const advice = suggestion ? `; the nearest known key is "${suggestion}"` : ''
+      const isMisplaced = issue.path.length > 0 && knownKeys(schema, []).includes(key)
+      const hint = isMisplaced ? '; it belongs at the top, above the first table' : ''
+      const advice = hint + (suggestion ? `; the nearest known key is "${suggestion}"` : '')
       unknown.push({ path: [...issue.path, key], message: `is an unknown key${advice}` })
     }
   }

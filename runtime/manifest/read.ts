@@ -41,6 +41,9 @@ function parseToml(toml: string, file: string): unknown {
   } catch (error) {
     if (!(error instanceof TomlError)) throw error
     const [reason] = error.message.split('\n')
-    throw new CodedError('MANIFEST_INVALID', `${file}, line ${error.line}, column ${error.column}: ${reason}.`)
+    // Pasted text brings no-break spaces and curly quotes, which look right and are not.
+    const odd = /[^\x20-\x7e\t]/u.exec(toml.split('\n')[error.line - 1] ?? '')?.[0].codePointAt(0)
+    const hint = odd ? ` The line has the character U+${odd.toString(16).toUpperCase().padStart(4, '0')}.` : ''
+    throw new CodedError('MANIFEST_INVALID', `${file}, line ${error.line}, column ${error.column}: ${reason}.${hint}`)
   }
 }

@@ -105,7 +105,12 @@ const moduleSchema = z.strictObject({
 })
 
 export const manifestSchema = z.strictObject({
-  name: z.string().min(1).max(128),
+  name: z
+    .string()
+    .min(1)
+    .max(128)
+    .regex(/^\P{C}*$/u, 'must have no control or invisible characters')
+    .normalize(),
   operators: z.array(textOf('an Ethereum address, in lower case or with a right checksum', parseOperator)).default([]),
   control: z.strictObject({ listen: listenAddress, hosts, quotes_per_second: z.number().min(1).max(1e6).default(100) }),
   metrics: z.strictObject({ listen: listenAddress }).optional(),

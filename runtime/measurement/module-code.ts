@@ -19,6 +19,9 @@ export async function readModuleCode(code: ResolvedModule['code'], folder: strin
   if ('builtIn' in code) return readBuiltIn(code.use, code.builtIn)
   const path = resolve(folder, code.source)
   if (existsSync(join(path, BUILT_MARKER))) return readBuilt(path)
+  if (existsSync(join(path, MODULE_ENTRY)) && !existsSync(join(path, 'package.json'))) {
+    throw new CodedError('MODULE_INVALID', `${path} looks like a built folder, but has no ${BUILT_MARKER}`)
+  }
   const isPath = existsSync(path)
   if (!isPath && (code.source.startsWith('.') || isAbsolute(code.source))) {
     throw new CodedError('MODULE_INVALID', `${path} does not exist`)

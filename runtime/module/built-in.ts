@@ -8,6 +8,7 @@ export type BuiltIn = {
   readonly settings: ZodType
   /** Native addons: the file name in the module's folder, and the package that holds it. */
   readonly addons: { readonly [file: string]: string }
+  readonly services: readonly string[]
   readonly startSeconds: number
   /** The grants that follow from the settings. `callers` are the modules that may call this one. */
   grants(settings: JsonObject, callers: readonly string[]): Partial<Grants>

@@ -2,28 +2,75 @@ import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { TLSSocket } from 'node:tls'
 import type { ConnectionOffer } from '../bus/protocol.js'
+import type { ModuleProcess } from '../supervision/module-process.js'
 import type { SupervisedModule } from '../supervision/supervised-module.js'
 
 /** How long a peer has to take the rest of an answer after the module has closed its end. */
 const LINGER_MS = 30_000
 
-/** Gives a connection to a module: the TCP socket itself, or for attested TLS a plain stream that the host relays. */
-export async function deliverConnection(module: SupervisedModule, listener: string, socket: Socket): Promise<void> {
-  const process = module.isRunning ? module.process : undefined
-  if (!process) return void socket.destroy()
-  const { remoteAddress, remotePort } = socket
-  try {
-    let ticket: number
-    if (socket instanceof TLSSocket) {
-      const pair = await process.launched.handOverPair()
-      ticket = pair.ticket
-      relay(socket, pair.socket)
-    } else ticket = await process.launched.handOver(socket)
-    await process.call('connection', { listener, ticket, remoteAddress, remotePort } satisfies ConnectionOffer)
-  } catch {
-    // The module has died, or has stopped taking its sockets. Either way only this connection is lost.
-    socket.destroy()
+/** Sockets on their way to a module. The kernel's queue for them holds a few hundred. */
+const MAX_OFFERED = 64
+const MAX_WAITING = 1024
+const MAX_WAIT_MS = 10_000
+
+type Arrival = { readonly listener: string; readonly socket: Socket; readonly timer: NodeJS.Timeout }
+
+/** Gives connections to one module, and holds them for a while when it is busy or restarting. */
+export class Inbound {
+  readonly #module: SupervisedModule
+  readonly #refused: (listener: string, code: string) => void
+  readonly #waiting = new Set<Arrival>()
+  #offered = 0
+
+  constructor(module: SupervisedModule, refused: (listener: string, code: string) => void) {
+    this.#module = module
+    this.#refused = refused
   }
+
+  accept(listener: string, socket: Socket): void {
+    const refuse = (code: string): void => {
+      socket.destroy()
+      this.#refused(listener, code)
+    }
+    if (this.#waiting.size >= MAX_WAITING || this.#module.health().waitingFor.length > 0)
+      return void refuse('MODULE_UNAVAILABLE')
+    const timer = setTimeout(() => this.#waiting.delete(arrival) && refuse('MODULE_UNAVAILABLE'), MAX_WAIT_MS).unref()
+    const arrival = { listener, socket, timer }
+    this.#waiting.add(arrival)
+    this.offerWaiting()
+  }
+
+  offerWaiting(): void {
+    const process = this.#module.isRunning ? this.#module.process : undefined
+    for (const arrival of this.#waiting) {
+      if (!process || this.#offered >= MAX_OFFERED) return
+      this.#waiting.delete(arrival)
+      clearTimeout(arrival.timer)
+      if (arrival.socket.destroyed) continue
+      this.#offered++
+      void offer(process, arrival)
+        .catch(() => {
+          arrival.socket.destroy()
+          this.#refused(arrival.listener, 'MODULE_UNAVAILABLE')
+        })
+        .then(() => {
+          this.#offered--
+          this.offerWaiting()
+        })
+    }
+  }
+}
+
+/** The module gets the TCP socket itself, or for attested TLS a plain stream that the host relays. */
+async function offer(process: ModuleProcess, { listener, socket }: Arrival): Promise<void> {
+  const { remoteAddress, remotePort } = socket
+  let ticket: number
+  if (socket instanceof TLSSocket) {
+    const pair = await process.launched.handOverPair()
+    ticket = pair.ticket
+    relay(socket, pair.socket)
+  } else ticket = await process.launched.handOver(socket)
+  await process.call('connection', { listener, ticket, remoteAddress, remotePort } satisfies ConnectionOffer)
 }
 
 /** Copies both ways, with back-pressure and half-close. */

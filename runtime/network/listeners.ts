@@ -8,9 +8,8 @@ import { createAttestedServer } from '../../attestation/tls/server.js'
 import type { HostMetrics } from '../telemetry/host-metrics.js'
 import type { Logger } from '../telemetry/logger.js'
 import { formatAddress, parseAddress } from './address.js'
+import { ConnectionBudget } from './connection-budget.js'
 
-/** Of the connections that the host itself holds. Plain ones leave it at once and count against the module's files. */
-const MAX_CONNECTIONS = 4096
 const LOOPBACK_OF: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' }
 const LISTEN_ADVICE: Readonly<Record<string, string>> = {
   EADDRINUSE: 'the port is in use. Choose another, or 0 for any free one',
@@ -29,7 +28,7 @@ export class Listeners {
   readonly #log: Logger
   readonly #servers = new Map<string, Server>()
   readonly #attested: { close(): void }[] = []
-  readonly #sockets = new Set<Socket>()
+  readonly #budget = new ConnectionBudget()
 
   constructor(attester: Attester | undefined, metrics: HostMetrics, log: Logger) {
     this.#attester = attester
@@ -49,19 +48,20 @@ export class Listeners {
             hosts: [...new Set([...namesOf(address.host), ...grant.hosts])],
             attester: this.#attester,
             onConnection,
-            onRefused: ({ code }) => this.#metrics.refusedHandshakes.inc({ listener, code }),
+            onRefused: ({ code }) => this.#metrics.refusedConnections.inc({ listener, code }),
           })
         : undefined
     if (attested) this.#attested.push(attested)
 
     const server = createServer({ pauseOnConnect: true, allowHalfOpen: true, noDelay: true }, (socket) => {
+      if (!this.#budget.admit(socket.on('error', () => {}))) {
+        socket.destroy()
+        return void this.#metrics.refusedConnections.inc({ listener, code: 'TOO_MANY_CONNECTIONS' })
+      }
       this.#metrics.connections.inc({ listener })
-      this.#sockets.add(socket.on('error', () => {}).once('close', () => this.#sockets.delete(socket)))
       if (attested) attested.accept(socket)
       else onConnection(socket)
     })
-    server.maxConnections = MAX_CONNECTIONS
-    server.on('drop', () => this.#metrics.refusedHandshakes.inc({ listener, code: 'TOO_MANY_CONNECTIONS' }))
     try {
       await once(server.listen(address), 'listening')
     } catch (error) {
@@ -88,10 +88,10 @@ export class Listeners {
   async close(lingerMs: number): Promise<void> {
     this.stopAccepting(() => true)
     const deadline = performance.now() + lingerMs
-    while (this.#sockets.size > 0 && performance.now() < deadline)
+    while (this.#budget.size > 0 && performance.now() < deadline)
       await new Promise((resolve) => setTimeout(resolve, 10))
     for (const attested of this.#attested) attested.close()
-    for (const socket of this.#sockets) socket.destroy()
+    this.#budget.destroyAll()
   }
 }
 

@@ -79,7 +79,7 @@ export function checkPinned(checks: Pick<ProvisionOptions, 'workloadId'>): void 
   if ([checks.workloadId ?? []].flat().length === 0) {
     throw new CodedError(
       'PROVISION_UNPINNED',
-      'Nothing is pinned, so any genuine enclave could take these secrets. Give the workload ID that you expect.',
+      'Nothing is pinned, so any genuine enclave could take these secrets. Give the ID that you expect with --workload-id (workloadId).',
     )
   }
 }

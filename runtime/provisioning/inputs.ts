@@ -3,6 +3,7 @@ import type { Workload } from '../../attestation/module-events.js'
 import { splitName } from '../manifest/grants.js'
 import type { Stores } from '../store/stores.js'
 import type { Supervisor } from '../supervision/supervisor.js'
+import { deliver } from './delivery.js'
 import { PROVISION_LIMITS, STORE_KEY_NAME } from './protocol.js'
 
 /** Where each provisioned value goes. A secret is named `<module>.<name>`, so no two modules can claim the same one. */
@@ -42,7 +43,8 @@ export function createInputs(workload: Workload, supervisor: Supervisor, stores:
     async provide(name, value) {
       if (name !== STORE_KEY_NAME) {
         const [module, input] = splitName(name)
-        return supervisor.find(module)?.provide(input, value)
+        const supervised = supervisor.find(module)
+        return supervised && deliver(supervised, input, value)
       }
       await stores.unlock(value)
       supervisor.changed()

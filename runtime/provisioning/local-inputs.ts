@@ -7,14 +7,16 @@ import { PROVISION_LIMITS } from './protocol.js'
 
 /** On the platform `none` nothing can be attested, so each value comes from the environment or from a file in `folder`. */
 export async function provideLocally(names: readonly string[], folder: string, inputs: Inputs): Promise<void> {
-  const claimed = new Map<string, string>()
-  for (const name of names) {
+  const sources = names.map((name) => {
     const variable = `REDOUBT_SECRET_${name.toUpperCase().replace(/[.-]/g, '_')}`
-    const file = join(folder, name)
-    const text = process.env[variable]
-    if (text === undefined && !existsSync(file)) {
-      throw new CodedError('SECRET_MISSING', `"${name}" is missing. Put it in the file ${file}, or set ${variable}.`)
-    }
+    return { name, variable, file: join(folder, name), text: process.env[variable] }
+  })
+  const missing = sources
+    .filter(({ text, file }) => text === undefined && !existsSync(file))
+    .map(({ name, file, variable }) => `"${name}" is missing. Put it in the file ${file}, or set ${variable}.`)
+  if (missing.length > 0) throw new CodedError('SECRET_MISSING', missing.join('\n'))
+  const claimed = new Map<string, string>()
+  for (const { name, variable, file, text } of sources) {
     if (text !== undefined && claimed.has(variable)) {
       throw new CodedError(
         'SECRET_AMBIGUOUS',

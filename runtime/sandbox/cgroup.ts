@@ -64,7 +64,13 @@ export function createCgroup(memoryBytes: number): Cgroup | undefined {
     const events = join(made, files.events)
     return {
       joinFile: join(made, files.join),
-      killedForMemory: () => existsSync(events) && /^oom_kill [1-9]/m.test(readFileSync(events, 'utf8')),
+      killedForMemory() {
+        try {
+          return /^oom_kill [1-9]/m.test(readFileSync(events, 'utf8'))
+        } catch {
+          return false
+        }
+      },
       remove,
     }
   } catch {

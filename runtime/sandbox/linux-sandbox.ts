@@ -1,4 +1,4 @@
-import { type ChildProcess, spawn } from 'node:child_process'
+import type { ChildProcess } from 'node:child_process'
 import { closeSync } from 'node:fs'
 import { Socket } from 'node:net'
 import { join } from 'node:path'
@@ -11,7 +11,7 @@ import { createCgroup } from './cgroup.js'
 import { DescriptorChannel, socketPair } from './descriptor-passing.js'
 import { type Confinement, GUEST_FILES, type LaunchPlan, type LaunchReport } from './launch-plan.js'
 import { memoryExcess, watchResources } from './resource-watch.js'
-import { type Launch, type LaunchedProcess, nodeFlags, type Sandbox } from './sandbox.js'
+import { type Launch, type LaunchedProcess, nodeFlags, type Sandbox, spawnNode } from './sandbox.js'
 import type { Stage } from './stage.js'
 import { type Kernel, loadKernel } from './syscalls.js'
 
@@ -58,9 +58,9 @@ function start(
     nodeFlags: nodeFlags(memoryBytes),
   }
   const output = logs ? 'pipe' : 'ignore'
-  let child: ChildProcess
+  let child: ReturnType<typeof spawnNode>
   try {
-    child = spawn(process.execPath, [join(folders.runtimeFolder, GUEST_FILES.launcher), JSON.stringify(plan)], {
+    child = spawnNode([join(folders.runtimeFolder, GUEST_FILES.launcher), JSON.stringify(plan)], {
       stdio: ['ignore', output, output, 'pipe', moduleEnd, 'pipe'],
       env: { LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH, OPENSSL_CONF: '/nonexistent' },
       // A session of its own, so that Ctrl-C reaches only the host, which then drains the module.
@@ -74,7 +74,7 @@ function start(
     closeSync(moduleEnd)
   }
 
-  const stopWatch = child.pid ? watchResources(child.pid, cgroup ? undefined : memoryBytes, onExcess) : undefined
+  const stopWatch = watchResources(child.pid, cgroup ? undefined : memoryBytes, onExcess)
   let channel: DescriptorChannel | undefined = new DescriptorChannel(kernel, hostEnd)
   let ticket = 0
   const send = (descriptor: number): number => {
@@ -106,7 +106,7 @@ function start(
       }
     },
     release() {
-      stopWatch?.()
+      stopWatch()
       channel = undefined
       closeSync(hostEnd)
       const killed = cgroup?.killedForMemory()

@@ -1,10 +1,9 @@
-import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { type AddressInfo, connect, createServer, type Socket } from 'node:net'
 import { join } from 'node:path'
 import type { RuntimeCode } from '../measurement/runtime-code.js'
 import { GUEST_FILES } from './launch-plan.js'
-import { nodeFlags, type Sandbox } from './sandbox.js'
+import { nodeFlags, type Sandbox, spawnNode } from './sandbox.js'
 import type { Stage } from './stage.js'
 
 /** Runs modules as ordinary processes, with only what Node offers on every system. Nothing enforces their grants. */
@@ -14,7 +13,7 @@ export function createNoSandbox(stage: Stage, runtime: RuntimeCode): Sandbox {
     launch({ name, files, memoryBytes, logs }) {
       const folder = stage.write(`modules/${name}`, files)
       const output = logs ? 'pipe' : 'ignore'
-      const child = spawn(process.execPath, [...nodeFlags(memoryBytes), guest, folder], {
+      const child = spawnNode([...nodeFlags(memoryBytes), guest, folder], {
         stdio: ['ignore', output, output, 'overlapped', 'ipc'],
         cwd: folder,
         env: {},

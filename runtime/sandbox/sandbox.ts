@@ -1,6 +1,7 @@
-import type { ChildProcess } from 'node:child_process'
+import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process'
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
+import { CodedError } from '../../attestation/coded-error.js'
 import type { Files } from '../measurement/files.js'
 import type { Confinement } from './launch-plan.js'
 
@@ -35,4 +36,14 @@ export function nodeFlags(memoryBytes: number): string[] {
   const mebibytes = Math.floor(memoryBytes / 2 ** 20)
   const youngMebibytes = Math.min(16, Math.max(1, Math.floor(mebibytes / 32)))
   return [`--max-old-space-size=${Math.floor(mebibytes * 0.75)}`, `--max-semi-space-size=${youngMebibytes}`]
+}
+
+/** Node reports some failures to spawn only later, and until then hands out a process with no streams. */
+export function spawnNode(args: readonly string[], options: SpawnOptions): ChildProcess & { readonly pid: number } {
+  const child = spawn(process.execPath, args, options).on('error', () => {})
+  if (child.pid !== undefined) return child as ChildProcess & { readonly pid: number }
+  throw new CodedError(
+    'LAUNCH_FAILED',
+    'The system gave it no process. The host may be out of descriptors or processes.',
+  )
 }

@@ -23,8 +23,10 @@ export type StoreOptions = {
   report(error: unknown): void
 }
 
-/** Writes that go to the disk together. */
-type Group = { readonly entries: Entry[]; bytes: number; readonly done: Promise<void> }
+type Batch = { readonly changes: readonly Change[]; resolve(): void; reject(error: unknown): void }
+
+/** Batches that go to the disk together. */
+type Group = { readonly batches: Batch[]; changes: number; bytes: number }
 
 /** One module's keys and values. Operations take effect in the order in which they were asked for. */
 export class ModuleStore {
@@ -34,8 +36,6 @@ export class ModuleStore {
   #queue: Promise<unknown> = Promise.resolve()
   /** The last thing queued, while it is a group that further writes can still join. */
   #group: Group | undefined
-  /** An upper bound on what the queued writes add. */
-  readonly #reserved = { bytes: 0, keys: 0 }
   #compactAbove = 0
 
   private constructor(options: StoreOptions, file: RecordFile, index: KeyIndex) {
@@ -81,22 +81,18 @@ export class ModuleStore {
   }
 
   /** Resolves once all of `changes` are on the disk. Writes that wait together share one flush. */
-  async write(changes: readonly Change[]): Promise<void> {
-    if (changes.length === 0) return
-    // Writes still under way make the estimate too high, so a batch that seems not to fit waits for the exact answer.
-    while (this.#excess(changes) && this.#reserved.bytes > 0) await this.#inTurn(async () => {})
-    const excess = this.#excess(changes)
-    if (excess) throw new CodedError('STORE_FULL', `The store of ${this.#options.module} would pass ${excess}.`)
-
-    const open = this.#group
-    const group = open && open.entries.length < STEP.changes && open.bytes < STEP.bytes ? open : this.#startGroup()
-    for (const [at, change] of changes.entries()) {
-      group.entries.push({ ...change, commits: at === changes.length - 1 })
-      group.bytes += recordBytes(change)
-      this.#reserved.bytes += recordBytes(change)
-      this.#reserved.keys++
-    }
-    return group.done
+  write(changes: readonly Change[]): Promise<void> {
+    return new Promise((resolve, reject) => {
+      let group = this.#group
+      if (!group || group.changes >= STEP.changes || group.bytes >= STEP.bytes) {
+        const fresh: Group = { batches: [], changes: 0, bytes: 0 }
+        void this.#inTurn(() => this.#commit(fresh))
+        group = this.#group = fresh
+      }
+      group.batches.push({ changes, resolve, reject })
+      group.changes += changes.length
+      group.bytes += changes.reduce((sum, change) => sum + recordBytes(change), 0)
+    })
   }
 
   close(): Promise<void> {
@@ -110,36 +106,45 @@ export class ModuleStore {
     return result
   }
 
-  #startGroup(): Group {
-    const done = this.#inTurn(async () => {
-      if (this.#group === group) this.#group = undefined
-      try {
-        this.#index.apply(await this.#file.append(group.entries))
-      } finally {
-        this.#reserved.bytes -= group.bytes
-        this.#reserved.keys -= group.entries.length
-      }
-    })
-    const group: Group = { entries: [], bytes: 0, done }
-    this.#group = group
-    return group
+  async #commit(group: Group): Promise<void> {
+    if (this.#group === group) this.#group = undefined
+    const admitted = this.#admit(group.batches)
+    const entries = admitted.flatMap(({ changes }) =>
+      changes.map((change, at): Entry => ({ ...change, commits: at === changes.length - 1 })),
+    )
+    try {
+      this.#index.apply(await this.#file.append(entries))
+      for (const { resolve } of admitted) resolve()
+    } catch (error) {
+      for (const { reject } of admitted) reject(error)
+    }
   }
 
-  /** The limit that `changes` would pass. A batch that frees room is always let through. */
-  #excess(changes: readonly Change[]): string | undefined {
-    let bytes = 0
-    let keys = 0
-    for (const change of new Map(changes.map((each) => [each.key, each])).values()) {
-      const former = this.#index.get(change.key)
-      bytes += (change.value ? recordBytes(change) : 0) - (former?.length ?? 0)
-      keys += (change.value ? 1 : 0) - (former ? 1 : 0)
-    }
-    const { quotaBytes } = this.#options
-    if (bytes > 0 && this.#index.bytes + this.#reserved.bytes + bytes > quotaBytes) {
-      return `its quota of ${quotaBytes} bytes. Delete entries, or raise store.quota`
-    }
-    const isTooMany = keys > 0 && this.#index.size + this.#reserved.keys + keys > STORE_LIMITS.keys
-    return isTooMany ? `the limit of ${STORE_LIMITS.keys} keys` : undefined
+  /** Refuses each batch that would pass a limit after those before it. One that frees room is always let through. */
+  #admit(batches: readonly Batch[]): Batch[] {
+    const { module, quotaBytes } = this.#options
+    const sizes = new Map<string, number>()
+    let { bytes, size: keys } = this.#index
+    return batches.filter(({ changes, reject }) => {
+      const next = new Map(changes.map((change) => [change.key, change.value ? recordBytes(change) : 0]))
+      const added = { bytes: 0, keys: 0 }
+      for (const [key, size] of next) {
+        const former = sizes.get(key) ?? this.#index.get(key)?.length ?? 0
+        added.bytes += size - former
+        added.keys += Math.sign(size) - Math.sign(former)
+      }
+      const excess =
+        (added.bytes > 0 && bytes + added.bytes > quotaBytes && `its quota of ${quotaBytes} bytes (store.quota)`) ||
+        (added.keys > 0 && keys + added.keys > STORE_LIMITS.keys && `the limit of ${STORE_LIMITS.keys} keys`)
+      if (excess) {
+        reject(new CodedError('STORE_FULL', `The store of ${module} would pass ${excess}. Delete entries first.`))
+        return false
+      }
+      for (const [key, size] of next) sizes.set(key, size)
+      bytes += added.bytes
+      keys += added.keys
+      return true
+    })
   }
 
   async #compactIfDue(): Promise<void> {

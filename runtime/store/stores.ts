@@ -61,7 +61,10 @@ export class Stores {
     const file = join(this.#state, 'store.key')
     if (!existsSync(file)) {
       if (existsSync(this.#folder)) {
-        throw new CodedError('STORE_KEY_WRONG', `${this.#folder} holds a store, but its key ${file} is missing.`)
+        throw new CodedError(
+          'STORE_KEY_WRONG',
+          `${this.#folder} holds a store without its key, ${file}. If an enclave wrote it, use another state folder.`,
+        )
       }
       await writeWhole(file, `${randomBytes(KEY_BYTES).toString('hex')}\n`)
     }

@@ -22,8 +22,13 @@ export class ModuleInputs {
     return this.#values.has(name)
   }
 
-  set(name: string, value: Uint8Array): void {
-    this.#values.set(name, value)
+  get(name: string): Uint8Array | undefined {
+    return this.#values.get(name)
+  }
+
+  set(name: string, value: Uint8Array | undefined): void {
+    if (value) this.#values.set(name, value)
+    else this.#values.delete(name)
   }
 
   text(reference: OperatorChosen): string | undefined {

@@ -5,6 +5,7 @@ import { MeteredLink } from '../bus/link.js'
 import { DESCRIPTORS, GUEST_PORTS } from '../bus/protocol.js'
 import type { Router } from '../bus/router.js'
 import type { PlannedModule } from '../measurement/plan.js'
+import { memoryExcess } from '../sandbox/resource-watch.js'
 import type { LaunchedProcess, Sandbox } from '../sandbox/sandbox.js'
 import type { Logger } from '../telemetry/logger.js'
 import { relayOutput } from '../telemetry/module-output.js'
@@ -64,8 +65,7 @@ export class ModuleProcess {
     })
 
     this.exited = new Promise<string>((resolve) => {
-      child.once('exit', (code, signal) => resolve(signal ? `was ended by ${signal}` : `exited with code ${code}`))
-      child.on('error', (error) => child.pid === undefined && resolve(`could not be launched (${error.message})`))
+      child.once('exit', (code, signal) => resolve(describeExit(code, signal, grants.memory)))
     }).then((reason) => {
       this.#isGone = true
       clearTimeout(timer)
@@ -110,4 +110,10 @@ export class ModuleProcess {
       }
     }
   }
+}
+
+function describeExit(code: number | null, signal: NodeJS.Signals | null, memoryBytes: number): string {
+  // That is how V8 ends a process whose heap is full.
+  if (signal === 'SIGABRT') return `aborted, most likely because its heap ${memoryExcess(memoryBytes)}`
+  return signal ? `was ended by ${signal}` : `exited with code ${code}`
 }

@@ -1,8 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import type { StartRequest } from '../bus/protocol.js'
 import type { PlannedModule } from '../measurement/plan.js'
-import { secretText } from '../provisioning/secret-text.js'
 import type { Logger } from '../telemetry/logger.js'
 import { acceptReport, type MetricFamily } from '../telemetry/module-metrics.js'
 import { ModuleInputs } from './module-inputs.js'
@@ -56,6 +55,7 @@ export class SupervisedModule {
   #failures = 0
   #restarts = 0
   #lastExit: string | undefined
+  #lastFailure: CodedError | undefined
   #isPlannedExit = false
 
   constructor(plan: PlannedModule, context: number, around: Surroundings) {
@@ -103,21 +103,23 @@ export class SupervisedModule {
     this.#around.changed()
   }
 
-  /** Takes a secret or parameter, unless the module refuses it. Resolves with a note for the operator. */
-  async provide(name: string, value: Uint8Array): Promise<string | undefined> {
-    const isSetting = this.inputs.inSettings.includes(name)
-    const isSecret = this.plan.grants.secrets.includes(name)
-    if (isSetting || !isSecret) secretText(value, name)
-    if (isSecret) this.inputs.redactor.add(value)
-    const process = this.process
-    const note = process && isSecret && !isSetting ? await this.#offer(process, name, value) : undefined
+  setInput(name: string, value: Uint8Array | undefined): void {
     this.inputs.set(name, value)
     this.#awaited.delete(name)
     this.#around.changed()
-    if (!process) return 'held until the module starts'
-    if (!isSetting) return note
+  }
+
+  /** Replaces the process, if there is one. Resolves with how the next start went, or that there cannot be one yet. */
+  async restart(): Promise<'running' | 'waiting' | CodedError> {
+    const before = this.#lastFailure
     await this.#retire(RESTART_DRAIN_MS)
-    return 'the module restarts with the new setting'
+    while (this.#loop && !this.#stopping.signal.aborted) {
+      if (this.#lastFailure && this.#lastFailure !== before) return this.#lastFailure
+      if (this.isRunning) return 'running'
+      if (this.#missing().length > 0 || this.health().waitingFor.length > 0) break
+      await this.#around.nextChange()
+    }
+    return 'waiting'
   }
 
   async metrics(): Promise<MetricFamily[]> {
@@ -128,18 +130,6 @@ export class SupervisedModule {
     } catch (error) {
       this.#log.warn(`The module's metrics are left out: ${messageOf(error)}`)
       return []
-    }
-  }
-
-  async #offer(process: ModuleProcess, name: string, value: Uint8Array): Promise<string | undefined> {
-    try {
-      const note = await process.call('secret', { name, value }, this.plan.startSeconds * 1000)
-      return typeof note === 'string' && this.plan.grants.logs ? this.#quote(note) : undefined
-    } catch (error) {
-      const reason = process.isGone ? `it ${await process.exited}` : this.#quote(messageOf(error))
-      // Left alone, a module that answers too late would go on with a value that the operator was told had failed.
-      if (codeOf(error) === 'CALL_TIMEOUT') process.kill('did not take a secret in time (start_seconds)')
-      throw new CodedError('SECRET_REJECTED', `${this.plan.name} did not take "${name}": ${reason}`)
     }
   }
 
@@ -158,11 +148,9 @@ export class SupervisedModule {
       this.#restarts++
       this.#lastExit = reason
       const delayMs = restartDelayMs(this.#failures)
-      if (!this.hasRun) {
-        this.#around.neverStarted(
-          failure ?? new CodedError('MODULE_FAILED', `The module ${this.plan.name} ${reason} while starting.`),
-        )
-      }
+      this.#lastFailure =
+        failure ?? new CodedError('MODULE_FAILED', `The module ${this.plan.name} ${reason} while starting.`)
+      if (!this.hasRun) this.#around.neverStarted(this.#lastFailure)
       this.#log.error({ delayMs }, failure?.message ?? `The module ${reason}`)
       this.#around.crashed()
       this.#enter('restarting')
@@ -204,7 +192,7 @@ export class SupervisedModule {
       )
       if (unconfined) return { reason, failure: unconfined }
       if (diedFirst) return { reason }
-      const cause = process ? this.#quote(messageOf(error)) : messageOf(error)
+      const cause = process ? this.quote(messageOf(error)) : messageOf(error)
       return {
         reason,
         failure: new CodedError('MODULE_FAILED', `The module ${this.plan.name} failed to start: ${cause}`),
@@ -237,7 +225,7 @@ export class SupervisedModule {
     this.#enter(this.#stopping.signal.aborted ? 'stopped' : 'restarting')
     if (wasRunning) {
       await process.call('stop', undefined, drainMs).catch((error: unknown) => {
-        if (!process.isGone) this.#log.warn(`The module did not stop cleanly: ${this.#quote(messageOf(error))}`)
+        if (!process.isGone) this.#log.warn(`The module did not stop cleanly: ${this.quote(messageOf(error))}`)
       })
     }
     process.kill('was stopped')
@@ -254,7 +242,7 @@ export class SupervisedModule {
   }
 
   /** A module's own words are a way out of the enclave, so they pass only under its logs grant. */
-  #quote(text: string): string {
+  quote(text: string): string {
     if (!this.plan.grants.logs) return 'its reason is withheld, since it has no logs grant'
     return this.inputs.redactor.redact(text).slice(0, MAX_QUOTED_CHARACTERS)
   }

@@ -46,10 +46,10 @@ export class Supervisor {
     this.#options = options
     const { sandbox, log, services } = options
     const router = new Router((caller, address) => this.#gate(caller, address))
-    const host = createEndpoint((frame) => attachment.receive(frame), {
-      report: (error) => log.error(`A host service failed: ${messageOf(error)}`),
-      answerCancelled: 'when-done',
-    })
+    const host = createEndpoint(
+      (frame) => attachment.receive(frame),
+      (error) => log.error(`A host service failed: ${messageOf(error)}`),
+    )
     const attachment = router.attach(HOST_CONTEXT, { send: host.receive, congested: false })
     for (const [name, port] of Object.entries(HOST_PORTS) as [keyof HostServices, number][]) {
       host.server.serve(port, (request, incoming) => {
@@ -84,6 +84,10 @@ export class Supervisor {
 
   find(name: string): SupervisedModule | undefined {
     return this.modules.find(({ plan }) => plan.name === name)
+  }
+
+  onChange(listener: () => void): void {
+    this.#changes.on('change', listener)
   }
 
   /** Makes waiting modules look again at what they need. */

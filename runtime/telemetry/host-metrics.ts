@@ -8,7 +8,7 @@ import { renderFamilies } from './module-metrics.js'
 export class HostMetrics {
   readonly #registry = new Registry()
   readonly connections = this.#counter('connections_total', 'Connections accepted.', ['listener'])
-  readonly refusedHandshakes = this.#counter('handshakes_refused_total', 'Handshakes that failed.', [
+  readonly refusedConnections = this.#counter('connections_refused_total', 'Connections turned away.', [
     'listener',
     'code',
   ])

@@ -45,17 +45,18 @@ export function acceptReport(module: string, report: unknown, redact: (text: str
   }))
 }
 
-/** Prometheus text. Modules may share a name if they agree on its type. */
+/** Prometheus text. Modules may share a name. If they disagree on its type it has none, so neither can hide the other. */
 export function renderFamilies(families: readonly MetricFamily[]): Promise<string> {
-  const merged = new Map<string, MetricFamily>()
+  const merged = new Map<string, Omit<MetricFamily, 'type'> & { type: string }>()
   for (const family of families) {
-    const former = merged.get(family.name)
-    if (!former) merged.set(family.name, { ...family })
-    else if (former.type === family.type) former.values = former.values.concat(family.values)
+    const former = merged.get(family.name) ?? { ...family, values: [] }
+    const type = former.type === family.type ? family.type : 'untyped'
+    merged.set(family.name, { ...former, type, values: former.values.concat(family.values) })
   }
   const registry = new Registry()
-  for (const family of merged.values()) {
-    registry.registerMetric({ name: family.name, get: async () => family } as unknown as Metric)
+  // The registry's keys are those of a plain object, so a module's names, such as "constructor", stay out of them.
+  for (const [index, family] of [...merged.values()].entries()) {
+    registry.registerMetric({ name: `family${index}`, get: async () => family } as unknown as Metric)
   }
   return registry.metrics()
 }

@@ -122,3 +122,12 @@ test('on the platform none, the enclave is ready only once the keys are loaded',
     /signer failed to start: Keystore 1/,
   )
 })
+
+test('a provisioned setting with which the module cannot start is refused, and the former one stays', async () => {
+  const enclave = await boot(manifestOf({ signer: { use: 'signer', config: { chain: { parameter: 'chain' } } } }))
+  const send = async (chain) => (await enclave.provision({ 'signer.chain': chain })).results[0]
+  expect((await send('hoody')).error.message).toContain('config.chain: must be one of')
+  expect(await send('hoodi')).toMatchObject({ note: 'the module has started with it' })
+  expect((await send('hoody')).error.code).toBe('SECRET_REJECTED')
+  await eventually(() => expect(enclave.health().ok).toBe(true))
+})

@@ -154,3 +154,23 @@ test('a call to a module that dies fails at once, and works again after its rest
   expect(own.health().modules.provider.lastExit).toBe('exited with code 3')
   expect(await eventually(() => own.inModule('caller', ({ bus }) => bus.call('provider.echo', 'back')))).toBe('back')
 })
+
+test('giving up on calls does not let a caller pile work on a slow service', async () => {
+  const own = await boot(manifest)
+  await own.inModule('provider', ({ state }) => {
+    state.held = []
+    state.custom = (request) => new Promise((resolve) => state.held.push({ request, resolve }))
+  })
+  await own.inModule('caller', async ({ bus }) => {
+    for (let n = 0; n < 200; n++)
+      await bus.call('provider.custom', Buffer.alloc(500_000), { timeoutMs: 1 }).catch(() => {})
+  })
+  expect(await own.inModule('provider', ({ state }) => state.held.length)).toBeLessThanOrEqual(4)
+  await own.inModule('provider', ({ state }) => {
+    for (const { resolve } of state.held) resolve()
+    state.custom = () => 'free again'
+  })
+  expect(await own.inModule('caller', ({ bus }) => bus.call('provider.custom', Buffer.alloc(500_000)))).toBe(
+    'free again',
+  )
+})

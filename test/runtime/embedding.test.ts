@@ -68,6 +68,6 @@ test('a flood of challenges is refused by its limit, while an established connec
   release()
   expect((await Promise.all(flood)).filter(({ status }) => status === 200).length).toBeGreaterThan(0)
   expect((await enclave.fetch('/metrics')).text).toContain(
-    'redoubt_handshakes_refused_total{listener="control",code="QUOTE_QUEUE_FULL"}',
+    'redoubt_connections_refused_total{listener="control",code="QUOTE_QUEUE_FULL"}',
   )
 })

@@ -1,3 +1,4 @@
+import { symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import { inspectManifest } from 'redoubt'
 import { expect, test } from 'vitest'
@@ -45,6 +46,12 @@ test.each([
   ],
   [`${MODULE}store = true\n[modules.n]\nsource = "./m.ts"\nstore = 1`, 'line 9: modules.n.store must be true or false'],
   ['name = "x"', 'control is required'],
+  [`${MODULE}operators = []`, 'line 6: modules.m.operators is an unknown key; it belongs at the top'],
+  [HEAD.replace('name ', 'name\u00a0'), 'U+00A0'],
+  [
+    `${SIGNER.replace('signer.sign', 'signer.sgin')}config.chain = "hoodi"`,
+    'line 6: modules.m.calls names "signer.sgin"',
+  ],
   ['name = "x"\n[control]\nlisten = 7936', 'line 3: control.listen must be host:port'],
   [`${HEAD}[modules.m\n`, 'line 4, column'],
   [`${HEAD}[modules.m]`, 'line 4: modules.m needs exactly one of `use`'],
@@ -89,4 +96,43 @@ test('a manifest that is missing, or in a legacy code page, is named as such', a
     /none.toml: there is no such file/,
   )
   expect((await failureOf(inspect(Buffer.from(HEAD.replace('"x"', '"é"'), 'latin1')))).code).toBe('TEXT_ENCODING')
+})
+
+test.each([
+  ["import '../outside.json'", 'imports "../outside.json", which lies outside'],
+  [
+    "import secret from './m.token' with { type: 'text' }; export default secret",
+    'is not TypeScript, JavaScript or JSON',
+  ],
+  ["import 'reads-text'", 'is not TypeScript, JavaScript or JSON'],
+  ["import 'reads-json'", 'imports "../../keystore.json", which lies outside'],
+  ["import 'reads-all'", 'keystore.json'],
+])('an import cannot copy a file of the host into a module: %s', async (code, message) => {
+  const folder = folderWith({
+    'outside.json': '{}',
+    'enclave/redoubt.toml': MODULE,
+    'enclave/m.ts': code,
+    'enclave/m.token': 'secret',
+    'enclave/keystore.json': '{}',
+    'enclave/node_modules/reads-text/index.js':
+      "import token from '../../m.token' with { type: 'text' }; console.log(token)",
+    'enclave/node_modules/reads-json/index.js': "require('../../keystore.json')",
+    'enclave/node_modules/reads-all/index.js': "require('../../key' + process.argv[0] + '.json')",
+  })
+  expect((await failureOf(inspectManifest(join(folder, 'enclave/redoubt.toml')))).message).toContain(message)
+})
+
+test("a module may import its package's JSON, and a linked workspace package", async () => {
+  const folder = folderWith({
+    'app/package.json': '{ "name": "app" }',
+    'app/abi.json': '[]',
+    'app/deploy/redoubt.toml': MODULE,
+    'app/deploy/m.ts': "import abi from '../abi.json' with { type: 'json' }; import 'shared'; export default abi",
+    'shared/package.json': '{ "name": "shared" }',
+    'shared/index.js': "import './more.js'",
+    'shared/more.js': '',
+    'node_modules/.keep': '',
+  })
+  symlinkSync(join(folder, 'shared'), join(folder, 'node_modules/shared'))
+  expect((await inspectManifest(join(folder, 'app/deploy/redoubt.toml'))).modules).toHaveLength(1)
 })

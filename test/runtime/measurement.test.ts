@@ -115,9 +115,11 @@ test.each([
   expect(await idOf(files())).toBe(original)
 })
 
-test('moving the folder, or the source within it, does not change the workload ID', async () => {
-  const moved = Object.entries(edit('redoubt.toml', './index.ts', './src/index.ts')).map(([path, text]) => [
-    path.startsWith('node_modules') ? path : `deep/er/${path.endsWith('.ts') ? 'src/' : ''}${path}`,
+test('moving the folder, or moving and renaming the source, does not change the workload ID', async () => {
+  const moved = Object.entries(edit('redoubt.toml', './index.ts', './src/renamed.ts')).map(([path, text]) => [
+    path.startsWith('node_modules')
+      ? path
+      : `deep/er/${path.endsWith('.ts') ? 'src/' : ''}${path.replace('index', 'renamed')}`,
     text,
   ])
   expect(await idOf(Object.fromEntries(moved), 'deep/er/redoubt.toml')).toBe(original)

@@ -2,10 +2,13 @@ import { createHash, randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { get } from 'node:https'
 import { connect } from 'node:net'
+import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { connectAttested } from 'redoubt/attestation'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { manifestFile, runHost } from '../support/commands.js'
 import { boot, eventually, failureOf, manifestOf, open, puppet, tcpServer } from '../support/enclaves.js'
+import { ROOT } from '../support/folders.js'
 
 const listen = { plain: { address: '127.0.0.1:0' }, api: { address: '127.0.0.1:0', tls: 'attested' } }
 const readGreeting = async ({ network, require }, target) =>
@@ -73,6 +76,7 @@ test('an operator-chosen target opens once it is provisioned, and shows as such'
   const target = await tcpServer((socket) => socket.end('chosen'))
   const enclave = await boot(manifestOf({ m: puppet({ connect: [{ secret: 'node' }] }) }))
   expect((await failureOf(enclave.inModule('m', readGreeting, target))).code).toBe('CONNECT_NOT_GRANTED')
+  expect((await enclave.provision({ 'm.node': 'not a URL' })).ok).toBe(false)
   await enclave.provision({ 'm.node': `http://${target}/private-token\n` })
   expect(await enclave.inModule('m', readGreeting, target)).toBe('chosen')
   const { socket, attestation } = await connectAttested(enclave.endpoints.control, enclave.checks)
@@ -118,4 +122,33 @@ test('a listener that was not granted, or a port in use, is named in the error',
   expect((await failureOf(enclave.inModule('m', ({ network }) => network.listen('api', () => {})))).code).toBe(
     'LISTEN_NOT_GRANTED',
   )
+})
+
+test('connections wait for a module that is busy or restarting', async () => {
+  const enclave = await boot(manifestOf({ m: puppet({ listen }) }))
+  await enclave.inModule('m', ({ network }) => {
+    network.listen('plain', (socket) => socket.end('served'))
+    setTimeout(() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1500))
+  })
+  const { port } = new URL(enclave.endpoints['m.plain'])
+  const answers = await Promise.all(Array.from({ length: 400 }, () => text(connect(port, '127.0.0.1'))))
+  expect(new Set(answers)).toEqual(new Set(['served']))
+
+  process.kill(enclave.starts('m')[0].pid, 'SIGKILL')
+  await eventually(() => expect(enclave.health().modules.m.restarts).toBe(1))
+  expect(await enclave.inModule('m', () => 'after the restart')).toBe('after the restart')
+})
+
+test("one address cannot use up the host's connections, nor the descriptors that a restart needs", async () => {
+  const command = ['sh', '-c', 'ulimit -n 256 && exec "$@"', 'sh', process.execPath, join(ROOT, 'dist/cli.js')]
+  const host = await runHost(manifestFile(manifestOf({ m: puppet() })), { command })
+  const { port } = new URL(host.endpoints.control)
+  const hog = Array.from({ length: 240 }, () =>
+    connect({ port, host: '127.0.0.1', localAddress: '127.0.0.2' }).on('error', () => {}),
+  )
+  onTestFinished(() => hog.map((socket) => socket.destroy()))
+  await Promise.all(hog.map((socket) => once(socket, 'connect')))
+  expect((await host.fetch('/metrics')).text).toContain('code="TOO_MANY_CONNECTIONS"')
+  process.kill(host.starts('m')[0].pid, 'SIGKILL')
+  await eventually(() => expect(host.starts('m')).toHaveLength(2))
 })

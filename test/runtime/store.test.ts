@@ -217,3 +217,19 @@ test("with the enclave's own key the store outlives the module but not the encla
   expect(await second.inModule('m', ({ store }) => store.get('key'))).toBeUndefined()
   expect(readdirSync(second.logs.find(({ movedTo }) => movedTo).movedTo)).toEqual(['m.store'])
 })
+
+test('near the quota, writes keep their order and concurrent batches cannot claim the same room', async () => {
+  const enclave = await local(folderWith(), keeper, { store: { quota: '1MiB' } })
+  const outcome = await enclave.inModule('m', async ({ store }) => {
+    const big = Buffer.alloc(900_000)
+    await store.put('old', big)
+    await Promise.all([store.delete('old'), store.put('k', Buffer.alloc(200_000)), store.put('k', 'newest')])
+    await store.put('old', Buffer.alloc(600_000))
+    const swaps = ['a', 'b', 'c'].map((key) =>
+      store.batch([{ delete: 'old' }, { put: key, value: Buffer.alloc(600_000) }]),
+    )
+    const settled = await Promise.allSettled(swaps)
+    return [await store.get('k'), ...settled.map(({ reason }) => reason?.code ?? 'stored')]
+  })
+  expect(outcome).toEqual(['newest', 'stored', 'STORE_FULL', 'STORE_FULL'])
+})

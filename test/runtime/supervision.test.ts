@@ -115,3 +115,12 @@ test('a start can be given up', async () => {
   const log = { write: (line) => line.includes('starting') && stop.abort() }
   expect((await failureOf(open(manifestOf({ slow }), { signal: stop.signal, log }))).name).toBe('AbortError')
 })
+
+test('an uncaught error is one log line, which points a module that opens sockets at the way to do it', async () => {
+  const code =
+    "import net from 'node:net'; export default { name: 'm', start() { setTimeout(() => net.createServer().listen(0), 50) } }"
+  const enclave = await boot(manifestOf({ m: moduleOf(code) }))
+  await eventually(() =>
+    expect(enclave.logs.some(({ msg }) => /^Uncaught: listen EPERM.*context.network/.test(msg))).toBe(true),
+  )
+})

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest'
+import { manifestFile, runHost } from '../support/commands.js'
 import { boot, eventually, failureOf, manifestOf, puppet } from '../support/enclaves.js'
 
 const linesOf = (enclave, module) => enclave.logs.filter((line) => line.module === module && line.msg !== 'Started')
@@ -68,4 +69,28 @@ test("a module cannot report under the host's names, and one that hangs does not
   const { text } = await enclave.fetch('/metrics')
   expect(text).toContain('module="good"} 1')
   expect(text).not.toContain('redoubt_forged')
+})
+
+test("no metric's name or type lets one module break or hide another's", async () => {
+  const enclave = await boot(manifestOf({ a: puppet(), b: puppet() }))
+  await enclave.inModule('a', ({ metrics }) => {
+    metrics.gauge({ name: 'orders_total', help: 'x' }).set(9)
+    metrics.gauge({ name: 'renamed', help: 'x' }).name = 'constructor'
+  })
+  await enclave.inModule('b', count, 2)
+  expect((await enclave.fetch('/metrics')).text).toMatch(
+    /orders_total untyped\norders_total\{module="a"\} 9\n.*module="b"\} 2/,
+  )
+})
+
+test('a log reader that stalls does not stop the host', async () => {
+  const host = await runHost(manifestFile(manifestOf({ m: puppet() })))
+  host.child.stderr.pause()
+  await host.inModule(
+    'm',
+    () => new Promise((resolve) => process.stdout.write(`${'x'.repeat(10_000)}\n`.repeat(150), resolve)),
+  )
+  expect((await host.fetch('/health')).status).toBe(200)
+  host.child.stderr.resume()
+  await eventually(() => expect(linesOf(host, 'm')).toHaveLength(150))
 })

@@ -26,7 +26,7 @@ export function manifestOf(modules, rest = {}) {
 }
 
 /** Waits for something that happens on its own. The time limit only turns a hang into a failure. */
-export const eventually = (check) => vi.waitFor(check, { timeout: 60_000, interval: 25 })
+export const eventually = (check) => vi.waitFor(check, { timeout: 30_000, interval: 25 })
 
 export const failureOf = (promise) =>
   promise.then(

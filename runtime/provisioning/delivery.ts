@@ -1,0 +1,51 @@
+import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import { nameOf } from '../manifest/references.js'
+import { parseTarget } from '../network/address.js'
+import type { SupervisedModule } from '../supervision/supervised-module.js'
+import { secretText } from './secret-text.js'
+
+const HELD = 'held until the module starts'
+
+/** Gives a module a secret or parameter. If the module refuses it, the former value stays. Resolves with a note. */
+export async function deliver(module: SupervisedModule, name: string, value: Uint8Array): Promise<string | undefined> {
+  const { inputs, plan } = module
+  const isSetting = inputs.inSettings.includes(name)
+  const isSecret = plan.grants.secrets.includes(name)
+  const isTarget = plan.grants.connect.some((target) => typeof target !== 'string' && nameOf(target) === name)
+  const text = isSetting || isTarget ? secretText(value, name) : ''
+  if (isTarget && !parseTarget(text.trim())) throw rejected(module, name, 'a connect target is host:port or a URL.')
+  if (isSecret) inputs.redactor.add(value)
+  if (isSetting) return startWith(module, name, value)
+  const note = isSecret ? await offer(module, name, value) : undefined
+  module.setInput(name, value)
+  return note
+}
+
+async function offer(module: SupervisedModule, name: string, value: Uint8Array): Promise<string | undefined> {
+  const { process, plan } = module
+  if (!process) return HELD
+  try {
+    const note = await process.call('secret', { name, value }, plan.startSeconds * 1000)
+    return typeof note === 'string' && plan.grants.logs ? module.quote(note) : undefined
+  } catch (error) {
+    const reason = process.isGone ? `it ${await process.exited}` : module.quote(messageOf(error))
+    // Left alone, a module that answers too late would go on with a value that the operator was told had failed.
+    if (codeOf(error) === 'CALL_TIMEOUT') process.kill('did not take a secret in time (start_seconds)')
+    throw rejected(module, name, reason)
+  }
+}
+
+/** Settings are read at the start, so only a start can tell whether a new one is good. */
+async function startWith(module: SupervisedModule, name: string, value: Uint8Array): Promise<string> {
+  const former = module.inputs.get(name)
+  module.setInput(name, value)
+  const outcome = await module.restart()
+  if (outcome === 'running') return 'the module has started with it'
+  if (outcome === 'waiting') return HELD
+  module.setInput(name, former)
+  throw rejected(module, name, outcome.message)
+}
+
+function rejected({ plan }: SupervisedModule, name: string, reason: string): CodedError {
+  return new CodedError('SECRET_REJECTED', `${plan.name} did not take "${name}": ${reason}`)
+}
