@@ -70,7 +70,7 @@ withChecks(command('provision <url>', 'verify an enclave against --workload-id, 
   .option('--parameter <module.name=value>', 'send a parameter (repeatable)', collect)
   .option('--store-key <file>', "send the store's key: 32 bytes, or 64 hex digits")
   .option('--keystore <files...>', "EIP-2335 keystores, which together replace the signer's keys")
-  .option('--password-file <files...>', 'one for all keystores, or one for each in the same order', collect)
+  .option('--password-file <files...>', 'one for all keystores, or one for each in the same order')
   .option('--signer <module>', "the signer's name in the manifest", 'signer')
   .action(async (url, flags) => (await import('./provision.js')).provision(url, flags))
 

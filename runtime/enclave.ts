@@ -3,19 +3,16 @@ import { join } from 'node:path'
 import { type Attester, createAttester } from '../attestation/attester.js'
 import type { Hex } from '../attestation/bytes.js'
 import { CodedError, messageOf } from '../attestation/coded-error.js'
-import type { Platform } from '../attestation/platform/platform.js'
 import { computeWorkloadId } from '../attestation/workload-id.js'
+import type { Boot } from './boot.js'
 import { summarise } from './control/health.js'
-import { RouteServer } from './control/http.js'
-import { type Control, controlRoutes, monitoringRoutes, requireEvidence } from './control/routes.js'
+import { requireEvidence } from './control/routes.js'
 import type { Enclave, EnclaveOptions } from './enclave-types.js'
 import { createHostServices } from './host-services.js'
-import { splitName } from './manifest/grants.js'
 import type { BuiltIns } from './manifest/modules.js'
 import type { ManifestInput } from './manifest/schema.js'
-import { type Plan, planEnclave } from './measurement/plan.js'
-import { Inbound } from './network/inbound.js'
-import { Listeners } from './network/listeners.js'
+import { planEnclave } from './measurement/plan.js'
+import { openListeners } from './network/open-listeners.js'
 import { openPlatform } from './platforms.js'
 import { createInputs, inputNames, moduleInputNames } from './provisioning/inputs.js'
 import { Intake } from './provisioning/intake.js'
@@ -29,21 +26,10 @@ import { Stores } from './store/stores.js'
 import type { SupervisedModule } from './supervision/supervised-module.js'
 import { Supervisor } from './supervision/supervisor.js'
 import { HostMetrics } from './telemetry/host-metrics.js'
-import { createLogger, type Logger } from './telemetry/logger.js'
+import { createLogger } from './telemetry/logger.js'
 import { standardError } from './telemetry/standard-error.js'
 
-const DRAIN_MS = 10_000
-const LINGER_MS = 1000
-
-/** What each step of the boot works with. */
-type Boot = {
-  readonly plan: Plan
-  readonly platform: Platform | undefined
-  readonly log: Logger
-  readonly metrics: HostMetrics
-  /** Adds a step to the shutdown. The last one added runs first. */
-  onClose(step: () => unknown): void
-}
+const LOG_FLUSH_MS = 1000
 
 /** Measures the manifest, and then runs it. If any step fails, those before it are undone. */
 export async function bootEnclave(
@@ -62,7 +48,7 @@ export async function bootEnclave(
   const plan = await planEnclave(manifest, builtIns, sandbox)
   const platform = await openPlatform(choice, options.collateral)
 
-  const steps: (() => unknown)[] = [() => standardError.flush(LINGER_MS)]
+  const steps: (() => unknown)[] = [() => standardError.flush(LOG_FLUSH_MS)]
   let closing: Promise<void> | undefined
   const shutDown = async (): Promise<void> => {
     for (const step of steps.toReversed()) {
@@ -117,7 +103,7 @@ async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean
 
   const health: Enclave['health'] = () =>
     summarise(Object.fromEntries(supervisor.modules.map((module) => [module.plan.name, module.health()])), isClosing())
-  const endpoints = await listen(boot, supervisor, {
+  const endpoints = await openListeners(boot, supervisor, {
     health,
     attester,
     intake: workloadId ? new Intake({ workloadId, operators, inputs, log }) : undefined,
@@ -171,46 +157,4 @@ async function openStores({ plan, platform, log, onClose }: Boot, state: string)
   if (!platform) await stores.unlockWithLocalKey()
   else if (plan.manifest.store.key === 'enclave') await stores.unlockWithEnclaveKey()
   return stores
-}
-
-async function listen(
-  { plan: { manifest }, log, metrics, onClose }: Boot,
-  supervisor: Supervisor,
-  parts: Omit<Control, 'certificate'>,
-): Promise<Enclave['endpoints']> {
-  const listeners = new Listeners(parts.attester, metrics, log)
-  const report = (error: unknown): void => log.error(`A request failed: ${messageOf(error)}`)
-  const controlServer = new RouteServer(
-    controlRoutes({ ...parts, certificate: () => control.certificate ?? '' }),
-    report,
-  )
-  const monitoringServer = new RouteServer(monitoringRoutes(parts), report)
-  // Health and metrics stay reachable while the modules drain.
-  onClose(async () => {
-    listeners.stopAccepting((listener) => splitName(listener)[1] !== '')
-    await supervisor.stop(DRAIN_MS)
-    controlServer.close()
-    monitoringServer.close()
-    await listeners.close(LINGER_MS)
-  })
-
-  const { listen: address, hosts } = manifest.control
-  const control = await listeners.open('control', { address, hosts, tls: 'attested' }, (socket) =>
-    controlServer.accept(socket),
-  )
-  if (manifest.metrics) {
-    const grant = { address: manifest.metrics.listen, hosts: [], tls: 'none' } as const
-    await listeners.open('metrics', grant, (socket) => monitoringServer.accept(socket))
-  }
-  for (const module of supervisor.modules) {
-    const prefix = `${module.plan.name}.`
-    const inbound = new Inbound(module, (name, code) =>
-      metrics.refusedConnections.inc({ listener: prefix + name, code }),
-    )
-    supervisor.onChange(() => inbound.offerWaiting())
-    for (const [name, grant] of Object.entries(module.plan.grants.listen)) {
-      await listeners.open(prefix + name, grant, (socket) => inbound.accept(name, socket))
-    }
-  }
-  return { control: control.url, ...listeners.endpoints }
 }

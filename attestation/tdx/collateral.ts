@@ -56,7 +56,7 @@ export function readCollateral(input: unknown): TdxCollateral {
   } catch (error) {
     throw new CodedError(
       'COLLATERAL_FORMAT',
-      `The collateral cannot be read: ${messageOf(error)}. Pass dcap-qvl's JSON, with tcb_info, qe_identity, their signatures, both CRLs and the three issuer chains.`,
+      `The collateral cannot be read: ${messageOf(error).replace(/\.$/, '')}. Pass dcap-qvl's JSON, with tcb_info, qe_identity, their signatures, both CRLs and the three issuer chains.`,
     )
   }
 }
