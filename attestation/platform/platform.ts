@@ -10,13 +10,13 @@ export type Endorsements = {
 
 /** All that the host needs from the hardware. */
 export interface Platform {
-  readonly name: 'tdx' | 'sim-tdx'
+  readonly name: 'tdx' | 'sim-tdx' | 'nitro' | 'sim-nitro' | 'azure-tdx'
   readonly simulated: boolean
   /** The simulator's root, in PEM. */
   readonly trustRoot?: string
-  /** Extends the log into RTMR3, or checks that the measured command line names it. Refuses if neither can be done. */
+  /** Extends the log into the platform's register, or checks that the measured command line names it. Or refuses. */
   measure(log: ModuleLog): Promise<void>
-  /** A quote over 64 bytes. */
+  /** Evidence over 64 bytes, in the platform's own format. */
   quote(reportData: Uint8Array): Promise<Uint8Array>
   /** What a verifier needs besides the quote and the module log. */
   endorsements(): Endorsements

@@ -1,6 +1,7 @@
 // RFC 5280. Node's X509Certificate is slow to construct, and reads neither CRLs nor Intel's extension.
 import type { KeyObject } from 'node:crypto'
 import { Malformed } from '../malformed.js'
+import { importKey, KEY_TYPES, keyTypeOf, verifySignature } from './algorithms.js'
 import {
   children,
   type Element,
@@ -14,8 +15,6 @@ import {
   TAG,
   tagged,
 } from './der.js'
-import { objectId, sequence } from './der-writer.js'
-import { importPublicKey, verifyP256 } from './p256.js'
 
 export const OID = {
   commonName: oid('2.5.4.3'),
@@ -28,9 +27,6 @@ export const OID = {
   authorityKeyId: oid('2.5.29.35'),
   extendedKeyUsage: oid('2.5.29.37'),
 } as const
-
-export const ECDSA_WITH_SHA256 = sequence(objectId(oid('1.2.840.10045.4.3.2')))
-export const P256_KEY = sequence(objectId(oid('1.2.840.10045.2.1')), objectId(oid('1.2.840.10045.3.1.7')))
 
 /** Bits of the first byte of the key usage extension. */
 export const USAGE = { digitalSignature: 0x80, keyCertSign: 0x04, crlSign: 0x02 } as const
@@ -74,7 +70,7 @@ export function checkAlgorithmsAgree(signed: Signed, inner: Element | undefined)
 }
 
 export function isSignedBy({ body, algorithm, signature }: Signed, key: KeyObject): boolean {
-  return algorithm.equals(ECDSA_WITH_SHA256) && verifyP256(body.bytes, signature, key, 'der')
+  return verifySignature(algorithm, body.bytes, signature, key)
 }
 
 export function readExtensions(wrapper: Element | undefined): Extensions {
@@ -133,9 +129,11 @@ function readUsage(usage: Buffer | undefined): number {
   return usage ? (tagged(readDer(usage), TAG.bitString).content[1] ?? 0) : 0xff
 }
 
-export function keyOf({ keyAlgorithm, publicKey }: Certificate): KeyObject {
-  if (!keyAlgorithm.equals(P256_KEY) || publicKey.length !== 65 || publicKey[0] !== 4) {
-    throw new Malformed('its key is not an uncompressed P-256 point')
+/** The certificate's key, which must be of one of the `accepted` types. */
+export function keyOf({ keyAlgorithm, publicKey }: Certificate, accepted = KEY_TYPES): KeyObject {
+  const type = keyTypeOf(keyAlgorithm)
+  if (!type || !accepted.includes(type)) {
+    throw new Malformed(`its key is ${type ?? 'of an unknown type'}, where ${accepted.join(' or ')} belongs`)
   }
-  return importPublicKey(publicKey.subarray(1))
+  return importKey(type, publicKey)
 }

@@ -3,6 +3,7 @@ import { sha256, toHex } from '../bytes.js'
 import { VerificationError } from '../errors.js'
 import { parseAs, printable } from '../malformed.js'
 import { remember, type Store } from '../store.js'
+import { KEY_TYPES, type KeyType } from './algorithms.js'
 import { type Certificate, isSignedBy, keyOf, OID, parseCertificate, USAGE } from './certificate.js'
 import { decodePemBlock, splitPem } from './pem.js'
 import type { Validity } from './validity.js'
@@ -11,6 +12,8 @@ import type { Validity } from './validity.js'
 export type Anchor = {
   /** SHA-256 of the root's DER, in hex with `0x`. */
   readonly fingerprint: string
+  /** The root's DER, for evidence that does not carry its root. */
+  readonly certificate?: Buffer
   /** Says what to do about a chain that ends in `root` instead. */
   explain(root: Certificate): string
 }
@@ -25,27 +28,82 @@ export type Chained = Certificate & {
 
 export type ChainContext = { readonly anchor: Anchor; readonly certificates: Store<Chained> }
 
+/** A trusted root that the evidence does not carry: its name in DER, and its key. */
+export type RootKey = { readonly subject: Buffer; readonly key: KeyObject }
+
+export const MAX_CHAIN_LENGTH = 10
+
+/** What a chain is checked against. `id` stands for all of it in the store's keys. */
+type Rules = {
+  readonly id: string
+  readonly keyTypes: readonly KeyType[]
+  readonly certificates: Store<Chained>
+  checkTop(certificate: Certificate, der: Buffer): void
+}
+
 export function nameOf({ commonName = '' }: Certificate): string {
   return `"${printable(commonName)}"`
 }
 
-/** Checks a PEM chain of `length` certificates, leaf first, and gives the leaf. */
+/** Checks one of Intel's PEM chains, which hold only P-256 keys: `length` certificates, leaf first. Gives the leaf. */
 export function checkChain(pem: string, length: number, subject: string, context: ChainContext): Chained {
   return parseAs('CERTIFICATE_INVALID', subject, () => {
     const blocks = splitPem(pem)
     if (blocks.length !== length) throw invalid(`${subject} has ${blocks.length} certificates; it must have ${length}.`)
-    return checkFrom(blocks, context)
+    return checkFrom(blocks, anchored(context, ['P-256']))
   })
 }
 
-function checkFrom(blocks: readonly string[], context: ChainContext): Chained {
-  return remember(context.certificates, `${context.anchor.fingerprint} ${blocks.join(' ')}`, () => {
+/** Checks a chain, leaf first and root last, and gives the leaf. */
+export function checkDerChain(
+  ders: readonly Buffer[],
+  subject: string,
+  context: ChainContext,
+  keyTypes = KEY_TYPES,
+): Chained {
+  return checkDers(ders, subject, anchored(context, keyTypes))
+}
+
+/** Checks a chain, leaf first, whose last certificate `root` has issued, and gives the leaf. The root has no dates. */
+export function checkDerChainUnder(
+  ders: readonly Buffer[],
+  subject: string,
+  { root, certificates }: { readonly root: RootKey; readonly certificates: Store<Chained> },
+): Chained {
+  return checkDers(ders, subject, {
+    id: `under:${root.subject.toString('base64')}:${JSON.stringify(root.key.export({ format: 'jwk' }))}`,
+    keyTypes: KEY_TYPES,
+    certificates,
+    checkTop: (certificate) => checkIssuedByRoot(certificate, root),
+  })
+}
+
+function anchored({ anchor, certificates }: ChainContext, keyTypes: readonly KeyType[]): Rules {
+  return {
+    id: `${anchor.fingerprint}:${keyTypes.join()}`,
+    keyTypes,
+    certificates,
+    checkTop: (certificate, der) => checkIsAnchor(certificate, der, anchor),
+  }
+}
+
+function checkDers(ders: readonly Buffer[], subject: string, rules: Rules): Chained {
+  if (ders.length < 1 || ders.length > MAX_CHAIN_LENGTH) {
+    throw invalid(`${subject} has ${ders.length} certificates; it must have 1 to ${MAX_CHAIN_LENGTH}.`)
+  }
+  // As text, the certificates serve as keys, and what is remembered shares no memory with the caller's bytes.
+  const blocks = ders.map((der) => der.toString('base64'))
+  return parseAs('CERTIFICATE_INVALID', subject, () => checkFrom(blocks, rules))
+}
+
+function checkFrom(blocks: readonly string[], rules: Rules): Chained {
+  return remember(rules.certificates, `${rules.id} ${blocks.join(' ')}`, () => {
     const [block = '', ...above] = blocks
-    const parent = above.length > 0 ? checkFrom(above, context) : undefined
+    const parent = above.length > 0 ? checkFrom(above, rules) : undefined
     const der = decodePemBlock(block)
     const certificate = parseCertificate(der)
     if (parent) checkIssuedBy(certificate, parent)
-    else checkIsAnchor(certificate, der, context.anchor)
+    else rules.checkTop(certificate, der)
     const own: Validity = {
       subject: `The certificate ${nameOf(certificate)}`,
       from: certificate.notBefore,
@@ -53,7 +111,8 @@ function checkFrom(blocks: readonly string[], context: ChainContext): Chained {
       expiredCode: 'CERTIFICATE_EXPIRED',
     }
     const caDepth = parent ? depthBelow(certificate, parent) : certificate.caDepth
-    return { ...certificate, caDepth, key: keyOf(certificate), parent, validity: [own, ...(parent?.validity ?? [])] }
+    const key = keyOf(certificate, rules.keyTypes)
+    return { ...certificate, caDepth, key, parent, validity: [own, ...(parent?.validity ?? [])] }
   })
 }
 
@@ -78,6 +137,20 @@ function checkIssuedBy(certificate: Certificate, parent: Chained): void {
   if (!certificate.issuer.equals(parent.subject) || !isSignedBy(certificate, parent.key)) {
     throw invalid(`The certificate ${nameOf(certificate)} is not signed by ${nameOf(parent)}, which stands above it.`)
   }
+  checkExtensions(certificate)
+}
+
+function checkIssuedByRoot(certificate: Certificate, root: RootKey): void {
+  if (!certificate.issuer.equals(root.subject) || !isSignedBy(certificate, root.key)) {
+    throw new VerificationError(
+      'ROOT_UNTRUSTED',
+      `The chain ends in ${nameOf(certificate)}, which the trusted root has not signed. Add any missing intermediate certificates; if none is missing, do not trust it.`,
+    )
+  }
+  checkExtensions(certificate)
+}
+
+function checkExtensions(certificate: Certificate): void {
   for (const [id, { critical }] of certificate.extensions) {
     if (critical && id !== OID.basicConstraints && id !== OID.keyUsage) {
       throw invalid(`The certificate ${nameOf(certificate)} has a critical extension that this verifier does not know.`)

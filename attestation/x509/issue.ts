@@ -1,9 +1,10 @@
-import { randomBytes } from 'node:crypto'
+import { randomBytes, sign } from 'node:crypto'
 import { sha256 } from '../bytes.js'
-import { ECDSA_WITH_SHA256, OID, P256_KEY, USAGE } from './certificate.js'
-import { TAG } from './der.js'
+import { CURVES, type Curve } from './algorithms.js'
+import { OID, USAGE } from './certificate.js'
+import { children, readBits, readDer, TAG } from './der.js'
 import { bits, element, integer, objectId, octets, sequence, TRUE, time } from './der-writer.js'
-import { generateKeyPair, type KeyPair, signP256 } from './p256.js'
+import { generateKeyPair, type KeyPair } from './p256.js'
 
 /** A certificate with its private key. */
 export type Identity = KeyPair & { readonly der: Buffer; readonly name: Buffer; readonly serial: Buffer }
@@ -18,14 +19,18 @@ export type CertificateRequest = Period & {
   /** Makes a CA that allows this many CAs below it. */
   readonly caDepth?: number
   readonly extensions?: readonly Buffer[]
+  /** Of the new key. The default is P-256. */
+  readonly curve?: Curve
 }
 
 export function extension(id: string, value: Buffer, critical = false): Buffer {
   return sequence(objectId(id), ...(critical ? [TRUE] : []), octets(value))
 }
 
-const keyId = ({ publicKey }: KeyPair): Buffer => sha256(publicKey).subarray(0, 20)
-const authorityKeyId = (key: KeyPair): Buffer => extension(OID.authorityKeyId, sequence(element(0x80, keyId(key))))
+const curveOf = ({ publicKey }: KeyPair) => CURVES[publicKey.length === 65 ? 'P-256' : 'P-384']
+const keyId = (publicKey: Buffer): Buffer => sha256(publicKey).subarray(0, 20)
+const authorityKeyId = ({ publicKey }: KeyPair): Buffer =>
+  extension(OID.authorityKeyId, sequence(element(0x80, keyId(publicKey))))
 
 function attribute(id: string, value: string): Buffer {
   return element(TAG.set, sequence(objectId(id), element(TAG.utf8String, Buffer.from(value))))
@@ -33,18 +38,33 @@ function attribute(id: string, value: string): Buffer {
 
 function signBody(key: KeyPair, ...fields: Buffer[]): Buffer {
   const body = sequence(...fields)
-  return sequence(body, ECDSA_WITH_SHA256, bits(signP256(body, key, 'der')))
+  const { signature, hash } = curveOf(key)
+  return sequence(body, signature, bits(sign(hash, body, key.privateKey)))
 }
 
-/** Makes a P-256 key and its certificate. */
+function nameFor({ commonName, organization }: CertificateRequest): Buffer {
+  return sequence(attribute(OID.commonName, commonName), attribute(OID.organization, organization))
+}
+
+/** Makes a key and its certificate. */
 export function issueCertificate(request: CertificateRequest): Identity {
+  const key = generateKeyPair(request.curve)
+  const issuer = request.issuer ?? { ...key, name: nameFor(request) }
+  return { ...key, ...certify(sequence(curveOf(key).key, bits(key.publicKey)), request, issuer) }
+}
+
+/** The certificate, in DER, of a key that is held elsewhere. `spki` is its SubjectPublicKeyInfo, of any algorithm. */
+export function issueCertificateFor(spki: Buffer, request: CertificateRequest & { readonly issuer: Identity }): Buffer {
+  return certify(spki, request, request.issuer).der
+}
+
+function certify(
+  spki: Buffer,
+  request: CertificateRequest,
+  issuer: KeyPair & { readonly name: Buffer },
+): Omit<Identity, keyof KeyPair> {
   const { caDepth, extensions = [] } = request
-  const key = generateKeyPair()
-  const name = sequence(
-    attribute(OID.commonName, request.commonName),
-    attribute(OID.organization, request.organization),
-  )
-  const issuer = request.issuer ?? { ...key, name }
+  const name = nameFor(request)
   // The first byte keeps the integer positive and in its shortest form.
   const serial = element(TAG.integer, Buffer.of(0x40), randomBytes(15))
   const [constraints, usage] =
@@ -55,23 +75,23 @@ export function issueCertificate(request: CertificateRequest): Identity {
     issuer,
     element(TAG.explicit0, integer(2)),
     serial,
-    ECDSA_WITH_SHA256,
+    curveOf(issuer).signature,
     issuer.name,
     sequence(time(request.from), time(request.until)),
     name,
-    sequence(P256_KEY, bits(key.publicKey)),
+    spki,
     element(
       TAG.explicit3,
       sequence(
         authorityKeyId(issuer),
-        extension(OID.subjectKeyId, octets(keyId(key))),
+        extension(OID.subjectKeyId, octets(keyId(readBits(children(readDer(spki))[1])))),
         extension(OID.keyUsage, usage, true),
         extension(OID.basicConstraints, constraints, true),
         ...extensions,
       ),
     ),
   )
-  return { ...key, der, name, serial }
+  return { der, name, serial }
 }
 
 export function issueCrl(issuer: Identity, { from, until }: Period, revoked: readonly Identity[] = []): Buffer {
@@ -79,7 +99,7 @@ export function issueCrl(issuer: Identity, { from, until }: Period, revoked: rea
   return signBody(
     issuer,
     integer(1),
-    ECDSA_WITH_SHA256,
+    curveOf(issuer).signature,
     issuer.name,
     time(from),
     time(until),

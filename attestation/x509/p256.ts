@@ -1,5 +1,5 @@
-import { createPublicKey, generateKeyPairSync, type KeyObject, sign, verify } from 'node:crypto'
-import { Malformed } from '../malformed.js'
+import { generateKeyPairSync, type KeyObject, sign, verify } from 'node:crypto'
+import { CURVES, type Curve, importKey } from './algorithms.js'
 
 /** `publicKey` is the uncompressed point, 04 ‖ x ‖ y. */
 export type KeyPair = { readonly privateKey: KeyObject; readonly publicKey: Buffer }
@@ -7,20 +7,15 @@ export type KeyPair = { readonly privateKey: KeyObject; readonly publicKey: Buff
 /** X.509 writes signatures in DER; quotes and collateral as r ‖ s. */
 export type SignatureForm = 'der' | 'ieee-p1363'
 
-export function generateKeyPair(): KeyPair {
-  const { privateKey, publicKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' })
-  return { privateKey, publicKey: publicKey.export({ format: 'der', type: 'spki' }).subarray(-65) }
+export function generateKeyPair(namedCurve: Curve = 'P-256'): KeyPair {
+  const { privateKey, publicKey } = generateKeyPairSync('ec', { namedCurve })
+  const pointBytes = 1 + 2 * CURVES[namedCurve].size
+  return { privateKey, publicKey: publicKey.export({ format: 'der', type: 'spki' }).subarray(-pointBytes) }
 }
 
-/** Imports x ‖ y. It goes through JWK, which takes OpenSSL 3 half as long as SubjectPublicKeyInfo. */
+/** Imports x ‖ y. */
 export function importPublicKey(coordinates: Buffer): KeyObject {
-  const x = coordinates.toString('base64url', 0, 32)
-  const y = coordinates.toString('base64url', 32)
-  try {
-    return createPublicKey({ format: 'jwk', key: { kty: 'EC', crv: 'P-256', x, y } })
-  } catch {
-    throw new Malformed('its key is not a point on P-256')
-  }
+  return importKey('P-256', Buffer.concat([Buffer.of(4), coordinates]))
 }
 
 export function signP256(data: Uint8Array, { privateKey }: KeyPair, dsaEncoding: SignatureForm): Buffer {
