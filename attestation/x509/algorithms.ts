@@ -34,9 +34,15 @@ const RSA_KEY = algorithm('1.2.840.113549.1.1.1', NULL)
 const RSA_BITS = { least: 2048, most: 8192 }
 const MAX_RSA_EXPONENT_BYTES = 4
 
+const RSA_SIGNATURE_IDS = {
+  sha256: '1.2.840.113549.1.1.11',
+  sha384: '1.2.840.113549.1.1.12',
+  sha512: '1.2.840.113549.1.1.13',
+}
+
 // RFC 4055, section 5: the parameters are NULL, and readers must also accept their absence.
-const RSA_SIGNATURES = Object.entries({ sha256: '1.2.840.113549.1.1.11', sha384: '1.2.840.113549.1.1.12' }).flatMap(
-  ([hash, id]) => [algorithm(id, NULL), algorithm(id)].map((signature) => ({ hash, signature })),
+const RSA_SIGNATURES = Object.entries(RSA_SIGNATURE_IDS).flatMap(([hash, id]) =>
+  [algorithm(id, NULL), algorithm(id)].map((signature) => ({ hash, signature })),
 )
 
 export function keyTypeOf(keyAlgorithm: Buffer): KeyType | undefined {
