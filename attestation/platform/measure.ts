@@ -1,8 +1,7 @@
 import { isZero, toHex } from '../bytes.js'
 import { CodedError } from '../coded-error.js'
 import { RefusalError } from '../errors.js'
-import type { ModuleLog } from '../module-log.js'
-import { parseCcel } from '../tdx/ccel.js'
+import { parseCcel } from '../event-logs/ccel.js'
 import {
   checkBootLog,
   checkCommandLine,
@@ -10,7 +9,8 @@ import {
   logParameter,
   namesALog,
   type Rtmrs,
-} from '../tdx/log-checks.js'
+} from '../event-logs/tdx-log-checks.js'
+import type { ModuleLog } from '../module-log.js'
 import type { Endorsements } from './platform.js'
 
 /** A TDX guest, real or simulated. Registers come from the TDX module, never from a quote that the host relays. */

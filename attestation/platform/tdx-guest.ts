@@ -1,6 +1,6 @@
 import { Cursor, layout } from '../binary.js'
 import { codeOf } from '../coded-error.js'
-import type { Rtmrs } from '../tdx/log-checks.js'
+import type { Rtmrs } from '../event-logs/tdx-log-checks.js'
 import type { DeviceFiles } from './device-files.js'
 import type { Guest } from './measure.js'
 

@@ -1,11 +1,11 @@
 // A TDX guest's kernel, after Documentation/ABI/testing/configfs-tsm and the tdx-guest driver, over the simulator's keys.
 import { createHash } from 'node:crypto'
 import { uintLE } from '../../attestation/binary.js'
+import { writeCcel } from '../../attestation/event-logs/ccel.js'
 import type { DeviceFiles } from '../../attestation/platform/device-files.js'
 import { certify, createAuthority } from '../../attestation/simulator/authority.js'
 import { issueCollateral } from '../../attestation/simulator/collateral.js'
 import { bootReport } from '../../attestation/simulator/tdx-simulator.js'
-import { writeCcel } from '../../attestation/tdx/ccel.js'
 import { writeQuote } from '../../attestation/tdx/quote.js'
 import { generateKeyPair, signP256 } from '../../attestation/x509/p256.js'
 import { toPem } from '../../attestation/x509/pem.js'

@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto'
 import { describe, expect, test } from 'vitest'
 import { canonicalJson, type Json } from '../../attestation/canonical-json.js'
+import { writeCcel } from '../../attestation/event-logs/ccel.js'
+import { checkCommandLine, commandLineDigest, logParameter } from '../../attestation/event-logs/tdx-log-checks.js'
 import { RefusalError, VerificationError, verifyEvidence } from '../../attestation/index.js'
 import { buildModuleLog, parseModuleLog } from '../../attestation/module-log.js'
 import { replay } from '../../attestation/register.js'
 import { simulatedWorkloadId } from '../../attestation/simulator/tdx-simulator.js'
-import { writeCcel } from '../../attestation/tdx/ccel.js'
-import { checkCommandLine, commandLineDigest, logParameter } from '../../attestation/tdx/log-checks.js'
 import { failure, flipped, GRANTS, json, LOG, moduleEvent, simulated, WORKLOAD } from './fixtures.js'
 
 const { quote, trust } = await simulated()

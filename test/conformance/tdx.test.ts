@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest'
+import { parseCcel, replayCcel } from '../../attestation/event-logs/ccel.js'
 import {
   createTdxSimulator,
   createVerifier,
@@ -9,7 +10,6 @@ import {
   VerificationError,
   verifyEvidence,
 } from '../../attestation/index.js'
-import { parseCcel, replayCcel } from '../../attestation/tdx/ccel.js'
 import { parseQuote } from '../../attestation/tdx/quote.js'
 import { failure, flipped } from '../attestation/fixtures.js'
 import { readVector, readVectorJson } from './vectors.js'

@@ -1,9 +1,9 @@
-// Ties logs to registers. The host runs the same checks before it starts that a verifier runs afterwards.
+// Ties logs to a TD's registers. The host runs the same checks before it starts that a verifier runs afterwards.
 import { isZero, parseHex, sha384, toHex } from '../bytes.js'
 import { VerificationError } from '../errors.js'
 import { REGISTER_BYTES } from '../register.js'
+import type { TdReport } from '../tdx/quote.js'
 import { type BootLog, replayCcel } from './ccel.js'
-import type { TdReport } from './quote.js'
 
 export type Rtmrs = Pick<TdReport, 'rtmr0' | 'rtmr1' | 'rtmr2' | 'rtmr3'>
 
@@ -38,7 +38,7 @@ export function checkBootLog(log: BootLog, { rtmr0, rtmr1, rtmr2, rtmr3 }: Rtmrs
  * The command line must be the first event in RTMR2. Event types are not authenticated, and whoever runs in the guest
  * can append any digest, so no later position shows what the kernel was started with. Nobody can prepend.
  */
-export function checkCommandLine(commandLine: string, log: BootLog): void {
+export function checkCommandLine(commandLine: string, log: Pick<BootLog, 'digests'>): void {
   if (log.digests[2]?.[0]?.equals(commandLineDigest(commandLine))) return
   throw new VerificationError(
     'EVENT_LOG_MISMATCH',
