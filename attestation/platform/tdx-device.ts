@@ -6,11 +6,13 @@ import { type CollateralInput, readCollateral } from '../tdx/collateral.js'
 import { parseQuote } from '../tdx/quote.js'
 import { type DeviceFiles, systemFiles } from './device-files.js'
 import { checkReportData, measureInto } from './measure.js'
+import { oneAtATime } from './one-at-a-time.js'
 import type { Endorsements, Platform } from './platform.js'
 import { ifPresent, openGuest } from './tdx-guest.js'
 
 const REPORTS = '/sys/kernel/config/tsm/report'
 const BUSY_RETRIES = 5
+const ADVICE = { slow: "Check the host's quote generation service.", failed: "Check the guest kernel's TDX support." }
 
 export type TdxDeviceOptions = {
   /** Intel's collateral for this machine, which is served to verifiers. */
@@ -27,7 +29,7 @@ export type TdxDeviceOptions = {
 export async function openTdxDevice(options: TdxDeviceOptions = {}): Promise<Platform> {
   const { files = systemFiles(options.root), timeoutMs = 30_000 } = options
   const collateral = options.collateral === undefined ? {} : { collateral: readCollateral(options.collateral) }
-  const inTurn = oneAtATime(timeoutMs)
+  const inTurn = oneAtATime(timeoutMs, ADVICE)
   await inTurn('Opening the TDX device', () => checkProvider(files))
   let boot: Endorsements = {}
   return {
@@ -42,44 +44,6 @@ export async function openTdxDevice(options: TdxDeviceOptions = {}): Promise<Pla
     },
     endorsements: () => ({ ...collateral, ...boot }),
   }
-}
-
-/**
- * A read that hangs cannot be cancelled, and holds one of Node's four I/O threads. So the caller is released at the
- * deadline, but the next operation starts only once the kernel has answered.
- */
-function oneAtATime(timeoutMs: number): <T>(what: string, operation: () => Promise<T>) => Promise<T> {
-  const waiting = new Set<() => Promise<void>>()
-  let busy = false
-  async function drain(): Promise<void> {
-    busy = true
-    for (const run of waiting) {
-      waiting.delete(run)
-      await run()
-    }
-    busy = false
-  }
-  return (what, operation) =>
-    new Promise((resolve, reject) => {
-      const run = (): Promise<void> =>
-        operation()
-          .then(resolve, (error) => reject(deviceError(what, error)))
-          .finally(() => clearTimeout(timer))
-      const timer = setTimeout(() => {
-        waiting.delete(run)
-        const message = `${what} took more than the limit of ${timeoutMs} ms. Check the host's quote generation service.`
-        reject(new CodedError('DEVICE_TIMEOUT', message))
-      }, timeoutMs)
-      waiting.add(run)
-      if (!busy) void drain()
-    })
-}
-
-function deviceError(what: string, error: unknown): unknown {
-  const code = codeOf(error) ?? ''
-  if (error instanceof CodedError && !/^E[A-Z]+$/.test(code)) return error
-  const advice = ['EACCES', 'EPERM'].includes(code) ? 'Run the host as root.' : "Check the guest kernel's TDX support."
-  return new CodedError('DEVICE_FAILED', `${what} failed: ${messageOf(error)}. ${advice}`, { cause: error })
 }
 
 /** A folder of its own for each request, so that no other program's input is mixed in. */
