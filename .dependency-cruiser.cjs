@@ -25,7 +25,7 @@ module.exports = {
     ),
     rule('nothing-imports-the-cli', { pathNot: '^cli/' }, { path: '^cli/' }),
     rule('source-imports-no-test', {}, { path: '^(test|examples|scripts)/' }),
-    rule('no-cycles', {}, { circular: true }),
+    rule('no-cycles', {}, { circular: true, viaOnly: { dependencyTypesNot: ['type-only'] } }),
     rule('no-development-dependency', {}, { dependencyTypes: ['npm-dev'] }),
     rule('everything-resolves', {}, { couldNotResolve: true }),
   ],

@@ -32,7 +32,9 @@ export class Cursor {
 
   #advance(size: number, what: string): number {
     if (size > this.remaining) {
-      throw new Malformed(`it is cut short in ${what}, which needs ${size} bytes where ${this.remaining} are left`)
+      throw new Malformed(
+        `it is truncated, cut short in ${what}, which needs ${size} bytes where ${this.remaining} are left`,
+      )
     }
     this.offset += size
     return this.offset - size

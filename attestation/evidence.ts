@@ -1,15 +1,18 @@
 import * as z from 'zod'
+import { type AzureEvidence, isAzureDocument, readAzureDocument } from './azure/evidence.js'
 import { type Hex, parseHex } from './bytes.js'
 import { CodedError } from './coded-error.js'
+import { type Decoded, decodeDigits, decodeInput } from './encodings.js'
 import { VerificationError } from './errors.js'
 import { Malformed, parseAs, parseJson, parseShape, printable } from './malformed.js'
+import { looksLikeNitro } from './nitro/document.js'
 import type { TdxCollateral } from './tdx/collateral.js'
 import { decodeText } from './text.js'
 
 /** Room for the largest module log once escaped, with a boot log and collateral. */
 export const MAX_DOCUMENT_BYTES = 48 * 1024 * 1024
 
-/** All that a verifier needs besides the quote. None of it is trusted. */
+/** All that a verifier needs besides the evidence itself. None of it is trusted. */
 export type Attachments = {
   readonly format: 1
   readonly platform: string
@@ -22,13 +25,22 @@ export type Attachments = {
 /** The challenge endpoint's reply. */
 export type EvidenceDocument = Attachments & { readonly evidence: Hex }
 
-export type Evidence = {
-  readonly quote: Uint8Array
+/** Raw bytes; hex, base64 or JSON as text or as a file's bytes; or a parsed JSON document. */
+export type EvidenceInput = Uint8Array | string | object
+
+type Attached = {
   readonly collateral?: unknown
-  readonly eventLog?: string | undefined
+  readonly moduleLog?: string | undefined
   readonly bootLog?: Uint8Array | undefined
   readonly commandLine?: string | undefined
 }
+
+export type Evidence = Attached &
+  (
+    | { readonly platform: 'tdx'; readonly quote: Uint8Array; readonly userData?: Buffer }
+    | { readonly platform: 'azure-tdx'; readonly quote: Uint8Array; readonly azure: AzureEvidence }
+    | { readonly platform: 'nitro'; readonly document: Uint8Array }
+  )
 
 const hex = z.string().transform(parseHexField)
 const envelope = z.object({ format: z.number(), platform: z.string() })
@@ -39,6 +51,8 @@ const contents = z.object({
   bootLog: hex.optional(),
   commandLine: z.string().optional(),
 })
+/** The labels pick nothing: the platform follows from the evidence, and whether it is simulated from its root. */
+const PLATFORM_LABELS = ['tdx', 'sim-tdx', 'nitro', 'sim-nitro', 'azure-tdx']
 
 function parseHexField(text: string, context: z.RefinementCtx): Buffer {
   const bytes = parseHex(text)
@@ -46,34 +60,99 @@ function parseHexField(text: string, context: z.RefinementCtx): Buffer {
   return bytes ?? z.NEVER
 }
 
-/** White space, byte-order marks and the zeros of UTF-16. */
-const LEADING = new Set([0x00, 0x09, 0x0a, 0x0d, 0x20, 0xbb, 0xbf, 0xef, 0xfe, 0xff])
-
-/** A quote starts with its version, which is none of these bytes. */
-export function looksLikeJson(bytes: Uint8Array): boolean {
-  const first = bytes.subarray(0, 1024).find((byte) => !LEADING.has(byte))
-  return first === 0x7b || first === 0x5b
+export function tooLarge(): VerificationError {
+  return new VerificationError(
+    'EVIDENCE_MALFORMED',
+    `The evidence is over the limit of ${MAX_DOCUMENT_BYTES} bytes, where a quote has about 5000. Check that it is the right file.`,
+  )
 }
 
-/** Tells a raw quote from an evidence document, and takes the latter apart. */
-export function readEvidence(bytes: Uint8Array): Evidence {
-  if (!(bytes instanceof Uint8Array)) {
-    throw new CodedError('OPTION_INVALID', `The evidence is of type ${typeof bytes}. Pass its bytes, as a Uint8Array.`)
+/** Undoes any text encoding. */
+export function decodeEvidence(input: EvidenceInput): Decoded {
+  if (typeof input !== 'string' && !(input instanceof Uint8Array)) {
+    if (input instanceof ArrayBuffer) return decodeEvidence(new Uint8Array(input))
+    if (Array.isArray(input)) return decodeEvidence(JSON.stringify(input))
+    if (typeof input === 'object' && input !== null) return input as Record<string, unknown>
+    throw new CodedError('OPTION_INVALID', `The evidence is of type ${typeof input}. Pass its bytes, as a Uint8Array.`)
   }
-  if (!looksLikeJson(bytes)) return { quote: bytes }
-  return parseAs('EVIDENCE_MALFORMED', 'The evidence document', () => {
-    const document = readDocumentJson(bytes)
-    const { format, platform } = parseShape(envelope, document)
-    // The label only picks a parser. Whether the evidence is simulated follows from its root.
-    if (format !== 1 || (platform !== 'tdx' && platform !== 'sim-tdx')) {
-      throw new VerificationError(
-        'EVIDENCE_UNSUPPORTED',
-        `The evidence document has format ${format} and platform "${printable(platform)}"; this version reads format 1 from TDX. Update Redoubt.`,
-      )
-    }
-    const { evidence, ...attachments } = parseShape(contents, document)
-    return { quote: evidence, ...attachments }
-  })
+  if (input.length > MAX_DOCUMENT_BYTES) throw tooLarge()
+  return parseAs('EVIDENCE_MALFORMED', 'The evidence', () => decodeInput(input))
+}
+
+/** Works out what the evidence is, and takes it apart. Nothing is verified. */
+export function readEvidence(input: EvidenceInput): Evidence {
+  return interpretEvidence(decodeEvidence(input))
+}
+
+export function interpretEvidence(decoded: Decoded): Evidence {
+  if (Buffer.isBuffer(decoded)) return readBinary(decoded)
+  return parseAs('EVIDENCE_MALFORMED', 'The evidence document', () =>
+    'format' in decoded ? readOurs(decoded) : readForeign(decoded),
+  )
+}
+
+function readOurs(document: Record<string, unknown>): Evidence {
+  const { format, platform } = parseShape(envelope, document)
+  if (format !== 1 || !PLATFORM_LABELS.includes(platform)) {
+    throw unsupported(
+      `The evidence document has format ${format} and platform "${printable(platform)}"; this version reads format 1 from TDX, Nitro and Azure. Update Redoubt.`,
+    )
+  }
+  const { evidence, eventLog, ...others } = parseShape(contents, document)
+  const inner = evidence[0] === 0x7b ? readForeign(Object(readDocumentJson(evidence))) : readBinary(evidence)
+  return { ...inner, ...others, moduleLog: eventLog }
+}
+
+function readForeign(document: Record<string, unknown>): Evidence {
+  if (isAzureDocument(document)) {
+    const azure = readAzureDocument(document)
+    return { platform: 'azure-tdx', quote: azure.quote, azure }
+  }
+  const { RawQuote, UserData, quote, error } = document
+  if (typeof RawQuote === 'string') {
+    const userData = typeof UserData === 'string' ? { userData: Buffer.from(UserData, 'base64') } : {}
+    return { ...readBinary(Buffer.from(RawQuote, 'base64')), ...userData }
+  }
+  if (typeof quote === 'string') return readBinary(decodeDigits(quote))
+  const refusal: unknown = Object(error).message
+  if (typeof refusal === 'string')
+    throw new Malformed(`it is a server's error reply, which says "${printable(refusal)}"`)
+  throw new Malformed("it is JSON, but neither an enclave's challenge reply nor one of Flashbots' documents")
+}
+
+function readBinary(bytes: Buffer): Evidence {
+  if (looksLikeNitro(bytes)) return { platform: 'nitro', document: bytes }
+  const other = nameOfOther(bytes)
+  if (other)
+    throw unsupported(
+      `This is ${other}. Redoubt verifies Intel TDX quotes, AWS Nitro documents and Azure TDX evidence.`,
+    )
+  return { platform: 'tdx', quote: bytes }
+}
+
+/** What people mistake for a TDX quote. */
+function nameOfOther(bytes: Buffer): string | undefined {
+  if (bytes.length < 432) return undefined
+  const [version, keyType, teeType] = [bytes.readUInt16LE(0), bytes.readUInt16LE(2), bytes.readUInt32LE(4)]
+  if (version >= 3 && version <= 5 && keyType === 2 && (teeType === 0 || (version === 3 && teeType !== 0x81)))
+    return 'an Intel SGX quote, not a TDX one'
+  // A 32-bit version, and at 0x34 the signature algorithm: 1 is ECDSA P-384.
+  if (version >= 1 && version <= 5 && keyType === 0 && bytes.length >= 1184 && bytes.readUInt32LE(0x34) === 1) {
+    return 'an AMD SEV-SNP report'
+  }
+  if (bytes.toString('latin1', 0, 4) === 'HCLA') {
+    const isSnp = bytes.length >= 1228 && bytes.readUInt32LE(1224) === 2
+    return isSnp
+      ? "Azure's HCL report of an AMD SEV-SNP machine"
+      : "Azure's HCL report alone, without the TD quote and TPM quote that go with it"
+  }
+  return bytes.length === 1024 && bytes[0] === 0x81
+    ? 'a TDREPORT, which only the machine that made it can check'
+    : undefined
+}
+
+function unsupported(message: string): VerificationError {
+  return new VerificationError('EVIDENCE_UNSUPPORTED', message)
 }
 
 export function readDocumentJson(bytes: Uint8Array): unknown {

@@ -50,8 +50,12 @@ export function parseJson(text: string): unknown {
   }
   try {
     return JSON.parse(text)
-  } catch {
-    throw new Malformed('it is not JSON')
+  } catch (error) {
+    // Only the place is passed on: the parser's own words quote the text.
+    const position = Number(/at position (\d+)/.exec(String(error))?.[1])
+    const isCut = depth > 0 && !(position < text.trimEnd().length)
+    const place = position >= 0 ? ` (line ${text.slice(0, position).split('\n').length})` : ''
+    throw new Malformed(isCut ? 'it is not JSON, as it is truncated' : `it is not JSON${place}`)
   }
 }
 

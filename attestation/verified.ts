@@ -1,6 +1,12 @@
+import type { AzureFacts } from './azure/verify-evidence.js'
 import type { Hex } from './bytes.js'
 import type { JsonObject } from './canonical-json.js'
 import type { Grants, ManifestEvent, RuntimeEvent } from './module-events.js'
+import type { NitroFacts } from './nitro/verify-document.js'
+
+export const PLATFORM_KINDS = ['tdx', 'nitro', 'azure-tdx'] as const
+
+export type PlatformKind = (typeof PLATFORM_KINDS)[number]
 
 export const TCB_STATUSES = [
   'UpToDate',
@@ -80,17 +86,31 @@ export type LogFacts = {
   runtime: Omit<RuntimeEvent, 'type'>
   manifest: Omit<ManifestEvent, 'type'>
   modules: VerifiedModule[]
-  /** Any genuine enclave can measure an invented log, so this is true only when the workload ID is pinned. */
+  /** Any genuine enclave can measure an invented log, so this is true only when the workload ID or the boot registers are pinned. */
   modulesProven: boolean
 }
 
-/** Accepted evidence, ready for `JSON.stringify`. */
-export type Verified = QuoteFacts &
-  TcbFacts &
-  Partial<LogFacts> & {
-    ok: true
-    /** False when no workload ID was given: the result then shows genuine hardware running anything at all. */
-    pinned: boolean
-  }
+/** What genuine evidence says. `platform` tells the three apart. */
+export type Facts = (QuoteFacts & TcbFacts) | NitroFacts | AzureFacts
 
-export type Established = Partial<Omit<Verified, 'ok'>>
+/** What the verifier made of it. */
+export type Findings = {
+  /** The evidence answers the caller's own nonce or connection. Otherwise it may be of any age. */
+  fresh: boolean
+  /** The logs that matched, each with the registers that it accounts for. */
+  replayed: { format: 'redoubt' | 'ccel' | 'tpm' | 'dstack'; registers: string[] }[]
+  /** False when no software was named: the result then shows genuine hardware running anything at all. */
+  pinned: boolean
+  /** The ID of the policy's record that matched. */
+  measurementId?: string
+}
+
+/** Accepted evidence, ready for `JSON.stringify`. */
+export type Verified = Facts & Findings & Partial<LogFacts> & { ok: true }
+
+type Differing = 'platform' | 'registers' | 'reportData' | 'tcbStatus' | 'advisoryIds'
+
+/** The fields of a result, of whichever platform, as far as they are known. */
+export type Established = Partial<
+  Pick<Facts, Differing> & Omit<AzureFacts, Differing> & Omit<NitroFacts, Differing> & Findings & LogFacts
+>

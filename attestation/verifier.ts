@@ -1,28 +1,33 @@
 import { LRUCache } from 'lru-cache'
-import { toHex } from './bytes.js'
-import { CodedError } from './coded-error.js'
-import { RefusalError, VerificationError } from './errors.js'
-import { type Evidence, readEvidence } from './evidence.js'
-import { parseModuleLog } from './module-log.js'
+import { verifyAzure } from './azure/verify-evidence.js'
+import { checkBinding } from './binding-checks.js'
+import { expiryOf, findCollateral, type SourceContext } from './collateral/source.js'
+import { RefusalError } from './errors.js'
+import { checkLogs } from './event-logs/check-logs.js'
+import { type Evidence, type EvidenceInput, readEvidence } from './evidence.js'
+import type { Workload } from './module-events.js'
+import { verifyNitro } from './nitro/verify-document.js'
 import { mergeOptions, readOptions, type Settings, type VerifyOptions } from './options.js'
-import { checkPolicy } from './policy.js'
-import { isCcel, parseCcel } from './tdx/ccel.js'
-import { readCollateral } from './tdx/collateral.js'
-import { checkBootLog, checkCommandLine, checkModuleLog } from './tdx/log-checks.js'
-import { parseQuote, type TdReport } from './tdx/quote.js'
+import { checkPolicy } from './policy/check.js'
+import { readPolicy } from './policy/read.js'
+import { completeCollateral, readCollateral, type TdxCollateral } from './tdx/collateral.js'
+import { checkMachine } from './tdx/machine-checks.js'
+import { parseQuote, type Quote } from './tdx/quote.js'
+import { INTEL_ROOT } from './tdx/root.js'
 import { type QuoteContext, verifyQuote } from './tdx/verify-quote.js'
-import type { Established, LogFacts, Verified } from './verified.js'
+import type { Established, Facts, LogFacts, Verified } from './verified.js'
 
 export type Verifier = {
   /** As `verifyEvidence`. Each option given here replaces the verifier's own. */
-  verify(evidence: Uint8Array, options?: VerifyOptions): Promise<Verified>
+  verify(evidence: EvidenceInput, options?: VerifyOptions): Promise<Verified>
 }
 
 /** Signatures that have been checked, keyed by the root and every byte they cover. Dates and verdicts are not kept. */
-type Memory = Omit<QuoteContext, 'anchor'>
+type Memory = Omit<QuoteContext & SourceContext, 'anchor'>
 
 /**
- * Verifies a raw TDX quote, or the JSON reply of an enclave's challenge endpoint. Keeps nothing between calls.
+ * Verifies evidence from TDX, Nitro or Azure, in any usual encoding, or the reply of an enclave's challenge endpoint.
+ * Collateral that is needed and not at hand is fetched, unless `offline`. Keeps nothing between calls.
  * Throws a `RefusalError` if the evidence is refused, and a plain `CodedError` if it could not be checked.
  *
  * @example
@@ -32,8 +37,14 @@ type Memory = Omit<QuoteContext, 'anchor'>
  * })
  * console.log(result.tcbStatus, result.reportData)
  */
-export async function verifyEvidence(evidence: Uint8Array, options: VerifyOptions = {}): Promise<Verified> {
-  const memory = { certificates: new Map(), collateral: new Map(), machines: new Map(), workloadIds: new Map() }
+export async function verifyEvidence(evidence: EvidenceInput, options: VerifyOptions = {}): Promise<Verified> {
+  const memory = {
+    certificates: new Map(),
+    collateral: new Map(),
+    machines: new Map(),
+    workloadIds: new Map(),
+    fetched: new Map(),
+  }
   return verify(evidence, readOptions(options), memory)
 }
 
@@ -45,76 +56,98 @@ export async function verifyEvidence(evidence: Uint8Array, options: VerifyOption
  * const verifier = createVerifier({ collateral, workloadId })
  * for (const quote of quotes) await verifier.verify(quote)
  */
-export function createVerifier(defaults: VerifyOptions = {}): Verifier {
+export function createVerifier(given: VerifyOptions = {}): Verifier {
+  const defaults = { ...given, policy: given.policy === undefined ? undefined : readPolicy(given.policy) }
   readOptions(defaults)
   const memory: Memory = {
     certificates: new LRUCache({ max: 1024 }),
     collateral: new LRUCache({ max: 64 }),
     machines: new LRUCache({ max: 1024 }),
     workloadIds: new LRUCache({ max: 1024 }),
+    fetched: new LRUCache({ max: 64 }),
   }
   return {
     verify: async (evidence, options = {}) => verify(evidence, readOptions(mergeOptions(defaults, options)), memory),
   }
 }
 
-function verify(bytes: Uint8Array, settings: Settings, memory: Memory): Verified {
+async function verify(input: EvidenceInput, settings: Settings, memory: Memory): Promise<Verified> {
   const established: Established = {}
   try {
-    const evidence = readEvidence(bytes)
-    const quote = parseQuote(evidence.quote)
-    const collateral =
-      settings.collateral ?? (evidence.collateral === undefined ? undefined : readCollateral(evidence.collateral))
-    const context = { ...memory, anchor: settings.anchor }
-    const { facts, tcbFindings } = verifyQuote(quote, collateral, settings.at, context, established)
-    checkBinding(quote.report, settings.expected)
-    const logFacts = checkLogs(quote.report, evidence, settings)
-    Object.assign(established, logFacts)
-    checkPolicy({ ...facts, ...logFacts }, tcbFindings, settings.policy)
-    const pinned = settings.policy.workloadIds !== undefined
-    return { ok: true, ...facts, pinned, ...(logFacts && { ...logFacts, modulesProven: pinned }) }
+    const evidence = readEvidence(input)
+    const { facts, tcbFindings } = await checkSignatures(evidence, settings, memory, established)
+    const { at, expected, workloadIds, policy } = settings
+    checkBinding(evidence, facts, expected)
+    const { workload, replayed } = checkLogs(
+      {
+        moduleLog: evidence.moduleLog,
+        bootLog: settings.bootLog ?? evidence.bootLog,
+        commandLine: settings.commandLine ?? evidence.commandLine,
+        eventLog: settings.eventLog,
+        expectedLog: settings.expectedLog,
+      },
+      facts,
+    )
+    const logFacts = workload && logFactsOf(workload)
+    const fresh = expected !== undefined && expected.kind !== 'statement' && expected.kind !== 'flashtestation'
+    Object.assign(established, logFacts, { fresh, replayed })
+    const { pinned, bootPinned, measurementId } = checkPolicy({ ...facts, ...logFacts }, policy, {
+      at,
+      fresh,
+      tcbFindings,
+      workloadIds,
+    })
+    return {
+      ok: true,
+      ...facts,
+      fresh,
+      replayed,
+      pinned,
+      ...(measurementId !== undefined && { measurementId }),
+      ...(logFacts && { ...logFacts, modulesProven: bootPinned }),
+    }
   } catch (error) {
     if (error instanceof RefusalError) error.established = established
     throw error
   }
 }
 
-function checkBinding({ reportData }: TdReport, expected: Settings['expected']): void {
-  if (!expected || reportData.equals(expected.reportData)) return
-  const meaning = {
-    challenge: 'It answers another nonce, and may be a replay. Ask the enclave again.',
-    statement: 'It was made for other data or another module.',
-    flashtestation: 'It was made for another address or other extended data.',
-    tls: 'It was made for another TLS connection, so something between you and the enclave is relaying it. Connect directly, or through a plain TCP proxy.',
-  }[expected.kind]
-  throw new VerificationError(
-    'BINDING_MISMATCH',
-    `The quote's report data is ${toHex(reportData)}; expected ${toHex(expected.reportData)}. ${meaning}`,
-  )
+/** The platform's own procedure, up to its vendor's root. */
+async function checkSignatures(
+  evidence: Evidence,
+  settings: Settings,
+  memory: Memory,
+  established: Established,
+): Promise<{ facts: Facts; tcbFindings: readonly string[] }> {
+  const { at, trustRoot } = settings
+  const context = { ...memory, trustRoot, anchor: trustRoot ?? INTEL_ROOT }
+  if (evidence.platform === 'nitro')
+    return { facts: verifyNitro(evidence.document, at, context, established), tcbFindings: [] }
+  const quote = parseQuote(evidence.quote)
+  const collateral = await chooseCollateral(quote, evidence.collateral, settings, context)
+  if (evidence.platform === 'tdx') return verifyQuote(quote, collateral, at, context, established)
+  return verifyAzure(evidence.azure, collateral, at, context, established)
 }
 
-/** Replays each log at hand. Options win over what came with the evidence. */
-function checkLogs(report: TdReport, evidence: Evidence, settings: Settings): LogFacts | undefined {
-  const { eventLog } = settings
-  const ccel = eventLog instanceof Uint8Array && isCcel(eventLog) ? eventLog : undefined
-  if (ccel && settings.bootLog) {
-    throw new CodedError('OPTION_INVALID', 'Both eventLog and bootLog hold a CCEL. Pass it once.')
+/** The caller's own comes first, then that of a service which the caller named, then the enclave's, then Intel's. */
+async function chooseCollateral(
+  quote: Quote,
+  attached: unknown,
+  settings: Settings,
+  context: SourceContext,
+): Promise<TdxCollateral> {
+  const { collateral, sources, at } = settings
+  if (collateral) return completeCollateral(collateral, quote)
+  if (attached !== undefined && !settings.prefersService) {
+    const own = readCollateral(attached)
+    // The quote's chain comes first, so that evidence under another root is refused as that.
+    checkMachine(quote, context)
+    if (!sources.service || at <= expiryOf(own, context)) return own
   }
-  const moduleLog = (ccel ? undefined : eventLog) ?? evidence.eventLog
-  const bootLog = ccel ?? settings.bootLog ?? evidence.bootLog
-  const commandLine = settings.commandLine ?? evidence.commandLine
+  return findCollateral(quote, at, sources, context)
+}
 
-  if (bootLog) {
-    const parsed = parseCcel(bootLog)
-    checkBootLog(parsed, report)
-    if (commandLine !== undefined) checkCommandLine(commandLine, parsed)
-  } else if (commandLine !== undefined) {
-    throw new VerificationError('EVENT_LOG_UNBOUND', 'A command line proves nothing without the boot log. Pass both.')
-  }
-  if (moduleLog === undefined) return undefined
-
-  const { workload, log } = parseModuleLog(moduleLog)
-  checkModuleLog(log.register, report.rtmr3, commandLine)
+function logFactsOf(workload: Workload): LogFacts {
   const { type: _runtime, ...runtime } = workload.runtime
   const { type: _manifest, ...manifest } = workload.manifest
   const modules = workload.modules.map(({ name, hash, grants, settings }) => ({ name, hash, grants, settings }))

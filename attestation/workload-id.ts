@@ -1,11 +1,13 @@
-// The workload ID of Flashbots' BlockBuilderPolicy contract.
+// Workload IDs from evidence and from measurements files. TDX's is that of Flashbots' BlockBuilderPolicy contract.
 import { keccak_256 } from '@noble/hashes/sha3.js'
-import { type Hex, parseHex, toHex } from './bytes.js'
-import { CodedError, messageOf } from './coded-error.js'
-import { looksLikeJson, MAX_DOCUMENT_BYTES, readEvidence } from './evidence.js'
-import { parseJson } from './malformed.js'
+import { azureWorkloadId, readAzureRegisters, WORKLOAD_PCRS } from './azure/workload-id.js'
+import { fromHex, type Hex, parseHex, toHex } from './bytes.js'
+import { CodedError } from './coded-error.js'
+import { RefusalError } from './errors.js'
+import { decodeEvidence, type Evidence, type EvidenceInput, interpretEvidence } from './evidence.js'
+import { nitroWorkloadId, readNitroRegisters } from './nitro/verify-document.js'
 import { parseQuote } from './tdx/quote.js'
-import { textOf } from './text.js'
+import type { PlatformKind } from './verified.js'
 
 /** The registers in the order they are hashed, with their sizes. */
 const SIZES = {
@@ -22,6 +24,8 @@ type Name = keyof typeof SIZES
 const NAMES = Object.keys(SIZES) as Name[]
 
 const MAX_COMBINATIONS = 4096
+/** What marks a JSON object as evidence of some kind rather than measurements. */
+const EVIDENCE_KEYS = ['evidence', 'quote', 'RawQuote', 'InstanceInfo', 'tdx_quote_base64']
 
 /** Each register as bytes or hex. */
 export type WorkloadRegisters = Readonly<Record<Name, Uint8Array | string>>
@@ -49,12 +53,12 @@ export function hashRegisters(preimage: Buffer, { formula = 'current' }: Workloa
 }
 
 /**
- * The workload ID of a quote or of a set of registers. The quote is not verified.
+ * The workload ID of evidence from any platform, or of a set of registers. The evidence is not verified.
  *
  * @example
  * computeWorkloadId(await readFile('quote.bin')) // '0x9525…862e'
  */
-export function computeWorkloadId(source: Uint8Array | WorkloadRegisters, options: WorkloadIdOptions = {}): Hex {
+export function computeWorkloadId(source: EvidenceInput | WorkloadRegisters, options: WorkloadIdOptions = {}): Hex {
   const [id, ...others] = computeWorkloadIds(source, options)
   if (id && others.length === 0) return id
   throw invalid(`they give ${others.length + 1} workload IDs, which only computeWorkloadIds can return`)
@@ -67,51 +71,81 @@ export function computeWorkloadId(source: Uint8Array | WorkloadRegisters, option
  * @example
  * computeWorkloadIds(await readFile('measurements.json'), { formula: 'masked' }) // ['0x6827…6661', '0x56d5…8386']
  */
-export function computeWorkloadIds(source: Uint8Array | object, options: WorkloadIdOptions = {}): Hex[] {
-  const ofQuote = (bytes: Uint8Array): Hex[] => [hashRegisters(workloadPreimage(parseQuote(bytes).report), options)]
-  if (source instanceof Uint8Array && !looksLikeJson(source)) return ofQuote(source)
-  const file = source instanceof Uint8Array ? readJson(source) : source
-  if (typeof file !== 'object' || file === null || Array.isArray(file)) throw invalid('they are not one object')
-  if ('evidence' in file) return ofQuote(readEvidence(Buffer.from(JSON.stringify(file))).quote)
-  return combinations(file).map((preimage) => hashRegisters(preimage, options))
-}
-
-function readJson(bytes: Uint8Array): unknown {
-  if (bytes.length > MAX_DOCUMENT_BYTES) throw invalid(`the file is over the limit of ${MAX_DOCUMENT_BYTES} bytes`)
+export function computeWorkloadIds(source: EvidenceInput, options: WorkloadIdOptions = {}): Hex[] {
   try {
-    return parseJson(textOf(bytes, 'the file'))
+    const decoded = decodeEvidence(source)
+    const isEvidence = Buffer.isBuffer(decoded) || EVIDENCE_KEYS.some((key) => key in decoded)
+    return isEvidence ? [idOfEvidence(interpretEvidence(decoded), options)] : idsOfMeasurements(decoded, options)
   } catch (error) {
-    throw invalid(messageOf(error))
+    // Nothing was checked, so nothing is refused.
+    throw error instanceof RefusalError ? new CodedError(error.code, error.message) : error
   }
 }
 
-function combinations(file: object): Buffer[] {
-  let preimages = [Buffer.alloc(0)]
-  for (const name of NAMES) {
+/** Which platform's registers a measurements file holds. */
+export function platformOfMeasurements(file: object): PlatformKind {
+  const pcrs = Object.entries(file).filter(([key]) => /^pcr\d+$/i.test(key))
+  if (pcrs.length === 0) return 'tdx'
+  const [value] = [pcrs[0]?.[1]].flat()
+  return (typeof value === 'string' ? parseHex(value) : value)?.length === 32 ? 'azure-tdx' : 'nitro'
+}
+
+function idOfEvidence(evidence: Evidence, options: WorkloadIdOptions): Hex {
+  checkFormulaFits(evidence.platform, options)
+  if (evidence.platform === 'nitro') return nitroWorkloadId(readNitroRegisters(evidence.document))
+  if (evidence.platform === 'azure-tdx') return azureWorkloadId(readAzureRegisters(evidence.azure))
+  return hashRegisters(workloadPreimage(parseQuote(evidence.quote).report), options)
+}
+
+function idsOfMeasurements(file: object, options: WorkloadIdOptions): Hex[] {
+  const platform = platformOfMeasurements(file)
+  checkFormulaFits(platform, options)
+  if (platform === 'tdx') {
+    return combinations(file, SIZES).map((each) =>
+      hashRegisters(Buffer.concat(Object.values(each).map(fromHex)), options),
+    )
+  }
+  if (platform === 'nitro') {
+    // An image without modules leaves PCR16 as it was.
+    const hasLog = Object.keys(file).some((key) => key.toLowerCase() === 'pcr16')
+    return combinations(file, { pcr0: 48, pcr1: 48, pcr2: 48, ...(hasLog && { pcr16: 48 }) }).map(nitroWorkloadId)
+  }
+  const sizes = { ...Object.fromEntries(WORKLOAD_PCRS.map((index) => [`pcr${index}`, 32])), tdattributes: 8 }
+  return combinations(file, sizes).map(azureWorkloadId)
+}
+
+function checkFormulaFits(platform: PlatformKind, { formula = 'current' }: WorkloadIdOptions): void {
+  if (platform === 'tdx' || formula === 'current') return
+  throw new CodedError('OPTION_INVALID', `The formula "${formula}" is for TDX; ${platform} has only "current".`)
+}
+
+/** Each combination has the keys of `sizes`, in their order. */
+function combinations(file: object, sizes: Readonly<Record<string, number>>): Record<string, Hex>[] {
+  let all: Record<string, Hex>[] = [{}]
+  const fail = (finding: string): never => {
+    throw invalid(finding, Object.keys(sizes))
+  }
+  for (const [name, size] of Object.entries(sizes)) {
     // Flashbots' tools write both `mrtd` and `mrTd`.
     const given = Object.entries(file).filter(([key]) => key.toLowerCase() === name)
-    if (given.length > 1) throw invalid(`${name} is given twice`)
+    if (given.length > 1) fail(`${name} is given twice`)
     const values: unknown[] = given.flatMap(([, value]) => value)
-    if (values.length === 0) throw invalid(`${name} is missing`)
-    if (preimages.length * values.length > MAX_COMBINATIONS) {
-      throw invalid(`their lists give more combinations than the limit of ${MAX_COMBINATIONS}`)
-    }
-    const registers = values.map((value) => readRegister(name, value))
-    preimages = preimages.flatMap((start) => registers.map((register) => Buffer.concat([start, register])))
+    if (values.length === 0) fail(`${name} is missing`)
+    if (all.length * values.length > MAX_COMBINATIONS)
+      fail(`their lists give more combinations than the limit of ${MAX_COMBINATIONS}`)
+    const registers = values.map((value) => {
+      const bytes = typeof value === 'string' ? parseHex(value) : value
+      if (!(bytes instanceof Uint8Array)) return fail(`${name} is not hex`)
+      return bytes.length === size ? toHex(bytes) : fail(`${name} has ${bytes.length} bytes where it needs ${size}`)
+    })
+    all = all.flatMap((start) => registers.map((register) => ({ ...start, [name]: register })))
   }
-  return preimages
+  return all
 }
 
-function readRegister(name: Name, value: unknown): Uint8Array {
-  const bytes = typeof value === 'string' ? parseHex(value) : value
-  if (!(bytes instanceof Uint8Array)) throw invalid(`${name} is not hex`)
-  if (bytes.length !== SIZES[name]) throw invalid(`${name} has ${bytes.length} bytes where it needs ${SIZES[name]}`)
-  return bytes
-}
-
-function invalid(finding: string): CodedError {
+function invalid(finding: string, names: readonly string[] = NAMES): CodedError {
   return new CodedError(
     'MEASUREMENTS_INVALID',
-    `The measurements cannot be used: ${finding}. Pass a quote, or a JSON object with ${NAMES.join(', ')}.`,
+    `The measurements cannot be used: ${finding}. Pass a quote, or a JSON object with ${names.join(', ')}.`,
   )
 }

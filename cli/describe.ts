@@ -1,5 +1,6 @@
 import type { Grants, OperatorChosen } from '../attestation/module-events.js'
 import type { Verified, VerifiedModule } from '../attestation/verified.js'
+import { checklist } from './checklist.js'
 
 export function row(label: string, value: string): string {
   return `${label.padEnd(13)} ${value}`
@@ -37,25 +38,21 @@ export function describeModules(modules: readonly VerifiedModule[]): string[] {
   ])
 }
 
+/** A Nitro document has 16 PCRs or more and an Azure quote 24, and most are unused. */
+function isWorthShowing([name, value]: [string, unknown]): boolean {
+  return /^(mrtd|rtmr\d)$/.test(name) || (name.startsWith('pcr') && !/^0x(0+|f+)$/.test(String(value)))
+}
+
 export function describeVerified(result: Verified, extra: string[] = []): string[] {
-  const subject = result.simulated
-    ? 'a simulated TDX enclave, under the given root. No hardware protects it'
-    : 'a genuine Intel TDX enclave'
-  const { mrtd, rtmr0, rtmr1, rtmr2, rtmr3 } = result.registers
-  const caveats = [
-    result.debug && 'This is a debug enclave: its owner can read and change its memory.',
-    result.runtime?.sandbox === false && 'Its modules run without a sandbox: nothing enforces their grants.',
-    !result.pinned && 'Nothing is pinned, so this says nothing about which software runs. Pass --workload-id.',
-    result.modules && !result.modulesProven && 'The module list is unproven: any enclave can invent one.',
-  ]
   return [
-    `Verified ${subject}.`,
-    ...caveats.filter((caveat) => typeof caveat === 'string'),
+    'Accepted.',
+    ...checklist(result),
     '',
-    row('Workload ID', `${result.workloadId}${result.pinned ? ' (as pinned)' : ''}`),
-    row('TCB status', [result.tcbStatus, ...result.advisoryIds].join(' ')),
-    ...Object.entries({ mrtd, rtmr0, rtmr1, rtmr2, rtmr3 }).map(([name, value]) => row(name.toUpperCase(), value)),
-    row('Report data', result.reportData),
+    row('Workload ID', result.workloadId),
+    ...Object.entries(result.registers)
+      .filter(isWorthShowing)
+      .map(([name, value]) => row(name.toUpperCase(), String(value))),
+    row('Report data', result.reportData ?? 'none'),
     ...extra,
     ...describeModules(result.modules ?? []),
   ]

@@ -19,11 +19,35 @@ function command(usage: string, description: string): Command {
   return program.command(usage).description(description).option('--json', 'print the result as JSON')
 }
 
-function withChecks(target: Command): Command {
+function withCollateral(target: Command): Command {
   return target
+    .option(
+      '--collateral <path>',
+      "Intel's collateral: one JSON file, or the files or folder of Intel's replies (repeatable)",
+      collect,
+    )
+    .option('--pccs <url>', "fetch collateral from this service (default: $REDOUBT_PCCS, else Intel's when needed)")
+    .option('--offline', 'never fetch collateral')
+}
+
+function protocolOption(): Option {
+  const description = "Flashbots' protocol to speak; cvm-reverse-proxy's is certificate"
+  return new Option('--protocol <name>', description).choices(['post-handshake', 'certificate']).default('post-handshake')
+}
+
+function withChecks(target: Command): Command {
+  return withCollateral(target)
+    .option('--cache <folder>', 'where fetched collateral is kept (default: ~/.cache/redoubt/collateral)')
     .option('--workload-id <hex>', 'accept only this workload (repeatable)', collect)
-    .option('--trust-root <file>', "trust a simulator's root in place of Intel's")
-    .option('--collateral <file>', "Intel's collateral, in place of any that comes with the evidence")
+    .option('--policy <file>', 'a Flashbots measurements file, or a policy with further rules')
+    .option(
+      '--firmware <mrtd>',
+      "trust this firmware: Google's for image hashes, or Azure's paravisor (repeatable)",
+      collect,
+    )
+    .option('--expected-log <file>', 'the event log that you expect; a refusal names the first event that differs')
+    .option('--trust-root <file>', "trust a simulator's root in place of the vendor's")
+    .option('--allow-unpinned', 'accept a policy record that has no measurements')
     .option('--allow-tcb <statuses>', 'accept these TCB statuses besides UpToDate (comma-separated)', collect)
     .option('--allow-debug', 'accept a debug enclave, whose memory its owner can read')
     .option('--allow-no-sandbox', 'accept an enclave that runs its modules unconfined')
@@ -31,31 +55,41 @@ function withChecks(target: Command): Command {
     .option('--refuse-service-td', 'refuse an enclave that is bound to a service TD')
 }
 
-command('run <manifest>', 'measure a manifest and run its modules')
-  .option('--platform <name>', 'tdx, sim-tdx or none', 'tdx')
+withCollateral(command('run <manifest>', 'measure a manifest and run its modules'))
+  .option('--platform <name>', 'tdx, nitro, azure-tdx, sim-tdx, sim-nitro or none', 'tdx')
   .option('--state <folder>', "where the store and the simulator's root go")
-  .option('--collateral <file>', "on tdx: Intel's collateral for this machine, to serve to verifiers")
+  .option('--quote-service <url>', "on azure-tdx: what turns a report into a quote (default: Azure's metadata service)")
+  .option('--tpm <file>', "on azure-tdx: the vTPM's device (default: /dev/tpmrm0)")
   .option('--secrets <folder>', 'on none: the folder of secret files (default: <state>/secrets)')
   .option('--no-sandbox', 'run modules unconfined, for development on macOS and Windows')
   .addOption(new Option('--log-level <level>', 'the least that is logged').choices(['debug', 'info', 'warn', 'error']))
   .action(async (manifest, flags) => (await import('./run.js')).run(manifest, flags))
 
 command('inspect <manifest>', 'show modules, effective grants and measurements without running')
-  .option('--platform <name>', 'tdx or sim-tdx (default: tdx with --measurements, else sim-tdx)')
+  .option('--platform <name>', 'as for run (default: that of --measurements, else sim-tdx)')
   .option('--measurements <file>', "the image's boot registers, from which to compute its workload ID")
   .option('--no-sandbox', 'measure as `run --no-sandbox` does')
   .action(async (manifest, flags) => (await import('./inspect.js')).inspect(manifest, flags))
 
-withChecks(command('verify <evidence>', "verify a quote, or a challenge endpoint's reply; - reads standard input"))
+withChecks(
+  command('verify <evidence>', 'verify evidence from TDX, Nitro or Azure, raw or as text; - reads standard input'),
+)
   .option('--at <time>', 'check dates against this time: Unix seconds or ISO 8601')
-  .option('--event-log <file>', 'a module log or a CCEL to replay against the quote')
+  .option('--event-log <file>', 'a module log, CCEL, TPM log or dstack log to replay against the evidence')
   .option('--nonce <hex>', 'the challenge that the quote must answer')
   .action(async (evidence, flags) => (await import('./verify.js')).verify(evidence, flags))
 
 withChecks(command('attest <url>', 'verify a running enclave over attested TLS, and list its modules'))
   .option('--save-cert <file>', 'save the attested certificate, for curl --cacert and other plain TLS clients')
   .option('--listener <name>', 'the listener that must answer: control or <module>.<listener>')
+  .addOption(protocolOption())
   .action(async (url, flags) => (await import('./attest.js')).attest(url, flags))
+
+withChecks(command('proxy <url>', 'serve plain HTTP on a local port, and pass it to a verified enclave'))
+  .option('--listen <host:port>', 'the local address; port 0 picks a free one', '127.0.0.1:8080')
+  .option('--listener <name>', 'the listener that must answer: control or <module>.<listener>')
+  .addOption(protocolOption())
+  .action(async (url, flags) => (await import('./proxy.js')).proxy(url, flags))
 
 command('workload-id <file>', 'compute the workload IDs of a quote or a measurements file')
   .addOption(
@@ -63,7 +97,7 @@ command('workload-id <file>', 'compute the workload IDs of a quote or a measurem
   )
   .action(async (file, flags) => (await import('./workload-id.js')).workloadId(file, flags))
 
-withChecks(command('provision <url>', 'verify an enclave against --workload-id, then send it secrets'))
+withChecks(command('provision <url>', 'verify an enclave against --workload-id or --policy, then send it secrets'))
   .option('--operator-key <file>', "a file with an operator's private key (default: $REDOUBT_OPERATOR_KEY)")
   .option('--secret <module.name=file>', 'send a file as a secret; - reads standard input (repeatable)', collect)
   .option('--secret-env <module.name=variable>', 'send an environment variable as a secret (repeatable)', collect)

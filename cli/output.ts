@@ -1,5 +1,6 @@
 import { CodedError, messageOf } from '../attestation/coded-error.js'
 import { RefusalError } from '../attestation/errors.js'
+import { checklist } from './checklist.js'
 
 export type OutputFlags = { readonly json?: boolean }
 
@@ -23,6 +24,10 @@ export function reportFailure(error: unknown, json: boolean | undefined, establi
   const message = error instanceof Error && code === 'INTERNAL' ? String(error.stack) : messageOf(error)
   const known = error instanceof RefusalError ? error.established : established
   if (json) process.stdout.write(`${JSON.stringify({ ok: false, error: { code, message }, ...known })}\n`)
-  else process.stderr.write(forTerminal(`${code}: ${message}\n`))
+  else {
+    // A refusal's message ends with what to do next, so it comes last.
+    const before = error instanceof RefusalError ? ['Refused.', ...checklist(error.established), ''] : []
+    process.stderr.write(forTerminal(`${[...before, `${code}: ${message}`].join('\n')}\n`))
+  }
   process.exitCode = error instanceof RefusalError || OTHER_REFUSALS.includes(code) ? 2 : 1
 }

@@ -2,25 +2,27 @@ import { once } from 'node:events'
 import { startEnclave } from '../index.js'
 import type { LogLevel } from '../runtime/module/index.js'
 import type { PlatformName } from '../runtime/platforms.js'
-import { readCollateralFile } from './check-flags.js'
+import { type CollateralFlags, readCollateralFlags } from './check-flags.js'
 import { row } from './describe.js'
 import { type OutputFlags, print } from './output.js'
 
 const SIGNALS = ['SIGTERM', 'SIGINT'] as const
 const EXIT_LIMIT_MS = 3000
 
-type Flags = OutputFlags & {
-  readonly platform: PlatformName
-  readonly state?: string
-  readonly collateral?: string
-  readonly secrets?: string
-  readonly sandbox: boolean
-  readonly logLevel?: LogLevel
-}
+type Flags = OutputFlags &
+  CollateralFlags & {
+    readonly quoteService?: string
+    readonly tpm?: string
+    readonly platform: PlatformName
+    readonly state?: string
+    readonly secrets?: string
+    readonly sandbox: boolean
+    readonly logLevel?: LogLevel
+  }
 
 /** Runs until SIGTERM or SIGINT, and then drains. A second signal ends the host at once, and its modules with it. */
 export async function run(manifest: string, flags: Flags): Promise<void> {
-  const { platform, state, secrets, sandbox, logLevel } = flags
+  const { platform, state, secrets, sandbox, logLevel, quoteService, tpm } = flags
   const stop = new AbortController()
   const { signal } = stop
   const drain = (): void => {
@@ -30,8 +32,17 @@ export async function run(manifest: string, flags: Flags): Promise<void> {
   for (const name of SIGNALS) process.on(name, drain)
   process.stdout.on('error', () => {})
 
-  const collateral = await readCollateralFile(flags.collateral)
-  const options = { platform, state, secrets, sandbox, logLevel, collateral, signal }
+  const options = {
+    platform,
+    state,
+    secrets,
+    sandbox,
+    logLevel,
+    quoteService,
+    tpm,
+    signal,
+    ...(await readCollateralFlags(flags)),
+  }
   const enclave = await startEnclave(manifest, options).catch((error: unknown) => {
     if (!signal.aborted) throw error
   })

@@ -1,5 +1,5 @@
-import { CodedError } from '../attestation/coded-error.js'
-import { MAX_DOCUMENT_BYTES } from '../attestation/evidence.js'
+import { CodedError, codeOf } from '../attestation/coded-error.js'
+import { MAX_DOCUMENT_BYTES, tooLarge } from '../attestation/evidence.js'
 import { verifyEvidence } from '../attestation/verifier.js'
 import { readUserFile } from '../runtime/read-file.js'
 import { type CheckFlags, readCheckFlags, readOptionalFile } from './check-flags.js'
@@ -22,7 +22,10 @@ function parseTime(text: string): Date {
 }
 
 export async function verify(file: string, flags: Flags): Promise<void> {
-  const result = await verifyEvidence(await readUserFile(file, 'evidence', MAX_DOCUMENT_BYTES), {
+  const evidence = await readUserFile(file, 'evidence', MAX_DOCUMENT_BYTES).catch((error: unknown) => {
+    throw codeOf(error) === 'FILE_TOO_LARGE' ? tooLarge() : error
+  })
+  const result = await verifyEvidence(evidence, {
     ...(await readCheckFlags(flags)),
     at: flags.at === undefined ? undefined : parseTime(flags.at),
     eventLog: await readOptionalFile(flags.eventLog, 'event log', MAX_DOCUMENT_BYTES),

@@ -15,7 +15,7 @@ const OPERATOR_KEY = '0x59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b
 const manifest = fileURLToPath(new URL('commitment/redoubt.toml', import.meta.url))
 const sandbox = !process.argv.includes('--no-sandbox')
 
-const { workloadId } = await inspectManifest(manifest, { sandbox })
+const [workloadId] = (await inspectManifest(manifest, { sandbox })).workloadIds
 console.log(`1. The manifest predicts the workload ID\n   ${workloadId}`)
 
 const enclave = await startEnclave(manifest, { platform: 'sim-tdx', sandbox, logLevel: 'error' })

@@ -1,15 +1,11 @@
 import type { Hex } from '../attestation/bytes.js'
 import type { EvidenceDocument } from '../attestation/evidence.js'
-import type { Platform } from '../attestation/platform/platform.js'
-import type { CollateralInput } from '../attestation/tdx/collateral.js'
 import type { Health } from './control/health.js'
 import type { LogLevel } from './module/index.js'
-import type { PlatformName } from './platforms.js'
+import type { PlatformOptions } from './platforms.js'
 import type { LogDestination } from './telemetry/logger.js'
 
-export type EnclaveOptions = {
-  /** `tdx` unless given. A simulator made with `createTdxSimulator` will do too. */
-  readonly platform?: PlatformName | Platform | undefined
+export type EnclaveOptions = PlatformOptions & {
   /**
    * The folder for the store and the simulator's root. Without it, a store that can outlast the enclave goes to
    * `.redoubt/<name>` beside the manifest, and anything else to a temporary folder.
@@ -17,8 +13,6 @@ export type EnclaveOptions = {
   readonly state?: string | undefined
   /** False runs modules unconfined, for development on macOS and Windows. It is measured, and refused on hardware. */
   readonly sandbox?: boolean | undefined
-  /** Intel's collateral for this machine, to serve to verifiers. */
-  readonly collateral?: CollateralInput | undefined
   /** On the platform `none`, the folder of secret files. `<state>/secrets` unless given. */
   readonly secrets?: string | undefined
   /** Where JSON log lines go. Standard error unless given. */

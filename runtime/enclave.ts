@@ -1,9 +1,6 @@
 import { writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { type Attester, createAttester } from '../attestation/attester.js'
-import type { Hex } from '../attestation/bytes.js'
 import { CodedError, messageOf } from '../attestation/coded-error.js'
-import { computeWorkloadId } from '../attestation/workload-id.js'
 import type { Boot } from './boot.js'
 import { summarise } from './control/health.js'
 import { requireEvidence } from './control/routes.js'
@@ -11,9 +8,10 @@ import type { Enclave, EnclaveOptions } from './enclave-types.js'
 import { createHostServices } from './host-services.js'
 import type { BuiltIns } from './manifest/modules.js'
 import type { ManifestInput } from './manifest/schema.js'
+import { measure } from './measurement/measure.js'
 import { planEnclave } from './measurement/plan.js'
 import { openListeners } from './network/open-listeners.js'
-import { openPlatform } from './platforms.js'
+import { isHardware, openPlatform } from './platforms.js'
 import { createInputs, inputNames, moduleInputNames } from './provisioning/inputs.js'
 import { Intake } from './provisioning/intake.js'
 import { provideLocally } from './provisioning/local-inputs.js'
@@ -37,16 +35,16 @@ export async function bootEnclave(
   options: EnclaveOptions,
   builtIns: BuiltIns,
 ): Promise<Enclave> {
-  const { platform: choice = 'tdx', sandbox = true } = options
-  if (!sandbox && (typeof choice === 'string' ? choice === 'tdx' : !choice.simulated)) {
+  const { sandbox = true } = options
+  if (!sandbox && isHardware(options)) {
     throw new CodedError(
       'SANDBOX_REQUIRED',
-      'Modules always run sandboxed on real hardware. Use sim-tdx or none without it.',
+      'Modules always run sandboxed on real hardware. Use a simulator or none without it.',
     )
   }
   const log = createLogger(options.log ?? standardError, options.logLevel ?? 'info')
   const plan = await planEnclave(manifest, builtIns, sandbox)
-  const platform = await openPlatform(choice, options.collateral)
+  const platform = await openPlatform(options)
 
   const steps: (() => unknown)[] = [() => standardError.flush(LOG_FLUSH_MS)]
   let closing: Promise<void> | undefined
@@ -77,7 +75,7 @@ async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean
   const state = openStateFolder(options.state ?? defaultState(boot), plan.runtime.addon)
   onClose(state.release)
   const sandbox = openSandbox(boot)
-  const { attester, workloadId } = await measure(boot)
+  const { attester, workloadId } = await measure(boot, options)
   const trustRoot = platform?.trustRoot === undefined ? null : join(state.path, 'simulator-root.pem')
   if (trustRoot) await writeFile(trustRoot, platform?.trustRoot ?? '')
 
@@ -132,21 +130,6 @@ function openSandbox({ plan, platform, log, onClose }: Boot): Sandbox {
   if (plan.workload.runtime.sandbox) return createLinuxSandbox(stage, plan.runtime)
   log.warn('Modules run without a sandbox: nothing enforces their grants')
   return createNoSandbox(stage, plan.runtime)
-}
-
-/** The log is closed here, before any module starts. The ID comes from a quote, so it is the one that verifiers see. */
-async function measure({
-  plan,
-  platform,
-  log,
-  onClose,
-}: Boot): Promise<{ attester?: Attester; workloadId: Hex | null }> {
-  if (!platform) return { workloadId: null }
-  await platform.measure(plan.log)
-  const attester = createAttester(platform, plan.log, { quotesPerSecond: plan.manifest.control.quotes_per_second })
-  onClose(() => attester.close())
-  if (platform.simulated) log.warn('This enclave is simulated: no hardware protects it')
-  return { attester, workloadId: computeWorkloadId(await attester.quote({ kind: 'challenge', nonce: '0x00' }, 'host')) }
 }
 
 async function openStores({ plan, platform, log, onClose }: Boot, state: string): Promise<Stores> {

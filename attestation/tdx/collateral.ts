@@ -1,7 +1,9 @@
 import * as z from 'zod'
 import { CodedError, messageOf } from '../coded-error.js'
+import { assembleReplies } from '../collateral/replies.js'
 import { Malformed, parseJson, parseShape } from '../malformed.js'
 import { textOf } from '../text.js'
+import type { Quote } from './quote.js'
 
 /** What Intel publishes about a family of machines, in dcap-qvl's JSON shape. */
 export type TdxCollateral = {
@@ -22,11 +24,15 @@ export type TdxCollateral = {
 
 type BinaryField = 'root_ca_crl' | 'pck_crl' | 'tcb_info_signature' | 'qe_identity_signature'
 
-/** Collateral as an object, whose binary fields may also be arrays of bytes, or as its JSON in text or bytes. */
+/**
+ * Collateral as an object, whose binary fields may also be arrays of bytes; as its JSON in text or bytes; or as a list
+ * of files that hold Intel's own replies.
+ */
 export type CollateralInput =
   | (Omit<TdxCollateral, BinaryField> & Record<BinaryField, string | Uint8Array | readonly number[]>)
   | string
   | Uint8Array
+  | readonly (string | Uint8Array)[]
 
 export const MAX_COLLATERAL_BYTES = 4 * 1024 * 1024
 
@@ -35,7 +41,8 @@ const bytes = z.union([z.instanceof(Uint8Array), z.array(z.int().min(0).max(255)
 const binary = z.union([text, bytes.transform((value) => Buffer.from(value).toString('hex')).pipe(text)])
 
 const schema: z.ZodType<TdxCollateral> = z.object({
-  pck_crl_issuer_chain: text,
+  // The quote has this chain too.
+  pck_crl_issuer_chain: text.default(''),
   root_ca_crl: binary,
   pck_crl: binary,
   tcb_info_issuer_chain: text,
@@ -49,14 +56,44 @@ const schema: z.ZodType<TdxCollateral> = z.object({
 /** Checks the shape only, and gives a copy that the caller cannot change afterwards. */
 export function readCollateral(input: unknown): TdxCollateral {
   try {
-    if (typeof input !== 'string' && !(input instanceof Uint8Array)) return parseShape(schema, input)
-    if (input.length > MAX_COLLATERAL_BYTES)
+    const files = Array.isArray(input)
+      ? input
+      : typeof input === 'string' || input instanceof Uint8Array
+        ? [input]
+        : undefined
+    if (!files) return parseShape(schema, input)
+    if (files.some((file) => Object(file).length > MAX_COLLATERAL_BYTES)) {
       throw new Malformed(`it is over the limit of ${MAX_COLLATERAL_BYTES} bytes`)
-    return parseShape(schema, parseJson(textOf(input, 'it')))
+    }
+    const whole = files.length === 1 ? parseJson(textOf(files[0], 'it')) : undefined
+    const isReply = whole === undefined || 'signature' in Object(whole)
+    return isReply ? fromReplies(files) : parseShape(schema, whole)
   } catch (error) {
     throw new CodedError(
       'COLLATERAL_FORMAT',
-      `The collateral cannot be read: ${messageOf(error).replace(/\.$/, '')}. Pass dcap-qvl's JSON, with tcb_info, qe_identity, their signatures, both CRLs and the three issuer chains.`,
+      `The collateral cannot be read: ${messageOf(error).replace(/\.$/, '')}. Pass dcap-qvl's JSON, with tcb_info, qe_identity, their signatures, both CRLs and the issuer chains, or the files of Intel's replies.`,
     )
   }
+}
+
+const PARTS: Readonly<Record<string, string>> = {
+  tcb_info: 'the TCB info',
+  qe_identity: 'the QE identity',
+  tcb_info_issuer_chain: 'the TCB signing chain',
+  pck_crl: 'the PCK CRL',
+  root_ca_crl: 'the root CA CRL',
+}
+
+function fromReplies(files: readonly (string | Uint8Array)[]): TdxCollateral {
+  const fields = assembleReplies(files)
+  const missing = Object.entries(PARTS).flatMap(([field, name]) => (field in fields ? [] : name))
+  if (missing.length > 0) throw new Malformed(`it lacks ${missing.join(', ')}`)
+  return parseShape(schema, fields)
+}
+
+/** Saved replies often lack the header that has the PCK CRL's issuer chain, which is the quote's own without its leaf. */
+export function completeCollateral(collateral: TdxCollateral, { certification }: Quote): TdxCollateral {
+  if (collateral.pck_crl_issuer_chain !== '') return collateral
+  const chain = certification.pckChain.toString('latin1').replace(/\0$/, '')
+  return { ...collateral, pck_crl_issuer_chain: chain.slice(chain.indexOf('-----BEGIN', 1)) }
 }

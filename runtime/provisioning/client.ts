@@ -6,6 +6,8 @@ import type * as z from 'zod'
 import { fromHex, type Hex, parseHex, sha256, toHex } from '../../attestation/bytes.js'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import { connectAttested } from '../../attestation/index.js'
+import { pinsSoftware } from '../../attestation/options.js'
+import { BOOT_PIN_ADVICE } from '../../attestation/policy/policy.js'
 import { readBody } from '../control/http.js'
 import { isOperatorKey, signMessage } from './operator-signature.js'
 import {
@@ -53,6 +55,7 @@ export async function provision(url: string, { operator, values, ...checks }: Pr
 
   const { socket, attestation } = await connectAttested(url, { ...checks, listener: 'control' })
   try {
+    if (!attestation.modulesProven) throw unpinned()
     const exchange = exchangeOver(socket)
     const { workloadId } = attestation
     const offer = await exchange(offerSchema)
@@ -75,13 +78,15 @@ export async function provision(url: string, { operator, values, ...checks }: Pr
   }
 }
 
-export function checkPinned(checks: Pick<ProvisionOptions, 'workloadId'>): void {
-  if ([checks.workloadId ?? []].flat().length === 0) {
-    throw new CodedError(
-      'PROVISION_UNPINNED',
-      'Nothing is pinned, so any genuine enclave could take these secrets. Give the ID that you expect with --workload-id (workloadId).',
-    )
-  }
+export function checkPinned(checks: Pick<ProvisionOptions, 'workloadId' | 'policy'>): void {
+  if (!pinsSoftware(checks)) throw unpinned()
+}
+
+function unpinned(): CodedError {
+  return new CodedError(
+    'PROVISION_UNPINNED',
+    `The software is not pinned, so any genuine enclave could take these secrets. Give --workload-id (workloadId) or --policy (policy). ${BOOT_PIN_ADVICE}`,
+  )
 }
 
 function toOperator(operator: string | Operator): Operator {

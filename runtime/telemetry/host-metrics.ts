@@ -20,7 +20,18 @@ export class HostMetrics {
   readonly #storeBytes = this.#gauge('store_bytes', 'Live bytes in a store.', ['module'])
   readonly #pendingQuotes = this.#gauge('quotes_pending', 'Quotes waiting for the hardware.', [])
   readonly #memory = this.#gauge('host_resident_bytes', "The host process's resident memory.", [])
+  #collateralExpiry: Gauge | undefined
   #scrape: Promise<string> | undefined
+
+  /** The metric exists only once there is collateral to expire, so that an alert on it needs no exception. */
+  setCollateralExpiry(milliseconds: number): void {
+    this.#collateralExpiry ??= this.#gauge(
+      'collateral_expiry_timestamp_seconds',
+      'When the served collateral runs out.',
+      [],
+    )
+    this.#collateralExpiry.set(milliseconds / 1000)
+  }
 
   /** The host's and every module's metrics as Prometheus text. Scrapes that overlap share one round of calls. */
   scrape(supervisor: Supervisor, stores: Stores, attester: Attester | undefined): Promise<string> {

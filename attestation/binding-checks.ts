@@ -1,0 +1,47 @@
+import { isAzureBoundTo } from './azure/verify-evidence.js'
+import type { Binding } from './binding.js'
+import { sha256, toHex } from './bytes.js'
+import { VerificationError } from './errors.js'
+import type { Evidence } from './evidence.js'
+import type { Facts } from './verified.js'
+
+/** What the evidence has to be about. */
+export type Expected = {
+  readonly kind: Binding['kind']
+  readonly reportData: Buffer
+  readonly nonce: Buffer | undefined
+}
+
+const RELAYED =
+  'It was made for another TLS connection, so something between you and the enclave is relaying it. Connect directly, or through a plain TCP proxy.'
+const MEANINGS: Partial<Record<Binding['kind'], string>> = {
+  challenge: 'It answers another nonce, so it is stale or a replay. Ask the enclave again.',
+  statement: 'It was made for other data or another module.',
+  flashtestation: 'It was made for another address or other extended data.',
+}
+
+export function checkBinding(evidence: Evidence, facts: Facts, expected: Expected | undefined): void {
+  if (!expected || isBoundTo(evidence, facts, expected.reportData)) return
+  if (expected.nonce && carriesNonce(evidence, facts, expected.nonce)) return
+  const own = facts.platform === 'nitro' ? facts.nitro.nonce : null
+  const finding =
+    own && expected.nonce
+      ? `The document's nonce is ${own}; expected ${toHex(expected.nonce)}.`
+      : `The quote's report data is ${facts.reportData ?? 'absent'}; expected ${toHex(expected.reportData)}.`
+  throw new VerificationError('BINDING_MISMATCH', `${finding} ${MEANINGS[expected.kind] ?? RELAYED}`)
+}
+
+function isBoundTo(evidence: Evidence, facts: Facts, reportData: Buffer): boolean {
+  if (evidence.platform === 'azure-tdx' && facts.platform === 'azure-tdx')
+    return isAzureBoundTo(evidence.azure, facts, reportData)
+  return facts.reportData === toHex(reportData)
+}
+
+/** Other programs put a nonce in as it is. That shows freshness just as well. */
+function carriesNonce(evidence: Evidence, facts: Facts, nonce: Buffer): boolean {
+  if (facts.platform === 'nitro') return facts.nitro.nonce === toHex(nonce)
+  if (facts.platform === 'azure-tdx' && facts.azure.tpmNonce === toHex(nonce)) return true
+  // Flashbots' first generation hashes it with the document's user data.
+  const forms = evidence.platform === 'tdx' && evidence.userData ? [nonce, sha256(evidence.userData, nonce)] : [nonce]
+  return forms.some((form) => form.length <= 64 && isBoundTo(evidence, facts, Buffer.concat([form], 64)))
+}

@@ -1,0 +1,48 @@
+// Evidence as people have it: pasted, wrapped, or saved by a tool that writes text.
+import { asBuffer, parseHex } from './bytes.js'
+import { Malformed, parseJson } from './malformed.js'
+import { decodeText } from './text.js'
+
+/** Bytes, or a JSON object. Text of any other kind is refused. */
+export type Decoded = Buffer | Record<string, unknown>
+
+export function decodeInput(input: Uint8Array | string): Decoded {
+  const text = typeof input === 'string' ? input : asText(input)
+  return text === undefined ? asBuffer(input as Uint8Array) : decodeString(text.trim())
+}
+
+/** Every binary form has a control character among its first bytes, also when read as UTF-16. */
+function asText(bytes: Uint8Array): string | undefined {
+  const [first = 0x20, second] = bytes
+  if (first > 0 && first < 9 && second !== undefined) return undefined
+  try {
+    const text = decodeText(bytes, 'The evidence')
+    return /[^\P{Cc}\t\n]/u.test(text.slice(0, 1024)) ? undefined : text
+  } catch {
+    return undefined
+  }
+}
+
+function decodeString(text: string): Decoded {
+  if (text === '') throw new Malformed('it is empty')
+  if (!/^[[{"]/.test(text)) return decodeDigits(text)
+  const value = parseJson(text)
+  if (typeof value === 'string') return decodeString(value.trim())
+  if (!Array.isArray(value)) return value as Record<string, unknown>
+  if (value.every((byte) => Number.isInteger(byte) && byte >= 0 && byte <= 255)) return Buffer.from(value)
+  throw new Malformed('it is a JSON list, but not of bytes')
+}
+
+/** Hex or either kind of base64, with any wrapping. */
+export function decodeDigits(text: string): Buffer {
+  const digits = text.replace(/\s+/g, '')
+  const hex = parseHex(digits)
+  if (hex) return hex
+  if (/^(0x)?[0-9a-f]+$/i.test(digits))
+    throw new Malformed('it is hex with an odd number of digits, so it may be truncated')
+  const stray = (
+    /^0x/i.test(digits) ? /[^0-9a-f]/i.exec(digits.slice(2)) : /[^\w+/-]/.exec(digits.replace(/={1,2}$/, ''))
+  )?.[0]
+  if (stray === undefined) return Buffer.from(digits, 'base64')
+  throw new Malformed(`it is text, but not hex, base64 or JSON: it has the character ${JSON.stringify(stray)}`)
+}

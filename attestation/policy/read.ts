@@ -1,0 +1,113 @@
+import * as z from 'zod'
+import type { JsonObject } from '../canonical-json.js'
+import { CodedError, messageOf } from '../coded-error.js'
+import { Malformed, parseJson, parseShape } from '../malformed.js'
+import { textOf } from '../text.js'
+import { PLATFORM_KINDS, TCB_STATUSES } from '../verified.js'
+import { computeWorkloadIds } from '../workload-id.js'
+import { hexOf, readMeasurements } from './flashbots.js'
+import type { Policy } from './policy.js'
+
+export const MAX_POLICY_BYTES = 8 * 1024 * 1024
+
+/** A policy or a Flashbots measurements file: parsed, or as JSON in text or bytes. */
+export type PolicyInput = string | Uint8Array | object
+
+const names = z.array(z.string())
+const listOrAny = z.union([names, z.literal(true)], 'expected a list, or true for any')
+const hashes = z.preprocess((value) => [value].flat(), z.array(hexOf(32)).min(1))
+const bits = z.array(z.int().min(0).max(63))
+const yes = z.literal(true)
+
+// Strict throughout: a misspelt rule would otherwise ask for nothing.
+const moduleRule = z
+  .strictObject({
+    hash: hashes,
+    settings: z.record(z.string(), z.json()).transform((value) => value as JsonObject),
+    optional: z.boolean(),
+    only: z.strictObject({ calls: names, connect: names, listen: names, secrets: names }).partial(),
+    never: z
+      .strictObject({
+        calls: listOrAny,
+        connect: listOrAny,
+        listen: listOrAny,
+        secrets: listOrAny,
+        store: yes,
+        logs: yes,
+        flashtestation: yes,
+      })
+      .partial(),
+  })
+  .partial()
+
+const schema = z
+  .strictObject({
+    format: z.literal(1, 'this version reads format 1'),
+    measurements: z.unknown(),
+    workload_ids: hashes,
+    firmware: z.array(hexOf(48)).min(1),
+    platforms: z.array(z.enum(PLATFORM_KINDS)).min(1),
+    allow_unpinned: z.boolean(),
+    allow_tcb: z.array(z.enum(TCB_STATUSES).exclude(['Revoked'])),
+    allow_advisories: names,
+    min_tcb_evaluation_number: z.int().nonnegative(),
+    max_age_seconds: z.number().positive(),
+    allow_no_sandbox: z.boolean(),
+    attributes: z
+      .strictObject({
+        allow_debug: z.boolean(),
+        require_sept_ve_disable: z.boolean(),
+        refuse_service_td: z.boolean(),
+        set_bits: bits,
+        clear_bits: bits,
+      })
+      .partial(),
+    modules: z.record(z.string(), moduleRule),
+    other_modules: z.preprocess((value) => (value === false ? null : value), moduleRule.nullable()),
+  })
+  .partial()
+
+/** What `readPolicy` has made, so that passing one along costs nothing. */
+const alreadyRead = new WeakSet<object>()
+
+export function readPolicy(input: PolicyInput): Policy {
+  if (typeof input === 'object' && alreadyRead.has(input)) return input as Policy
+  try {
+    const isText = typeof input === 'string' || input instanceof Uint8Array
+    if (isText && input.length > MAX_POLICY_BYTES)
+      throw new Malformed(`it is over the limit of ${MAX_POLICY_BYTES} bytes`)
+    const policy = Object.freeze(interpret(isText ? parseJson(textOf(input, 'it')) : input))
+    alreadyRead.add(policy)
+    return policy
+  } catch (error) {
+    throw new CodedError('POLICY_INVALID', `The policy cannot be read: ${messageOf(error).replace(/\.$/, '')}.`)
+  }
+}
+
+function interpret(file: unknown): Policy {
+  if (typeof file !== 'object' || file === null) throw new Malformed('it is neither a JSON object nor a list')
+  const keys = Array.isArray(file) ? [] : Object.keys(file)
+  if (keys.some((key) => key.toLowerCase() === 'mrtd')) return { workloadIds: computeWorkloadIds(file) }
+  const isOurs = !keys.includes('attestation_type') && keys.some((key) => Object.hasOwn(schema.shape, key))
+  if (!isOurs) return { records: readMeasurements(file) }
+  const own = parseShape(schema, file)
+  return {
+    records: own.measurements === undefined ? undefined : readMeasurements(own.measurements),
+    workloadIds: own.workload_ids,
+    firmware: own.firmware,
+    platforms: own.platforms,
+    allowUnpinned: own.allow_unpinned,
+    allowTcb: own.allow_tcb,
+    allowAdvisories: own.allow_advisories,
+    minTcbEvaluationNumber: own.min_tcb_evaluation_number,
+    maxAgeSeconds: own.max_age_seconds,
+    allowDebug: own.attributes?.allow_debug,
+    allowNoSandbox: own.allow_no_sandbox,
+    requireSeptVeDisable: own.attributes?.require_sept_ve_disable,
+    refuseServiceTd: own.attributes?.refuse_service_td,
+    setBits: own.attributes?.set_bits,
+    clearBits: own.attributes?.clear_bits,
+    modules: own.modules,
+    otherModules: own.other_modules === null ? false : own.other_modules,
+  }
+}
