@@ -30,7 +30,7 @@ function decodeString(text: string): Decoded {
   if (typeof value === 'string') return decodeString(value.trim())
   if (!Array.isArray(value)) return value as Record<string, unknown>
   if (value.every((byte) => Number.isInteger(byte) && byte >= 0 && byte <= 255)) return Buffer.from(value)
-  throw new Malformed('it is a JSON list, but not of bytes')
+  throw new Malformed('it is a JSON list that is not of bytes, and not one object')
 }
 
 /** Hex or either kind of base64, with any wrapping. */

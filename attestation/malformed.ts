@@ -15,7 +15,8 @@ export function parseAs<T>(code: VerificationCode, subject: string, parse: () =>
     return parse()
   } catch (error) {
     if (!(error instanceof Malformed)) throw error
-    throw new VerificationError(code, `${subject} is malformed: ${error.message}. Get an unaltered copy.`)
+    const refusal = new VerificationError(code, `${subject} is malformed: ${error.message}. Get an unaltered copy.`)
+    throw Object.assign(refusal, { cause: error })
   }
 }
 

@@ -2,7 +2,8 @@
 import { keccak_256 } from '@noble/hashes/sha3.js'
 import { azureWorkloadId, readAzureRegisters, WORKLOAD_PCRS } from './azure/workload-id.js'
 import { fromHex, type Hex, parseHex, toHex } from './bytes.js'
-import { CodedError } from './coded-error.js'
+import { CodedError, messageOf } from './coded-error.js'
+import type { Decoded } from './encodings.js'
 import { RefusalError } from './errors.js'
 import { decodeEvidence, type Evidence, type EvidenceInput, interpretEvidence } from './evidence.js'
 import { nitroWorkloadId, readNitroRegisters } from './nitro/verify-document.js'
@@ -72,13 +73,15 @@ export function computeWorkloadId(source: EvidenceInput | WorkloadRegisters, opt
  * computeWorkloadIds(await readFile('measurements.json'), { formula: 'masked' }) // ['0x6827…6661', '0x56d5…8386']
  */
 export function computeWorkloadIds(source: EvidenceInput, options: WorkloadIdOptions = {}): Hex[] {
+  let decoded: Decoded | undefined
   try {
-    const decoded = decodeEvidence(source)
-    const isEvidence = Buffer.isBuffer(decoded) || EVIDENCE_KEYS.some((key) => key in decoded)
+    decoded = decodeEvidence(source)
+    const isEvidence = Buffer.isBuffer(decoded) || Object.keys(decoded).some((key) => EVIDENCE_KEYS.includes(key))
     return isEvidence ? [idOfEvidence(interpretEvidence(decoded), options)] : idsOfMeasurements(decoded, options)
   } catch (error) {
     // Nothing was checked, so nothing is refused.
-    throw error instanceof RefusalError ? new CodedError(error.code, error.message) : error
+    if (!(error instanceof RefusalError)) throw error
+    throw decoded ? new CodedError(error.code, error.message) : invalid(messageOf(error.cause ?? error))
   }
 }
 

@@ -109,11 +109,11 @@ describe('refusals that no option lifts', () => {
 
   test.each([
     ['cut short', healthy.quote.subarray(0, 700), 'QUOTE_MALFORMED', 'cut short'],
-    ['empty', Buffer.alloc(0), 'QUOTE_MALFORMED', 'cut short'],
+    ['empty', Buffer.alloc(0), 'EVIDENCE_MALFORMED', 'it is empty'],
     ['too large', Buffer.concat([healthy.quote], 100_000), 'QUOTE_MALFORMED', 'limit is 65536'],
-    ['from SGX', flipped(healthy.quote, 4, 0x81), 'QUOTE_UNSUPPORTED', 'SGX'],
+    ['from SGX', flipped(healthy.quote, 4, 0x81), 'EVIDENCE_UNSUPPORTED', 'an Intel SGX quote'],
     ['of version 3', flipped(healthy.quote, 0, 7), 'QUOTE_UNSUPPORTED', 'version is 3'],
-    ['JSON of another shape', json({ quote: 1 }), 'EVIDENCE_MALFORMED', 'format'],
+    ['JSON of another shape', json({ quote: 1 }), 'EVIDENCE_MALFORMED', 'it is JSON, but neither'],
     ['of a later format', json({ format: 2, platform: 'tdx' }), 'EVIDENCE_UNSUPPORTED', 'format 2'],
   ])('evidence that is %s is refused', async (_, bytes, code, words) => {
     const error = await failure(verifyEvidence(bytes, healthy.trust))
