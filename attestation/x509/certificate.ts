@@ -1,7 +1,7 @@
 // RFC 5280. Node's X509Certificate is slow to construct, and reads neither CRLs nor Intel's extension.
 import type { KeyObject } from 'node:crypto'
 import { Malformed } from '../malformed.js'
-import { importKey, KEY_TYPES, keyTypeOf, verifySignature } from './algorithms.js'
+import { CURVES, importKey, KEY_TYPES, keyTypeOf, verifySignature } from './algorithms.js'
 import {
   children,
   type Element,
@@ -27,6 +27,9 @@ export const OID = {
   authorityKeyId: oid('2.5.29.35'),
   extendedKeyUsage: oid('2.5.29.37'),
 } as const
+
+/** The `keyAlgorithm` of a P-256 key. */
+export const P256_KEY = CURVES['P-256'].key
 
 /** Bits of the first byte of the key usage extension. */
 export const USAGE = { digitalSignature: 0x80, keyCertSign: 0x04, crlSign: 0x02 } as const

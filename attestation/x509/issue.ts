@@ -19,6 +19,8 @@ export type CertificateRequest = Period & {
   /** Makes a CA that allows this many CAs below it. */
   readonly caDepth?: number
   readonly extensions?: readonly Buffer[]
+  /** Left out, a new key is made. */
+  readonly key?: KeyPair | undefined
   /** Of the new key. The default is P-256. */
   readonly curve?: Curve
 }
@@ -46,9 +48,9 @@ function nameFor({ commonName, organization }: CertificateRequest): Buffer {
   return sequence(attribute(OID.commonName, commonName), attribute(OID.organization, organization))
 }
 
-/** Makes a key and its certificate. */
+/** Makes a certificate, and its key unless one is given. */
 export function issueCertificate(request: CertificateRequest): Identity {
-  const key = generateKeyPair(request.curve)
+  const key = request.key ?? generateKeyPair(request.curve)
   const issuer = request.issuer ?? { ...key, name: nameFor(request) }
   return { ...key, ...certify(sequence(curveOf(key).key, bits(key.publicKey)), request, issuer) }
 }
