@@ -2,7 +2,7 @@
 import { createPublicKey, type JsonWebKey, type KeyObject, verify } from 'node:crypto'
 import { Malformed } from '../malformed.js'
 import { children, type Element, oid, readDer, TAG, tagged } from './der.js'
-import { element, objectId, sequence } from './der-writer.js'
+import { bits, element, objectId, sequence } from './der-writer.js'
 
 const NULL = element(TAG.null)
 const algorithm = (id: string, ...parameters: Buffer[]): Buffer => sequence(objectId(oid(id)), ...parameters)
@@ -49,11 +49,14 @@ export function keyTypeOf(keyAlgorithm: Buffer): KeyType | undefined {
   return KEY_TYPES.find((type) => keyAlgorithm.equals(type === 'RSA' ? RSA_KEY : CURVES[type].key))
 }
 
-/** Imports the content of a subjectPublicKey. It goes through JWK, which takes OpenSSL 3 half as long as DER. */
+/** Imports the content of a subjectPublicKey. */
 export function importKey(type: KeyType, publicKey: Buffer): KeyObject {
   const key = type === 'RSA' ? rsaJwk(publicKey) : curveJwk(type, publicKey)
   try {
-    return createPublicKey({ format: 'jwk', key })
+    // OpenSSL 3 reads a JWK in half the time of DER, but then multiplies the point by the group's order. On P-384 that
+    // costs more than it saves, and on a curve of prime order it adds nothing to the check that both forms make.
+    if (type !== 'P-384') return createPublicKey({ format: 'jwk', key })
+    return createPublicKey({ format: 'der', type: 'spki', key: sequence(CURVES[type].key, bits(publicKey)) })
   } catch {
     throw new Malformed(type === 'RSA' ? 'its RSA key is not valid' : `its key is not a point on ${type}`)
   }
@@ -70,9 +73,9 @@ function rsaJwk(publicKey: Buffer): JsonWebKey {
   const [modulus, exponent, ...rest] = children(readDer(publicKey))
   if (rest.length > 0) throw new Malformed('stray fields follow its RSA key')
   const [n, e] = [readPositive(modulus), readPositive(exponent)]
-  const bits = n.length * 8 - (Math.clz32(n.readUInt8()) - 24)
-  if (bits < RSA_BITS.least || bits > RSA_BITS.most) {
-    throw new Malformed(`its RSA key has ${bits} bits, where ${RSA_BITS.least} to ${RSA_BITS.most} are accepted`)
+  const size = n.length * 8 - (Math.clz32(n.readUInt8()) - 24)
+  if (size < RSA_BITS.least || size > RSA_BITS.most) {
+    throw new Malformed(`its RSA key has ${size} bits, where ${RSA_BITS.least} to ${RSA_BITS.most} are accepted`)
   }
   // Under an exponent of 1 anyone can sign, and a long one makes each check slow.
   if (e.length > MAX_RSA_EXPONENT_BYTES || e.readUIntBE(0, e.length) < 3) {
