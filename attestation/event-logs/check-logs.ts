@@ -94,7 +94,7 @@ function checkLog(log: Replay, anyExpected: Replay | undefined, measured: Measur
     throw mismatch(finding, differenceIn(name, log, expected), 'The log was edited, or belongs to another enclave.')
   }
   if (!log.events.some(({ register }) => registers.has(register))) throw touchesNothing(subject, log, measured)
-  if (expected) checkAsExpected(log, expected, new Map([...registers, ...covered(expected, measured)]))
+  if (expected) checkAsExpected(log, expected, measured)
   return { format: log.format, registers: [...registers.keys()] }
 }
 
@@ -124,11 +124,19 @@ function checkModules(
 
 const RUNS_SOMETHING_ELSE = 'The enclave runs something else. Do not trust it, or update the expected log.'
 
-function checkAsExpected(log: Replay, expected: Replay, registers: ReadonlyMap<string, Hex>): void {
+function checkAsExpected(log: Replay, expected: Replay, measured: Measured): void {
+  const registers = new Map([...covered(log, measured), ...covered(expected, measured)])
   for (const [name, held] of registers) {
     if (valueIn(expected, name) === held) continue
     const finding = `The expected log replays to ${valueIn(expected, name)}, but ${name.toUpperCase()} holds ${held}.`
     throw mismatch(finding, differenceIn(name, log, expected), RUNS_SOMETHING_ELSE)
+  }
+  // The enclave chooses what its quote covers, and must not escape an expectation that way.
+  const unsigned = [...expected.registers.keys()].find((name) => name !== IMA_PCR && !registers.has(name))
+  if (unsigned) {
+    throw unbound(
+      `The expected log extends ${unsigned.toUpperCase()}, which the evidence does not cover. Get evidence that does.`,
+    )
   }
 }
 
