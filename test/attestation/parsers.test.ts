@@ -9,32 +9,16 @@ import { createAuthority } from '../../attestation/simulator/authority.js'
 import { readPckExtension } from '../../attestation/tdx/pck-extension.js'
 import { parseQuote } from '../../attestation/tdx/quote.js'
 import { frame, readFrame } from '../../attestation/tls/frames.js'
-import { decodeMessage, encodeMessage } from '../../attestation/tls/protocol.js'
+import { decodeMessage, encodeMessage } from '../../attestation/tls/message.js'
 import { keyOf, parseCertificate } from '../../attestation/x509/certificate.js'
 import { parseCrl } from '../../attestation/x509/crl.js'
 import { readDer, readSmallInteger, readTime } from '../../attestation/x509/der.js'
 import { integer, octets, time } from '../../attestation/x509/der-writer.js'
 import { issueCrl } from '../../attestation/x509/issue.js'
+import { bytes, damaged } from './damage.js'
 import { json, LOG, moduleEvent, simulated, WORKLOAD } from './fixtures.js'
 
 const SEEDED = { seed: 0x7d8, numRuns: 300 }
-const bytes = (maxLength: number, minLength = 0) =>
-  fc.uint8Array({ minLength, maxLength, size: 'max' }).map((array) => Buffer.from(array))
-
-/** Noise, and `sample` with a few bytes overwritten, inserted or removed, or its end cut off. */
-function damaged(sample: Buffer): fc.Arbitrary<Buffer> {
-  const offset = fc.nat(sample.length)
-  const overwrite = fc.tuple(offset, bytes(4)).map(([at, patch]) => [at, patch.length, patch] as const)
-  const edits = fc.array(fc.oneof(overwrite, fc.tuple(offset, fc.nat(8), bytes(8))), { minLength: 1, maxLength: 3 })
-  const edited = edits.map((list) =>
-    list.reduce((old, [at, cut, patch]) => Buffer.concat([old.subarray(0, at), patch, old.subarray(at + cut)]), sample),
-  )
-  return fc.oneof(
-    { arbitrary: edited, weight: 6 },
-    offset.map((end) => sample.subarray(0, end)),
-    bytes(700),
-  )
-}
 
 const { quote, attester, trustRoot } = await simulated({ version: 5, rtmrExtension: false })
 const { pck, pckCa } = createAuthority()
