@@ -8,17 +8,26 @@ import type { ModuleLog } from './module-log.js'
 import type { Platform } from './platform/platform.js'
 
 /** The one way to quotes. They are slow on hardware, so callers wait in turn. */
-export type Attester = {
+export type Quoter = {
+  readonly platform: Pick<Platform, 'name' | 'simulated'>
   /** `source` is who asks, such as a peer's address or a module's name. */
   quote(binding: Binding, source: string, signal?: AbortSignal): Promise<Uint8Array>
-  /** A quote over `nonce`, with all that is needed to verify it. */
-  evidenceDocument(nonce: Bytes, source: string, signal?: AbortSignal): Promise<EvidenceDocument>
-  /** The evidence document without its quote. */
-  attachments(): Attachments
   /** Requests that are waiting or being served. */
   readonly pending: number
   /** Refuses every request, waiting or yet to come. */
   close(): void
+}
+
+/** A quoter that also has a module log to show. */
+export type Attester = Quoter & {
+  /** A quote over `nonce`, with all that is needed to verify it. */
+  evidenceDocument(nonce: Bytes, source: string, signal?: AbortSignal): Promise<EvidenceDocument>
+  /** The evidence document without its quote. */
+  attachments(): Attachments
+}
+
+export function attachmentsOf(quoter: Quoter | Attester): Attachments | undefined {
+  return 'attachments' in quoter ? quoter.attachments() : undefined
 }
 
 export type AttesterOptions = {
@@ -41,8 +50,14 @@ const abortedError = (): CodedError => new CodedError('QUOTE_ABORTED', 'The requ
 const fullError = (limit: number, scope: string): CodedError =>
   new CodedError('QUOTE_QUEUE_FULL', `The limit of ${limit} waiting quotes ${scope} is reached. Try again later.`)
 
-/** `log` must already be measured into `platform`. */
-export function createAttester(platform: Platform, log: ModuleLog, options: AttesterOptions): Attester {
+/**
+ * Lets a program that runs in an enclave, but not under the runtime, attest its end of a connection.
+ *
+ * @example
+ * const attester = createQuoter(createTdxSimulator(), { quotesPerSecond: 100 })
+ * const { socket } = await connectAttested(url, { workloadId, attester })
+ */
+export function createQuoter(platform: Platform, options: AttesterOptions): Quoter {
   const { quotesPerSecond, maxWaitingPerSource = 64, maxWaiting = 1024 } = options
   if (!(quotesPerSecond > 0 && Number.isFinite(quotesPerSecond))) {
     throw new CodedError('OPTION_INVALID', `quotesPerSecond is ${quotesPerSecond}; it must be a number above zero.`)
@@ -109,6 +124,24 @@ export function createAttester(platform: Platform, log: ModuleLog, options: Atte
     })
   }
 
+  return {
+    platform: { name: platform.name, simulated: platform.simulated },
+    quote,
+    get pending() {
+      return queue.size + (serving ? 1 : 0)
+    },
+    close() {
+      closing.abort()
+      serving?.reject(closedError())
+      while (queue.size > 0) queue.next()?.reject(closedError())
+    },
+  }
+}
+
+/** `log` must already be measured into `platform`. */
+export function createAttester(platform: Platform, log: ModuleLog, options: AttesterOptions): Attester {
+  const quoter = createQuoter(platform, options)
+
   function attachments(): Attachments {
     const { bootLog, ...others } = platform.endorsements()
     return {
@@ -120,22 +153,12 @@ export function createAttester(platform: Platform, log: ModuleLog, options: Atte
     }
   }
 
-  return {
-    quote,
-    attachments,
-    async evidenceDocument(nonce, source, signal) {
-      const evidence = toHex(await quote({ kind: 'challenge', nonce }, source, signal))
-      return { ...attachments(), evidence }
-    },
-    get pending() {
-      return queue.size + (serving ? 1 : 0)
-    },
-    close() {
-      closing.abort()
-      serving?.reject(closedError())
-      while (queue.size > 0) queue.next()?.reject(closedError())
-    },
+  async function evidenceDocument(nonce: Bytes, source: string, signal?: AbortSignal): Promise<EvidenceDocument> {
+    const evidence = toHex(await quoter.quote({ kind: 'challenge', nonce }, source, signal))
+    return { ...attachments(), evidence }
   }
+
+  return Object.assign(quoter, { attachments, evidenceDocument })
 }
 
 /** Takes a token and gives 0, or gives the milliseconds until there is one. */

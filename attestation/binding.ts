@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import { keccak_256 } from '@noble/hashes/sha3.js'
 import { sized } from './binary.js'
-import { parseHex, sha256 } from './bytes.js'
+import { isZero, parseHex, sha256 } from './bytes.js'
 import { CodedError } from './coded-error.js'
 
 /** Bytes, or their hex. */
@@ -15,8 +15,10 @@ export type Binding =
   | { readonly kind: 'statement'; readonly module: string; readonly data: Bytes }
   /** A key for the flashtestation registry. */
   | { readonly kind: 'flashtestation'; readonly address: Bytes; readonly extendedData: Bytes }
-  /** One TLS connection: the sender's subjectPublicKey bits and the connection's exporter. */
-  | { readonly kind: 'tls'; readonly publicKey: Bytes; readonly exporter: Bytes }
+  /** One TLS connection: the sender's subjectPublicKey bits, or null for a client with no certificate, and the exporter. */
+  | { readonly kind: 'tls'; readonly publicKey: Bytes | null; readonly exporter: Bytes }
+  /** One handshake of the certificate protocol: the sender's DER SubjectPublicKeyInfo and the other side's nonce. */
+  | { readonly kind: 'certificate'; readonly publicKeyInfo: Bytes; readonly nonce: Bytes }
 
 export const MAX_NONCE_BYTES = 64
 export const MAX_DATA_BYTES = 64 * 1024
@@ -25,11 +27,12 @@ export const MAX_DATA_BYTES = 64 * 1024
  * The 64 bytes that stand for a binding in a quote.
  *
  * No two kinds give the same bytes, short of breaking a hash. Challenges and statements are SHA-512 under different
- * prefixes, so their callers steer no byte. The other two layouts are Flashbots' and have no room for a prefix, but
+ * prefixes, so their callers steer no byte. The other three layouts are Flashbots' and have no room for a prefix, but
  * in each at least 32 bytes are a hash as well. Only a flashtestation has bytes that a caller picks, the first 20. To
  * pass for TLS, the rest would have to hold an exporter that ends in 12 zeros and starts with 20 bytes of a Keccak
  * hash. To pass for a flashtestation, even with a registry that ignores the zeros, another kind would have to contain
- * a whole Keccak hash with a known preimage.
+ * a whole Keccak hash with a known preimage. A certificate's ends in 32 zeros, which an exporter may not be, and for
+ * which a flashtestation would need a Keccak hash that ends in 20 zeros.
  */
 export function reportDataFor(binding: Binding): Buffer {
   switch (binding.kind) {
@@ -45,11 +48,21 @@ export function reportDataFor(binding: Binding): Buffer {
       return Buffer.concat([field('address', binding.address, 20, 20), extended], 64)
     }
     case 'tls': {
-      const key = sha256(field('public key', binding.publicKey, 1, MAX_DATA_BYTES))
-      return Buffer.concat([key, field('exporter', binding.exporter, 32, 32)])
+      const { publicKey } = binding
+      const key = publicKey === null ? Buffer.alloc(32) : sha256(field('public key', publicKey, 1, MAX_DATA_BYTES))
+      const exporter = field('exporter', binding.exporter, 32, 32)
+      if (isZero(exporter)) throw new CodedError('BINDING_INVALID', 'The exporter is zero; take it from a connection.')
+      return Buffer.concat([key, exporter])
+    }
+    case 'certificate': {
+      const key = sha256(field('public key info', binding.publicKeyInfo, 1, MAX_DATA_BYTES))
+      return Buffer.concat([sha256(key, field('nonce', binding.nonce, 32, 32))], 64)
     }
     default:
-      throw new CodedError('BINDING_INVALID', 'A binding must be a challenge, statement, flashtestation or tls.')
+      throw new CodedError(
+        'BINDING_INVALID',
+        'A binding must be a challenge, statement, flashtestation, tls or certificate.',
+      )
   }
 }
 

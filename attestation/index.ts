@@ -29,7 +29,13 @@ export type { PolicyInput } from './policy/read.js'
 export { createNitroSimulator } from './simulator/nitro-simulator.js'
 export { createTdxSimulator, type TdxSimulatorOptions } from './simulator/tdx-simulator.js'
 export type { CollateralInput, TdxCollateral } from './tdx/collateral.js'
-export { type AttestedConnection, type AttestedEndpoint, attestEndpoint, type ConnectOptions, connectAttested } from './tls/client.js'
+export {
+  type AttestedConnection,
+  type AttestedEndpoint,
+  attestEndpoint,
+  type ConnectOptions,
+  connectAttested,
+} from './tls/client.js'
 export { type AttestedFetch, createAttestedFetch } from './tls/fetch.js'
 export { type Peer, peerOf, type VerifiedPeer } from './tls/peer.js'
 export { guardPeerHeaders } from './tls/peer-headers.js'

@@ -1,15 +1,32 @@
 import type { Hex } from './bytes.js'
-import type { JsonObject } from './canonical-json.js'
+import type { Json, JsonObject } from './canonical-json.js'
 
 /** Stands for a value that an operator sends after attestation. Only the name is measured. */
 export type OperatorChosen = { readonly secret: string } | { readonly parameter: string }
 
+/** The enclaves that a listener admits. All that is given must hold. */
+export type ClientRules = {
+  /** A policy or a Flashbots measurements file, parsed. */
+  readonly policy?: Json
+  readonly workloadIds?: readonly Hex[]
+  /** A simulator's root, in PEM. An enclave on real hardware does not start with one. */
+  readonly trustRoot?: string
+  /** Where the host fetches collateral for clients, in place of Intel's service. */
+  readonly pccs?: string
+  readonly offline?: true
+}
+
+/** An optional key is left out at its default. */
 export type ListenGrant = {
   /** `host:port` as the manifest gives it. Port 0 picks a free one. */
   readonly address: string
   readonly tls: 'attested' | 'none'
   /** Further names for the certificate. */
   readonly hosts: readonly string[]
+  readonly http2?: true
+  /** The layout of the attestation message that it sends. */
+  readonly messageLayout?: 2
+  readonly clients?: ClientRules
 }
 
 /** All that a module may do, with defaults filled in and lists sorted. */

@@ -35,10 +35,25 @@ const object = z.custom<JsonObject>(
 )
 
 // Every object is strict: a grant that this version cannot show must not pass unseen.
+const clientRules = z.strictObject({
+  policy: z.custom<Json>(),
+  workloadIds: z.array(hex(32)),
+  trustRoot: z.string(),
+  pccs: label,
+  offline: z.literal(true),
+})
+const listenGrant = z.strictObject({
+  address: label,
+  tls: z.enum(['attested', 'none']),
+  hosts: labels,
+  http2: z.literal(true).optional(),
+  messageLayout: z.literal(2).optional(),
+  clients: clientRules.partial().optional(),
+})
 const grants: z.ZodType<Grants> = z.strictObject({
   calls: labels,
   connect: z.array(z.union([label, z.strictObject({ secret: label }), z.strictObject({ parameter: label })])),
-  listen: z.record(label, z.strictObject({ address: label, tls: z.enum(['attested', 'none']), hosts: labels })),
+  listen: z.record(label, listenGrant),
   secrets: labels,
   parameters: labels,
   store: z.boolean(),

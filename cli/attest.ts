@@ -1,16 +1,16 @@
 import { writeFile } from 'node:fs/promises'
 import { CodedError, messageOf } from '../attestation/coded-error.js'
-import { connectAttested } from '../attestation/tls/client.js'
+import { attestEndpoint } from '../attestation/tls/client.js'
+import type { Protocol } from '../attestation/tls/protocol.js'
 import { type CheckFlags, readCheckFlags } from './check-flags.js'
 import { describeVerified, row } from './describe.js'
 import { print } from './output.js'
 
-type Flags = CheckFlags & { readonly saveCert?: string; readonly listener?: string }
+type Flags = CheckFlags & { readonly saveCert?: string; readonly listener?: string; readonly protocol?: Protocol }
 
 export async function attest(url: string, flags: Flags): Promise<void> {
-  const options = { ...(await readCheckFlags(flags)), listener: flags.listener }
-  const { socket, certificate, listener, attestation } = await connectAttested(url, options)
-  socket.destroy()
+  const options = { ...(await readCheckFlags(flags)), listener: flags.listener, protocol: flags.protocol }
+  const { certificate, listener, attestation } = await attestEndpoint(url, options)
   if (flags.saveCert !== undefined) {
     await writeFile(flags.saveCert, certificate).catch((error: unknown) => {
       throw new CodedError(

@@ -32,7 +32,9 @@ function withCollateral(target: Command): Command {
 
 function protocolOption(): Option {
   const description = "Flashbots' protocol to speak; cvm-reverse-proxy's is certificate"
-  return new Option('--protocol <name>', description).choices(['post-handshake', 'certificate']).default('post-handshake')
+  return new Option('--protocol <name>', description)
+    .choices(['post-handshake', 'certificate'])
+    .default('post-handshake')
 }
 
 function withChecks(target: Command): Command {

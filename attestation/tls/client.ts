@@ -1,48 +1,49 @@
+import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { isIP } from 'node:net'
-import { connect, type TLSSocket } from 'node:tls'
-import * as z from 'zod'
-import { toHex } from '../bytes.js'
+import { connect, createSecureContext, type SecureContext, type TLSSocket } from 'node:tls'
+import { attachmentsOf, type Quoter } from '../attester.js'
 import { CodedError, codeOf, messageOf } from '../coded-error.js'
-import { PolicyError, VerificationError } from '../errors.js'
-import { MAX_DOCUMENT_BYTES, readDocumentJson } from '../evidence.js'
-import { parseAs, parseShape, printable } from '../malformed.js'
-import { readOptions, type VerifyOptions } from '../options.js'
+import { PolicyError, RefusalError } from '../errors.js'
+import { MAX_DOCUMENT_BYTES } from '../evidence.js'
+import { printable } from '../malformed.js'
 import type { Verified } from '../verified.js'
-import { type Verifier, verifyEvidence } from '../verifier.js'
-import { parseCertificate } from '../x509/certificate.js'
 import { toPem } from '../x509/pem.js'
+import { certificateBinding, evidenceIn, NONCE_BYTES } from './certificate-protocol.js'
+import { type ConnectOptions, type ConnectSettings, readConnectOptions, readTarget } from './client-options.js'
 import { readFrame, writeFrames } from './frames.js'
 import { listenerOf } from './listener-certificate.js'
-import {
-  ATTESTED_ALPN,
-  connectionBinding,
-  decodeMessage,
-  encodeMessage,
-  MAX_MESSAGE_BYTES,
-  NO_EVIDENCE,
-  REDOUBT_ALPN,
-  TDX_TYPES,
-} from './protocol.js'
+import { decodeMessage, encodeMessage, MAX_MESSAGE_BYTES, type MessageLayout, NO_EVIDENCE } from './message.js'
+import { decodeEnclosure, decodeVerdict, encodeEnclosure, MAX_VERDICT_BYTES } from './own-frames.js'
+import type { VerifiedPeer } from './peer.js'
+import { peerCertificate, TYPE_OF_PLATFORM, verifyPeer } from './peer-evidence.js'
+import { alpnNames, connectionBinding, dialectOf } from './protocol.js'
 
-export type ConnectOptions = Omit<VerifyOptions, 'nonce' | 'binding'> & {
-  /** The listener that must answer: `control`, or `<module>.<listener>`. All of an enclave's share its workload ID. */
-  listener?: string | undefined
-  /** For connecting and attesting together. The default is 30 seconds. */
-  timeoutMs?: number | undefined
-  /** Brings its caches and its options. */
-  verifier?: Verifier | undefined
-}
+export type { ConnectOptions }
 
-export type AttestedConnection = {
-  /** Positioned at the first application byte. The caller closes it. */
-  socket: TLSSocket
-  /** PEM. Plain TLS clients can pin it for as long as the enclave runs. */
+/** A server whose evidence has passed. */
+export type AttestedEndpoint = VerifiedPeer & {
+  /**
+   * PEM. Plain TLS clients can pin it for as long as the enclave runs. In the certificate protocol it was made for
+   * this one connection, and the one to pin is at `/cert`.
+   */
   certificate: string
   /** Undefined if the server is not a Redoubt enclave. */
   listener: string | undefined
-  attestation: Verified
 }
+
+export type AttestedConnection = AttestedEndpoint & {
+  /** Positioned at the first application byte. The caller closes it. */
+  socket: TLSSocket
+  /** Whether the server agreed to HTTP/2. */
+  http2: boolean
+}
+
+/** `layout` is undefined in the certificate protocol, where no message is due. */
+type Greeting = { endpoint: AttestedEndpoint; mutual: boolean; layout: MessageLayout | undefined }
+
+/** It holds no key, no session and no CA, so every connection can share it. */
+let secureContext: SecureContext | undefined
 
 /**
  * Opens a TLS connection that provably ends inside an enclave. No application byte is sent before the checks pass.
@@ -51,46 +52,62 @@ export type AttestedConnection = {
  * const { socket, attestation } = await connectAttested('https://203.0.113.7:8080', { workloadId, listener: 'da.api' })
  * console.log(attestation.modules)
  * http.get({ path: '/status', createConnection: () => socket }, (response) => response.pipe(process.stdout))
+ *
+ * @example
+ * const { socket, http2: agreed } = await connectAttested(url, { workloadId, http2: true })
+ * if (agreed) http2.connect(url, { createConnection: () => socket }).request({ ':path': '/status' })
  */
-export async function connectAttested(url: string | URL, options: ConnectOptions = {}): Promise<AttestedConnection> {
-  const { timeoutMs = 30_000, listener, verifier, ...verifyOptions } = options
+export function connectAttested(url: string | URL, options: ConnectOptions = {}): Promise<AttestedConnection> {
+  return open(url, options, true)
+}
+
+/**
+ * Verifies a server and hangs up. Unlike `connectAttested`, it works on a listener that admits only attested clients.
+ *
+ * @example
+ * const { attestation, certificate } = await attestEndpoint('https://203.0.113.7:7936', { workloadId })
+ */
+export async function attestEndpoint(url: string | URL, options: ConnectOptions = {}): Promise<AttestedEndpoint> {
+  const { socket, http2: _, ...endpoint } = await open(url, options, false)
+  socket.destroy()
+  return endpoint
+}
+
+async function open(url: string | URL, options: ConnectOptions, mustEnter: boolean): Promise<AttestedConnection> {
   const { host, port, label } = readTarget(String(url))
-  if (!(timeoutMs > 0 && timeoutMs < 2 ** 31)) {
-    throw new CodedError('OPTION_INVALID', `timeoutMs is ${timeoutMs}; it must be above zero and below 2^31.`)
-  }
-  if (readOptions(verifyOptions).expected) {
-    throw new CodedError('OPTION_INVALID', 'The quote is bound to the connection itself. Leave out nonce and binding.')
-  }
+  const settings = readConnectOptions(options)
+  const { protocol, timeoutMs } = settings
+  const nonce = protocol === 'certificate' ? randomBytes(NONCE_BYTES) : undefined
+  secureContext ??= createSecureContext({ minVersion: 'TLSv1.3', ca: [] })
   const socket = connect({
     host,
     port,
-    ...(isIP(host) ? {} : { servername: host }),
-    ALPNProtocols: [...ATTESTED_ALPN],
-    minVersion: 'TLSv1.3',
+    servername: nonce?.toString('base64') ?? (isIP(host) ? '' : host),
+    ALPNProtocols: alpnNames(settings.http2, protocol),
+    secureContext,
     // The quote vouches for the certificate's key, in place of a CA.
     rejectUnauthorized: false,
   })
   socket.setNoDelay(true).on('error', (error) => socket.destroy(error))
+  const late = new AbortController()
   const timer = setTimeout(() => {
     const message = `${label} did not attest within ${timeoutMs} ms. Check the address, or allow more time.`
-    socket.destroy(new CodedError('CONNECTION_TIMEOUT', message))
+    const error = new CodedError('CONNECTION_TIMEOUT', message)
+    socket.destroy(error)
+    late.abort(error)
   }, timeoutMs)
-  try {
+  const handshake = async (): Promise<AttestedConnection> => {
     await once(socket, 'secureConnect')
-    if (!socket.alpnProtocol) throw notAttested(label)
-    const der: Buffer = socket.getPeerCertificate().raw
-    const certificate = parseAs('CERTIFICATE_INVALID', "The server's certificate", () => parseCertificate(der))
-    const binding = connectionBinding(socket, certificate.publicKey)
-    const evidence = await receiveEvidence(socket, label)
-    const bound = { ...verifyOptions, binding }
-    const attestation = await (verifier ? verifier.verify(evidence, bound) : verifyEvidence(evidence, bound))
-    // The attested key signed the handshake, certificate included, so the name in it is the enclave's own claim.
-    const found = listenerOf(certificate)
-    if (listener !== undefined) checkListener(found, listener, attestation)
-    await writeFrames(socket, encodeMessage(NO_EVIDENCE))
-    return { socket, certificate: toPem(der), listener: found, attestation }
+    const greeting = await verifyServer(socket, label, nonce, settings)
+    if (mustEnter || !greeting.mutual) await answer(socket, label, greeting, settings.attester, late.signal)
+    if (mustEnter && socket.destroyed) throw new Error('the server closed it')
+    return { ...greeting.endpoint, socket, http2: dialectOf(socket).http2 }
+  }
+  try {
+    // Verifying can wait for collateral, which closing the socket would not interrupt.
+    return await Promise.race([handshake(), once(late.signal, 'abort').then(() => Promise.reject(late.signal.reason))])
   } catch (error) {
-    const cause = error instanceof VerificationError || error instanceof PolicyError ? error : (socket.errored ?? error)
+    const cause = error instanceof RefusalError ? error : (socket.errored ?? error)
     socket.destroy()
     throw connectionError(cause, label)
   } finally {
@@ -98,40 +115,56 @@ export async function connectAttested(url: string | URL, options: ConnectOptions
   }
 }
 
-function readTarget(text: string): { host: string; port: number; label: string } {
-  const full = text.includes('://') ? text : `https://${text}`
-  const url = URL.canParse(full) ? new URL(full) : undefined
-  if (url?.protocol !== 'https:') {
-    throw new CodedError(
-      'URL_INVALID',
-      `"${printable(text)}" is not an attested address. Give https://host:port or host:port.`,
-    )
-  }
-  const port = Number(url.port || 443)
-  return { host: url.hostname.replace(/^\[(.*)\]$/, '$1'), port, label: `${url.hostname}:${port}` }
+async function verifyServer(
+  socket: TLSSocket,
+  label: string,
+  nonce: Buffer | undefined,
+  { verify, listener }: ConnectSettings,
+): Promise<Greeting> {
+  const dialect = dialectOf(socket)
+  const certificate = peerCertificate(socket)
+  if (!certificate || !(nonce || dialect.messages)) throw notAttested(label)
+  const binding = nonce ? certificateBinding(certificate, nonce) : connectionBinding(socket, certificate.publicKey)
+  const message = nonce
+    ? { ...evidenceIn(certificate), layout: undefined }
+    : decodeMessage(await readFrame(socket, MAX_MESSAGE_BYTES))
+  const hasEnclosure = dialect.attachments && message.type !== NO_EVIDENCE.type
+  const enclosure = hasEnclosure ? decodeEnclosure(await readFrame(socket, MAX_DOCUMENT_BYTES)) : undefined
+  const peer = await verifyPeer(label, message, enclosure?.attachments, (evidence) => verify(evidence, binding))
+  // The attested key signed the handshake, certificate included, so the name in it is the enclave's own claim.
+  const found = listenerOf(certificate)
+  if (listener !== undefined) checkListener(found, listener, peer.attestation)
+  const endpoint = { ...peer, certificate: toPem(certificate.der), listener: found }
+  return { endpoint, mutual: enclosure?.mutual ?? false, layout: message.layout }
 }
 
-/** Gives a raw quote, or an evidence document if the server sends its attachments. */
-async function receiveEvidence(socket: TLSSocket, label: string): Promise<Uint8Array> {
-  const { type, evidence } = decodeMessage(await readFrame(socket, MAX_MESSAGE_BYTES))
-  if (type === NO_EVIDENCE.type) {
-    throw new VerificationError(
-      'EVIDENCE_ABSENT',
-      `${label} sent no evidence, as a server on the platform "none" does. Start it on tdx, or on sim-tdx for tests.`,
+/** Sends the client's message, in the layout that the server used. */
+async function answer(
+  socket: TLSSocket,
+  label: string,
+  { mutual, layout }: Greeting,
+  attester: Quoter | undefined,
+  signal: AbortSignal,
+): Promise<void> {
+  if (mutual && !attester) {
+    throw new CodedError(
+      'CLIENT_EVIDENCE_REQUIRED',
+      `${label} passed, but admits only clients that attest themselves. Connect from an enclave that it accepts, with the option attester.`,
     )
   }
-  if (!TDX_TYPES.some((known) => known === type)) {
-    throw new VerificationError(
-      'EVIDENCE_UNSUPPORTED',
-      `${label} sent evidence of type "${printable(type)}"; this version verifies ${TDX_TYPES.join(', ')}.`,
-    )
+  if (layout === undefined) return
+  // A Flashbots server does not say whether it wants evidence, so it gets it whenever there is some.
+  if (!attester || (dialectOf(socket).attachments && !mutual)) {
+    return writeFrames(socket, encodeMessage(NO_EVIDENCE, layout))
   }
-  if (socket.alpnProtocol !== REDOUBT_ALPN) return evidence
-  const body = await readFrame(socket, MAX_DOCUMENT_BYTES)
-  const attachments = parseAs('FRAME_MALFORMED', "The server's second frame", () =>
-    parseShape(z.looseObject({}), readDocumentJson(body)),
-  )
-  return Buffer.from(JSON.stringify({ ...attachments, evidence: toHex(evidence) }))
+  const evidence = await attester.quote(connectionBinding(socket, null), label, signal)
+  const message = encodeMessage({ type: TYPE_OF_PLATFORM[attester.platform.name], evidence }, layout)
+  if (!mutual) return writeFrames(socket, message)
+  await writeFrames(socket, message, encodeEnclosure(attachmentsOf(attester)))
+  const { refusal } = decodeVerdict(await readFrame(socket, MAX_VERDICT_BYTES))
+  if (!refusal) return
+  const reason = `${printable(refusal.code)}: ${printable(refusal.message)}`
+  throw new CodedError('CLIENT_REFUSED', `${label} refused this client's evidence. ${reason}`)
 }
 
 function checkListener(found: string | undefined, expected: string, { ok: _, ...established }: Verified): void {
@@ -146,13 +179,15 @@ function checkListener(found: string | undefined, expected: string, { ok: _, ...
 function notAttested(label: string): CodedError {
   return new CodedError(
     'NOT_ATTESTED_TLS',
-    `${label} does not speak attested TLS. Give the address of an attested listener.`,
+    `${label} does not speak this protocol of attested TLS. Give the address of an attested listener; for cvm-reverse-proxy, use --protocol certificate (protocol).`,
   )
 }
 
 function connectionError(error: unknown, label: string): CodedError {
   if (error instanceof CodedError) return error
-  if (/NO_APPLICATION_PROTOCOL|WRONG_VERSION_NUMBER|ALERT_PROTOCOL_VERSION/.test(codeOf(error) ?? ''))
+  if (
+    /NO_APPLICATION_PROTOCOL|WRONG_VERSION_NUMBER|ALERT_PROTOCOL_VERSION|UNSUPPORTED_PROTOCOL/.test(codeOf(error) ?? '')
+  )
     return notAttested(label)
   const reason = messageOf(error).trim() || codeOf(error)
   const message = `The connection to ${label} failed: ${reason}. Check that the enclave is running at that address.`

@@ -1,61 +1,53 @@
-// Flashbots' post-handshake protocol (attested-tls-proxy 1.x): after TLS 1.3, each side sends one message.
+// What the ALPN name selects, and how evidence is tied to a connection in Flashbots' post-handshake protocol.
 import type { TLSSocket } from 'node:tls'
-import { Cursor, uintLE } from '../binary.js'
 import type { Binding } from '../binding.js'
-import { Malformed, parseAs } from '../malformed.js'
 
-/** Flashbots' exchange, with one more frame from the server: the logs and the collateral. */
-export const REDOUBT_ALPN = 'redoubt-ratls/1'
+/** Flashbots' two generations: evidence in a message after the handshake, or in the certificate. */
+export const PROTOCOLS = ['post-handshake', 'certificate'] as const
+export type Protocol = (typeof PROTOCOLS)[number]
 
-/** In order of preference. HTTP/1.1, or whatever the listener speaks, follows each. */
-export const ATTESTED_ALPN: readonly string[] = [REDOUBT_ALPN, 'flashbots-ratls/1+http/1.1', 'flashbots-ratls/1']
+/** What follows the TLS handshake. */
+export type Dialect = {
+  /** Each side sends a message with its evidence. */
+  readonly messages: boolean
+  /** Ours: the logs and the collateral come in a frame of their own. */
+  readonly attachments: boolean
+  readonly http2: boolean
+}
 
-export const MAX_MESSAGE_BYTES = 64 * 1024
+const PLAIN: Dialect = { messages: false, attachments: false, http2: false }
 
-export type Message = { readonly type: string; readonly evidence: Uint8Array }
+/** In a server's order of preference. */
+const DIALECTS = new Map<string, Dialect>([
+  ['redoubt-ratls/1+h2', { messages: true, attachments: true, http2: true }],
+  ['redoubt-ratls/1', { messages: true, attachments: true, http2: false }],
+  ['flashbots-ratls/1+h2', { messages: true, attachments: false, http2: true }],
+  ['flashbots-ratls/1+http/1.1', { messages: true, attachments: false, http2: false }],
+  ['flashbots-ratls/1', { messages: true, attachments: false, http2: false }],
+  ['redoubt-atls/1+h2', { messages: false, attachments: true, http2: true }],
+  ['redoubt-atls/1', { messages: false, attachments: true, http2: false }],
+  ['h2', { ...PLAIN, http2: true }],
+  ['http/1.1', PLAIN],
+])
 
-export const NO_EVIDENCE: Message = { type: 'none', evidence: new Uint8Array() }
+/** The names to offer for one protocol, or for all. */
+export function alpnNames(http2: boolean, protocol?: Protocol): string[] {
+  return [...DIALECTS]
+    .filter(([, dialect]) => http2 || !dialect.http2)
+    .filter(([, { messages }]) => protocol === undefined || messages === (protocol === 'post-handshake'))
+    .map(([name]) => name)
+}
 
-/** The types whose evidence is a raw TDX quote. */
-export const TDX_TYPES = ['dcap-tdx', 'gcp-tdx', 'qemu-tdx'] as const
+export function dialectOf({ alpnProtocol }: TLSSocket): Dialect {
+  return DIALECTS.get(alpnProtocol || '') ?? PLAIN
+}
 
 /**
  * The exporter (RFC 9266) ties a quote to one connection. It is the same at both ends, so the sender's key goes in as
- * well, or a quote could be reflected to the side that made it.
+ * well, or a quote could be reflected to the side that made it. Only a client may be without a key.
  */
-export function connectionBinding(socket: TLSSocket, publicKey: Uint8Array): Binding {
+export function connectionBinding(socket: TLSSocket, publicKey: Uint8Array | null): Binding {
   // In TLS 1.3, an empty context and none at all give the same bytes.
   const exporter = socket.exportKeyingMaterial(32, 'EXPORTER-Channel-Binding', Buffer.alloc(0))
   return { kind: 'tls', publicKey, exporter }
-}
-
-/** SCALE: the type and the evidence, each after its length in compact form. */
-export function encodeMessage({ type, evidence }: Message): Buffer {
-  return Buffer.concat([Buffer.from(type), evidence].flatMap((field) => [compact(field.length), field]))
-}
-
-export function decodeMessage(bytes: Buffer): Message {
-  return parseAs('FRAME_MALFORMED', "The peer's attestation message", () => {
-    const cursor = new Cursor(bytes)
-    const type = readField(cursor, 'the type').toString('latin1')
-    if (!/^[\x21-\x7e]+$/.test(type)) throw new Malformed('its type is not a name')
-    const evidence = readField(cursor, 'the evidence')
-    cursor.end('the evidence')
-    return { type, evidence }
-  })
-}
-
-function compact(length: number): Buffer {
-  if (length < 1 << 6) return uintLE(1, length * 4)
-  return length < 1 << 14 ? uintLE(2, length * 4 + 1) : uintLE(4, length * 4 + 2)
-}
-
-function readField(cursor: Cursor, what: string): Buffer {
-  const first = cursor.take(1, what)
-  const mode = first.readUInt8() & 3
-  if (mode === 3) throw new Malformed(`the length of ${what} is out of range`)
-  const prefix = Buffer.concat([first, cursor.take(2 ** mode - 1, what)])
-  const length = prefix.readUIntLE(0, prefix.length) >>> 2
-  if (compact(length).length !== prefix.length) throw new Malformed(`the length of ${what} is not in its shortest form`)
-  return cursor.take(length, what)
 }

@@ -1,37 +1,19 @@
-import { constants } from 'node:crypto'
-import { once } from 'node:events'
 import type { Socket } from 'node:net'
-import { createSecureContext, TLSSocket } from 'node:tls'
-import type { Attester } from '../attester.js'
+import type { TLSSocket } from 'node:tls'
 import { CodedError, messageOf } from '../coded-error.js'
-import { toPem } from '../x509/pem.js'
+import { RefusalError } from '../errors.js'
 import { sourceOf } from './address.js'
-import { readFrame, writeFrames } from './frames.js'
-import { issueListenerCertificate } from './listener-certificate.js'
-import {
-  ATTESTED_ALPN,
-  connectionBinding,
-  decodeMessage,
-  encodeMessage,
-  MAX_MESSAGE_BYTES,
-  NO_EVIDENCE,
-  REDOUBT_ALPN,
-} from './protocol.js'
+import { type Peer, setPeer } from './peer.js'
+import { type HandshakeOptions, ServerHandshakes } from './server-handshake.js'
 
 /** A handshake lasts from `accept` to `onConnection`, and includes the wait for a quote. */
 export type HandshakeLimits = { readonly timeoutMs: number; readonly overall: number; readonly perPeer: number }
 
 const LIMITS: HandshakeLimits = { timeoutMs: 30_000, overall: 2048, perPeer: 256 }
 
-export type AttestedServerOptions = {
-  /** `control`, or `<module>.<listener>`. */
-  readonly listener: string
-  /** IP addresses and host names for the certificate. */
-  readonly hosts: readonly string[]
-  /** Without one, the server says that it has no evidence. */
-  readonly attester: Attester | undefined
+export type AttestedServerOptions = HandshakeOptions & {
   /** Takes over a connection, positioned at its first application byte. */
-  onConnection(socket: TLSSocket): void
+  onConnection(socket: TLSSocket, peer: Peer): void
   onRefused?(error: CodedError): void
   readonly limits?: Partial<HandshakeLimits>
 }
@@ -44,53 +26,34 @@ export type AttestedServer = {
   close(): void
 }
 
-/** Ends attested TLS, and plain TLS for clients that pinned the certificate, on sockets that the caller accepts. */
+/**
+ * Ends both of Flashbots' protocols, and plain TLS for clients that pinned the certificate, on sockets that the caller
+ * accepts.
+ *
+ * @example
+ * const app = guardPeerHeaders(http.createServer((request, response) => response.end('hello')))
+ * const { accept } = createAttestedServer({
+ *   listener: 'api',
+ *   hosts: ['203.0.113.7'],
+ *   attester: createQuoter(platform, { quotesPerSecond: 100 }),
+ *   clients: { workloadId },
+ *   onConnection: (socket) => app.emit('connection', socket),
+ * })
+ * net.createServer({ pauseOnConnect: true, allowHalfOpen: true }, accept).listen(8443)
+ */
 export function createAttestedServer(options: AttestedServerOptions): AttestedServer {
-  const { attester, onConnection, onRefused } = options
+  const { onConnection, onRefused } = options
   const limits = { ...LIMITS, ...options.limits }
-  const identity = issueListenerCertificate(options.listener, options.hosts)
-  const certificate = toPem(identity.der)
-  const secureContext = createSecureContext({
-    key: identity.privateKey.export({ format: 'pem', type: 'pkcs8' }),
-    cert: certificate,
-    minVersion: 'TLSv1.3',
-    // A resumed connection shows no certificate. Without tickets or a session store, there is nothing to resume.
-    secureOptions: constants.SSL_OP_NO_TICKET,
-  })
+  const protocol = new ServerHandshakes(options)
   const handshakes = new Set<TLSSocket>()
   const countByPeer = new Map<string, number>()
   let closed = false
 
-  async function evidenceFrames(socket: TLSSocket, source: string, signal: AbortSignal): Promise<Buffer[]> {
-    if (!attester) return [encodeMessage(NO_EVIDENCE)]
-    const evidence = await attester.quote(connectionBinding(socket, identity.publicKey), source, signal)
-    const message = encodeMessage({ type: 'dcap-tdx', evidence })
-    return socket.alpnProtocol === REDOUBT_ALPN
-      ? [message, Buffer.from(JSON.stringify(attester.attachments()))]
-      : [message]
-  }
-
-  async function exchange(socket: TLSSocket, source: string, signal: AbortSignal): Promise<void> {
-    // A client that stops sending before it has seen the evidence has left, and needs no quote.
-    const left = (): void => void socket.destroy()
-    socket.once('end', left)
-    await once(socket, 'secure', { signal })
-    const protocol = socket.alpnProtocol
-    if (!protocol || !ATTESTED_ALPN.includes(protocol)) return void socket.off('end', left)
-    const send = async (): Promise<void> => {
-      const frames = await evidenceFrames(socket, source, signal)
-      socket.off('end', left)
-      await writeFrames(socket, ...frames)
-    }
-    // The client's message is read for its form only: evidence in it earns the client nothing.
-    await Promise.all([send(), readFrame(socket, MAX_MESSAGE_BYTES).then(decodeMessage)])
-  }
-
-  async function handshake(raw: Socket, source: string): Promise<TLSSocket> {
-    const socket = new TLSSocket(raw, { isServer: true, secureContext, ALPNProtocols: [...ATTESTED_ALPN, 'http/1.1'] })
+  async function handshake(raw: Socket, source: string): Promise<[TLSSocket, Peer]> {
+    const over = new AbortController()
+    const { socket, done } = protocol.start(raw, source, over.signal)
     // Outside a tls.Server, Node reports a bad record only as `_tlsError`, and leaves the socket open.
     for (const event of ['error', '_tlsError']) socket.on(event, (error: Error) => socket.destroy(error))
-    const over = new AbortController()
     const gone = (): void => over.abort()
     socket.once('close', gone)
     const timer = setTimeout(() => {
@@ -100,11 +63,13 @@ export function createAttestedServer(options: AttestedServerOptions): AttestedSe
     handshakes.add(socket)
     countByPeer.set(source, (countByPeer.get(source) ?? 0) + 1)
     try {
-      await exchange(socket, source, over.signal)
+      const peer = await done
       if (socket.destroyed) throw new Error('the connection closed')
-      return socket
+      setPeer(socket, peer)
+      return [socket, peer]
     } catch (error) {
-      const cause = socket.errored ?? (over.signal.aborted ? 'the connection closed' : error)
+      const broken = socket.errored ?? (over.signal.aborted ? 'the connection closed' : error)
+      const cause = error instanceof RefusalError ? error : broken
       socket.destroy()
       over.abort()
       throw cause
@@ -131,7 +96,7 @@ export function createAttestedServer(options: AttestedServerOptions): AttestedSe
   }
 
   return {
-    certificate,
+    certificate: protocol.certificate,
     accept(raw) {
       raw.on('error', () => raw.destroy())
       if (closed || raw.destroyed) return void raw.destroy()
@@ -143,7 +108,7 @@ export function createAttestedServer(options: AttestedServerOptions): AttestedSe
       }
       raw.setNoDelay(true)
       handshake(raw, source)
-        .then(onConnection)
+        .then((connection) => onConnection(...connection))
         .catch((error) => refuse(raw, source, error))
     },
     close() {

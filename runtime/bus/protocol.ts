@@ -1,5 +1,6 @@
 import type { JsonObject } from '../../attestation/canonical-json.js'
 import type { Grants } from '../../attestation/module-events.js'
+import type { Peer } from '../../attestation/tls/peer.js'
 import type { Target } from './client.js'
 
 /** As in vsock, the host is context 2 and its guests count from 3. */
@@ -41,4 +42,8 @@ export type ConnectionOffer = {
   readonly ticket: number
   readonly remoteAddress: string | undefined
   readonly remotePort: number | undefined
+  /** Undefined on a plain listener. */
+  readonly peer: Peer | undefined
+  /** The listener's lasting certificate, for a client of the certificate protocol. */
+  readonly certificate: string | undefined
 }

@@ -1,15 +1,27 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http'
+import {
+  createServer as createHttp2Server,
+  type Http2Server,
+  type Http2ServerRequest,
+  type Http2ServerResponse,
+  type ServerHttp2Session,
+} from 'node:http2'
 import type { Socket } from 'node:net'
+import type { Readable } from 'node:stream'
 import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import { peerOf } from '../../attestation/tls/peer.js'
+
+type Request = IncomingMessage | Http2ServerRequest
 
 export type Reply = { readonly status?: number; readonly type: string; readonly body: string }
 /** `signal` aborts when the client goes away. */
-export type Route = (request: IncomingMessage, query: URLSearchParams, signal: AbortSignal) => Reply | Promise<Reply>
+export type Route = (request: Request, query: URLSearchParams, signal: AbortSignal) => Reply | Promise<Reply>
 /** By method and path, as in `GET /health`. */
 export type Routes = ReadonlyMap<string, Route>
 
 const LIMITS = { headersTimeout: 10_000, requestTimeout: 120_000, keepAliveTimeout: 120_000, maxHeaderSize: 8192 }
 const MAX_PIPELINED = 16
+const HTTP2_SETTINGS = { maxConcurrentStreams: MAX_PIPELINED, maxHeaderListSize: LIMITS.maxHeaderSize }
 
 const STATUS: Readonly<Record<string, number>> = {
   OPERATOR_UNKNOWN: 403,
@@ -25,7 +37,7 @@ export function json(value: unknown, status = 200): Reply {
   return { status, type: 'application/json', body: `${JSON.stringify(value)}\n` }
 }
 
-export async function readBody(message: IncomingMessage, maxBytes: number): Promise<Buffer> {
+export async function readBody(message: Readable, maxBytes: number): Promise<Buffer> {
   const chunks: Buffer[] = []
   let size = 0
   for await (const chunk of message.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
@@ -40,6 +52,8 @@ export async function readBody(message: IncomingMessage, maxBytes: number): Prom
 /** An HTTP server for sockets that a listener accepts. Failures are `{ ok: false, error: { code, message } }`. */
 export class RouteServer {
   readonly #server: Server
+  readonly #http2: Http2Server
+  readonly #sessions = new Set<ServerHttp2Session>()
 
   constructor(routes: Routes, report: (error: unknown) => void) {
     const open = new WeakMap<Socket, number>()
@@ -52,9 +66,20 @@ export class RouteServer {
     })
     // The server enforces its time limits only from this event on.
     this.#server.emit('listening')
+
+    this.#http2 = createHttp2Server({ settings: HTTP2_SETTINGS, maxSessionMemory: 1 }, (request, response) => {
+      const timer = setTimeout(() => request.stream.destroy(), LIMITS.requestTimeout)
+      request.stream.once('close', () => clearTimeout(timer))
+      void respond(routes, request, response, report)
+    })
+    this.#http2.setTimeout(LIMITS.keepAliveTimeout)
+    this.#http2.on('session', (session) => {
+      this.#sessions.add(session.once('close', () => this.#sessions.delete(session)))
+    })
   }
 
   accept(socket: Socket): void {
+    if (peerOf(socket)?.http2) return void this.#http2.emit('connection', socket)
     this.#server.emit('connection', socket)
     socket.resume()
   }
@@ -62,13 +87,14 @@ export class RouteServer {
   close(): void {
     this.#server.close()
     this.#server.closeAllConnections()
+    for (const session of this.#sessions) session.destroy()
   }
 }
 
 async function respond(
   routes: Routes,
-  request: IncomingMessage,
-  response: ServerResponse,
+  request: Request,
+  response: ServerResponse | Http2ServerResponse,
   report: (error: unknown) => void,
 ): Promise<void> {
   const gone = new AbortController()
@@ -86,9 +112,9 @@ async function respond(
     const message = code === undefined ? 'The host failed; its log says why.' : messageOf(error)
     reply = json({ ok: false, error: { code: code ?? 'INTERNAL', message } }, status)
   }
-  response.writeHead(reply.status ?? 200, {
-    'content-type': reply.type,
-    'content-length': Buffer.byteLength(reply.body),
-  })
+  if (gone.signal.aborted) return
+  response.statusCode = reply.status ?? 200
+  response.setHeader('content-type', reply.type)
+  response.setHeader('content-length', Buffer.byteLength(reply.body))
   response.end(reply.body)
 }

@@ -37,6 +37,7 @@ export function monitoringRoutes({ health, metrics }: Monitoring): Routes {
 }
 
 export function controlRoutes(control: Control): Routes {
+  const certificate: Route = () => ({ type: 'application/x-pem-file', body: control.certificate() })
   const evidence: Route = async ({ socket }, query, signal) => {
     const nonce = parseHex(query.get('nonce') ?? '')
     if (!nonce?.length) throw new CodedError('REQUEST_INVALID', 'Give a fresh nonce in hex: /v1/evidence?nonce=0x…')
@@ -56,7 +57,9 @@ export function controlRoutes(control: Control): Routes {
   }
   return new Map<string, Route>([
     ...monitoringRoutes(control),
-    ['GET /v1/certificate', () => ({ type: 'application/x-pem-file', body: control.certificate() })],
+    ['GET /v1/certificate', certificate],
+    // Where users of attested-get look for it.
+    ['GET /cert', certificate],
     ['GET /v1/evidence', evidence],
     [`GET ${PROVISION_PATH}`, () => json(requireEvidence(control.intake).offer())],
     [`POST ${PROVISION_PATH}`, provision],

@@ -1,7 +1,11 @@
-import type { Server as HttpServer } from 'node:http'
+import type { EventEmitter } from 'node:events'
+import type { Server as HttpServer, IncomingMessage, ServerResponse } from 'node:http'
+import type { Http2Session } from 'node:http2'
 import type { Server, Socket } from 'node:net'
 import { CodedError } from '../../attestation/coded-error.js'
 import type { Grants } from '../../attestation/module-events.js'
+import { peerOf, setPeer } from '../../attestation/tls/peer.js'
+import { guardPeerHeaders, isHttp2Server } from '../../attestation/tls/peer-headers.js'
 import type { ConnectionOffer } from '../bus/protocol.js'
 import type { Network } from '../module/index.js'
 import type { CallHost } from './bus.js'
@@ -13,9 +17,13 @@ type Acceptor = Server | ((socket: Socket) => void)
 export class GuestNetwork {
   readonly #callHost: CallHost
   readonly #take: (ticket: number) => Promise<Socket>
-  readonly #acceptors = new Map<string, Acceptor>()
+  readonly #acceptors = new Map<string, { readonly usual: Acceptor; readonly http2: Acceptor }>()
+  readonly #prepared = new WeakSet<EventEmitter>()
   /** The connections of HTTP servers, which can tell a request under way from an idle connection. */
   readonly #httpSockets = new Set<Socket>()
+  readonly #sessions = new Set<Http2Session>()
+  /** For connections of the certificate protocol, the listener's lasting certificate. */
+  readonly #certificates = new WeakMap<object, string>()
 
   constructor(callHost: CallHost, runtimeFolder: string) {
     this.#callHost = callHost
@@ -25,26 +33,41 @@ export class GuestNetwork {
   forModule(grants: Grants): Network {
     return {
       connect: async (target) => this.#take(await this.#callHost<number>('connect', target)),
-      listen: (listener, acceptor) => {
+      peer: peerOf,
+      listen: (listener, usual, http2Server) => {
         if (!Object.hasOwn(grants.listen, listener)) {
           throw new CodedError(
             'LISTEN_NOT_GRANTED',
             `This module has no listener "${listener}". Add listen.${listener}.`,
           )
         }
-        this.#acceptors.set(listener, acceptor)
-        // An HTTP server begins to track its connections, and to time out slow requests, on this event.
-        if (typeof acceptor !== 'function') acceptor.emit('listening')
+        const http2 = http2Server ?? usual
+        if (grants.listen[listener]?.http2 && 'closeIdleConnections' in http2) {
+          throw new CodedError(
+            'LISTEN_INVALID',
+            `listen.${listener} offers HTTP/2, but its server speaks only HTTP/1.1. Pass an http2 server as well, or remove http2 = true.`,
+          )
+        }
+        this.#acceptors.set(listener, { usual, http2 })
+        for (const acceptor of new Set([usual, http2])) {
+          if (typeof acceptor === 'function') continue
+          this.#prepare(acceptor)
+          // An HTTP server begins to track its connections, and to time out slow requests, on this event.
+          acceptor.emit('listening')
+        }
       },
     }
   }
 
-  async accept({ listener, ticket, remoteAddress, remotePort }: ConnectionOffer): Promise<void> {
+  async accept({ listener, ticket, remoteAddress, remotePort, peer, certificate }: ConnectionOffer): Promise<void> {
     const socket = await this.#take(ticket)
-    const acceptor = this.#acceptors.get(listener)
+    const acceptor = this.#acceptors.get(listener)?.[peer?.http2 ? 'http2' : 'usual']
     if (!acceptor) return void socket.destroy()
     // Behind attested TLS the socket's own peer is the host.
     Object.defineProperties(socket, { remoteAddress: { value: remoteAddress }, remotePort: { value: remotePort } })
+    if (peer) setPeer(socket, peer)
+    if (peer && certificate) this.#certificates.set(peer, certificate)
+    this.#watchServerOf(socket)
     // A peer that resets its connection must not be able to crash a module that forgot to listen for errors.
     socket.on('error', () => {})
     if (typeof acceptor === 'function') return void acceptor(socket)
@@ -57,7 +80,42 @@ export class GuestNetwork {
 
   /** Closes HTTP connections that are between requests, and counts those that are in one. */
   closeIdle(): number {
-    for (const acceptor of this.#acceptors.values()) (acceptor as Partial<HttpServer>).closeIdleConnections?.()
-    return [...this.#httpSockets].filter((socket) => socket.bytesRead > 0).length
+    for (const { usual } of this.#acceptors.values()) (usual as Partial<HttpServer>).closeIdleConnections?.()
+    for (const session of this.#sessions) session.close()
+    const busy = [...this.#httpSockets].filter((socket) => socket.bytesRead > 0)
+    return busy.length + [...this.#sessions].filter((session) => !session.destroyed).length
+  }
+
+  /** An HTTP/1.1 server names itself on each socket, also on one that the module passed to it by hand. */
+  #watchServerOf(socket: Socket): void {
+    let server: EventEmitter | null = null
+    const set = (value: EventEmitter | null): void => {
+      server = value
+      if (value) this.#prepare(value)
+    }
+    Object.defineProperty(socket, 'server', { get: () => server, set, configurable: true })
+  }
+
+  #prepare(server: EventEmitter): void {
+    if (this.#prepared.has(server)) return
+    this.#prepared.add(guardPeerHeaders(server))
+    if (isHttp2Server(server)) {
+      server.on('session', (session: Http2Session) => {
+        this.#sessions.add(session.once('close', () => this.#sessions.delete(session)))
+      })
+      return
+    }
+    const emit = server.emit.bind(server)
+    server.emit = (event: string | symbol, ...values: unknown[]): boolean =>
+      (event === 'request' && this.#serveCertificate(...(values as [IncomingMessage, ServerResponse]))) ||
+      emit(event, ...values)
+  }
+
+  /** attested-get saw a certificate made for its one connection, and asks `/cert` for the one to pin. */
+  #serveCertificate({ method, url, socket }: IncomingMessage, response: ServerResponse): boolean {
+    const peer = method === 'GET' && url === '/cert' ? peerOf(socket) : undefined
+    const certificate = peer && this.#certificates.get(peer)
+    if (certificate) response.setHeader('content-type', 'application/x-pem-file').end(certificate)
+    return certificate !== undefined
   }
 }

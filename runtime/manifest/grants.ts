@@ -1,7 +1,7 @@
 import { canonicalJson, type Json } from '../../attestation/canonical-json.js'
-import type { Grants } from '../../attestation/module-events.js'
+import type { ClientRules, Grants, ListenGrant } from '../../attestation/module-events.js'
 import { findReferences } from './references.js'
-import type { ModuleEntry } from './schema.js'
+import type { ClientsEntry, ListenerEntry, Manifest, ModuleEntry } from './schema.js'
 
 const DEFAULT_MEMORY_BYTES = 256 * 2 ** 20
 
@@ -11,6 +11,31 @@ export function sortedSet<Item extends Json>(items: readonly Item[]): Item[] {
   return [...byText].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, item]) => item)
 }
 
+function listenGrant({ address, tls, hosts, http2, message_layout, clients }: ListenerEntry): ListenGrant {
+  return {
+    address,
+    tls,
+    hosts: sortedSet(hosts),
+    ...(http2 && { http2 }),
+    ...(message_layout === 2 && { messageLayout: message_layout }),
+    ...(clients && { clients: clientRules(clients) }),
+  }
+}
+
+export function controlGrant({ control }: Manifest): ListenGrant {
+  return listenGrant({ ...control, address: control.listen, tls: 'attested', http2: true })
+}
+
+export function clientRules({ policy, workload_ids, trust_root, pccs, offline }: ClientsEntry): ClientRules {
+  return {
+    ...(policy !== undefined && { policy }),
+    ...(workload_ids && { workloadIds: sortedSet(workload_ids) }),
+    ...(trust_root !== undefined && { trustRoot: trust_root }),
+    ...(pccs !== undefined && { pccs }),
+    ...(offline && { offline }),
+  }
+}
+
 /** All that a module may do: what its entry says, what follows from a built-in's settings, and what those refer to. */
 export function effectiveGrants(entry: ModuleEntry, implied: Partial<Grants>): Grants {
   const connect = sortedSet([...entry.connect, ...(implied.connect ?? [])])
@@ -18,7 +43,8 @@ export function effectiveGrants(entry: ModuleEntry, implied: Partial<Grants>): G
     ...findReferences(entry.config).map(({ reference }) => reference),
     ...connect.filter((target) => typeof target !== 'string'),
   ]
-  const listeners = Object.entries({ ...implied.listen, ...entry.listen }).sort(([a], [b]) => (a < b ? -1 : 1))
+  const own = Object.fromEntries(Object.entries(entry.listen).map(([name, listener]) => [name, listenGrant(listener)]))
+  const listeners = Object.entries({ ...implied.listen, ...own }).sort(([a], [b]) => (a < b ? -1 : 1))
   return {
     calls: sortedSet([...entry.calls, ...(implied.calls ?? [])]),
     connect,

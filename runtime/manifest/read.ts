@@ -3,6 +3,7 @@ import { parse, TomlError } from 'smol-toml'
 import { CodedError } from '../../attestation/coded-error.js'
 import { decodeText } from '../../attestation/text.js'
 import { readUserFile } from '../read-file.js'
+import { loadClientRules } from './clients.js'
 import { checkAgainst, formatPath, lineOf, type Problem } from './problems.js'
 import { type Manifest, type ManifestInput, manifestSchema } from './schema.js'
 
@@ -32,7 +33,9 @@ export async function readManifest(input: string | ManifestInput): Promise<Manif
   }
   const { value, problems } = checkAgainst(manifestSchema, toml === undefined ? input : parseToml(toml, String(file)))
   if (!value) throw invalid(...problems)
-  return { manifest: value, folder: resolve(file === undefined ? '.' : dirname(file)), invalid }
+  const folder = resolve(file === undefined ? '.' : dirname(file))
+  await loadClientRules(value, folder, invalid)
+  return { manifest: value, folder, invalid }
 }
 
 function parseToml(toml: string, file: string): unknown {

@@ -1,8 +1,8 @@
 import { isIP } from 'node:net'
 import { keccak_256 } from '@noble/hashes/sha3.js'
 import * as z from 'zod'
-import type { Hex } from '../../attestation/bytes.js'
-import type { JsonObject } from '../../attestation/canonical-json.js'
+import { type Hex, parseHex, toHex } from '../../attestation/bytes.js'
+import type { Json, JsonObject } from '../../attestation/canonical-json.js'
 import { formatAddress, parseAddress } from '../network/address.js'
 
 const NAME = '[A-Za-z][A-Za-z0-9_-]{0,63}'
@@ -49,6 +49,11 @@ function parseOperator(text: string): Hex | undefined {
   return [lower, lower.toUpperCase(), checksummed].includes(digits) ? `0x${lower}` : undefined
 }
 
+function parseWorkloadId(text: string): Hex | undefined {
+  const bytes = parseHex(text, 32)
+  return bytes && toHex(bytes)
+}
+
 /** Settings are measured as JSON, so whatever JSON would change on the way is refused. */
 function checkJson(value: unknown, path: PropertyKey[], context: z.RefinementCtx): void {
   const refuse = (message: string): void => context.addIssue({ code: 'custom', path, message })
@@ -81,7 +86,36 @@ const hosts = z
   .default([])
 const seconds = z.number().min(1).max(86_400)
 
-const listener = z.strictObject({ address: listenAddress, tls: z.enum(['attested', 'none']).default('none'), hosts })
+/** `policy` and `trust_root` name files, whose content replaces them once the manifest is read. */
+const clients = z.strictObject({
+  policy: z
+    .custom<Json>((value) => ['string', 'object'].includes(typeof value), "must be a file's path, a table or a list")
+    .superRefine((value, context) => checkJson(value, [], context))
+    .optional(),
+  workload_ids: z.array(textOf('32 bytes in hex', parseWorkloadId)).min(1).optional(),
+  trust_root: z.string().min(1).optional(),
+  pccs: z.string().optional(),
+  offline: z.boolean().default(false),
+})
+
+const attestedKeys = {
+  hosts,
+  message_layout: z.literal([1, 2]).default(1),
+  clients: clients.optional(),
+}
+
+const listener = z
+  .strictObject({
+    address: listenAddress,
+    tls: z.enum(['attested', 'none']).default('none'),
+    http2: z.boolean().default(false),
+    ...attestedKeys,
+  })
+  .superRefine(({ tls, http2, message_layout, clients }, context) => {
+    for (const [key, isSet] of Object.entries({ http2, message_layout: message_layout !== 1, clients })) {
+      if (isSet && tls === 'none') context.addIssue({ code: 'custom', path: [key], message: 'needs tls = "attested"' })
+    }
+  })
 
 const connectTarget = z.union(
   [address('host:port', 1), z.strictObject({ secret: nameSchema }), z.strictObject({ parameter: nameSchema })],
@@ -112,7 +146,11 @@ export const manifestSchema = z.strictObject({
     .regex(/^\P{C}*$/u, 'must have no control or invisible characters')
     .normalize(),
   operators: z.array(textOf('an Ethereum address, in lower case or with a right checksum', parseOperator)).default([]),
-  control: z.strictObject({ listen: listenAddress, hosts, quotes_per_second: z.number().min(1).max(1e6).default(100) }),
+  control: z.strictObject({
+    listen: listenAddress,
+    ...attestedKeys,
+    quotes_per_second: z.number().min(1).max(1e6).default(100),
+  }),
   metrics: z.strictObject({ listen: listenAddress }).optional(),
   store: z
     .strictObject({ key: z.enum(['enclave', 'operator']).default('enclave'), quota: size(1).default(2 ** 30) })
@@ -126,4 +164,6 @@ export const manifestSchema = z.strictObject({
 /** A manifest as an object: the same keys as the TOML file. */
 export type ManifestInput = z.input<typeof manifestSchema>
 export type Manifest = z.output<typeof manifestSchema>
+export type ListenerEntry = z.output<typeof listener>
+export type ClientsEntry = z.output<typeof clients>
 export type ModuleEntry = z.output<typeof moduleSchema>

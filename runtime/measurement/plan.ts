@@ -2,7 +2,7 @@ import type { Hex } from '../../attestation/bytes.js'
 import { messageOf } from '../../attestation/coded-error.js'
 import type { Workload } from '../../attestation/module-events.js'
 import { buildModuleLog, type ModuleLog } from '../../attestation/module-log.js'
-import { sortedSet } from '../manifest/grants.js'
+import { controlGrant, sortedSet } from '../manifest/grants.js'
 import { type BuiltIns, type ResolvedModule, resolveModules } from '../manifest/modules.js'
 import { type ManifestSource, readManifest } from '../manifest/read.js'
 import type { Manifest, ManifestInput } from '../manifest/schema.js'
@@ -30,6 +30,7 @@ export async function planEnclave(input: string | ManifestInput, builtIns: Built
   const { manifest, folder } = source
   const [runtime, modules] = await Promise.all([readRuntimeCode(), withCode(source, resolveModules(source, builtIns))])
   const { control, metrics, store } = manifest
+  const { tls: _attested, http2: _always, ...controlListener } = controlGrant(manifest)
   const workload: Workload = {
     runtime: { type: 'runtime', version: VERSION, hash: runtime.hash, sandbox },
     manifest: {
@@ -38,7 +39,7 @@ export async function planEnclave(input: string | ManifestInput, builtIns: Built
       operators: sortedSet(manifest.operators),
       storeKey: store.key,
       host: {
-        control: { address: control.listen, hosts: sortedSet(control.hosts) },
+        control: controlListener,
         metrics: metrics?.listen ?? null,
         quotesPerSecond: control.quotes_per_second,
         storeQuota: store.quota,

@@ -7,6 +7,7 @@ import type {
   Histogram,
   HistogramConfiguration,
 } from 'prom-client'
+import type { Peer } from '../../attestation/tls/peer.js'
 
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error'
 
@@ -48,12 +49,20 @@ export type Network = {
   connect(target: string): Promise<Socket>
   /**
    * Serves a `listen` grant with a server that is not itself listening, or with a function that takes each socket.
-   * On an attested listener the host has already ended TLS.
+   * On an attested listener the host has already ended TLS. With `http2 = true`, give a cleartext `http2` server,
+   * alone or after one for HTTP/1.1.
    *
    * @example
    * network.listen('api', http.createServer((request, response) => response.end('hello')))
    */
-  listen(listener: string, server: Server | ((socket: Socket) => void)): void
+  listen(listener: string, server: Server | ((socket: Socket) => void), http2Server?: Server): void
+  /**
+   * What the host knows of a connection to an attested listener. Undefined for any other socket.
+   *
+   * @example
+   * const workloadId = network.peer(request.socket)?.client?.attestation.workloadId
+   */
+  peer(socket: Socket): Peer | undefined
 }
 
 export type StoreChange = { readonly put: string; readonly value: unknown } | { readonly delete: string }

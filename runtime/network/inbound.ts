@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { TLSSocket } from 'node:tls'
+import { peerOf } from '../../attestation/tls/peer.js'
 import type { ConnectionOffer } from '../bus/protocol.js'
 import type { ModuleProcess } from '../supervision/module-process.js'
 import type { SupervisedModule } from '../supervision/supervised-module.js'
@@ -13,7 +14,12 @@ const MAX_OFFERED = 64
 const MAX_WAITING = 1024
 const MAX_WAIT_MS = 10_000
 
-type Arrival = { readonly listener: string; readonly socket: Socket; readonly timer: NodeJS.Timeout }
+type Arrival = {
+  readonly listener: string
+  readonly socket: Socket
+  readonly certificate: string | undefined
+  readonly timer: NodeJS.Timeout
+}
 
 /** Gives connections to one module, and holds them for a while when it is busy or restarting. */
 export class Inbound {
@@ -27,7 +33,7 @@ export class Inbound {
     this.#refused = refused
   }
 
-  accept(listener: string, socket: Socket): void {
+  accept(listener: string, socket: Socket, certificate: string | undefined): void {
     const refuse = (code: string): void => {
       socket.destroy()
       this.#refused(listener, code)
@@ -35,7 +41,7 @@ export class Inbound {
     if (this.#waiting.size >= MAX_WAITING || this.#module.health().waitingFor.length > 0)
       return void refuse('MODULE_UNAVAILABLE')
     const timer = setTimeout(() => this.#waiting.delete(arrival) && refuse('MODULE_UNAVAILABLE'), MAX_WAIT_MS).unref()
-    const arrival = { listener, socket, timer }
+    const arrival = { listener, socket, certificate, timer }
     this.#waiting.add(arrival)
     this.offerWaiting()
   }
@@ -62,7 +68,9 @@ export class Inbound {
 }
 
 /** The module gets the TCP socket itself, or for attested TLS a plain stream that the host relays. */
-async function offer(process: ModuleProcess, { listener, socket }: Arrival): Promise<void> {
+async function offer(process: ModuleProcess, { listener, socket, ...arrival }: Arrival): Promise<void> {
+  const peer = peerOf(socket)
+  const certificate = peer?.protocol === 'certificate' ? arrival.certificate : undefined
   const { remoteAddress, remotePort } = socket
   let ticket: number
   if (socket instanceof TLSSocket) {
@@ -70,7 +78,14 @@ async function offer(process: ModuleProcess, { listener, socket }: Arrival): Pro
     ticket = pair.ticket
     relay(socket, pair.socket)
   } else ticket = await process.launched.handOver(socket)
-  await process.call('connection', { listener, ticket, remoteAddress, remotePort } satisfies ConnectionOffer)
+  await process.call('connection', {
+    listener,
+    ticket,
+    remoteAddress,
+    remotePort,
+    peer,
+    certificate,
+  } satisfies ConnectionOffer)
 }
 
 /** Copies both ways, with back-pressure and half-close. */

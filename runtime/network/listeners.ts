@@ -5,6 +5,7 @@ import type { Attester } from '../../attestation/attester.js'
 import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
 import type { ListenGrant } from '../../attestation/module-events.js'
 import { createAttestedServer } from '../../attestation/tls/server.js'
+import { clientChecks } from '../manifest/clients.js'
 import type { HostMetrics } from '../telemetry/host-metrics.js'
 import type { Logger } from '../telemetry/logger.js'
 import { formatAddress, parseAddress } from './address.js'
@@ -47,8 +48,14 @@ export class Listeners {
             listener,
             hosts: [...new Set([...namesOf(address.host), ...grant.hosts])],
             attester: this.#attester,
+            http2: grant.http2,
+            messageLayout: grant.messageLayout,
+            clients: grant.clients && clientChecks(grant.clients),
             onConnection,
-            onRefused: ({ code }) => this.#metrics.refusedConnections.inc({ listener, code }),
+            onRefused: ({ code, message }) => {
+              this.#metrics.refusedConnections.inc({ listener, code })
+              this.#log.debug({ listener, code }, message)
+            },
           })
         : undefined
     if (attested) this.#attested.push(attested)

@@ -3,10 +3,10 @@ import type { Boot } from '../boot.js'
 import { RouteServer } from '../control/http.js'
 import { type Control, controlRoutes, monitoringRoutes } from '../control/routes.js'
 import type { Enclave } from '../enclave-types.js'
-import { splitName } from '../manifest/grants.js'
+import { controlGrant, splitName } from '../manifest/grants.js'
 import type { Supervisor } from '../supervision/supervisor.js'
 import { Inbound } from './inbound.js'
-import { Listeners } from './listeners.js'
+import { type Listener, Listeners } from './listeners.js'
 
 const DRAIN_MS = 10_000
 const LINGER_MS = 1000
@@ -33,10 +33,7 @@ export async function openListeners(
     await listeners.close(LINGER_MS)
   })
 
-  const { listen: address, hosts } = manifest.control
-  const control = await listeners.open('control', { address, hosts, tls: 'attested' }, (socket) =>
-    controlServer.accept(socket),
-  )
+  const control = await listeners.open('control', controlGrant(manifest), (socket) => controlServer.accept(socket))
   if (manifest.metrics) {
     const grant = { address: manifest.metrics.listen, hosts: [], tls: 'none' } as const
     await listeners.open('metrics', grant, (socket) => monitoringServer.accept(socket))
@@ -48,7 +45,9 @@ export async function openListeners(
     )
     supervisor.onChange(() => inbound.offerWaiting())
     for (const [name, grant] of Object.entries(module.plan.grants.listen)) {
-      await listeners.open(prefix + name, grant, (socket) => inbound.accept(name, socket))
+      const opened: Listener = await listeners.open(prefix + name, grant, (socket) =>
+        inbound.accept(name, socket, opened.certificate),
+      )
     }
   }
   return { control: control.url, ...listeners.endpoints }

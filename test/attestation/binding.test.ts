@@ -13,6 +13,8 @@ test('the same bytes give different report data under each kind and each module'
     { kind: 'statement', module: 'b', data: bytes },
     { kind: 'flashtestation', address: bytes.subarray(12), extendedData: bytes },
     { kind: 'tls', publicKey: bytes, exporter: bytes },
+    { kind: 'tls', publicKey: null, exporter: bytes },
+    { kind: 'certificate', publicKeyInfo: bytes, nonce: bytes },
   ]
   const results = bindings.map((binding) => reportDataFor(binding).toString('hex'))
   expect(new Set(results).size).toBe(bindings.length)
@@ -31,6 +33,9 @@ test.each<[object, string]>([
   [{ kind: 'statement', module: 'da', data: Buffer.alloc(65_537) }, '0 to 65536'],
   [{ kind: 'statement', module: 'da', data: [1] }, 'bytes or hex'],
   [{ kind: 'flashtestation', address: Buffer.alloc(64), extendedData: '' }, 'must have 20'],
+  [{ kind: 'tls', publicKey: Buffer.alloc(64), exporter: Buffer.alloc(32) }, 'exporter is zero'],
+  [{ kind: 'tls', exporter: Buffer.alloc(32, 1) }, 'bytes or hex'],
+  [{ kind: 'certificate', publicKeyInfo: '01', nonce: '01' }, 'must have 32'],
   [{ kind: 'raw', data: Buffer.alloc(64) }, 'must be a challenge'],
 ])('invalid binding %# is refused with the reason', async (binding, words) => {
   const error = await failure(() => reportDataFor(binding as Binding))

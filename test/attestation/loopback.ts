@@ -32,9 +32,9 @@ export async function serve(options: Partial<AttestedServerOptions> & Pick<Attes
     hosts: ['127.0.0.1', '::1', 'da.example'],
     onRefused: (error) => refusals.push(error),
     ...options,
-    onConnection(socket) {
+    onConnection(socket, peer) {
       accepted.push(socket)
-      if (options.onConnection) options.onConnection(socket)
+      if (options.onConnection) options.onConnection(socket, peer)
       else socket.pipe(socket)
     },
   })

@@ -5,7 +5,8 @@ import { expect, test } from 'vitest'
 import { connectAttested, createVerifier, RefusalError } from '../../attestation/index.js'
 import { simulatedWorkloadId } from '../../attestation/simulator/tdx-simulator.js'
 import { frame, readFrame } from '../../attestation/tls/frames.js'
-import { connectionBinding, encodeMessage } from '../../attestation/tls/protocol.js'
+import { encodeMessage } from '../../attestation/tls/message.js'
+import { connectionBinding } from '../../attestation/tls/protocol.js'
 import { issueCertificate } from '../../attestation/x509/issue.js'
 import { toPem } from '../../attestation/x509/pem.js'
 import { failure, json, LOG, simulated } from './fixtures.js'
@@ -101,9 +102,15 @@ test.each<[string, string, (socket: TLSSocket) => Promise<Buffer>, string]>([
     'BINDING_MISMATCH',
   ],
   [
-    'Azure evidence',
+    'a TDX quote under the name of Azure',
     'flashbots-ratls/1',
     (socket) => quoteFrame(socket, undefined, 'azure-tdx'),
+    'EVIDENCE_UNSUPPORTED',
+  ],
+  [
+    'an unknown type',
+    'flashbots-ratls/1',
+    (socket) => quoteFrame(socket, undefined, 'sev-snp'),
     'EVIDENCE_UNSUPPORTED',
   ],
   ['a frame of 4 GB', 'flashbots-ratls/1', async () => Buffer.alloc(4, 0xff), 'FRAME_MALFORMED'],

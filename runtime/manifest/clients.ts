@@ -1,0 +1,63 @@
+// A listener's `clients`: the enclaves that it admits.
+import { resolve } from 'node:path'
+import type { Json } from '../../attestation/canonical-json.js'
+import { messageOf } from '../../attestation/coded-error.js'
+import type { ClientRules } from '../../attestation/module-events.js'
+import { readOptions, type VerifyOptions } from '../../attestation/options.js'
+import { MAX_POLICY_BYTES, readPolicy } from '../../attestation/policy/read.js'
+import { decodeText } from '../../attestation/text.js'
+import { pinsEveryClient } from '../../attestation/tls/client-checks.js'
+import { decodePemBlock, splitPem, toPem } from '../../attestation/x509/pem.js'
+import { readUserFile } from '../read-file.js'
+import { clientRules } from './grants.js'
+import type { Path, Problem } from './problems.js'
+import type { ClientsEntry, Manifest } from './schema.js'
+
+const MAX_ROOT_BYTES = 64 * 2 ** 10
+
+export function clientChecks({ policy, workloadIds, ...others }: ClientRules): VerifyOptions {
+  return { ...others, workloadId: workloadIds, policy: policy === undefined ? undefined : JSON.stringify(policy) }
+}
+
+/** Puts each file's content in the place of its path, so that the content is what is measured, and checks the rules. */
+export async function loadClientRules(
+  { control, modules }: Manifest,
+  folder: string,
+  invalid: (problem: Problem) => Error,
+): Promise<void> {
+  const places: [Path, ClientsEntry | undefined][] = [[['control'], control.clients]]
+  for (const [module, { listen }] of Object.entries(modules)) {
+    for (const [name, { clients }] of Object.entries(listen))
+      places.push([['modules', module, 'listen', name], clients])
+  }
+  for (const [listener, clients] of places) {
+    if (!clients) continue
+    const path = [...listener, 'clients']
+    const checks = await load(clients, folder).catch((error: unknown) => {
+      throw invalid({ path, message: `cannot be used: ${messageOf(error).replace(/\.$/, '')}` })
+    })
+    if (pinsEveryClient(checks)) continue
+    const message =
+      'is not pinned, so any enclave could pass; give workload_ids, or a policy whose every record pins the boot registers'
+    throw invalid({ path, message })
+  }
+}
+
+async function load(clients: ClientsEntry, folder: string): Promise<VerifyOptions> {
+  const read = async (path: string, what: string, maxBytes: number): Promise<string> =>
+    decodeText(await readUserFile(resolve(folder, path), what, maxBytes), path)
+  if (typeof clients.policy === 'string') {
+    const text = await read(clients.policy, 'policy', MAX_POLICY_BYTES)
+    readPolicy(text)
+    clients.policy = JSON.parse(text) as Json
+  }
+  if (clients.trust_root !== undefined) {
+    const text = await read(clients.trust_root, 'trust root', MAX_ROOT_BYTES)
+    readOptions({ trustRoot: text })
+    // Written anew, so that line ends do not reach the measurement.
+    clients.trust_root = toPem(...splitPem(text.trim()).map(decodePemBlock))
+  }
+  const checks = clientChecks(clientRules(clients))
+  readOptions(checks)
+  return checks
+}
