@@ -8,11 +8,13 @@ import { Malformed } from '../malformed.js'
 export const HEADER_BYTES = 10
 /** The kernel's buffer. */
 const MAX_RESPONSE_BYTES = 4096
+/** Past the deadline, a command under way may still finish. An emulator would hand its response to the next one. */
+const GRACE_MS = 1000
 
 /** Sends one command and gives its whole response. */
 export type Exchange = (command: Buffer) => Promise<Buffer>
 
-/** Holds the device open while `use` runs. Once `signal` aborts, no command is sent or waited for. */
+/** Holds the device open while `use` runs. Once `signal` aborts, no more commands are sent. */
 export async function withTpm<T>(path: string, signal: AbortSignal, use: (tpm: Exchange) => Promise<T>): Promise<T> {
   signal.throwIfAborted()
   // Non-blocking, so that waiting for a response can be given up.
@@ -32,9 +34,12 @@ export async function withTpm<T>(path: string, signal: AbortSignal, use: (tpm: E
 
 async function readResponse(file: FileHandle, signal: AbortSignal): Promise<Buffer> {
   const buffer = Buffer.alloc(MAX_RESPONSE_BYTES)
+  let giveUpAt = Number.POSITIVE_INFINITY
   for (let length = 0, waits = 0; ; ) {
+    if (performance.now() > giveUpAt) signal.throwIfAborted()
+    if (signal.aborted) giveUpAt = Math.min(giveUpAt, performance.now() + GRACE_MS)
     const count = await readAvailable(file, buffer.subarray(length))
-    if (count === 0) await sleep(Math.min(++waits, 20), undefined, { signal })
+    if (count === 0) await sleep(Math.min(++waits, 20))
     length += count
     if (length < HEADER_BYTES) continue
     const size = buffer.readUInt32BE(2)
