@@ -23,12 +23,17 @@ const MEANINGS: Partial<Record<Binding['kind'], string>> = {
 export function checkBinding(evidence: Evidence, facts: Facts, expected: Expected | undefined): void {
   if (!expected || isBoundTo(evidence, facts, expected.reportData)) return
   if (expected.nonce && carriesNonce(evidence, facts, expected.nonce)) return
-  const own = facts.platform === 'nitro' ? facts.nitro.nonce : null
-  const finding =
-    own && expected.nonce
-      ? `The document's nonce is ${own}; expected ${toHex(expected.nonce)}.`
-      : `The quote's report data is ${facts.reportData ?? 'absent'}; expected ${toHex(expected.reportData)}.`
-  throw new VerificationError('BINDING_MISMATCH', `${finding} ${MEANINGS[expected.kind] ?? RELAYED}`)
+  throw new VerificationError('BINDING_MISMATCH', `${finding(facts, expected)} ${MEANINGS[expected.kind] ?? RELAYED}`)
+}
+
+function finding(facts: Facts, { reportData, nonce }: Expected): string {
+  if (facts.platform === 'nitro' && facts.nitro.nonce && nonce) {
+    return `The document's nonce is ${facts.nitro.nonce}; expected ${toHex(nonce)}.`
+  }
+  if (facts.platform === 'azure-tdx' && facts.reportData === toHex(reportData)) {
+    return `The TPM quote's nonce is ${facts.azure.tpmNonce}; expected ${toHex(reportData.subarray(0, 32))}.`
+  }
+  return `The quote's report data is ${facts.reportData ?? 'absent'}; expected ${toHex(reportData)}.`
 }
 
 function isBoundTo(evidence: Evidence, facts: Facts, reportData: Buffer): boolean {
