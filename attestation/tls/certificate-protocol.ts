@@ -5,15 +5,20 @@ import { asBuffer, sha256 } from '../bytes.js'
 import { Malformed, parseAs, parseJson, parseShape } from '../malformed.js'
 import type { Certificate } from '../x509/certificate.js'
 import { oid } from '../x509/der.js'
+import { bits, sequence } from '../x509/der-writer.js'
 import { extension, issueCertificate } from '../x509/issue.js'
 import { toPem } from '../x509/pem.js'
-import { keyInfoOf } from './listener-certificate.js'
 import { type Message, NO_EVIDENCE } from './message.js'
 
 export const NONCE_BYTES = 32
 
 /** By the type name that Flashbots' proxy reports for each. */
 const EXTENSIONS = { 'qemu-tdx': oid('1.3.9900.5.99'), 'azure-tdx': oid('1.3.9900.4.3') } as const
+
+type PublicKey = Pick<Certificate, 'keyAlgorithm' | 'publicKey'>
+
+/** SubjectPublicKeyInfo, in DER. */
+const keyInfoOf = ({ keyAlgorithm, publicKey }: PublicKey): Buffer => sequence(keyAlgorithm, bits(publicKey))
 
 const dcapDocument = z.object({ RawQuote: z.base64(), UserData: z.base64() })
 
@@ -23,12 +28,12 @@ export function nonceIn(serverName: string): Buffer | undefined {
   return nonce.length === NONCE_BYTES && nonce.toString('base64') === serverName ? nonce : undefined
 }
 
-export function certificateBinding(key: Certificate, nonce: Uint8Array): Binding {
+export function certificateBinding(key: PublicKey, nonce: Uint8Array): Binding {
   return { kind: 'certificate', publicKeyInfo: keyInfoOf(key), nonce }
 }
 
 /** The certificate extension that carries a TDX quote over `certificateBinding`. */
-export function dcapExtension(key: Certificate, quote: Uint8Array): Buffer {
+export function dcapExtension(key: PublicKey, quote: Uint8Array): Buffer {
   const document = { RawQuote: asBuffer(quote).toString('base64'), UserData: sha256(keyInfoOf(key)).toString('base64') }
   return extension(EXTENSIONS['qemu-tdx'], Buffer.from(JSON.stringify(document)))
 }

@@ -1,16 +1,11 @@
 import { domainToASCII } from 'node:url'
 import { CodedError } from '../coded-error.js'
 import { printable } from '../malformed.js'
-import { type Certificate, OID, parseCertificate } from '../x509/certificate.js'
+import { type Certificate, OID } from '../x509/certificate.js'
 import { oid } from '../x509/der.js'
-import { bits, element, objectId, sequence } from '../x509/der-writer.js'
-import {
-  type CertificateRequest,
-  extension,
-  type Identity,
-  issueCertificate,
-  issueCertificateFor,
-} from '../x509/issue.js'
+import { element, objectId, sequence } from '../x509/der-writer.js'
+import { extension, type Identity, issueCertificate } from '../x509/issue.js'
+import type { KeyPair } from '../x509/p256.js'
 import { addressBytes } from './address.js'
 
 /** Marks a certificate whose common name is a listener's name. */
@@ -18,25 +13,15 @@ const ORGANIZATION = 'Redoubt listener'
 const SERVER_AUTH = oid('1.3.6.1.5.5.7.3.1')
 const GENERAL_NAME = { dns: 0x82, ip: 0x87 } as const
 
-/** A new key and its self-signed certificate. */
-export function issueListenerCertificate(listener: string, hosts: readonly string[]): Identity {
-  return issueCertificate(requestFor(listener, hosts))
-}
-
-/** The same certificate once more, in DER, with an extension that holds evidence. */
-export function reissueWith(evidence: Buffer, identity: Identity, listener: string, hosts: readonly string[]): Buffer {
-  const request = { ...requestFor(listener, hosts, evidence), issuer: identity }
-  return issueCertificateFor(keyInfoOf(parseCertificate(identity.der)), request)
-}
-
-/** SubjectPublicKeyInfo, in DER. */
-export function keyInfoOf({ keyAlgorithm, publicKey }: Certificate): Buffer {
-  return sequence(keyAlgorithm, bits(publicKey))
-}
-
-function requestFor(listener: string, hosts: readonly string[], ...further: Buffer[]): CertificateRequest {
+/** A self-signed certificate for a new key, or for the key of `attested` with its evidence as an extension. */
+export function issueListenerCertificate(
+  listener: string,
+  hosts: readonly string[],
+  attested?: { readonly key: KeyPair; readonly evidence: Buffer },
+): Identity {
   const names = [...new Set(hosts)].map(generalName)
-  return {
+  return issueCertificate({
+    key: attested?.key,
     commonName: listener,
     organization: ORGANIZATION,
     // The key ends with the process, and the machine's owner sets the clock, so dates would add nothing.
@@ -45,9 +30,9 @@ function requestFor(listener: string, hosts: readonly string[], ...further: Buff
     extensions: [
       extension(OID.extendedKeyUsage, sequence(objectId(SERVER_AUTH))),
       ...(names.length > 0 ? [extension(OID.subjectAltName, sequence(...names))] : []),
-      ...further,
+      ...(attested ? [attested.evidence] : []),
     ],
-  }
+  })
 }
 
 function generalName(host: string): Buffer {

@@ -13,7 +13,7 @@ const IDLE_MS = 60_000
 const DRAIN_POLL_MS = 10
 
 /** RFC 9110, section 7.6.1. Node frames each hop's body by the two length headers, so those are left to it. */
-const HOP_BY_HOP = ['connection', 'keep-alive', 'proxy-connection', 'proxy-authorization', 'te', 'upgrade']
+const HOP_BY_HOP = ['connection', 'keep-alive', 'proxy-connection', 'proxy-authorization', 'te', 'trailer', 'upgrade']
 const FRAMING = ['content-length', 'transfer-encoding']
 
 export type ProxyOptions = {
@@ -56,16 +56,27 @@ class Upstream extends Agent {
   /** `extra` is further header names and values. */
   send(incoming: IncomingMessage, extra: readonly string[] = []): ClientRequest {
     const { host, port, url } = this.#target
-    const path = incoming.url ?? '/'
-    // A URL's own path is kept as it is for a request to the root, since it may be a token.
-    const joined = /^\/(\?|$)/.test(path) ? url.pathname + path.slice(1) : url.pathname.replace(/\/$/, '') + path
     const headers = ['Host', url.host, ...endToEnd(incoming, ['host', 'expect']), ...extra]
-    return request({ agent: this, host, port, method: incoming.method, path: joined, headers })
+    return request({
+      agent: this,
+      host,
+      port,
+      method: incoming.method,
+      path: pathUnder(url, incoming.url ?? '/'),
+      headers,
+    })
   }
 
   headersOf(answer: IncomingMessage, socket: Duplex): string[] {
     return [...endToEnd(answer, ['transfer-encoding']), ...(this.#verified.get(socket) ?? []).flat()]
   }
+}
+
+/** The endpoint's own path and query may hold a token, so they are kept. */
+function pathUnder({ pathname, search }: URL, requested: string): string {
+  const [path = '', ...query] = requested.split('?')
+  const queries = [search.slice(1), query.join('?')].filter(Boolean).join('&')
+  return (path === '/' ? pathname : pathname.replace(/\/$/, '') + path) + (queries && `?${queries}`)
 }
 
 function endToEnd({ headers, rawHeaders }: IncomingMessage, others: readonly string[]): string[] {
@@ -75,9 +86,9 @@ function endToEnd({ headers, rawHeaders }: IncomingMessage, others: readonly str
   return raw.filter((_, at) => !dropped.includes(String(raw[at - (at % 2)]).toLowerCase()))
 }
 
-function responseHead(status: string, headers: readonly string[]): Buffer {
+function messageHead(firstLine: string, headers: readonly string[]): Buffer {
   const lines = headers.map((text, at) => (at % 2 === 0 ? `${text}: ` : `${text}\r\n`))
-  return Buffer.from(`HTTP/1.1 ${status}\r\n${lines.join('')}\r\n`, 'latin1')
+  return Buffer.from(`${firstLine}\r\n${lines.join('')}\r\n`, 'latin1')
 }
 
 /** Reports a failure, and gives the body of the 502 that stands for it. */
@@ -100,6 +111,7 @@ function forward(upstream: Upstream, incoming: IncomingMessage, response: Server
       outgoing.destroy(error as Error)
     }
   })
+  outgoing.once('close', () => response.headersSent || response.destroy())
   incoming.pipe(outgoing)
 }
 
@@ -110,25 +122,25 @@ function tunnel(upstream: Upstream, incoming: IncomingMessage, local: Duplex, ea
     'Upgrade',
     headers.upgrade ?? '',
   ]
-  const status = (answer: IncomingMessage): string => `${answer.statusCode} ${answer.statusMessage}`
+  const status = (answer: IncomingMessage): string => `HTTP/1.1 ${answer.statusCode} ${answer.statusMessage}`
   const outgoing = upstream.send(incoming, upgrade(incoming))
   let isAnswered = false
   local.on('error', () => {}).once('close', () => outgoing.destroy())
   outgoing.once('upgrade', (answer, remote: Socket, rest) => {
     isAnswered = true
-    local.write(responseHead(status(answer), [...upstream.headersOf(answer, remote), ...upgrade(answer)]))
+    local.write(messageHead(status(answer), [...upstream.headersOf(answer, remote), ...upgrade(answer)]))
     local.write(rest)
     remote.setTimeout(0).write(early)
     pipeline(local, remote, local, () => remote.destroy())
   })
   outgoing.once('response', (answer) => {
     isAnswered = true
-    local.write(responseHead(status(answer), [...upstream.headersOf(answer, answer.socket), 'Connection', 'close']))
+    local.write(messageHead(status(answer), [...upstream.headersOf(answer, answer.socket), 'Connection', 'close']))
     pipeline(answer, local, () => local.destroy())
   })
   outgoing.on('error', (error) => {
     if (isAnswered || local.destroyed) return
-    local.write(responseHead('502 Bad Gateway', ['Content-Type', 'application/json', 'Connection', 'close']))
+    local.write(messageHead('HTTP/1.1 502 Bad Gateway', ['Content-Type', 'application/json', 'Connection', 'close']))
     local.end(explain(error), () => local.destroy())
   })
   outgoing.end()
@@ -158,6 +170,12 @@ export async function startProxy(url: string, { listen, checks, onFailure }: Pro
     forward(upstream, incoming, response, explain)
   })
   server.on('upgrade', (incoming, local, early) => {
+    if (incoming.headers.upgrade?.toLowerCase() !== 'websocket') {
+      // Java's client offers h2c on ordinary requests, bodies and all. Such a request is read again without the offer.
+      const { method, url, httpVersion } = incoming
+      local.unshift(Buffer.concat([messageHead(`${method} ${url} HTTP/${httpVersion}`, endToEnd(incoming, [])), early]))
+      return void server.emit('connection', local)
+    }
     tunnels.add(local.once('close', () => tunnels.delete(local)))
     tunnel(upstream, incoming, local, early, explain)
   })

@@ -7,7 +7,7 @@ import { attachmentsOf, type Quoter } from '../attester.js'
 import { codeOf, messageOf } from '../coded-error.js'
 import { RefusalError, VerificationError } from '../errors.js'
 import type { Verifier } from '../verifier.js'
-import { parseCertificate } from '../x509/certificate.js'
+import { P256_KEY } from '../x509/certificate.js'
 import type { Identity } from '../x509/issue.js'
 import { toPem } from '../x509/pem.js'
 import {
@@ -20,7 +20,7 @@ import {
 } from './certificate-protocol.js'
 import { type ClientChecks, clientVerifier, verifyClient } from './client-checks.js'
 import { readFrame, writeFrames } from './frames.js'
-import { issueListenerCertificate, reissueWith } from './listener-certificate.js'
+import { issueListenerCertificate } from './listener-certificate.js'
 import { decodeMessage, encodeMessage, MAX_MESSAGE_BYTES, type MessageLayout, NO_EVIDENCE } from './message.js'
 import { decodeEnclosure, encodeEnclosure, encodeVerdict, MAX_CLIENT_ATTACHMENT_BYTES } from './own-frames.js'
 import type { Peer, VerifiedPeer } from './peer.js'
@@ -100,9 +100,9 @@ export class ServerHandshakes {
     const { attester, listener, hosts } = this.#options
     let certificate = this.certificate
     if (attester && TYPE_OF_PLATFORM[attester.platform.name] === TYPE_OF_PLATFORM.tdx) {
-      const key = parseCertificate(this.#identity.der)
+      const key = { ...this.#identity, keyAlgorithm: P256_KEY }
       const quote = await attester.quote(certificateBinding(key, clientNonce), attempt.source, attempt.signal)
-      certificate = toPem(reissueWith(dcapExtension(key, quote), this.#identity, listener, hosts))
+      certificate = toPem(issueListenerCertificate(listener, hosts, { key, evidence: dcapExtension(key, quote) }).der)
     }
     attempt.nonce = randomBytes(NONCE_BYTES)
     return this.#contextFor(certificate, this.#clients && [nonceAuthority(attempt.nonce)])

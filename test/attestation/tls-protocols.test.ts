@@ -2,18 +2,22 @@ import { createHash, randomBytes, X509Certificate } from 'node:crypto'
 import { once } from 'node:events'
 import { connect as connectHttp2, createServer as createHttp2Server } from 'node:http2'
 import { buffer, text } from 'node:stream/consumers'
-import { createServer } from 'node:tls'
+import { connect, createSecureContext, createServer } from 'node:tls'
 import { describe, expect, test, vi } from 'vitest'
 import { createAttester } from '../../attestation/attester.js'
 import { connectAttested, createNitroSimulator, createQuoter, verifyEvidence } from '../../attestation/index.js'
 import { simulatedWorkloadId } from '../../attestation/simulator/tdx-simulator.js'
 import { dcapExtension } from '../../attestation/tls/certificate-protocol.js'
 import { frame, readFrame } from '../../attestation/tls/frames.js'
-import { issueListenerCertificate, reissueWith } from '../../attestation/tls/listener-certificate.js'
+import { issueListenerCertificate } from '../../attestation/tls/listener-certificate.js'
 import { decodeMessage, encodeMessage } from '../../attestation/tls/message.js'
+import { peerHeaders } from '../../attestation/tls/peer-headers.js'
 import { parseCertificate } from '../../attestation/x509/certificate.js'
+import { oid } from '../../attestation/x509/der.js'
+import { extension } from '../../attestation/x509/issue.js'
 import { toPem } from '../../attestation/x509/pem.js'
-import { failure, LOG, simulated } from './fixtures.js'
+import { createCloud, documentOf, firstGenerationOf } from './azure-machine.js'
+import { failure, json, LOG, simulated } from './fixtures.js'
 import { gated } from './gated-platform.js'
 import { closed, dialTls, echo, listen, owned, serve } from './loopback.js'
 
@@ -55,7 +59,8 @@ describe('the certificate protocol', () => {
 
   test('a certificate that answers another nonce is refused, and its server is sent nothing', async () => {
     const identity = issueListenerCertificate('da.api', [])
-    const cert = toPem(reissueWith(dcapExtension(parseCertificate(identity.der), quote), identity, 'da.api', []))
+    const evidence = dcapExtension(parseCertificate(identity.der), quote)
+    const cert = toPem(issueListenerCertificate('da.api', [], { key: identity, evidence }).der)
     const server = createServer({ cert, key: identity.privateKey.export({ format: 'pem', type: 'pkcs8' }) })
     const received: Buffer[] = []
     server.on('secureConnection', (socket) => owned(socket).on('data', (chunk) => received.push(chunk)))
@@ -70,11 +75,12 @@ describe('the certificate protocol', () => {
   test('its quotes wait in the queue, and are dropped when their clients leave', async () => {
     const gate = gated(platform)
     const limited = createQuoter(gate.platform, { quotesPerSecond: 1000, maxWaitingPerSource: 2 })
-    const { url, refusals } = await serve({ attester: limited })
-    const options = { ...trust, protocol: 'certificate', timeoutMs: 3000 } as const
-    await Promise.all(Array.from({ length: 4 }, () => failure(connectAttested(url, options))))
+    const { port, refusals } = await serve({ attester: limited })
+    const dial = () => owned(connect({ host: '127.0.0.1', port, servername: randomBytes(32).toString('base64') }))
+    const waiting = Array.from({ length: 4 }, dial)
+    await eventually(() => expect([limited.pending, refusals]).toMatchObject([3, [{ code: 'QUOTE_QUEUE_FULL' }]]))
+    for (const socket of waiting) socket.destroy()
     await eventually(() => expect([limited.pending, refusals.length]).toEqual([1, 4]))
-    expect(refusals[0]?.code).toBe('QUOTE_QUEUE_FULL')
   })
 })
 
@@ -116,6 +122,42 @@ describe('message layouts', () => {
     expect(await echo(owned(socket), 'hello')).toBe('hello')
     const error = await failure(connectAttested(url, { trustRoot: nitro.trustRoot, protocol: 'certificate' }))
     expect(error.code).toBe('EVIDENCE_ABSENT')
+  })
+})
+
+describe('Azure', () => {
+  const cloud = createCloud()
+
+  test.each([true, false])('a document of the first generation passes only over our nonce (%s)', async (isFresh) => {
+    const key = issueListenerCertificate('other', [])
+    const userData = sha256(new X509Certificate(key.der).publicKey.export({ format: 'der', type: 'spki' }))
+    async function contextFor(name: string) {
+      const nonce = isFresh ? Buffer.from(name, 'base64') : randomBytes(32)
+      const { document } = await firstGenerationOf(cloud, sha256(userData, nonce))
+      const evidence = extension(oid('1.3.9900.4.3'), json({ ...document, UserData: userData.toString('base64') }))
+      const cert = toPem(issueListenerCertificate('other', [], { key, evidence }).der)
+      return createSecureContext({ cert, key: key.privateKey.export({ format: 'pem', type: 'pkcs8' }) })
+    }
+    const server = createServer({ SNICallback: async (name, use) => use(null, await contextFor(name)) }, owned)
+    const firmware = [(await verifyEvidence(await cloud.td.quote(Buffer.alloc(64)), cloud.trust)).registers.mrtd]
+    const attempt = connectAttested(`127.0.0.1:${await listen(server)}`, {
+      ...cloud.trust,
+      firmware,
+      protocol: 'certificate',
+    })
+    if (!isFresh) return expect((await failure(attempt)).code).toBe('BINDING_MISMATCH')
+    const { socket, type, attestation } = await attempt
+    owned(socket)
+    expect([type, attestation.platform]).toEqual(['azure-tdx', 'azure-tdx'])
+  })
+
+  test('a document of the second generation passes, and its PCRs go into the header', async () => {
+    const quote = (userData: Uint8Array) => documentOf(cloud, { userData: Buffer.from(userData) })
+    const azure = createQuoter({ ...platform, name: 'azure-tdx', quote }, { quotesPerSecond: 100 })
+    const connection = await connectAttested((await serve({ attester: azure })).url, cloud.trust)
+    owned(connection.socket)
+    const [type, measurement] = peerHeaders(connection).map(([, value]) => value)
+    expect([type, JSON.parse(measurement)[11]]).toEqual(['azure-tdx', sha256(Buffer.from('pcr 11')).toString('hex')])
   })
 })
 

@@ -96,6 +96,23 @@ test('WebSockets pass, and so does the answer to an upgrade that is turned down'
   expect((await once(new WebSocket(`${local}/other`), 'error'))[0].message).toContain('400')
 })
 
+test('an offer of h2c is ignored, and odd requests do not stop the proxy', async () => {
+  const { url } = await webServer(attester, async (request, response) =>
+    response.end(`${request.url} ${await text(request)}`),
+  )
+  const { local } = await startProxy(`${url}/key?token=1`)
+  const headers = { connection: 'Upgrade, HTTP2-Settings', upgrade: 'h2c', 'http2-settings': 'AA' }
+  const body = 'x'.repeat(200_000)
+  const [response] = await once(request(`${local}/?id=2`, { method: 'POST', headers }).end(body), 'response')
+  expect(await text(response)).toBe(`/key?token=1&id=2 ${body}`)
+  for (const start of ['GET / HTTP/1.1\r\nTrailer: a', 'GET /a\tb HTTP/1.1', 'GET /a\fb HTTP/1.1', 'GET /é HTTP/1.0']) {
+    const socket = connect(new URL(local).port, '127.0.0.1')
+    socket.write(`${start}\r\nHost: a\r\nConnection: close\r\n\r\n`)
+    expect(await text(socket)).toMatch(/^HTTP\/1.1 [24]00/)
+  }
+  expect((await fetch(local)).status).toBe(200)
+})
+
 test('bodies stream both ways, and SIGTERM lets a request under way finish', async () => {
   const { url } = await webServer(attester, (request, response) => request.pipe(response))
   const { local, child, exited } = await startProxy(url)
