@@ -2,10 +2,17 @@
 import { cpus } from 'node:os'
 import { benchBus } from './bus.js'
 import { benchHandshakes } from './handshakes.js'
+import { benchNitro } from './nitro.js'
 import { benchStart } from './start.js'
 import { benchVerification } from './verification.js'
 
-const benches = { verification: benchVerification, handshakes: benchHandshakes, bus: benchBus, start: benchStart }
+const benches = {
+  verification: benchVerification,
+  nitro: benchNitro,
+  handshakes: benchHandshakes,
+  bus: benchBus,
+  start: benchStart,
+}
 const chosen = process.argv.slice(2)
 const unknown = chosen.find((name) => !(name in benches))
 if (unknown) throw new Error(`There is no benchmark "${unknown}". Choose from ${Object.keys(benches).join(', ')}.`)
