@@ -1,6 +1,6 @@
 import { isAzureBoundTo } from './azure/verify-evidence.js'
 import type { Binding } from './binding.js'
-import { sha256, toHex } from './bytes.js'
+import { isZero, sha256, toHex } from './bytes.js'
 import { VerificationError } from './errors.js'
 import type { Evidence } from './evidence.js'
 import type { Facts } from './verified.js'
@@ -21,9 +21,27 @@ const MEANINGS: Partial<Record<Binding['kind'], string>> = {
 }
 
 export function checkBinding(evidence: Evidence, facts: Facts, expected: Expected | undefined): void {
-  if (!expected || isBoundTo(evidence, facts, expected.reportData)) return
+  if (!expected) return
+  if (facts.platform === 'azure-tdx') checkTpmCovers(expected)
+  if (isBoundTo(evidence, facts, expected.reportData)) return
   if (expected.nonce && carriesNonce(evidence, facts, expected.nonce)) return
   throw new VerificationError('BINDING_MISMATCH', `${finding(facts, expected)} ${MEANINGS[expected.kind] ?? RELAYED}`)
+}
+
+/** On Azure only the first 32 bytes are tied to the guest. In these two bindings, what matters lies behind them. */
+function checkTpmCovers({ kind, reportData }: Expected): void {
+  if (kind === 'flashtestation') {
+    throw new VerificationError(
+      'BINDING_MISMATCH',
+      'Azure evidence cannot vouch for a flashtestation. Use a TDX quote.',
+    )
+  }
+  if (kind === 'tls' && isZero(reportData.subarray(0, 32))) {
+    throw new VerificationError(
+      'BINDING_MISMATCH',
+      'Azure evidence from a client with no certificate has a TPM nonce of zero, so it could be a replay. Give the client a certificate.',
+    )
+  }
 }
 
 function finding(facts: Facts, { reportData, nonce }: Expected): string {

@@ -37,16 +37,21 @@ export function parseShape<T>(schema: z.ZodType<T>, value: unknown): T {
 }
 
 export const MAX_JSON_DEPTH = 64
+const MAX_JSON_VALUES = 1_000_000
 
-/** `JSON.parse` for text from outside. Nesting is counted first, so that nothing deeper is ever built. */
-export function parseJson(text: string): unknown {
+/** `JSON.parse` for text from outside. Nesting and values are counted first, so that nothing larger is ever built. */
+export function parseJson(text: string, maxValues = MAX_JSON_VALUES): unknown {
   let depth = 0
+  let values = 0
   for (let at = 0; at < text.length; at++) {
     const character = text[at]
     if (character === '"') at = closingQuote(text, at)
     else if (character === '}' || character === ']') depth--
     else if ((character === '{' || character === '[') && ++depth > MAX_JSON_DEPTH) {
       throw new Malformed(`it nests deeper than the limit of ${MAX_JSON_DEPTH} levels`)
+    }
+    if ((character === ',' || character === '{' || character === '[') && ++values > maxValues) {
+      throw new Malformed(`it holds more than the limit of ${maxValues} values`)
     }
   }
   try {
@@ -55,9 +60,29 @@ export function parseJson(text: string): unknown {
     // Only the place is passed on: the parser's own words quote the text.
     const position = Number(/at position (\d+)/.exec(String(error))?.[1])
     const isCut = depth > 0 && !(position < text.trimEnd().length)
-    const place = position >= 0 ? ` (line ${text.slice(0, position).split('\n').length})` : ''
+    const place = position >= 0 ? ` (line ${lineAt(text, position)})` : slipIn(text)
     throw new Malformed(isCut ? 'it is not JSON, as it is truncated' : `it is not JSON${place}`)
   }
+}
+
+function lineAt(text: string, position: number): number {
+  return text.slice(0, position).split('\n').length
+}
+
+const SLIPS = [
+  [/^[ \t]*```/m, 'a Markdown fence'],
+  [/^[ \t]*(\/\/|\/\*|#)/m, 'a comment'],
+  [/,\s*[\]}]/, 'a trailing comma'],
+] as const
+
+/** For the faults that the parser gives no position for. */
+function slipIn(text: string): string {
+  if (text.trim() === '') return ', as it is empty'
+  for (const [pattern, name] of SLIPS) {
+    const found = pattern.exec(text)
+    if (found) return ` (line ${lineAt(text, found.index)} has ${name})`
+  }
+  return ''
 }
 
 function closingQuote(text: string, opening: number): number {

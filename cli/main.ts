@@ -89,6 +89,7 @@ withChecks(command('attest <url>', 'verify a running enclave over attested TLS, 
 
 withChecks(command('proxy <url>', 'serve plain HTTP on a local port, and pass it to a verified enclave'))
   .option('--listen <host:port>', 'the local address; port 0 picks a free one', '127.0.0.1:8080')
+  .option('--allow-host <name...>', 'host names that a proxy on loopback answers to, besides localhost')
   .option('--listener <name>', 'the listener that must answer: control or <module>.<listener>')
   .addOption(protocolOption())
   .action(async (url, flags) => (await import('./proxy.js')).proxy(url, flags))

@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import { CodedError } from '../attestation/coded-error.js'
 import type { Protocol } from '../attestation/tls/protocol.js'
 import { startProxy } from '../attestation/tls/proxy.js'
+import { isLoopback } from '../attestation/tls/proxy-guard.js'
 import { formatAddress, parseAddress } from '../runtime/network/address.js'
 import { createLogger } from '../runtime/telemetry/logger.js'
 import { type CheckFlags, readCheckFlags } from './check-flags.js'
@@ -11,7 +12,12 @@ import { print } from './output.js'
 const SIGNALS = ['SIGTERM', 'SIGINT'] as const
 const DRAIN_MS = 10_000
 
-type Flags = CheckFlags & { readonly listen: string; readonly listener?: string; readonly protocol?: Protocol }
+type Flags = CheckFlags & {
+  readonly listen: string
+  readonly listener?: string
+  readonly protocol?: Protocol
+  readonly allowHost?: string[]
+}
 
 /** Runs until SIGTERM or SIGINT, and then drains. A second signal ends it at once. */
 export async function proxy(url: string, flags: Flags): Promise<void> {
@@ -21,6 +27,7 @@ export async function proxy(url: string, flags: Flags): Promise<void> {
   const log = createLogger(process.stderr, 'info')
   const { port, endpoint, close } = await startProxy(url, {
     listen,
+    allowHosts: flags.allowHost,
     checks: { ...(await readCheckFlags(flags)), listener: flags.listener, protocol: flags.protocol },
     onFailure: ({ code, message }) => log.error({ code }, message),
   })
@@ -37,7 +44,7 @@ export async function proxy(url: string, flags: Flags): Promise<void> {
     log.warn('NOTHING IS PINNED: requests go to any software on genuine hardware. Pass --workload-id or --policy.')
   }
   if (simulated) log.warn('The enclave is simulated: no hardware protects it')
-  if (!/^(127\.[\d.]+|::1|localhost)$/.test(listen.host)) {
+  if (!isLoopback(listen.host)) {
     log.warn(`${listen.host} is not a loopback address: traffic to the proxy crosses the network in the clear`)
   }
   const endpoints = { proxy: `http://${formatAddress({ host: listen.host, port })}` }

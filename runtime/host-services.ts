@@ -84,6 +84,9 @@ export function createHostServices({ stores, attester, onDenied }: ServiceParts)
         throw denied(caller, 'FLASHTESTATION_NOT_GRANTED', 'attest a flashtestation key', 'flashtestation = true')
       }
       if (!attester) throw new CodedError('NO_EVIDENCE', 'The platform is "none", which gives no evidence.')
+      if (binding.kind === 'flashtestation' && attester.platform.name === 'azure-tdx') {
+        throw new CodedError('NO_EVIDENCE', 'Azure evidence cannot vouch for a flashtestation. Run on plain TDX.')
+      }
       return attester.quote(
         binding.kind === 'statement' ? { ...binding, module: name } : binding,
         `module ${name}`,

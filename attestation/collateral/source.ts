@@ -15,6 +15,8 @@ import { type Family, fetchCollateral, type Service } from './service.js'
 export const REFRESH_AFTER_MS = 24 * 3_600_000
 /** While the service is down, a verifier with usable collateral asks again only this often. */
 const RETRY_AFTER_MS = 60_000
+/** Without any, it repeats the failure for this long, so that peers cannot make it flood the service. */
+const REPEAT_FAILURE_MS = 2_000
 
 /** Collateral whose signatures have been checked. Times are in milliseconds. */
 export type Fetched = { readonly collateral: TdxCollateral; readonly fetchedAt: number; readonly expires: number }
@@ -27,7 +29,12 @@ export type Sources = {
 }
 
 /** What a verifier remembers of one family of machines. */
-export type Known = { latest?: Fetched | undefined; fetching?: Promise<Fetched> | undefined; failedAt?: number }
+export type Known = {
+  latest?: Fetched | undefined
+  fetching?: Promise<Fetched> | undefined
+  failedAt?: number
+  failure?: unknown
+}
 
 export type SourceContext = MachineContext & CollateralContext & { readonly fetched: Store<Known> }
 
@@ -78,6 +85,7 @@ export async function findCollateral(
       `The evidence came without current collateral, and none is cached or may be fetched. Pass Intel's collateral for FMSPC ${toHex(machine.fmspc)} with --collateral (collateral), or a service with --pccs (pccs).`,
     )
   }
+  if (Date.now() - (known.failedAt ?? 0) < REPEAT_FAILURE_MS) throw known.failure
   known.fetching ??= fetchChecked(family, service, context).then(async (fetched) => {
     known.latest = fetched
     if (cache) await writeCached(cache, name, fetched)
@@ -87,6 +95,7 @@ export async function findCollateral(
     return (await known.fetching).collateral
   } catch (error) {
     known.failedAt = Date.now()
+    known.failure = error
     if (usable) return usable.collateral
     throw error
   } finally {

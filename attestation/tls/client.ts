@@ -10,6 +10,7 @@ import { printable } from '../malformed.js'
 import type { Verified } from '../verified.js'
 import { toPem } from '../x509/pem.js'
 import { certificateBinding, evidenceIn, NONCE_BYTES } from './certificate-protocol.js'
+import { clientIdentity } from './client-identity.js'
 import { type ConnectOptions, type ConnectSettings, readConnectOptions, readTarget } from './client-options.js'
 import { readFrame, writeFrames } from './frames.js'
 import { listenerOf } from './listener-certificate.js'
@@ -79,12 +80,13 @@ async function open(url: string | URL, options: ConnectOptions, mustEnter: boole
   const { protocol, timeoutMs } = settings
   const nonce = protocol === 'certificate' ? randomBytes(NONCE_BYTES) : undefined
   secureContext ??= createSecureContext({ minVersion: 'TLSv1.3', ca: [] })
+  const identity = settings.attester && !nonce ? clientIdentity(settings.attester) : undefined
   const socket = connect({
     host,
     port,
     servername: nonce?.toString('base64') ?? (isIP(host) ? '' : host),
     ALPNProtocols: alpnNames(settings.http2, protocol),
-    secureContext,
+    secureContext: identity?.secureContext ?? secureContext,
     // The quote vouches for the certificate's key, in place of a CA.
     rejectUnauthorized: false,
   })
@@ -157,7 +159,9 @@ async function answer(
   if (!attester || (dialectOf(socket).attachments && !mutual)) {
     return writeFrames(socket, encodeMessage(NO_EVIDENCE, layout))
   }
-  const evidence = await attester.quote(connectionBinding(socket, null), label, signal)
+  // A server sees the certificate only if it asked for one, as a mutual listener does.
+  const publicKey = mutual ? clientIdentity(attester).publicKey : null
+  const evidence = await attester.quote(connectionBinding(socket, publicKey), label, signal)
   const message = encodeMessage({ type: TYPE_OF_PLATFORM[attester.platform.name], evidence }, layout)
   if (!mutual) return writeFrames(socket, message)
   await writeFrames(socket, message, encodeEnclosure(attachmentsOf(attester)))
@@ -185,9 +189,10 @@ function notAttested(label: string): CodedError {
 
 function connectionError(error: unknown, label: string): CodedError {
   if (error instanceof CodedError) return error
-  if (
-    /NO_APPLICATION_PROTOCOL|WRONG_VERSION_NUMBER|ALERT_PROTOCOL_VERSION|UNSUPPORTED_PROTOCOL/.test(codeOf(error) ?? '')
-  )
+  if (/WRONG_VERSION_NUMBER/.test(codeOf(error) ?? '')) {
+    return new CodedError('NOT_ATTESTED_TLS', `${label} does not speak TLS. Give the address of an attested listener.`)
+  }
+  if (/NO_APPLICATION_PROTOCOL|ALERT_PROTOCOL_VERSION|UNSUPPORTED_PROTOCOL/.test(codeOf(error) ?? ''))
     return notAttested(label)
   const reason = messageOf(error).trim() || codeOf(error)
   const message = `The connection to ${label} failed: ${reason}. Check that the enclave is running at that address.`

@@ -1,12 +1,13 @@
 // The JSON frames that our ALPN names add to Flashbots' exchange.
 import * as z from 'zod'
 import type { Attachments } from '../evidence.js'
-import { readDocumentJson } from '../evidence.js'
-import { parseAs, parseShape } from '../malformed.js'
+import { parseAs, parseJson, parseShape } from '../malformed.js'
 
 /** A client is a stranger until its evidence is checked, so it gets less room than a server. */
 export const MAX_CLIENT_ATTACHMENT_BYTES = 1024 * 1024
 export const MAX_VERDICT_BYTES = 64 * 1024
+/** A frame has about 20, as logs travel as text. Many small ones would cost far more time than their bytes. */
+const MAX_VALUES = 1000
 
 /** What comes with a peer's evidence. None of it is trusted. */
 export type Enclosure = {
@@ -27,7 +28,7 @@ export function encodeEnclosure(attachments: Attachments | undefined, mutual = f
 
 export function decodeEnclosure(body: Buffer): Enclosure {
   const { mutual, ...attachments } = parseAs('FRAME_MALFORMED', "The peer's frame of attachments", () =>
-    parseShape(enclosure, readDocumentJson(body)),
+    parseShape(enclosure, parseJson(body.toString(), MAX_VALUES)),
   )
   return { attachments: Object.keys(attachments).length > 0 ? attachments : undefined, mutual }
 }
@@ -37,5 +38,7 @@ export function encodeVerdict(value: Verdict): Buffer {
 }
 
 export function decodeVerdict(body: Buffer): Verdict {
-  return parseAs('FRAME_MALFORMED', "The server's verdict", () => parseShape(verdict, readDocumentJson(body)))
+  return parseAs('FRAME_MALFORMED', "The server's verdict", () =>
+    parseShape(verdict, parseJson(body.toString(), MAX_VALUES)),
+  )
 }

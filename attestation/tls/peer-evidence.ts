@@ -42,7 +42,7 @@ export async function verifyPeer(
   if (type === NO_EVIDENCE.type) {
     throw new VerificationError(
       'EVIDENCE_ABSENT',
-      `${who} sent no evidence. It runs on the platform "none" or outside an enclave, or does not attest in this protocol. Start it in an enclave, or on a simulator for tests.`,
+      `${who} sent no evidence. It runs on the platform "none" or outside an enclave, or does not attest in this protocol. Start it in an enclave, or on a simulator for tests. Nitro and Azure attest with --protocol post-handshake only.`,
     )
   }
   const platform = PLATFORM_OF_TYPE.get(type)

@@ -24,9 +24,14 @@ export function peerHeaders({ type, attestation: { platform, registers } }: Veri
   ]
 }
 
+/** CGI and its heirs read an underscore in a header's name as a hyphen. */
+function isPeerHeader(name: string): boolean {
+  return NAMES.includes(name.toLowerCase().replaceAll('_', '-'))
+}
+
 /** Takes names and values in turn, as in `rawHeaders`, and drops whatever the sender said in the two headers. */
 export function withoutPeerHeaders<Text extends string | Buffer>(raw: readonly Text[]): Text[] {
-  return raw.filter((_, at) => !NAMES.includes(String(raw[at - (at % 2)]).toLowerCase()))
+  return raw.filter((_, at) => !isPeerHeader(String(raw[at - (at % 2)])))
 }
 
 function rewrite(
@@ -37,7 +42,7 @@ function rewrite(
 ): void {
   const verified = peer?.client ? peerHeaders(peer.client) : []
   raw.splice(0, raw.length, ...withoutPeerHeaders(raw), ...verified.flat())
-  for (const name of NAMES) {
+  for (const name of Object.keys(headers).filter(isPeerHeader)) {
     delete headers[name]
     delete distinct[name]
   }
@@ -50,6 +55,9 @@ function rewrite(
 function rewriteRequest(request: IncomingMessage): void {
   const { rawHeaders } = request
   const peer = peerOf(request.socket)
+  if (request.headers['transfer-encoding']) {
+    request.once('end', () => rewrite(undefined, request.rawTrailers, request.trailers, request.trailersDistinct))
+  }
   if (!peer?.client && withoutPeerHeaders(rawHeaders).length === rawHeaders.length) return
   // Node builds both tables from rawHeaders on first use, so they are read before it changes.
   rewrite(peer, rawHeaders, request.headers, request.headersDistinct)

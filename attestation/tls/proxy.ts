@@ -8,6 +8,7 @@ import { CodedError, messageOf } from '../coded-error.js'
 import { type AttestedEndpoint, connectAttested } from './client.js'
 import { type ConnectOptions, forManyConnections, readTarget, type Target } from './client-options.js'
 import { type HeaderList, peerHeaders, withoutPeerHeaders } from './peer-headers.js'
+import { isLoopback, refusalOf } from './proxy-guard.js'
 
 const IDLE_MS = 60_000
 const DRAIN_POLL_MS = 10
@@ -19,6 +20,8 @@ const FRAMING = ['content-length', 'transfer-encoding']
 export type ProxyOptions = {
   readonly listen: { readonly host: string; readonly port: number }
   readonly checks: Omit<ConnectOptions, 'http2'>
+  /** Names that a proxy on loopback answers to, besides `localhost` and addresses. */
+  readonly allowHosts?: readonly string[] | undefined
   /** A request could not be passed on, and its client got a 502. */
   onFailure(error: CodedError): void
 }
@@ -68,8 +71,23 @@ class Upstream extends Agent {
   }
 
   headersOf(answer: IncomingMessage, socket: Duplex): string[] {
-    return [...endToEnd(answer, ['transfer-encoding']), ...(this.#verified.get(socket) ?? []).flat()]
+    const { location } = answer.headers
+    return [
+      ...endToEnd(answer, ['transfer-encoding', 'location']),
+      ...(location === undefined ? [] : ['Location', throughProxy(this.#target.url, location)]),
+      ...(this.#verified.get(socket) ?? []).flat(),
+    ]
   }
+}
+
+/** A client that followed a redirect to the enclave's own address would connect without attestation. */
+function throughProxy(base: URL, location: string): string {
+  if (!/^(\/|https?:)/i.test(location) || !URL.canParse(location, base.href)) return location
+  const { host, pathname, search, hash } = new URL(location, base)
+  if (host !== base.host) return location
+  const prefix = base.pathname.replace(/\/$/, '')
+  const path = `${pathname}/`.startsWith(`${prefix}/`) ? pathname.slice(prefix.length) : pathname
+  return `/${path.replace(/^\/+/, '')}${search}${hash}`
 }
 
 /** The endpoint's own path and query may hold a token, so they are kept. */
@@ -115,6 +133,12 @@ function forward(upstream: Upstream, incoming: IncomingMessage, response: Server
   incoming.pipe(outgoing)
 }
 
+/** RFC 6455, section 4.1. A length with no body behind it would make the server read the next request as the body. */
+function isWebSocket({ method, headers }: IncomingMessage): boolean {
+  const hasBody = Number(headers['content-length'] ?? 0) !== 0 || headers['transfer-encoding'] !== undefined
+  return method === 'GET' && !hasBody && headers.upgrade?.toLowerCase() === 'websocket'
+}
+
 function tunnel(upstream: Upstream, incoming: IncomingMessage, local: Duplex, early: Buffer, explain: Explain): void {
   const upgrade = ({ headers }: IncomingMessage): string[] => [
     'Connection',
@@ -136,6 +160,8 @@ function tunnel(upstream: Upstream, incoming: IncomingMessage, local: Duplex, ea
   outgoing.once('response', (answer) => {
     isAnswered = true
     local.write(messageHead(status(answer), [...upstream.headersOf(answer, answer.socket), 'Connection', 'close']))
+    // The server may have stopped reading HTTP on this connection, so no other request gets it.
+    outgoing.shouldKeepAlive = false
     pipeline(answer, local, () => local.destroy())
   })
   outgoing.on('error', (error) => {
@@ -147,7 +173,9 @@ function tunnel(upstream: Upstream, incoming: IncomingMessage, local: Duplex, ea
 }
 
 /** Verifies the endpoint, and only then listens. Throws as `connectAttested` does. */
-export async function startProxy(url: string, { listen, checks, onFailure }: ProxyOptions): Promise<AttestedProxy> {
+export async function startProxy(url: string, options: ProxyOptions): Promise<AttestedProxy> {
+  const { listen, checks, allowHosts = [], onFailure } = options
+  const names = isLoopback(listen.host) ? allowHosts.map((name) => name.toLowerCase()) : undefined
   const target = readTarget(url)
   const shared = forManyConnections(checks)
   const { socket, http2: _, ...endpoint } = await connectAttested(target.url, shared)
@@ -165,12 +193,17 @@ export async function startProxy(url: string, { listen, checks, onFailure }: Pro
   // A body may stream for as long as the enclave takes it.
   const server = createServer({ requestTimeout: 0, headersTimeout: 60_000, keepAliveTimeout: IDLE_MS })
   server.on('request', (incoming, response) => {
+    const error = refusalOf(incoming, names)
+    if (error) {
+      response.writeHead(400, { 'content-type': 'application/json' })
+      return void response.end(`${JSON.stringify({ ok: false, error })}\n`)
+    }
     underWay++
     response.once('close', () => underWay--)
     forward(upstream, incoming, response, explain)
   })
   server.on('upgrade', (incoming, local, early) => {
-    if (incoming.headers.upgrade?.toLowerCase() !== 'websocket') {
+    if (!isWebSocket(incoming) || refusalOf(incoming, names)) {
       // Java's client offers h2c on ordinary requests, bodies and all. Such a request is read again without the offer.
       const { method, url, httpVersion } = incoming
       local.unshift(Buffer.concat([messageHead(`${method} ${url} HTTP/${httpVersion}`, endToEnd(incoming, [])), early]))

@@ -46,7 +46,8 @@ export function createAttestedServer(options: AttestedServerOptions): AttestedSe
   const limits = { ...LIMITS, ...options.limits }
   const protocol = new ServerHandshakes(options)
   const handshakes = new Set<TLSSocket>()
-  const countByPeer = new Map<string, number>()
+  /** Oldest first. */
+  const byPeer = new Map<string, Set<TLSSocket>>()
   let closed = false
 
   async function handshake(raw: Socket, source: string): Promise<[TLSSocket, Peer]> {
@@ -61,7 +62,7 @@ export function createAttestedServer(options: AttestedServerOptions): AttestedSe
       socket.destroy(new CodedError('HANDSHAKE_TIMEOUT', message))
     }, limits.timeoutMs)
     handshakes.add(socket)
-    countByPeer.set(source, (countByPeer.get(source) ?? 0) + 1)
+    byPeer.set(source, (byPeer.get(source) ?? new Set<TLSSocket>()).add(socket))
     try {
       const peer = await done
       if (socket.destroyed) throw new Error('the connection closed')
@@ -76,16 +77,31 @@ export function createAttestedServer(options: AttestedServerOptions): AttestedSe
     } finally {
       clearTimeout(timer)
       socket.off('close', gone)
-      handshakes.delete(socket)
-      const others = (countByPeer.get(source) ?? 1) - 1
-      if (others > 0) countByPeer.set(source, others)
-      else countByPeer.delete(source)
+      forget(socket, source)
     }
   }
 
+  function forget(socket: TLSSocket, source: string): void {
+    handshakes.delete(socket)
+    byPeer.get(source)?.delete(socket)
+    if (byPeer.get(source)?.size === 0) byPeer.delete(source)
+  }
+
+  /** Ends the oldest handshake of whoever holds the most, so that a few addresses cannot lock out all others. */
+  function makeRoom(held: number): boolean {
+    const [source, sockets] = [...byPeer].reduce((most, next) => (next[1].size > most[1].size ? next : most))
+    const [oldest] = sockets
+    if (!oldest || sockets.size <= held + 1) return false
+    forget(oldest, source)
+    const message = `A handshake with ${source} gave way to another peer at the limit of ${limits.overall} handshakes overall.`
+    oldest.destroy(new CodedError('HANDSHAKE_LIMIT', message))
+    return true
+  }
+
   function limitReached(source: string): string | undefined {
-    if ((countByPeer.get(source) ?? 0) >= limits.perPeer) return `${limits.perPeer} handshakes for one peer`
-    return handshakes.size >= limits.overall ? `${limits.overall} handshakes overall` : undefined
+    const held = byPeer.get(source)?.size ?? 0
+    if (held >= limits.perPeer) return `${limits.perPeer} handshakes for one peer`
+    return handshakes.size >= limits.overall && !makeRoom(held) ? `${limits.overall} handshakes overall` : undefined
   }
 
   function refuse(raw: Socket, source: string, error: unknown): void {

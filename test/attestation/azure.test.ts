@@ -266,6 +266,19 @@ describe('freshness', () => {
     }
   })
 
+  test('is refused where the TPM nonce would not cover it', async () => {
+    const exporter = sha256('exporter')
+    const keyed = { kind: 'tls', publicKey: '0x04', exporter }
+    const document = await documentOf(cloud, { userData: reportDataFor(keyed) })
+    expect((await verify(document, { binding: keyed })).ok).toBe(true)
+    for (const binding of [
+      { ...keyed, publicKey: null },
+      { kind: 'flashtestation', address: Buffer.alloc(20, 1), extendedData: '0x' },
+    ]) {
+      expect((await refusalOf({ userData: reportDataFor(binding) }, { binding })).code).toBe('BINDING_MISMATCH')
+    }
+  })
+
   test('in generation 1 rests on the TPM nonce, which covers the instance information', async () => {
     const extra = sha256('extra')
     const { document } = await firstGenerationOf(cloud, extra)

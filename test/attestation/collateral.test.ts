@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { expect, test, vi } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { createVerifier, RefusalError, verifyEvidence } from '../../attestation/index.js'
 import { createAuthority } from '../../attestation/simulator/authority.js'
 import { issueCollateral } from '../../attestation/simulator/collateral.js'
@@ -87,6 +87,20 @@ test.each([
   const error = await failure(verifyEvidence(quote, { ...options, fetchTimeoutMs: 500 }))
   expect(error).toMatchObject({ code: 'COLLATERAL_UNAVAILABLE', message: expect.stringMatching(message) })
   expect(error).not.toBeInstanceOf(RefusalError)
+})
+
+test('a failure is repeated for a moment, without asking the service again', async () => {
+  const { quote, service, options } = await served()
+  vi.useFakeTimers({ toFake: ['Date'], now: Date.now() })
+  onTestFinished(() => void vi.useRealTimers())
+  const verifier = createVerifier(options)
+  const asked = () => service.requests.filter((path) => path.includes('fmspc')).length
+  service.intercept = (request, response) => request.url.includes('fmspc') && response.writeHead(404).end()
+  for (const _ of [1, 2, 3]) expect((await failure(verifier.verify(quote))).code).toBe('COLLATERAL_UNAVAILABLE')
+  expect(asked()).toBe(1)
+  service.intercept = () => false
+  vi.setSystemTime(Date.now() + 2000)
+  expect((await verifier.verify(quote)).ok).toBe(true)
 })
 
 test('forged collateral from a service is refused, and is not cached', async () => {

@@ -115,6 +115,12 @@ test.each<[string, string, (socket: TLSSocket) => Promise<Buffer>, string]>([
   ],
   ['a frame of 4 GB', 'flashbots-ratls/1', async () => Buffer.alloc(4, 0xff), 'FRAME_MALFORMED'],
   ['an edited log', 'redoubt-ratls/1', withAttachments(editedLog), 'EVENT_LOG_MISMATCH'],
+  [
+    'a second frame of very many values',
+    'redoubt-ratls/1',
+    withAttachments(Buffer.from(JSON.stringify({ filler: Array(2000).fill(0) }))),
+    'FRAME_MALFORMED',
+  ],
   ['a second frame that is not JSON', 'redoubt-ratls/1', withAttachments(Buffer.from('{')), 'FRAME_MALFORMED'],
 ])('a server that sends %s is refused', async (_, alpn, greet, code) => {
   const { url, received } = await foreignServer(alpn, greet)

@@ -162,9 +162,13 @@ describe('under abuse', () => {
       const idle = [await dial(port), await dial(port)]
       await closed(await dial(port))
       idle.push(await dial(port, '127.0.0.2'))
-      await closed(await dial(port, '127.0.0.3'))
+      idle.push(await dial(port, '127.0.0.3'))
+      // The peer that holds the most gives way, until all hold as few.
+      await closed(idle.shift())
+      await closed(await dial(port, '127.0.0.4'))
       expect(refusals.map(({ message }) => /limit of (.*)\./.exec(message)?.[1])).toEqual([
         '2 handshakes for one peer',
+        '3 handshakes overall',
         '3 handshakes overall',
       ])
       await Promise.all(idle.map((socket) => closed(socket.end())))

@@ -107,7 +107,7 @@ test('an offer of h2c is ignored, and odd requests do not stop the proxy', async
   expect(await text(response)).toBe(`/key?token=1&id=2 ${body}`)
   for (const start of ['GET / HTTP/1.1\r\nTrailer: a', 'GET /a\tb HTTP/1.1', 'GET /a\fb HTTP/1.1', 'GET /é HTTP/1.0']) {
     const socket = connect(new URL(local).port, '127.0.0.1')
-    socket.write(`${start}\r\nHost: a\r\nConnection: close\r\n\r\n`)
+    socket.write(`${start}\r\nHost: localhost\r\nConnection: close\r\n\r\n`)
     expect(await text(socket)).toMatch(/^HTTP\/1.1 [24]00/)
   }
   expect((await fetch(local)).status).toBe(200)
@@ -128,4 +128,31 @@ test('bodies stream both ways, and SIGTERM lets a request under way finish', asy
   })
   sent.end('second')
   expect([await text(response), await exited]).toEqual(['second', 0])
+})
+
+async function rawExchange(local: string, message: string) {
+  const socket = connect(new URL(local).port, '127.0.0.1')
+  socket.write(message)
+  return text(socket)
+}
+
+test("a foreign host name, or a path that leaves the URL's own, reaches no server", async () => {
+  const { url, seen } = await webServer(attester, (_, response) => response.end())
+  const { local } = await startProxy(`${url}/token`, [...PIN, '--allow-host', 'pbs.test'])
+  const get = (path, host) => rawExchange(local, `GET ${path} HTTP/1.1\r\nHost: ${host}\r\nConnection: close\r\n\r\n`)
+  expect(await get('/a', 'rebound.test:80')).toContain('HOST_REFUSED')
+  for (const path of ['/../a', '/b/%2e%2E/a', 'http://a/b'])
+    expect(await get(path, '[::1]:1')).toContain('PATH_REFUSED')
+  expect(await get('/..a', 'PBS.test:80')).toMatch(/^HTTP\/1.1 200/)
+  expect(seen.requests).toEqual(['/token/..a'])
+})
+
+test('an upgrade with a body is an ordinary request, and a redirect stays behind the proxy', async () => {
+  const { url } = await webServer(attester, async (request, response) => {
+    response.writeHead(302, { location: `https://${request.headers.host}/token/${await text(request)}?a` }).end()
+  })
+  const { local } = await startProxy(`${url}/token`)
+  const headers = { connection: 'Upgrade', upgrade: 'websocket' }
+  const [response] = await once(request(local, { method: 'POST', headers }).end('next'), 'response')
+  expect(response.headers.location).toBe('/next?a')
 })
