@@ -25,12 +25,22 @@ function asText(bytes: Uint8Array): string | undefined {
 
 function decodeString(text: string): Decoded {
   if (text === '') throw new Malformed('it is empty')
-  if (!/^[[{"]/.test(text)) return decodeDigits(text)
+  if (!/^[[{"]/.test(text)) return unwrap(decodeDigits(text))
   const value = parseJson(text)
   if (typeof value === 'string') return decodeString(value.trim())
-  if (!Array.isArray(value)) return value as Record<string, unknown>
-  if (value.every((byte) => Number.isInteger(byte) && byte >= 0 && byte <= 255)) return Buffer.from(value)
+  // `JSON.stringify` writes a Buffer as `{ type, data }`.
+  const list: unknown = Object(value).type === 'Buffer' ? Object(value).data : value
+  if (!Array.isArray(list)) return value as Record<string, unknown>
+  if (list.every((byte) => Number.isInteger(byte) && byte >= 0 && byte <= 255)) return unwrap(Buffer.from(list))
+  if (list.some((entry) => 'attestation_type' in Object(entry)))
+    throw new Malformed("it is a Flashbots list of accepted images, which goes to verify's --policy")
   throw new Malformed('it is a JSON list that is not of bytes, and not one object')
+}
+
+/** Azure's evidence is a JSON document, and gets encoded as a quote does. */
+function unwrap(bytes: Buffer): Decoded {
+  const text = bytes[0] === 0x7b ? asText(bytes) : undefined
+  return text === undefined ? bytes : (parseJson(text) as Record<string, unknown>)
 }
 
 /** Hex or either kind of base64, with any wrapping. */

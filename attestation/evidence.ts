@@ -4,6 +4,7 @@ import { type Hex, parseHex } from './bytes.js'
 import { CodedError } from './coded-error.js'
 import { type Decoded, decodeDigits, decodeInput } from './encodings.js'
 import { VerificationError } from './errors.js'
+import { isTcgLog } from './event-logs/tcg.js'
 import { Malformed, parseAs, parseJson, parseShape, printable } from './malformed.js'
 import { looksLikeNitro } from './nitro/document.js'
 import type { TdxCollateral } from './tdx/collateral.js'
@@ -31,6 +32,8 @@ export type EvidenceInput = Uint8Array | string | object
 type Attached = {
   readonly collateral?: unknown
   readonly moduleLog?: string | undefined
+  /** dstack's. */
+  readonly eventLog?: string | undefined
   readonly bootLog?: Uint8Array | undefined
   readonly commandLine?: string | undefined
 }
@@ -108,12 +111,18 @@ function readForeign(document: Record<string, unknown>): Evidence {
     const azure = readAzureDocument(document)
     return { platform: 'azure-tdx', quote: azure.quote, azure }
   }
-  const { RawQuote, UserData, quote, error } = document
+  const { RawQuote, UserData, quote, event_log: log, error } = document
   if (typeof RawQuote === 'string') {
     const userData = typeof UserData === 'string' ? { userData: Buffer.from(UserData, 'base64') } : {}
     return { ...readBinary(Buffer.from(RawQuote, 'base64')), ...userData }
   }
-  if (typeof quote === 'string') return readBinary(decodeDigits(quote))
+  if (typeof quote === 'string') {
+    const eventLog = Array.isArray(log) ? JSON.stringify(log) : log
+    const hasEvents = typeof eventLog === 'string' && /^\s*\[\s*\{/.test(eventLog)
+    return { ...readBinary(decodeDigits(quote)), ...(hasEvents && { eventLog }) }
+  }
+  if ('tcb_info' in document || 'tcbInfo' in document)
+    throw new Malformed("it is Intel's collateral, which goes to --collateral")
   const refusal: unknown = Object(error).message
   if (typeof refusal === 'string')
     throw new Malformed(`it is a server's error reply, which says "${printable(refusal)}"`)
@@ -132,6 +141,8 @@ function readBinary(bytes: Buffer): Evidence {
 
 /** What people mistake for a TDX quote. */
 function nameOfOther(bytes: Buffer): string | undefined {
+  if (isTcgLog(bytes)) return 'a boot log, which goes to --event-log'
+  if (bytes.toString('latin1', 0, 4) === 'CCEL') return 'the ACPI table that points to a boot log'
   if (bytes.length < 432) return undefined
   const [version, keyType, teeType] = [bytes.readUInt16LE(0), bytes.readUInt16LE(2), bytes.readUInt32LE(4)]
   if (version >= 3 && version <= 5 && keyType === 2 && (teeType === 0 || (version === 3 && teeType !== 0x81)))

@@ -27,7 +27,8 @@ export function printable(text: string): string {
 
 /** The first thing wrong with a value, and where. */
 export function firstIssue({ issues: [issue] }: z.ZodError): string {
-  return printable([issue?.path.join('.'), issue?.message].filter(Boolean).join(': '))
+  const message = issue?.code === 'invalid_value' ? issue.message : printable(issue?.message ?? '')
+  return [printable(issue?.path.join('.') ?? ''), message].filter(Boolean).join(': ')
 }
 
 export function parseShape<T>(schema: z.ZodType<T>, value: unknown): T {

@@ -83,7 +83,7 @@ async function verify(input: EvidenceInput, settings: Settings, memory: Memory):
         moduleLog: evidence.moduleLog,
         bootLog: settings.bootLog ?? evidence.bootLog,
         commandLine: settings.commandLine ?? evidence.commandLine,
-        eventLog: settings.eventLog,
+        eventLog: settings.eventLog ?? evidence.eventLog,
         expectedLog: settings.expectedLog,
       },
       facts,

@@ -30,6 +30,13 @@ function machine({ tcbStatus, advisoryIds = [], debug }: Established): Item[] {
   return items
 }
 
+/** A paravisor leaves the RTMRs alone, so such a quote does not describe the guest. */
+function guest({ platform, registers }: Established): Item[] {
+  const boot = Object.entries(registers ?? {}).filter(([name]) => /^rtmr[012]$/.test(name))
+  if (platform !== 'tdx' || boot.length === 0 || !boot.every(([, value]) => /^0x0+$/.test(String(value)))) return []
+  return [[false, 'Anything about the guest: RTMR0 to RTMR2 are zero, as on Azure. Pass the whole Azure document.']]
+}
+
 function freshness({ fresh, issuedAt }: Established): Item[] {
   if (fresh === undefined) return []
   if (fresh) return [[true, 'It is fresh: it answers your own nonce or connection.']]
@@ -61,7 +68,7 @@ function software({ pinned, measurementId, replayed = [], modules, modulesProven
 
 /** What a result, or a refusal as far as it got, does and does not prove. */
 export function checklist(facts: Established): string[] {
-  const items = [origin, machine, freshness, software].flatMap((part) => part(facts))
+  const items = [origin, machine, guest, freshness, software].flatMap((part) => part(facts))
   const section = (title: string, wanted: boolean, mark: string): string[] => {
     const lines = items.filter(([isProved]) => isProved === wanted).map(([, text]) => `  ${mark} ${text}`)
     return lines.length > 0 ? [title, ...lines] : []

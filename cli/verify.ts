@@ -3,7 +3,7 @@ import { MAX_DOCUMENT_BYTES, tooLarge } from '../attestation/evidence.js'
 import { verifyEvidence } from '../attestation/verifier.js'
 import { readUserFile } from '../runtime/read-file.js'
 import { type CheckFlags, readCheckFlags, readOptionalFile } from './check-flags.js'
-import { describeVerified } from './describe.js'
+import { describeVerified, row } from './describe.js'
 import { print } from './output.js'
 
 type Flags = CheckFlags & { readonly at?: string; readonly eventLog?: string; readonly nonce?: string }
@@ -25,11 +25,12 @@ export async function verify(file: string, flags: Flags): Promise<void> {
   const evidence = await readUserFile(file, 'evidence', MAX_DOCUMENT_BYTES).catch((error: unknown) => {
     throw codeOf(error) === 'FILE_TOO_LARGE' ? tooLarge() : error
   })
+  const at = flags.at === undefined ? undefined : parseTime(flags.at)
   const result = await verifyEvidence(evidence, {
     ...(await readCheckFlags(flags)),
-    at: flags.at === undefined ? undefined : parseTime(flags.at),
+    at,
     eventLog: await readOptionalFile(flags.eventLog, 'event log', MAX_DOCUMENT_BYTES),
     nonce: flags.nonce,
   })
-  print(result, flags, () => describeVerified(result))
+  print(result, flags, () => describeVerified(result, at ? [row('As of', at.toISOString())] : []))
 }

@@ -1,5 +1,6 @@
 // Replays each log at hand against the registers of evidence that has been verified.
 import { fromHex, type Hex, isZero, toHex } from '../bytes.js'
+import { CodedError } from '../coded-error.js'
 import { VerificationError } from '../errors.js'
 import { parseAs } from '../malformed.js'
 import type { Workload } from '../module-events.js'
@@ -43,7 +44,7 @@ export function checkLogs(logs: Logs, measured: Measured): CheckedLogs {
   const read = (input: Logs['eventLog'], subject: string): ReadLog | undefined =>
     input === undefined ? undefined : readLog(input, subject, { platform, bank: 'sha256' })
   const given = read(logs.eventLog, 'The event log')
-  const expected = read(logs.expectedLog, 'The expected log')
+  const expected = asOption(() => read(logs.expectedLog, 'The expected log'))
   const choose = (formats: LogFormat[], supplied?: () => ReadLog | undefined): ReadLog | undefined => {
     const ofKind = (log: ReadLog | undefined) => (log && formats.includes(log.format) ? log : undefined)
     return ofKind(given) ?? supplied?.() ?? ofKind(expected)
@@ -61,6 +62,17 @@ export function checkLogs(logs: Logs, measured: Measured): CheckedLogs {
     replayed.push(checkLog(expected, expected, measured))
   }
   return { ...(modules?.workload && { workload: modules.workload }), replayed }
+}
+
+/** The expected log is the caller's own, so a fault in it says nothing about the evidence. */
+function asOption<Log>(read: () => Log): Log {
+  try {
+    return read()
+  } catch (error) {
+    if (!(error instanceof VerificationError)) throw error
+    const prefix = error.message.startsWith('The expected log') ? '' : 'The expected log cannot be read. '
+    throw new CodedError('OPTION_INVALID', prefix + error.message)
+  }
 }
 
 function readSuppliedBootLog(bytes: Uint8Array, platform: LogPlatform): Replay {

@@ -29,6 +29,9 @@ export function readLog(input: string | Uint8Array, subject: string, reading: Re
     if (typeof input !== 'string' && isTcgLog(input)) return readBootLog(parseTcgLog(input), reading.bank)
     const text = readText(input)
     const json = parseJson(text)
+    // `inspect --json` and a challenge reply hold a module log as text.
+    const held: unknown = Object(json).eventLog
+    if (typeof held === 'string') return readModuleLog(held, reading.platform)
     // The reply of dstack's GetQuote holds the log as JSON text inside JSON.
     const inner = typeof json === 'object' && json !== null && 'event_log' in json ? json.event_log : json
     const list = typeof inner === 'string' ? parseJson(inner) : inner

@@ -1,5 +1,6 @@
 import { canonicalJson, type Json } from '../canonical-json.js'
 import { PolicyError } from '../errors.js'
+import { printable } from '../malformed.js'
 import type { Grants } from '../module-events.js'
 import type { VerifiedModule } from '../verified.js'
 import { LIST_GRANTS, type ListGrant, type ModuleRule, type Policy, SWITCH_GRANTS } from './policy.js'
@@ -17,10 +18,13 @@ function matches(pattern: string, entry: string): boolean {
   return pattern.endsWith('.*') ? entry.startsWith(pattern.slice(0, -1)) : pattern === entry
 }
 
-/** The path of the first setting that differs from what is wanted. Tables may have more keys. */
+/** The first setting that differs from what is wanted. Tables may have more keys. */
 function differingSetting(wanted: Json, found: Json | undefined, path: string): string | undefined {
   if (typeof wanted !== 'object' || wanted === null || Array.isArray(wanted)) {
-    return found !== undefined && canonicalJson(found) === canonicalJson(wanted) ? undefined : path
+    const [has, wants] = [found === undefined ? 'nothing' : canonicalJson(found), canonicalJson(wanted)]
+    return has === wants
+      ? undefined
+      : `has ${printable(has)} in ${printable(path)}; the policy wants ${printable(wants)}`
   }
   return Object.entries(wanted)
     .map(([key, value]) =>
@@ -32,7 +36,7 @@ function differingSetting(wanted: Json, found: Json | undefined, path: string): 
 function breachOf({ hash, settings, grants }: VerifiedModule, rule: ModuleRule): string | undefined {
   if (rule.hash && !rule.hash.includes(hash)) return `has the hash ${hash}; the policy wants ${rule.hash.join(' or ')}`
   const setting = rule.settings && differingSetting(rule.settings, settings, 'config')
-  if (setting) return `has another ${setting} than the policy wants`
+  if (setting) return setting
   for (const grant of LIST_GRANTS) {
     const [only, never] = [rule.only?.[grant], rule.never?.[grant]]
     const breach = entriesOf(grants, grant).find(
@@ -52,7 +56,10 @@ export function checkModuleRules(
   { modules: rules = {}, otherModules }: Policy,
 ): void {
   const refuse = (name: string, finding: string): never => {
-    throw new PolicyError('MODULE_RULE', `The module "${name}" ${finding}.`)
+    throw new PolicyError(
+      'MODULE_RULE',
+      `The module "${name}" ${finding}. Do not trust this enclave, or change the rule.`,
+    )
   }
   for (const [name, { optional }] of Object.entries(rules)) {
     if (!optional && !modules.some((module) => module.name === name))

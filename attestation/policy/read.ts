@@ -1,7 +1,8 @@
 import * as z from 'zod'
 import type { JsonObject } from '../canonical-json.js'
 import { CodedError, messageOf } from '../coded-error.js'
-import { Malformed, parseJson, parseShape } from '../malformed.js'
+import { Malformed, parseJson, parseShape, printable } from '../malformed.js'
+import { nearest } from '../nearest.js'
 import { textOf } from '../text.js'
 import { PLATFORM_KINDS, TCB_STATUSES } from '../verified.js'
 import { computeWorkloadIds } from '../workload-id.js'
@@ -14,10 +15,34 @@ export const MAX_POLICY_BYTES = 8 * 1024 * 1024
 export type PolicyInput = string | Uint8Array | object
 
 const names = z.array(z.string())
-const listOrAny = z.union([names, z.literal(true)], 'expected a list, or true for any')
 const hashes = z.preprocess((value) => [value].flat(), z.array(hexOf(32)).min(1))
 const bits = z.array(z.int().min(0).max(63))
 const yes = z.literal(true)
+
+const NAME = '[A-Za-z][\\w-]{0,63}'
+
+/** An entry that no grant could ever be would make `never` forbid nothing. */
+function entries(pattern: string, expected: string) {
+  return z.array(z.string().regex(new RegExp(`^(${pattern})$`), `expected ${expected}`))
+}
+
+const lists = {
+  calls: entries(`${NAME}\\.(${NAME}|\\*)`, '"<module>.<service>" or "<module>.*"'),
+  connect: entries(
+    'operator-chosen|([a-z0-9_.-]+|\\[[0-9a-f:.]+\\]):[1-9]\\d{0,4}',
+    '"host:port" in lower case, or "operator-chosen"',
+  ),
+  listen: entries(NAME, 'the name of a listener within its module, such as "api"'),
+  secrets: entries(NAME, 'the name of a secret within its module, such as "keystores"'),
+}
+
+const orAny = (list: z.ZodType<string[]>) =>
+  z.union([z.literal(true), z.array(z.unknown())], 'expected a list, or true for any').transform((value, context) => {
+    if (value === true) return value
+    const { data, error } = list.safeParse(value)
+    for (const { path, message } of error?.issues ?? []) context.addIssue({ code: 'custom', path, message })
+    return data ?? z.NEVER
+  })
 
 // Strict throughout: a misspelt rule would otherwise ask for nothing.
 const moduleRule = z
@@ -25,13 +50,13 @@ const moduleRule = z
     hash: hashes,
     settings: z.record(z.string(), z.json()).transform((value) => value as JsonObject),
     optional: z.boolean(),
-    only: z.strictObject({ calls: names, connect: names, listen: names, secrets: names }).partial(),
+    only: z.strictObject(lists).partial(),
     never: z
       .strictObject({
-        calls: listOrAny,
-        connect: listOrAny,
-        listen: listOrAny,
-        secrets: listOrAny,
+        calls: orAny(lists.calls),
+        connect: orAny(lists.connect),
+        listen: orAny(lists.listen),
+        secrets: orAny(lists.secrets),
         store: yes,
         logs: yes,
         flashtestation: yes,
@@ -76,6 +101,8 @@ export function readPolicy(input: PolicyInput): Policy {
     const isText = typeof input === 'string' || input instanceof Uint8Array
     if (isText && input.length > MAX_POLICY_BYTES)
       throw new Malformed(`it is over the limit of ${MAX_POLICY_BYTES} bytes`)
+    if (typeof input === 'string' && /^[^{[\n]+\.json$/i.test(input))
+      throw new Malformed("it looks like a path, where the file's content is needed")
     const policy = Object.freeze(interpret(isText ? parseJson(textOf(input, 'it')) : input))
     alreadyRead.add(policy)
     return policy
@@ -84,12 +111,23 @@ export function readPolicy(input: PolicyInput): Policy {
   }
 }
 
+/** Flashbots' objects are one record, or tables under their IDs. */
+function looksMisspelt(file: object): boolean {
+  if (Array.isArray(file) || 'attestation_type' in file || 'kind' in file) return false
+  return Object.values(file).some((value) => typeof value !== 'object' || Array.isArray(value))
+}
+
 function interpret(file: unknown): Policy {
   if (typeof file !== 'object' || file === null) throw new Malformed('it is neither a JSON object nor a list')
   const keys = Array.isArray(file) ? [] : Object.keys(file)
   if (keys.some((key) => key.toLowerCase() === 'mrtd')) return { workloadIds: computeWorkloadIds(file) }
   const isOurs = !keys.includes('attestation_type') && keys.some((key) => Object.hasOwn(schema.shape, key))
-  if (!isOurs) return { records: readMeasurements(file) }
+  if (!isOurs && !looksMisspelt(file)) return { records: readMeasurements(file) }
+  const unknown = keys.find((key) => !Object.hasOwn(schema.shape, key))
+  if (unknown !== undefined) {
+    const suggestion = nearest(unknown, Object.keys(schema.shape))
+    throw new Malformed(`"${printable(unknown)}" is an unknown key; the nearest known key is "${suggestion}"`)
+  }
   const own = parseShape(schema, file)
   return {
     records: own.measurements === undefined ? undefined : readMeasurements(own.measurements),

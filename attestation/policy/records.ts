@@ -51,8 +51,10 @@ export function matchRecord(
     throw new PolicyError('POLICY_MISMATCH', `The evidence comes from ${platform}, for which the policy has no record.`)
   const [name = '', ...others] = differences(nearest)
   const found = registers[name] ?? 'not in the signed evidence'
+  const sharesNothing = others.length + 1 === Object.keys(nearest.registers).length
+  const which = sharesNothing && candidates.length > 1 ? 'One of them is' : 'The nearest is'
   throw new PolicyError(
     'POLICY_MISMATCH',
-    `None of the policy's ${candidates.length} records for ${platform} matches. The nearest is ${nameOf(nearest)}: ${name} is ${found}; expected ${nearest.registers[name]?.join(' or ')}.${others.length > 0 ? ` Also different: ${others.join(', ')}.` : ''}`,
+    `None of the policy's ${candidates.length} records for ${platform} matches. ${which} ${nameOf(nearest)}: ${name} is ${found}; expected ${nearest.registers[name]?.join(' or ')}.${others.length > 0 ? ` Also different: ${others.join(', ')}.` : ''} The enclave runs another image: do not trust it, or get a newer policy.`,
   )
 }

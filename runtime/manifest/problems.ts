@@ -1,5 +1,6 @@
 import { parse } from 'smol-toml'
 import * as z from 'zod'
+import { nearest } from '../../attestation/nearest.js'
 
 export type Path = readonly PropertyKey[]
 
@@ -38,22 +39,6 @@ export function lineOf(toml: string, path: Path): number | undefined {
 
 export function formatPath(path: Path): string {
   return path.map((key, at) => (typeof key === 'number' ? `[${key}]` : `${at ? '.' : ''}${String(key)}`)).join('')
-}
-
-/** The candidate with the smallest edit distance to `word`. */
-export function nearest(word: string, candidates: readonly string[]): string | undefined {
-  const distance = (candidate: string): number => {
-    let row = Array.from({ length: candidate.length + 1 }, (_, at) => at)
-    for (const letter of word.slice(0, 64).toLowerCase()) {
-      const above = row
-      row = [(above[0] ?? 0) + 1]
-      for (const [at, other] of [...candidate.toLowerCase()].entries()) {
-        row.push(Math.min((row[at] ?? 0) + 1, (above[at + 1] ?? 0) + 1, (above[at] ?? 0) + (letter === other ? 0 : 1)))
-      }
-    }
-    return row.at(-1) ?? 0
-  }
-  return candidates.toSorted((a, b) => distance(a) - distance(b))[0]
 }
 
 /** The keys that `schema` knows in the table at `path`. */

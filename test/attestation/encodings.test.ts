@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto'
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
 import { sha256 } from '../../attestation/bytes.js'
+import { writeCcel } from '../../attestation/event-logs/ccel.js'
 import { computeWorkloadId, createNitroSimulator, RefusalError, verifyEvidence } from '../../attestation/index.js'
 import { failure, simulated } from './fixtures.js'
 
@@ -17,6 +18,8 @@ const FORMS = {
   'hex in UTF-16': (bytes) => Buffer.from(`\uFEFF${wrap(bytes.toString('hex'))}`, 'utf16le'),
   'base64 in big-endian UTF-16 without a mark': (bytes) => Buffer.from(bytes.toString('base64'), 'utf16le').swap16(),
   'a JSON list of bytes': (bytes) => Buffer.from(JSON.stringify([...bytes], null, 2)),
+  'a Buffer in JSON': (bytes) => JSON.stringify(bytes),
+  'a JSON document in base64': (bytes) => btoa(JSON.stringify({ quote: bytes.toString('hex') })),
 }
 
 const tdx = await simulated()
@@ -72,6 +75,10 @@ test.each([
   ['an AMD SEV-SNP report', startingWith(1184, [0, '05000000'], [0x34, '01000000']).toString('hex')],
   ['HCL report of an AMD SEV-SNP machine', startingWith(2600, [0, '48434c4101'], [1224, '02'])],
   ['a TDREPORT', startingWith(1024, [0, '81'])],
+  ['a boot log', writeCcel([[], [], []])],
+  ['the ACPI table', startingWith(56, [0, '4343454c38000000'])],
+  ["Intel's collateral", JSON.stringify(tdx.collateral)],
+  ['Flashbots list of accepted images', '[{"attestation_type":"dcap-tdx"}]'],
   ['it is empty', Buffer.alloc(0)],
   ['not hex, base64 or JSON: it has the character "<"', '<html>Bad gateway</html>'],
   ['error reply, which says "Give a nonce"', '{"ok":false,"error":{"message":"Give a nonce"}}'],

@@ -214,3 +214,13 @@ test.each([
   })
   fc.assert(property, SEEDED)
 })
+
+test('an expected log may lie within a reply, and one that is unreadable refuses nothing', async () => {
+  const { quote, trust } = await simulated()
+  const { replayed } = await verifyEvidence(quote, { ...trust, expectedLog: json({ ok: true, eventLog: LOG.text }) })
+  expect(replayed).toEqual([{ format: 'redoubt', registers: ['rtmr3'] }])
+  expect(await failure(verifyEvidence(quote, { ...trust, expectedLog: '{}' }))).toMatchObject({
+    code: 'OPTION_INVALID',
+    message: expect.stringContaining('The expected log'),
+  })
+})

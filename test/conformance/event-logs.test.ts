@@ -74,6 +74,13 @@ describe("dstack's real log and quote", () => {
     })
   })
 
+  test("verify together as dstack's reply, and not with an event taken out", async () => {
+    const reply = (events) => json({ quote: quote.toString('hex'), event_log: JSON.stringify(events) })
+    const events = JSON.parse(log.toString())
+    expect((await verifyEvidence(reply(events), options)).replayed).toEqual([{ format: 'dstack', registers: RTMRS }])
+    expect((await failure(verifyEvidence(reply(events.slice(0, -1)), options))).code).toBe('EVENT_LOG_MISMATCH')
+  })
+
   test('are refused when a payload is edited and its digest is kept', async () => {
     const events = (JSON.parse(log.toString()) as { event: string }[]).map((event) =>
       event.event === 'compose-hash' ? { ...event, event_payload: '00' } : event,
