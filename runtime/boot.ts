@@ -6,6 +6,8 @@ import type { Logger } from './telemetry/logger.js'
 /** What each step of the boot works with. */
 export type Boot = {
   readonly plan: Plan
+  /** Reads the configuration anew. */
+  replan(): Promise<Plan>
   readonly platform: Platform | undefined
   readonly log: Logger
   readonly metrics: HostMetrics

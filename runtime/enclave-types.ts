@@ -15,6 +15,8 @@ export type EnclaveOptions = PlatformOptions & {
   readonly sandbox?: boolean | undefined
   /** On the platform `none`, the folder of secret files. `<state>/secrets` unless given. */
   readonly secrets?: string | undefined
+  /** On the platform `none`, reloads when a file of settings changes. */
+  readonly watch?: boolean | undefined
   /** Where JSON log lines go. Standard error unless given. */
   readonly log?: LogDestination | undefined
   readonly logLevel?: LogLevel | undefined
@@ -32,6 +34,8 @@ export type Enclave = {
   /** A quote over `nonce`, with the event log and collateral: what the challenge endpoint answers. */
   evidence(nonce: Uint8Array | string): Promise<EvidenceDocument>
   health(): Health
+  /** On the platform `none`, reads settings and secrets again. If that fails, the former settings stay. */
+  reload(): Promise<void>
   /** Stops taking connections, lets open requests finish for up to 10 seconds, and ends every module. */
   close(): Promise<void>
 }

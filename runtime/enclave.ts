@@ -2,19 +2,20 @@ import { writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { CodedError, messageOf } from '../attestation/coded-error.js'
 import type { Boot } from './boot.js'
+import { configure, type ManifestArgument } from './configuration.js'
 import { summarise } from './control/health.js'
 import { requireEvidence } from './control/routes.js'
 import type { Enclave, EnclaveOptions } from './enclave-types.js'
 import { createHostServices } from './host-services.js'
 import type { BuiltIns } from './manifest/modules.js'
-import type { ManifestInput } from './manifest/schema.js'
 import { measure } from './measurement/measure.js'
-import { planEnclave } from './measurement/plan.js'
+import { type Plan, planEnclave } from './measurement/plan.js'
 import { openListeners } from './network/open-listeners.js'
 import { isHardware, openPlatform } from './platforms.js'
 import { createInputs, inputNames, moduleInputNames } from './provisioning/inputs.js'
 import { Intake } from './provisioning/intake.js'
-import { provideLocally } from './provisioning/local-inputs.js'
+import { localProvider } from './provisioning/local-inputs.js'
+import { createReload, type ReloadParts, refuseReload } from './reload.js'
 import { createLinuxSandbox } from './sandbox/linux-sandbox.js'
 import { createNoSandbox } from './sandbox/no-sandbox.js'
 import type { Sandbox } from './sandbox/sandbox.js'
@@ -26,12 +27,13 @@ import { Supervisor } from './supervision/supervisor.js'
 import { HostMetrics } from './telemetry/host-metrics.js'
 import { createLogger } from './telemetry/logger.js'
 import { standardError } from './telemetry/standard-error.js'
+import { watchFiles } from './watch-files.js'
 
 const LOG_FLUSH_MS = 1000
 
 /** Measures the manifest, and then runs it. If any step fails, those before it are undone. */
 export async function bootEnclave(
-  manifest: string | ManifestInput,
+  manifest: ManifestArgument,
   options: EnclaveOptions,
   builtIns: BuiltIns,
 ): Promise<Enclave> {
@@ -43,7 +45,12 @@ export async function bootEnclave(
     )
   }
   const log = createLogger(options.log ?? standardError, options.logLevel ?? 'info')
-  const plan = await planEnclave(manifest, builtIns, sandbox)
+  const replan = async (): Promise<Plan> => {
+    const configuration = await configure(manifest, options.platform !== 'none')
+    for (const warning of configuration.warnings ?? []) log.warn(warning)
+    return planEnclave(configuration, builtIns, sandbox)
+  }
+  const plan = await replan()
   const platform = await openPlatform(options)
 
   const steps: (() => unknown)[] = [() => standardError.flush(LOG_FLUSH_MS)]
@@ -62,7 +69,7 @@ export async function bootEnclave(
     return closing
   }
   try {
-    const boot: Boot = { plan, platform, log, metrics: new HostMetrics(), onClose: (step) => steps.push(step) }
+    const boot: Boot = { plan, replan, platform, log, metrics: new HostMetrics(), onClose: (step) => steps.push(step) }
     return { ...(await run(boot, options, () => closing !== undefined)), close }
   } catch (error) {
     await close()
@@ -86,15 +93,16 @@ async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean
   const supervisor = new Supervisor(plan.modules, {
     sandbox,
     log,
-    services: createHostServices({ stores, attester, onDenied }),
+    services: createHostServices({ stores, attester, onDenied, reload: () => reload() }),
     hasStore: (module) => stores.of(module) !== undefined,
     onCrash: (module) => metrics.restarts.inc({ module }),
     onDenied,
   })
   const inputs = createInputs(plan.workload, supervisor, stores)
   const { operators } = plan.workload.manifest
-  if (!platform)
-    await provideLocally(moduleInputNames(plan.workload), options.secrets ?? join(state.path, 'secrets'), inputs)
+  const provide = localProvider(options.secrets ?? join(state.path, 'secrets'), inputs)
+  const reload: Enclave['reload'] = platform ? refuseReload : await reloading(boot, options, { supervisor, provide })
+  if (!platform) await provide(plan)
   else if (operators.length === 0 && inputNames(plan.workload).length > 0) {
     log.warn({ names: inputNames(plan.workload) }, 'The manifest has no operators, so nobody can provision these')
   }
@@ -112,7 +120,33 @@ async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean
   await supervisor.start(options.signal)
   log.info({ workloadId, platform: platform?.name ?? 'none', endpoints, status: health().status }, 'The enclave is up')
   const evidence: Enclave['evidence'] = async (nonce) => requireEvidence(attester).evidenceDocument(nonce, 'embedder')
-  return { workloadId, trustRoot, endpoints, health, evidence }
+  return { workloadId, trustRoot, endpoints, health, evidence, reload }
+}
+
+async function reloading(
+  { plan, replan, log, onClose }: Boot,
+  { watch }: EnclaveOptions,
+  parts: Pick<ReloadParts, 'supervisor' | 'provide'>,
+): Promise<Enclave['reload']> {
+  let { files } = plan
+  const reload = createReload(plan, {
+    ...parts,
+    log,
+    async replan() {
+      const next = await replan()
+      files = next.files
+      return next
+    },
+  })
+  // A failure is logged.
+  if (watch)
+    onClose(
+      await watchFiles(
+        () => files,
+        () => reload().catch(() => {}),
+      ),
+    )
+  return reload
 }
 
 /** A lasting folder is needed only for what can be read again: a store whose key outlives the enclave, or local secrets. */

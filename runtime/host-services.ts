@@ -1,6 +1,6 @@
 import * as z from 'zod'
 import type { Attester } from '../attestation/attester.js'
-import { CodedError } from '../attestation/coded-error.js'
+import { CodedError, codeOf } from '../attestation/coded-error.js'
 import { checkAgainst, formatPath } from './manifest/problems.js'
 import { connectFor } from './network/outbound.js'
 import { type ModuleStore, STORE_LIMITS } from './store/module-store.js'
@@ -49,10 +49,11 @@ export type ServiceParts = {
   readonly stores: Stores
   readonly attester: Attester | undefined
   onDenied(module: SupervisedModule, code: string): void
+  reload(): Promise<void>
 }
 
 /** The host's services. Each acts for the caller alone: no request can name another module. */
-export function createHostServices({ stores, attester, onDenied }: ServiceParts): HostServices {
+export function createHostServices({ stores, attester, onDenied, reload }: ServiceParts): HostServices {
   const denied = (caller: SupervisedModule, code: string, action: string, grant: string): CodedError => {
     onDenied(caller, code)
     const { name } = caller.plan
@@ -77,6 +78,12 @@ export function createHostServices({ stores, attester, onDenied }: ServiceParts)
       const { prefix, after } = parse('range', REQUESTS.range, request)
       return storeOf(caller).list(prefix, after)
     },
+    reload: () =>
+      reload().catch((error: unknown) => {
+        if (['RELOAD_UNAVAILABLE', 'RELOAD_NEEDS_RESTART'].includes(codeOf(error) ?? '')) throw error
+        // Any other reason could quote another module's settings.
+        throw new CodedError('RELOAD_FAILED', "The former settings stay. The host's log says why.")
+      }),
     attest(caller, request, { signal }) {
       const binding = parse('binding', REQUESTS.binding, request)
       const { name, grants } = caller.plan

@@ -6,8 +6,8 @@ import { simulatedNitroWorkloadId } from '../attestation/simulator/nitro-simulat
 import { simulatedWorkloadId } from '../attestation/simulator/tdx-simulator.js'
 import type { LogFacts } from '../attestation/verified.js'
 import { computeWorkloadIds, platformOfMeasurements } from '../attestation/workload-id.js'
+import { configure, type ManifestArgument } from './configuration.js'
 import type { BuiltIns } from './manifest/modules.js'
-import type { ManifestInput } from './manifest/schema.js'
 import { planEnclave } from './measurement/plan.js'
 import type { PlatformName } from './platforms.js'
 
@@ -46,7 +46,7 @@ const PLATFORMS: Record<
 }
 
 export async function inspect(
-  input: string | ManifestInput,
+  input: ManifestArgument,
   options: InspectOptions,
   builtIns: BuiltIns,
 ): Promise<Inspection> {
@@ -64,7 +64,7 @@ export async function inspect(
       `The measurements are those of ${platformOfMeasurements(measurements)}, not ${platform}.`,
     )
   }
-  const { workload, log } = await planEnclave(input, builtIns, sandbox)
+  const { workload, log } = await planEnclave(await configure(input, true), builtIns, sandbox)
   const registers = PLATFORMS[platform].registers(log)
   const boot = Object.entries(measurements ?? {}).filter(([name]) => !(name.toLowerCase() in registers))
   const workloadIds = measurements

@@ -8,10 +8,18 @@ export const HOST_CONTEXT = 2
 export const FIRST_MODULE_CONTEXT = 3
 
 /** What a module may ask of the host. Each service checks the caller's own grants. */
-export const HOST_PORTS = { waiting: 1, connect: 2, storeGet: 3, storeWrite: 4, storeList: 5, attest: 6 } as const
+export const HOST_PORTS = {
+  waiting: 1,
+  connect: 2,
+  storeGet: 3,
+  storeWrite: 4,
+  storeList: 5,
+  attest: 6,
+  reload: 7,
+} as const
 
 /** What the host, and only the host, asks of a module. */
-export const GUEST_PORTS = { start: 1, stop: 2, ping: 3, secret: 4, connection: 5, metrics: 6 } as const
+export const GUEST_PORTS = { start: 1, stop: 2, ping: 3, secret: 4, connection: 5, metrics: 6, reload: 7 } as const
 
 /** A module's own services follow from here. */
 export const FIRST_SERVICE_PORT = 1024
@@ -33,6 +41,8 @@ export type StartRequest = {
   /** Every module's name, in context order. */
   readonly modules: readonly string[]
 }
+
+export type ReloadRequest = Pick<StartRequest, 'settings' | 'grants'>
 
 export type SecretDelivery = { readonly name: string; readonly value: Uint8Array }
 

@@ -11,6 +11,7 @@ import {
   DESCRIPTORS,
   GUEST_PORTS,
   HOST_CONTEXT,
+  type ReloadRequest,
   type SecretDelivery,
   type StartRequest,
 } from '../bus/protocol.js'
@@ -77,10 +78,20 @@ async function start(request: StartRequest): Promise<void> {
     secrets: secrets.forModule(grants),
     attestation: createAttestation(callHost),
     metrics,
+    requestReload: () => callHost('reload', undefined),
   }
   serveServices(server, definition, context, request)
   await definition.start(context)
   running = { definition, context }
+}
+
+/** False if the module has to be restarted to take them. */
+async function reload({ settings, grants }: ReloadRequest): Promise<boolean> {
+  if (!running?.definition.reload) return false
+  const changes = { settings: await parseSettings(running.definition, settings), grants }
+  await running.definition.reload({ ...running.context, ...changes })
+  Object.assign(running.context, changes)
+  return true
 }
 
 async function stop(): Promise<void> {
@@ -108,6 +119,7 @@ function withReason<Request>(step: (request: Request) => Promise<unknown>): (req
 }
 
 server.serve(GUEST_PORTS.start, withReason(start))
+server.serve(GUEST_PORTS.reload, withReason(reload))
 server.serve(GUEST_PORTS.stop, withReason(stop))
 server.serve(
   GUEST_PORTS.secret,

@@ -2,29 +2,34 @@ import { dirname, resolve } from 'node:path'
 import { parse, TomlError } from 'smol-toml'
 import { CodedError } from '../../attestation/coded-error.js'
 import { decodeText } from '../../attestation/text.js'
+import type { Configuration } from '../configuration.js'
 import { readUserFile } from '../read-file.js'
 import { loadClientRules } from './clients.js'
 import { checkAgainst, formatPath, lineOf, type Problem } from './problems.js'
-import { type Manifest, type ManifestInput, manifestSchema } from './schema.js'
+import { type Manifest, manifestSchema } from './schema.js'
 
-const MAX_MANIFEST_BYTES = 8 * 2 ** 20
+export const MAX_MANIFEST_BYTES = 8 * 2 ** 20
 const MAX_PROBLEMS_SHOWN = 5
 
 export type ManifestSource = {
   readonly manifest: Manifest
   /** What its relative paths start from. */
   readonly folder: string
+  /** Those read so far. */
+  readonly files: string[]
   /** The error for problems found later, with their lines. */
   invalid(...problems: Problem[]): CodedError
 }
 
 /** Reads and checks a manifest, given as the path of a TOML file or as an object. */
-export async function readManifest(input: string | ManifestInput): Promise<ManifestSource> {
+export async function readManifest(configuration: Configuration): Promise<ManifestSource> {
+  const { manifest: input, describe } = configuration
   const file = typeof input === 'string' ? input : undefined
   const toml =
     file === undefined ? undefined : decodeText(await readUserFile(file, 'manifest', MAX_MANIFEST_BYTES), file)
   const invalid = (...problems: Problem[]): CodedError => {
     const lines = problems.slice(0, MAX_PROBLEMS_SHOWN).map(({ path, message }) => {
+      if (describe) return describe({ path, message })
       const line = toml === undefined ? undefined : lineOf(toml, path)
       return `${file ?? 'Manifest'}${line ? `, line ${line}` : ''}: ${formatPath(path) || 'it'} ${message}.`
     })
@@ -33,12 +38,17 @@ export async function readManifest(input: string | ManifestInput): Promise<Manif
   }
   const { value, problems } = checkAgainst(manifestSchema, toml === undefined ? input : parseToml(toml, String(file)))
   if (!value) throw invalid(...problems)
-  const folder = resolve(file === undefined ? '.' : dirname(file))
+  const folder = resolve(file === undefined ? (configuration.folder ?? '.') : dirname(file))
   await loadClientRules(value, folder, invalid)
-  return { manifest: value, folder, invalid }
+  return {
+    manifest: value,
+    folder,
+    invalid,
+    files: [...(configuration.files ?? []), ...(file === undefined ? [] : [file])],
+  }
 }
 
-function parseToml(toml: string, file: string): unknown {
+export function parseToml(toml: string, file: string): unknown {
   try {
     return parse(toml, { integersAsBigInt: 'asNeeded', maxDepth: 32, unsafeKeyBehaviour: 'throw' })
   } catch (error) {

@@ -2,10 +2,12 @@ import type { Hex } from '../../attestation/bytes.js'
 import { messageOf } from '../../attestation/coded-error.js'
 import type { Workload } from '../../attestation/module-events.js'
 import { buildModuleLog, type ModuleLog } from '../../attestation/module-log.js'
+import type { Configuration } from '../configuration.js'
 import { controlGrant, sortedSet } from '../manifest/grants.js'
+import { inlineFiles } from '../manifest/inline-files.js'
 import { type BuiltIns, type ResolvedModule, resolveModules } from '../manifest/modules.js'
 import { type ManifestSource, readManifest } from '../manifest/read.js'
-import type { Manifest, ManifestInput } from '../manifest/schema.js'
+import type { Manifest } from '../manifest/schema.js'
 import { VERSION } from '../version.js'
 import { Bundler } from './bundler.js'
 import { type Files, hashFiles } from './files.js'
@@ -18,6 +20,9 @@ export type PlannedModule = ResolvedModule & { readonly files: Files; readonly h
 export type Plan = {
   readonly manifest: Manifest
   readonly folder: string
+  readonly configuration: Configuration
+  /** The files that the settings came from. */
+  readonly files: readonly string[]
   readonly runtime: RuntimeCode
   /** Sorted by name. */
   readonly modules: readonly PlannedModule[]
@@ -25,9 +30,10 @@ export type Plan = {
   readonly log: ModuleLog
 }
 
-export async function planEnclave(input: string | ManifestInput, builtIns: BuiltIns, sandbox: boolean): Promise<Plan> {
-  const source = await readManifest(input)
-  const { manifest, folder } = source
+export async function planEnclave(configuration: Configuration, builtIns: BuiltIns, sandbox: boolean): Promise<Plan> {
+  const source = await readManifest(configuration)
+  await inlineFiles(source, builtIns)
+  const { manifest, folder, files } = source
   const [runtime, modules] = await Promise.all([readRuntimeCode(), withCode(source, resolveModules(source, builtIns))])
   const { control, metrics, store } = manifest
   const { tls: _attested, http2: _always, ...controlListener } = controlGrant(manifest)
@@ -50,7 +56,7 @@ export async function planEnclave(input: string | ManifestInput, builtIns: Built
     },
     modules: modules.map(({ name, hash, settings, grants }) => ({ type: 'module', name, hash, settings, grants })),
   }
-  return { manifest, folder, runtime, modules, workload, log: buildModuleLog(workload) }
+  return { manifest, folder, configuration, files, runtime, modules, workload, log: buildModuleLog(workload) }
 }
 
 async function withCode(source: ManifestSource, modules: readonly ResolvedModule[]): Promise<PlannedModule[]> {

@@ -10,6 +10,8 @@ export type BuiltIn = {
   readonly addons: { readonly [file: string]: string }
   readonly services: readonly string[]
   readonly startSeconds: number
+  /** Puts the content of files that the settings name in the place of their paths, so that it is what is measured. */
+  inline?(settings: JsonObject, readText: (path: string) => Promise<string>): Promise<JsonObject>
   /** The grants that follow from the settings. `callers` are the modules that may call this one. */
   grants(settings: JsonObject, callers: readonly string[]): Partial<Grants>
 }

@@ -16,6 +16,8 @@ export type Context<Settings = JsonObject> = {
   readonly secrets: Secrets
   readonly attestation: Attestation
   readonly metrics: Metrics
+  /** Has the host read its configuration and local secrets again. Fails with `RELOAD_UNAVAILABLE` in an enclave. */
+  requestReload(): Promise<void>
 }
 
 export type Call<Settings = JsonObject> = {
@@ -55,6 +57,11 @@ export type ModuleDefinition<Settings = JsonObject> = {
   readonly services?: { readonly [service: string]: Service<Settings> }
   /** The module counts as running once this settles. Modules that call it start only then. */
   start(context: Context<Settings>): unknown
+  /**
+   * On the platform `none`, takes changed settings and `connect` grants while running. If it throws, the former ones
+   * stay. A module without it is restarted.
+   */
+  reload?(context: Context<Settings>): unknown
   /** Runs at shutdown, after open calls and requests have finished. */
   stop?(context: Context<Settings>): unknown
 }

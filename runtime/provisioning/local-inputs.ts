@@ -1,23 +1,40 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 import { CodedError } from '../../attestation/coded-error.js'
+import type { Values } from '../configuration.js'
+import type { Plan } from '../measurement/plan.js'
 import { readUserFile } from '../read-file.js'
-import type { Inputs } from './inputs.js'
+import { type Inputs, moduleInputNames } from './inputs.js'
 import { PROVISION_LIMITS } from './protocol.js'
 
+/** Delivers a plan's secrets and parameters, and on a later call those that have changed. */
+export function localProvider(folder: string, inputs: Inputs): (plan: Plan) => Promise<void> {
+  const delivered = new Map<string, Buffer>()
+  return async ({ workload, configuration }) => {
+    const given = (await configuration.values?.()) ?? {}
+    for (const [name, value] of await readLocally(moduleInputNames(workload), folder, given)) {
+      if (delivered.get(name)?.equals(value)) continue
+      inputs.check(name, value.length)
+      await inputs.provide(name, value)
+      delivered.set(name, value)
+    }
+  }
+}
+
 /** On the platform `none` nothing can be attested, so each value comes from the environment or from a file in `folder`. */
-export async function provideLocally(names: readonly string[], folder: string, inputs: Inputs): Promise<void> {
+async function readLocally(names: readonly string[], folder: string, given: Values): Promise<Map<string, Buffer>> {
   const sources = names.map((name) => {
     const variable = `REDOUBT_SECRET_${name.toUpperCase().replace(/[.-]/g, '_')}`
-    return { name, variable, file: join(folder, name), text: process.env[variable] }
+    return { name, variable, file: join(folder, name), text: given[name] ?? process.env[variable] }
   })
   const missing = sources
     .filter(({ text, file }) => text === undefined && !existsSync(file))
     .map(({ name, file, variable }) => `"${name}" is missing. Put it in the file ${file}, or set ${variable}.`)
   if (missing.length > 0) throw new CodedError('SECRET_MISSING', missing.join('\n'))
+  const values = new Map<string, Buffer>()
   const claimed = new Map<string, string>()
   for (const { name, variable, file, text } of sources) {
-    if (text !== undefined && claimed.has(variable)) {
+    if (process.env[variable] !== undefined && claimed.has(variable)) {
       throw new CodedError(
         'SECRET_AMBIGUOUS',
         `${variable} could mean "${claimed.get(variable)}" or "${name}". Use files.`,
@@ -26,7 +43,7 @@ export async function provideLocally(names: readonly string[], folder: string, i
     claimed.set(variable, name)
     const value =
       text === undefined ? await readUserFile(file, 'secret', PROVISION_LIMITS.valueBytes) : Buffer.from(text)
-    inputs.check(name, value.length)
-    await inputs.provide(name, value)
+    values.set(name, value)
   }
+  return values
 }

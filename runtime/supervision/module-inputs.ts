@@ -8,14 +8,22 @@ import { Redactor } from '../telemetry/redactor.js'
 /** The secrets and parameters that operators have sent for one module. They stay in memory across its restarts. */
 export class ModuleInputs {
   readonly redactor = new Redactor()
-  /** The names that the settings refer to. The module cannot start without them. */
-  readonly inSettings: readonly string[]
-  readonly #plan: PlannedModule
+  readonly #plan: () => PlannedModule
   readonly #values = new Map<string, Uint8Array>()
+  readonly #names = new WeakMap<JsonObject, readonly string[]>()
 
-  constructor(plan: PlannedModule) {
+  constructor(plan: () => PlannedModule) {
     this.#plan = plan
-    this.inSettings = [...new Set(findReferences(plan.settings).map(({ reference }) => nameOf(reference)))]
+  }
+
+  /** The names that the settings refer to. The module cannot start without them. */
+  get inSettings(): readonly string[] {
+    const { settings } = this.#plan()
+    const names = this.#names.get(settings) ?? [
+      ...new Set(findReferences(settings).map(({ reference }) => nameOf(reference))),
+    ]
+    this.#names.set(settings, names)
+    return names
   }
 
   has(name: string): boolean {
@@ -37,10 +45,10 @@ export class ModuleInputs {
   }
 
   secrets(): [string, Uint8Array][] {
-    return [...this.#values].filter(([name]) => this.#plan.grants.secrets.includes(name))
+    return [...this.#values].filter(([name]) => this.#plan().grants.secrets.includes(name))
   }
 
   settings(): JsonObject {
-    return mapReferences(this.#plan.settings, (reference) => this.text(reference) ?? '')
+    return mapReferences(this.#plan().settings, (reference) => this.text(reference) ?? '')
   }
 }

@@ -39,7 +39,6 @@ export type Surroundings = Omit<ProcessSurroundings, 'redactor'> & {
 
 /** Keeps one module running: waits for what it needs, starts it, and restarts it with back-off. */
 export class SupervisedModule {
-  readonly plan: PlannedModule
   readonly context: number
   readonly inputs: ModuleInputs
   hasRun = false
@@ -48,6 +47,7 @@ export class SupervisedModule {
   readonly #stopping = new AbortController()
   /** Secrets that `start` has asked for and not got. */
   readonly #awaited = new Set<string>()
+  #plan: PlannedModule
   #state: Exclude<ModuleState, 'crash-loop'> = 'waiting'
   #process: ModuleProcess | undefined
   #loop: Promise<void> | undefined
@@ -59,11 +59,20 @@ export class SupervisedModule {
   #isPlannedExit = false
 
   constructor(plan: PlannedModule, context: number, around: Surroundings) {
-    this.plan = plan
+    this.#plan = plan
     this.context = context
-    this.inputs = new ModuleInputs(plan)
+    this.inputs = new ModuleInputs(() => this.#plan)
     this.#around = around
     this.#log = around.log.child({ module: plan.name })
+  }
+
+  get plan(): PlannedModule {
+    return this.#plan
+  }
+
+  /** Its targets hold at once, and its settings from the next start. */
+  adopt(plan: PlannedModule): void {
+    this.#plan = plan
   }
 
   get isRunning(): boolean {
