@@ -1,0 +1,43 @@
+// Where a mux's validator keys come from, besides its own list.
+import { CodedError, type Hex } from 'redoubt/module'
+import { parseKeyList } from './key-list.js'
+import { lidoKeys } from './lido.js'
+import type { Loader, Sources } from './loader.js'
+import { SSV_NODE_URL, SSV_PUBLIC_URL, ssvKeys } from './ssv.js'
+import { staderKeys } from './stader.js'
+
+export { inlineKeyFiles } from './files.js'
+export { type Loader, loaderSchema, type Sources } from './loader.js'
+
+type SsvSettings = { readonly ssv_node_api_url?: unknown; readonly ssv_public_api_url?: unknown }
+
+/** The URLs that a loader reaches, besides `rpc_url`. */
+export function loaderTargets(loader: Loader, settings: SsvSettings): string[] {
+  if ('url' in loader) return [loader.url]
+  if (loader.registry !== 'ssv') return []
+  const urls = [settings.ssv_node_api_url ?? SSV_NODE_URL, settings.ssv_public_api_url ?? SSV_PUBLIC_URL]
+  return urls.filter((url) => typeof url === 'string')
+}
+
+export function refreshes(loader: Loader): boolean {
+  return loader.enable_refreshing
+}
+
+export async function loadKeys(loader: Loader, sources: Sources): Promise<Hex[]> {
+  try {
+    return [...new Set(await fetchKeys(loader, sources))]
+  } catch (error) {
+    const source = 'url' in loader ? new URL(loader.url).host : `the ${loader.registry} registry`
+    const reason = String(Object(error).shortMessage ?? Object(error).message).replace(/\.$/, '')
+    throw new CodedError('KEYS_UNAVAILABLE', `Cannot load validator keys from ${source}: ${reason}.`)
+  }
+}
+
+async function fetchKeys(loader: Loader, sources: Sources): Promise<Hex[]> {
+  if ('url' in loader) return parseKeyList(await sources.request(loader.url))
+  if (loader.registry === 'ssv') return ssvKeys(loader.node_operator_id, sources)
+  const operator = BigInt(loader.node_operator_id)
+  return loader.registry === 'lido'
+    ? lidoKeys(operator, loader.lido_module_id, sources)
+    : staderKeys(operator, loader.stader_pool, sources)
+}
