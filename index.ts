@@ -5,7 +5,14 @@ import { type Inspection, type InspectOptions, inspect } from './runtime/inspect
 import type { ManifestInput } from './runtime/manifest/schema.js'
 
 export { CodedError } from './attestation/coded-error.js'
-export { type KeystoreFile, packKeystores } from './modules/signer/contract.js'
+export {
+  type KeyFiles,
+  type KeyFormat,
+  type KeyLocations,
+  type ProxyFiles,
+  readKeys,
+} from './modules/signer/key-files.js'
+export { type KeystoreFile, packKeystores } from './modules/signer/key-pack.js'
 export type { Health } from './runtime/control/health.js'
 export { type Operator, type Provisioned, type ProvisionOptions, provision } from './runtime/provisioning/client.js'
 export type { Enclave, EnclaveOptions, Inspection, InspectOptions, ManifestInput }

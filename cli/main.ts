@@ -108,6 +108,13 @@ withChecks(command('provision <url>', 'verify an enclave against --workload-id o
   .option('--store-key <file>', "send the store's key: 32 bytes, or 64 hex digits")
   .option('--keystore <files...>', "EIP-2335 keystores, which together replace the signer's keys")
   .option('--password-file <files...>', 'one for all keystores, or one for each in the same order')
+  .option('--keys-format <client>', "a client's layout: lighthouse, teku, lodestar, prysm or nimbus")
+  .option('--keys-path <path>', "that client's keystores")
+  .option('--secrets-path <path>', "that client's passwords")
+  .option('--plain-keys <file>', 'a JSON list of validator secret keys in hex')
+  .option('--proxy-dir <folder>', "import Commit-Boost's proxy store of plain files")
+  .option('--proxy-keys-path <folder>', "import Commit-Boost's ERC-2335 proxy store")
+  .option('--proxy-secrets-path <folder>', "that store's passwords")
   .option('--signer <module>', "the signer's name in the manifest", 'signer')
   .action(async (url, flags) => (await import('./provision.js')).provision(url, flags))
 

@@ -1,24 +1,23 @@
 import { existsSync } from 'node:fs'
 import { CodedError } from '../attestation/coded-error.js'
-import { KEYSTORES_SECRET, packKeystores } from '../modules/signer/contract.js'
+import { KEYSTORES_SECRET } from '../modules/signer/contract.js'
 import { checkPinned, provision as send } from '../runtime/provisioning/client.js'
 import { PROVISION_LIMITS, STORE_KEY_NAME } from '../runtime/provisioning/protocol.js'
 import { secretText } from '../runtime/provisioning/secret-text.js'
 import { readUserFile } from '../runtime/read-file.js'
 import { type CheckFlags, readCheckFlags } from './check-flags.js'
-import { readJsonObject } from './json-file.js'
+import { type KeyFlags, readKeyFlags } from './key-flags.js'
 import { print, reportFailure } from './output.js'
 
-type Flags = CheckFlags & {
-  readonly operatorKey?: string
-  readonly secret?: string[]
-  readonly secretEnv?: string[]
-  readonly parameter?: string[]
-  readonly storeKey?: string
-  readonly keystore?: string[]
-  readonly passwordFile?: string[]
-  readonly signer: string
-}
+type Flags = CheckFlags &
+  KeyFlags & {
+    readonly operatorKey?: string
+    readonly secret?: string[]
+    readonly secretEnv?: string[]
+    readonly parameter?: string[]
+    readonly storeKey?: string
+    readonly signer: string
+  }
 
 const usage = (message: string): CodedError => new CodedError('USAGE', message)
 const readSecret = (path: string, what: string): Promise<Buffer> =>
@@ -31,20 +30,6 @@ function assignments(flag: string, list: readonly string[] = []): [name: string,
     if (at < 1) throw usage(`${flag} takes <module>.<name>=…. See --help.`)
     return [text.slice(0, at), text.slice(at + 1)]
   })
-}
-
-async function readKeystores({ keystore: files = [], passwordFile = [] }: Flags): Promise<string> {
-  if (files.length === 0 || (passwordFile.length !== 1 && passwordFile.length !== files.length)) {
-    throw usage(
-      `Give --keystore with one --password-file for all, or one for each (keystores: ${files.length}, passwords: ${passwordFile.length}).`,
-    )
-  }
-  const passwords = await Promise.all(passwordFile.map((path) => readText(path, 'password file')))
-  const keystores = []
-  for (const [at, file] of files.entries()) {
-    keystores.push({ keystore: await readJsonObject(file, 'keystore'), password: passwords[at] ?? passwords[0] ?? '' })
-  }
-  return packKeystores(keystores)
 }
 
 async function readValues(flags: Flags): Promise<Record<string, Uint8Array | string>> {
@@ -66,7 +51,8 @@ async function readValues(flags: Flags): Promise<Record<string, Uint8Array | str
     if (value === undefined) throw usage(`The variable for "${name}" is not set.`)
     add(name, value)
   }
-  if (flags.keystore || flags.passwordFile) add(`${flags.signer}.${KEYSTORES_SECRET}`, await readKeystores(flags))
+  const keys = await readKeyFlags(flags)
+  if (keys !== undefined) add(`${flags.signer}.${KEYSTORES_SECRET}`, keys)
   return Object.fromEntries(values)
 }
 
@@ -96,8 +82,6 @@ export async function provision(url: string, flags: Flags): Promise<void> {
   const [first] = errors
   if (!first) return print(outcome, flags, () => taken)
   if (!flags.json && taken.length > 0) print(outcome, flags, () => taken)
-  // The signer knows keystores only by their position.
-  const named = (match: string, position: string): string => flags.keystore?.[Number(position) - 1] ?? match
-  const messages = errors.map(({ message }) => message.replace(/Keystore (\d+)/, named)).join('\n')
+  const messages = errors.map(({ message }) => message).join('\n')
   reportFailure(new CodedError(first.code, messages), flags.json, { workloadId, results })
 }

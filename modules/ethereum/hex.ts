@@ -9,6 +9,14 @@ export function hexOf(length: number): z.ZodType<Hex, string> {
     .transform((text) => text.toLowerCase() as Hex)
 }
 
+/** The same with or without its 0x, as key files and Commit-Boost's settings have it. */
+export function looseHexOf(length: number): z.ZodType<Hex, string> {
+  return z
+    .string()
+    .regex(new RegExp(`^(0x)?[0-9a-fA-F]{${length * 2}}$`), `must be ${length} bytes in hex`)
+    .transform((text): Hex => `0x${text.slice(-length * 2).toLowerCase()}`)
+}
+
 export function toHex(bytes: Uint8Array): Hex {
   return `0x${Buffer.from(bytes).toString('hex')}`
 }

@@ -1,42 +1,119 @@
-import type { Hex } from 'redoubt/module'
+/**
+ * The signer's services, typed, for the modules that call it. It imports no code.
+ *
+ * @module
+ */
+import type { Bus, CallOptions, Hex } from 'redoubt/module'
 
 /** The secret through which keystores arrive. */
 export const KEYSTORES_SECRET = 'keystores'
 
-/** For `signer.sign`. There is no signing ID here: the signer takes the caller's from the manifest. */
-export type SignRequest = {
-  readonly pubkey: Hex | Uint8Array
-  readonly objectRoot: Hex | Uint8Array
-  /** From 0 to 2^64 - 1. It is signed, and not otherwise checked. */
+export const SECRETS = {
+  keystores: KEYSTORES_SECRET,
+  jwts: 'jwts',
+  adminJwt: 'admin-jwt',
+  tlsCert: 'tls-cert',
+  tlsKey: 'tls-key',
+} as const
+
+export const SERVICES = ['pubkeys', 'keys', 'sign', 'signProxy', 'generateProxy', 'record', 'evidence'] as const
+
+export type Scheme = 'bls' | 'ecdsa'
+type Bytes = Hex | Uint8Array
+
+/** There is no signing ID here: the signer takes the caller's from the manifest. */
+type Message = {
+  readonly objectRoot: Bytes
+  /** From 0 to 2^64 - 1. Under `rising_nonce` it must be above the caller's last. */
   readonly nonce: bigint | number
 }
 
-export type SignReply = {
-  readonly pubkey: Hex
+export type SignRequest = Message & { readonly pubkey: Bytes }
+/** `proxy` is a BLS public key or an address. */
+export type SignProxyRequest = Message & { readonly proxy: Bytes }
+
+export type Signed = {
   readonly objectRoot: Hex
   readonly signingId: Hex
   readonly nonce: bigint
   readonly chainId: bigint
   /** What the key signed. */
   readonly signingRoot: Hex
+  /** 96 bytes for BLS. For ECDSA r, s and v, which is 27 or 28. */
   readonly signature: Hex
 }
 
-/** From `signer.pubkeys`. */
+export type SignReply = Signed & { readonly pubkey: Hex }
+export type SignProxyReply = Signed & { readonly proxy: Hex }
+
 export type PubkeysReply = { readonly pubkeys: readonly Hex[] }
 
-export type KeystoreFile = {
-  /** An EIP-2335 keystore, parsed from its JSON. */
-  readonly keystore: unknown
-  readonly password: string
+/** A validator key, with the caller's own proxies of it. */
+export type KeyListing = {
+  readonly consensus: Hex
+  readonly proxyBls: readonly Hex[]
+  readonly proxyEcdsa: readonly Hex[]
 }
 
+export type SignedProxyDelegation = {
+  readonly message: { readonly delegator: Hex; readonly proxy: Hex }
+  readonly signature: Hex
+}
+
+export type RecordEntry = {
+  /** Counts one module's signatures, from 0. */
+  readonly sequence: number
+  /** Unix milliseconds. */
+  readonly time: number
+  /** A `proxy-delegation` and a `legacy` signature have no signing ID and no nonce. */
+  readonly kind: 'commitment' | 'proxy-delegation' | 'legacy'
+  /** The public key or address that signed. */
+  readonly key: Hex
+  readonly objectRoot: Hex
+  readonly signingId?: Hex
+  readonly nonce?: bigint
+}
+
+export type RecordRange = { readonly from?: number | undefined; readonly limit?: number | undefined }
+
+export type RecordReply = {
+  readonly entries: readonly RecordEntry[]
+  /** The sequence of the oldest entry that is kept, and the one that the next signature gets. */
+  readonly first: number
+  readonly next: number
+  /** Under `rising_nonce`, the highest nonce that has been used. */
+  readonly lastNonce?: bigint
+}
+
+/** A module statement that the signer generated a key. `verifyKeyEvidence` from `redoubt` checks it. */
+export type KeyEvidence = { readonly statement: string; readonly evidence: Hex }
+
+type Services = {
+  pubkeys: [request: undefined, reply: PubkeysReply]
+  keys: [request: undefined, reply: { readonly keys: readonly KeyListing[] }]
+  sign: [request: SignRequest, reply: SignReply]
+  signProxy: [request: SignProxyRequest, reply: SignProxyReply]
+  generateProxy: [request: { readonly pubkey: Bytes; readonly scheme: Scheme }, reply: SignedProxyDelegation]
+  record: [request: RecordRange | undefined, reply: RecordReply]
+  evidence: [request: { readonly key: Bytes; readonly challenge?: Bytes }, reply: KeyEvidence]
+}
+
+type Method<Request, Reply> = undefined extends Request
+  ? (request?: Request, options?: CallOptions) => Promise<Reply>
+  : (request: Request, options?: CallOptions) => Promise<Reply>
+
+export type SignerClient = { readonly [Name in keyof Services]: Method<Services[Name][0], Services[Name][1]> }
+
 /**
- * The value of a signer's `keystores` secret. It replaces the signer's whole set of keys.
+ * The services of the signer that the manifest names `module`. Each needs its own entry in `calls`.
  *
  * @example
- * await provision(url, { workloadId, operator, values: { 'signer.keystores': packKeystores([{ keystore, password }]) } })
+ * const signer = signerClient(context.bus)
+ * const { message } = await signer.generateProxy({ pubkey, scheme: 'ecdsa' })
+ * const { signature } = await signer.signProxy({ proxy: message.proxy, objectRoot, nonce: 1n })
  */
-export function packKeystores(keystores: readonly KeystoreFile[]): string {
-  return JSON.stringify({ format: 1, keystores: keystores.map(({ keystore, password }) => ({ keystore, password })) })
+export function signerClient(bus: Bus, module = 'signer'): SignerClient {
+  const method = (service: string) => (request?: unknown, options?: CallOptions) =>
+    bus.call(`${module}.${service}`, request, options)
+  return Object.fromEntries(SERVICES.map((service) => [service, method(service)])) as SignerClient
 }

@@ -7,7 +7,7 @@ import { decryptKeystore } from './keystore.js'
 const PARALLEL_DECRYPTIONS = 2
 
 const packSchema = z.object({
-  format: z.literal(1),
+  format: z.literal([1, 2]),
   keystores: z.array(z.object({ keystore: z.unknown(), password: z.string() })),
 })
 

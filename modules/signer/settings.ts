@@ -1,20 +1,74 @@
 import { hash } from 'node:crypto'
+import { isIPv6 } from 'node:net'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 import { chainSchema } from '../ethereum/chains.js'
-import { hexOf, toHex } from '../ethereum/hex.js'
+import { hexOf, looseHexOf, toHex } from '../ethereum/hex.js'
+import { LIMITS } from './limits.js'
 
-const signingId = hexOf(32).refine((id) => BigInt(id) !== 0n, 'must not be zero')
+function isAddress(text: string): boolean {
+  const [, bracketed, port] = /^(?:\[([^\]]+)\]|[\w.-]{1,253}):(\d{1,5})$/.exec(text) ?? []
+  return Number(port) <= 65535 && (bracketed === undefined || isIPv6(bracketed))
+}
+
+const grantKeys = {
+  signing_id: looseHexOf(32)
+    .refine((id) => BigInt(id) !== 0n, 'must not be zero')
+    .optional(),
+  keys: z
+    .union([z.enum(['all', 'generated']), z.array(hexOf(48))], 'must be "all", "generated" or a list of public keys')
+    .default('all'),
+  proxy_only: z.boolean().default(false),
+  rising_nonce: z.boolean().default(false),
+}
+
+const client = z
+  .strictObject({ ...grantKeys, legacy_route: z.boolean().default(false) })
+  .refine((grant) => grant.signing_id || grant.legacy_route, 'needs a signing_id, or legacy_route = true')
+  .refine(
+    (grant) => !(grant.rising_nonce && grant.legacy_route),
+    'cannot have both rising_nonce and legacy_route, because the older route has no nonce',
+  )
+
+const header = z
+  .string()
+  .regex(/^[\w!#$%&'*+.^`|~-]+$/, "must be a header's name")
+  .toLowerCase()
+
+const reverseProxy = z.discriminatedUnion('type', [
+  z.strictObject({ type: z.literal('none') }),
+  z.strictObject({ type: z.literal('unique'), header }),
+  z.strictObject({ type: z.literal('rightmost'), header, trusted_count: z.int().min(1) }),
+])
+
+/** What decides the signer's grants, or who may sign what. None of it may be left to an operator. */
+export const measuredSchema = z.object({
+  /** Bus modules, by name. One that is left out gets the defaults. */
+  callers: z.record(z.string(), z.strictObject(grantKeys)).default({}),
+  /** Modules of the Signer API, by the ID in their tokens. */
+  clients: z.record(z.string().min(1).max(LIMITS.moduleIdCharacters), client).default({}),
+  listen: z.string().toLowerCase().refine(isAddress, 'must be host:port, such as "127.0.0.1:20000"').optional(),
+  tls: z.enum(['none', 'attested', 'certificate']).default('none'),
+  admin: z.boolean().default(false),
+  generate_keys: z.int().min(0).max(LIMITS.generatedKeys).default(0),
+  import_keys: z.boolean().optional(),
+  threads: z.int().min(1).max(LIMITS.threads).optional(),
+})
 
 export const settingsSchema = z.strictObject({
   chain: chainSchema,
-  /** By module name. */
-  callers: z.record(z.string(), z.strictObject({ signing_id: signingId })).default({}),
+  ...measuredSchema.shape,
+  jwt_auth_fail_limit: z.uint32().default(3),
+  jwt_auth_fail_timeout_seconds: z.uint32().default(300),
+  reverse_proxy: reverseProxy.default({ type: 'none' }),
+  record_entries: z.int().min(1).max(LIMITS.recordEntries).default(100_000),
 })
 
 export type Settings = z.output<typeof settingsSchema>
+export type MeasuredSettings = z.output<typeof measuredSchema>
+export type ReverseProxy = Settings['reverse_proxy']
 
-/** The ID that the manifest gives a module, or else one derived from the module's name. */
+/** The ID that the manifest gives a bus module, or else one derived from the module's name. */
 export function signingIdOf({ callers }: Pick<Settings, 'callers'>, module: string): Hex {
   const given = Object.hasOwn(callers, module) ? callers[module] : undefined
   return given?.signing_id ?? toHex(hash('sha256', `redoubt/signing-id/1/${module}`, 'buffer'))

@@ -1,0 +1,68 @@
+// The value of the `keystores` secret. The host writes it and the signer reads it.
+import { CodedError } from 'redoubt/module'
+import * as z from 'zod'
+import { looseHexOf } from '../ethereum/hex.js'
+import { LIMITS } from './limits.js'
+
+const file = z.string().max(4096).optional()
+const plain = z.object({ file, secret: looseHexOf(32) })
+const encrypted = z.object({
+  file,
+  keystore: z.unknown(),
+  password: z.string(),
+  /** A Prysm wallet, which holds many keys. */
+  wallet: z.boolean().optional(),
+  /** It shares a password with its folder, and is left out if that does not open it. */
+  optional: z.boolean().optional(),
+})
+const source = z.union([plain, encrypted])
+
+const proxy = z.object({
+  module: z.string().min(1).max(LIMITS.moduleIdCharacters),
+  scheme: z.enum(['bls', 'ecdsa']),
+  delegator: looseHexOf(48),
+  signature: looseHexOf(96),
+  key: source,
+})
+
+const packSchema = z.object({
+  format: z.literal([1, 2]),
+  keystores: z.array(source),
+  proxies: z.array(proxy).default([]),
+})
+
+export type KeySource = z.output<typeof source>
+export type ProxySource = z.output<typeof proxy>
+export type KeyPack = { readonly keystores: readonly KeySource[]; readonly proxies: readonly ProxySource[] }
+
+export type KeystoreFile = {
+  /** An EIP-2335 keystore, parsed from its JSON. */
+  readonly keystore: unknown
+  readonly password: string
+}
+
+/**
+ * The value of a signer's `keystores` secret. It replaces the signer's whole set of imported validator keys.
+ *
+ * @example
+ * await provision(url, { workloadId, operator, values: { 'signer.keystores': packKeystores([{ keystore, password }]) } })
+ */
+export function packKeystores(keystores: readonly KeystoreFile[]): string {
+  return JSON.stringify({ format: 1, keystores: keystores.map(({ keystore, password }) => ({ keystore, password })) })
+}
+
+export function packKeys({ keystores, proxies }: KeyPack): string {
+  return JSON.stringify({ format: 2, keystores, proxies })
+}
+
+export function unpackKeys(secret: Uint8Array): KeyPack {
+  try {
+    return packSchema.parse(JSON.parse(new TextDecoder().decode(secret)))
+  } catch {
+    // A JSON error would quote the text, passwords included.
+    throw new CodedError(
+      'KEYSTORE_INVALID',
+      'It must be JSON in format 1 or 2, such as { "format": 1, "keystores": [{ "keystore", "password" }] }.',
+    )
+  }
+}
