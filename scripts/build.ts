@@ -58,18 +58,21 @@ const results = await Promise.all([
   }),
   // On its own, because it ends up inside every module that imports it.
   build({ ...shared, format: 'esm', entryPoints: ['runtime/module/index.ts'], outfile: 'dist/module.js' }),
+  build({ ...shared, format: 'esm', entryPoints: ['modules/signer/contract.ts'], outfile: 'dist/signer.js' }),
   ...Object.entries({
     [GUEST_FILES.launcher]: './runtime/sandbox/launcher.ts',
     [GUEST_FILES.guest]: './runtime/guest/main.ts',
     [GUEST_FILES.metrics]: 'prom-client',
   }).map(([file, entry]) => build({ ...shared, format: 'cjs', entryPoints: [entry], outfile: `dist/guest/${file}` })),
-  ...[...builtIns].map(([name, { addons }]) =>
-    build({
-      ...esm,
-      entryPoints: [`modules/${name}/module.ts`],
-      outfile: `dist/modules/${name}/${MODULE_ENTRY}`,
-      plugins: [addonsBeside(addons)],
-    }),
+  ...[...builtIns].flatMap(([name, { addons, threads = [] }]) =>
+    [['module', MODULE_ENTRY], ...threads.map((entry) => [entry, `${entry}.mjs`])].map(([entry, file]) =>
+      build({
+        ...esm,
+        entryPoints: [`modules/${name}/${entry}.ts`],
+        outfile: `dist/modules/${name}/${file}`,
+        plugins: [addonsBeside(addons)],
+      }),
+    ),
   ),
 ])
 await writeFile('dist/THIRD-PARTY-LICENSES', await licencesOf(results.map(({ metafile }) => metafile)))

@@ -1,16 +1,17 @@
 // Signing roots as the consensus specification and Commit-Boost compute them. Every container here has a power of two
 // of fixed-size fields, so its SSZ root is a few SHA-256 calls.
 import { hash } from 'node:crypto'
-import type { Chain } from './chains.js'
+import type { Network } from './chains.js'
 import { fromHex } from './hex.js'
 
 const CHUNK_BYTES = 32
 const COMMIT_BOOST_DOMAIN_TYPE = Buffer.from('6d6d6f43', 'hex')
+const BUILDER_DOMAIN_TYPE = Buffer.from('00000001', 'hex')
+const chunks = new Uint8Array(2 * CHUNK_BYTES)
 
 /** The root of two chunks. A shorter value is padded with zeros, as SSZ packs it. */
 function pair(left: Uint8Array, right: Uint8Array): Buffer {
-  const chunks = Buffer.alloc(2 * CHUNK_BYTES)
-  chunks.set(left)
+  chunks.fill(0).set(left)
   chunks.set(right, CHUNK_BYTES)
   return hash('sha256', chunks, 'buffer')
 }
@@ -22,9 +23,17 @@ function uint64(value: bigint): Buffer {
 }
 
 /** `compute_domain` with the genesis fork version and a zero validators root, so it never changes at a fork. */
-export function commitBoostDomain(chain: Chain): Buffer {
-  const forkDataRoot = pair(fromHex(chain.genesisForkVersion), new Uint8Array())
-  return Buffer.concat([COMMIT_BOOST_DOMAIN_TYPE, forkDataRoot], CHUNK_BYTES)
+function genesisDomain(type: Uint8Array, { genesisForkVersion }: Network): Buffer {
+  return Buffer.concat([type, pair(fromHex(genesisForkVersion), new Uint8Array())], CHUNK_BYTES)
+}
+
+export function commitBoostDomain(chain: Network): Buffer {
+  return genesisDomain(COMMIT_BOOST_DOMAIN_TYPE, chain)
+}
+
+/** For bids, registrations and bid traces. */
+export function builderDomain(chain: Network): Buffer {
+  return genesisDomain(BUILDER_DOMAIN_TYPE, chain)
 }
 
 export type Commitment = {
@@ -34,10 +43,23 @@ export type Commitment = {
   readonly chainId: bigint
 }
 
-/** The root of Commit-Boost's `PropCommitSigningInfo`, under its domain. */
-export function commitmentSigningRoot(
-  { objectRoot, signingId, nonce, chainId }: Commitment,
-  domain: Uint8Array,
-): Buffer {
-  return pair(pair(pair(objectRoot, signingId), pair(uint64(nonce), uint64(chainId))), domain)
+/** The root of Commit-Boost's `PropCommitSigningInfo`. */
+export function commitmentRoot({ objectRoot, signingId, nonce, chainId }: Commitment): Buffer {
+  return pair(pair(objectRoot, signingId), pair(uint64(nonce), uint64(chainId)))
+}
+
+/** The root of Commit-Boost's `ProxyDelegation`. The proxy is a BLS public key or an address. */
+export function proxyDelegationRoot(delegator: Uint8Array, proxy: Uint8Array): Buffer {
+  const rootOf = (bytes: Uint8Array): Uint8Array =>
+    bytes.length > CHUNK_BYTES ? pair(bytes.subarray(0, CHUNK_BYTES), bytes.subarray(CHUNK_BYTES)) : bytes
+  return pair(rootOf(delegator), rootOf(proxy))
+}
+
+/** `compute_signing_root`: what a key signs. */
+export function signingRoot(objectRoot: Uint8Array, domain: Uint8Array): Buffer {
+  return pair(objectRoot, domain)
+}
+
+export function commitmentSigningRoot(commitment: Commitment, domain: Uint8Array): Buffer {
+  return signingRoot(commitmentRoot(commitment), domain)
 }

@@ -11,6 +11,7 @@ export const signer: BuiltIn = {
   settings: settingsSchema,
   services: SERVICES,
   addons: { 'blst.node': '@chainsafe/blst' },
+  threads: ['signing-thread'],
   // A keystore takes up to a second to decrypt, and on the platform `none` that is part of the start.
   startSeconds: 7200,
   grants(given, callers) {

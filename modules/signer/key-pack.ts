@@ -26,7 +26,7 @@ const proxy = z.object({
 })
 
 const packSchema = z.object({
-  format: z.literal([1, 2]),
+  format: z.literal(1),
   keystores: z.array(source),
   proxies: z.array(proxy).default([]),
 })
@@ -52,7 +52,7 @@ export function packKeystores(keystores: readonly KeystoreFile[]): string {
 }
 
 export function packKeys({ keystores, proxies }: KeyPack): string {
-  return JSON.stringify({ format: 2, keystores, proxies })
+  return JSON.stringify({ format: 1, keystores, proxies })
 }
 
 export function unpackKeys(secret: Uint8Array): KeyPack {
@@ -62,7 +62,7 @@ export function unpackKeys(secret: Uint8Array): KeyPack {
     // A JSON error would quote the text, passwords included.
     throw new CodedError(
       'KEYSTORE_INVALID',
-      'It must be JSON in format 1 or 2, such as { "format": 1, "keystores": [{ "keystore", "password" }] }.',
+      'It must be JSON in format 1, such as { "format": 1, "keystores": [{ "keystore", "password" }] }.',
     )
   }
 }

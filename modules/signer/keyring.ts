@@ -1,63 +1,134 @@
-import type { SecretKey } from '@chainsafe/blst'
-import { CodedError, type Hex } from 'redoubt/module'
-import * as z from 'zod'
-import { toHex } from '../ethereum/hex.js'
-import { decryptKeystore } from './keystore.js'
+import { CodedError, type Hex, type Store } from 'redoubt/module'
+import type { Chain } from '../ethereum/chains.js'
+import { LIMITS } from './limits.js'
+import { generateKey, type Key } from './schemes.js'
+import { FORMAT, listStored } from './stored.js'
 
-const PARALLEL_DECRYPTIONS = 2
+const GENERATED_PREFIX = 'generated/'
+const KEYS_A_WRITE = 256
 
-const packSchema = z.object({
-  format: z.literal([1, 2]),
-  keystores: z.array(z.object({ keystore: z.unknown(), password: z.string() })),
-})
+/** `recalled` is a key that the store says was generated. Whoever holds the store's key could have put it there. */
+export type Origin = 'imported' | 'generated' | 'recalled'
+export type HeldKey = Key & { readonly origin: Origin }
+export type ProxyKey = HeldKey & { readonly module: string; readonly delegator: Hex; readonly delegation: Hex }
 
-function unpack(secret: Uint8Array): z.output<typeof packSchema>['keystores'] {
-  try {
-    return packSchema.parse(JSON.parse(new TextDecoder().decode(secret))).keystores
-  } catch {
-    // A JSON error would quote the text, passwords included.
+type StoredProxy = Omit<ProxyKey, 'id' | 'origin'> & { readonly isGenerated: boolean }
+
+/** The signer's keys. Imported validator keys exist only in memory; generated ones and proxies are in the store too. */
+export class Keyring {
+  readonly #store: Store
+  /** A delegation holds on one chain only. */
+  readonly #proxyPrefix: string
+  readonly #generated = new Map<Hex, HeldKey>()
+  readonly #proxies = new Map<string, Map<Hex, ProxyKey>>()
+  #imported = new Map<Hex, HeldKey>()
+  #pubkeys: Hex[] | undefined
+
+  constructor(store: Store, chain: Chain) {
+    this.#store = store
+    this.#proxyPrefix = `proxy/${chain.genesisForkVersion}/`
+  }
+
+  get pubkeys(): readonly Hex[] {
+    this.#pubkeys ??= [...new Set([...this.#imported.keys(), ...this.#generated.keys()])].sort()
+    return this.#pubkeys
+  }
+
+  get proxyCount(): number {
+    return [...this.#proxies.values()].reduce((sum, { size }) => sum + size, 0)
+  }
+
+  async load(): Promise<void> {
+    for await (const [id, { secret }] of listStored<Pick<Key, 'secret'>>(this.#store, GENERATED_PREFIX)) {
+      this.#generated.set(id as Hex, {
+        scheme: 'bls',
+        id: id as Hex,
+        secret: new Uint8Array(secret),
+        origin: 'recalled',
+      })
+    }
+    for await (const [id, stored] of listStored<StoredProxy>(this.#store, this.#proxyPrefix)) {
+      const { scheme, secret, module, delegator, delegation, isGenerated } = stored
+      const origin = isGenerated ? 'recalled' : 'imported'
+      this.addProxy({ scheme, id: id as Hex, secret: new Uint8Array(secret), origin, module, delegator, delegation })
+    }
+  }
+
+  validator(pubkey: Hex): HeldKey | undefined {
+    return this.#generated.get(pubkey) ?? this.#imported.get(pubkey)
+  }
+
+  isGenerated(pubkey: Hex): boolean {
+    return this.#generated.has(pubkey)
+  }
+
+  proxiesOf(module: string): ReadonlyMap<Hex, ProxyKey> {
+    return this.#proxies.get(module) ?? new Map()
+  }
+
+  /** Generates validator keys until there are `count`. None is ever deleted. */
+  async generate(count: number): Promise<Hex[]> {
+    const made: Hex[] = []
+    while (this.#generated.size < count) {
+      const length = Math.min(KEYS_A_WRITE, count - this.#generated.size)
+      const keys = Array.from({ length }, () => generateKey('bls'))
+      await this.#store.batch(
+        keys.map(({ id, secret }) => ({ put: GENERATED_PREFIX + id, value: { format: FORMAT, secret } })),
+      )
+      for (const key of keys) this.#generated.set(key.id, { ...key, origin: 'generated' })
+      made.push(...keys.map(({ id }) => id))
+      this.#pubkeys = undefined
+    }
+    return made
+  }
+
+  /** Replaces the imported validator keys, and adds the proxies that are new. */
+  async import(keys: readonly Key[], proxies: readonly ProxyKey[]): Promise<{ loaded: number; removed: number }> {
+    const fresh = this.#newAmong(proxies)
+    for (let at = 0; at < fresh.length; at += KEYS_A_WRITE) {
+      const part = fresh.slice(at, at + KEYS_A_WRITE)
+      await this.#store.batch(part.map((proxy) => this.changeFor(proxy)))
+      for (const proxy of part) this.addProxy(proxy)
+    }
+    const imported = new Map(keys.map((key): [Hex, HeldKey] => [key.id, { ...key, origin: 'imported' }]))
+    const removed = [...this.#imported.keys()].filter((pubkey) => !imported.has(pubkey)).length
+    this.#imported = imported
+    this.#pubkeys = undefined
+    return { loaded: imported.size, removed }
+  }
+
+  /** Throws unless the module has room for `more` proxies. */
+  checkRoom(module: string, more: number): void {
+    if (this.proxiesOf(module).size + more <= LIMITS.proxiesOfModule) return
     throw new CodedError(
-      'KEYSTORE_INVALID',
-      'It must be JSON: { "format": 1, "keystores": [{ "keystore", "password" }] }.',
+      'PROXY_LIMIT',
+      `${module} would pass the limit of ${LIMITS.proxiesOfModule} proxy keys. Use those that it has.`,
     )
   }
-}
 
-/** The validator keys. They exist only in this process's memory. */
-export class Keyring {
-  #keys = new Map<Hex, SecretKey>()
-
-  get pubkeys(): Hex[] {
-    return [...this.#keys.keys()].sort()
+  /** The write that makes a proxy last. */
+  changeFor({ id, origin, ...proxy }: ProxyKey): { put: string; value: unknown } {
+    return { put: this.#proxyPrefix + id, value: { format: FORMAT, ...proxy, isGenerated: origin !== 'imported' } }
   }
 
-  find(pubkey: Hex): SecretKey {
-    const key = this.#keys.get(pubkey)
-    if (key) return key
-    const advice = this.#keys.size === 0 ? 'No keystore has been provisioned.' : 'Call signer.pubkeys for those it has.'
-    throw new CodedError('KEY_UNKNOWN', `The signer has no key ${pubkey}. ${advice}`)
+  /** For a proxy that is in the store. */
+  addProxy(proxy: ProxyKey): void {
+    this.#proxies.set(proxy.module, (this.#proxies.get(proxy.module) ?? new Map()).set(proxy.id, proxy))
   }
 
-  /** Replaces all keys with those in a `keystores` secret. If one fails, the former keys stay. */
-  async replace(secret: Uint8Array): Promise<{ loaded: number; removed: number }> {
-    const queue = [...unpack(secret).entries()]
-    const keys = new Map<Hex, SecretKey>()
-    let failure: unknown
-    const work = async (): Promise<void> => {
-      for (let next = queue.shift(); next && !failure; next = queue.shift()) {
-        const [index, { keystore, password }] = next
-        try {
-          const key = await decryptKeystore(keystore, password, `Keystore ${index + 1}`)
-          keys.set(toHex(key.toPublicKey().toBytes()), key)
-        } catch (error) {
-          failure ??= error
-        }
+  #newAmong(proxies: readonly ProxyKey[]): ProxyKey[] {
+    const owners = new Map([...this.#proxies].flatMap(([module, own]) => [...own.keys()].map((id) => [id, module])))
+    const added = new Map<string, number>()
+    return proxies.filter(({ id, module }) => {
+      const owner = owners.get(id)
+      if (owner === module) return false
+      if (owner !== undefined) {
+        throw new CodedError('KEYSTORE_INVALID', `The proxy ${id} is given to ${module}, but belongs to ${owner}.`)
       }
-    }
-    await Promise.all(Array.from({ length: PARALLEL_DECRYPTIONS }, work))
-    if (failure) throw failure
-    const removed = this.pubkeys.filter((pubkey) => !keys.has(pubkey)).length
-    this.#keys = keys
-    return { loaded: keys.size, removed }
+      owners.set(id, module)
+      added.set(module, (added.get(module) ?? 0) + 1)
+      this.checkRoom(module, added.get(module) ?? 0)
+      return true
+    })
   }
 }

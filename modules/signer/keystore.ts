@@ -1,11 +1,8 @@
 // EIP-2335 on node:crypto, whose key derivation runs on other threads, so that signing goes on while keys load.
 import { createDecipheriv, hash, pbkdf2, scrypt, timingSafeEqual } from 'node:crypto'
-import { SecretKey } from '@chainsafe/blst'
 import { CodedError } from 'redoubt/module'
 import * as z from 'zod'
-
-const MAX_SCRYPT_BYTES = 256 * 2 ** 20
-const MAX_PBKDF2_ROUNDS = 2 ** 24
+import { LIMITS } from './limits.js'
 
 const bytes = (length?: number) =>
   z
@@ -16,6 +13,12 @@ const bytes = (length?: number) =>
     )
     .transform((text) => Buffer.from(text.replace('0x', ''), 'hex'))
 
+/** A Prysm wallet's is as long as its list of keys. */
+const ciphertext = z
+  .string()
+  .regex(/^(0x)?[0-9a-fA-F]+$/, 'must be bytes in hex')
+  .transform((text) => Buffer.from(text.replace('0x', ''), 'hex'))
+
 const derivation = { dklen: z.int().min(32).max(64), salt: bytes() }
 
 const kdfSchema = z.discriminatedUnion('function', [
@@ -24,21 +27,28 @@ const kdfSchema = z.discriminatedUnion('function', [
     params: z
       .object({ ...derivation, n: z.int().min(2), r: z.int().min(1).max(64), p: z.int().min(1).max(16) })
       .refine(({ n }) => Number.isInteger(Math.log2(n)), 'n must be a power of two')
-      .refine(({ n, r }) => 128 * n * r <= MAX_SCRYPT_BYTES, `need more than the limit of ${MAX_SCRYPT_BYTES} bytes`),
+      .refine(
+        ({ n, r }) => 128 * n * r <= LIMITS.scryptBytes,
+        `need more than the limit of ${LIMITS.scryptBytes} bytes`,
+      ),
   }),
   z.object({
     function: z.literal('pbkdf2'),
-    params: z.object({ ...derivation, c: z.int().min(1).max(MAX_PBKDF2_ROUNDS), prf: z.literal('hmac-sha256') }),
+    params: z.object({
+      ...derivation,
+      c: z.int().min(1).max(LIMITS.pbkdf2Rounds, `is over the limit of ${LIMITS.pbkdf2Rounds} rounds`),
+      prf: z.literal('hmac-sha256'),
+    }),
   }),
 ])
 
 const keystoreSchema = z.object({
   version: z.literal(4, 'must be 4, as in an EIP-2335 validator keystore'),
-  pubkey: z.literal('').or(bytes(48)).nullish(),
+  pubkey: bytes().nullish(),
   crypto: z.object({
     kdf: kdfSchema,
     checksum: z.object({ function: z.literal('sha256'), message: bytes(32) }),
-    cipher: z.object({ function: z.literal('aes-128-ctr'), params: z.object({ iv: bytes(16) }), message: bytes(32) }),
+    cipher: z.object({ function: z.literal('aes-128-ctr'), params: z.object({ iv: bytes(16) }), message: ciphertext }),
   }),
 })
 
@@ -53,38 +63,37 @@ function deriveKey(kdf: z.output<typeof kdfSchema>, password: Buffer): Promise<B
     const { salt, dklen } = kdf.params
     if (kdf.function === 'pbkdf2') return pbkdf2(password, salt, kdf.params.c, dklen, 'sha256', done)
     const { n, r, p } = kdf.params
-    scrypt(password, salt, dklen, { N: n, r, p, maxmem: 2 * MAX_SCRYPT_BYTES }, done)
+    scrypt(password, salt, dklen, { N: n, r, p, maxmem: 2 * LIMITS.scryptBytes }, done)
   })
 }
 
+/** The memory that opening a keystore takes. One that is not usable takes none. */
+export function memoryToOpen(keystore: unknown): number {
+  const { data: kdf } = kdfSchema.safeParse(Object(Object(keystore).crypto).kdf)
+  return kdf?.function === 'scrypt' ? 128 * kdf.params.n * kdf.params.r : 0
+}
+
+/** `pubkey` is what the keystore says it holds, if it says. */
+export type Opened = { readonly plaintext: Buffer; readonly pubkey: Buffer | undefined }
+
 /** `name` says in errors which keystore it was. No error quotes the keystore's secret parts or the password. */
-export async function decryptKeystore(keystore: unknown, password: string, name: string): Promise<SecretKey> {
-  const invalid = (problem: string): CodedError => new CodedError('KEYSTORE_INVALID', `${name} ${problem}.`)
+export async function openKeystore(keystore: unknown, password: string, name: string): Promise<Opened> {
   const { data, error } = keystoreSchema.safeParse(keystore)
   if (!data) {
     const [issue] = error.issues
-    throw invalid(`is not a usable keystore (${issue?.path.join('.') || 'its content'}: ${issue?.message})`)
+    const problem = `${issue?.path.join('.') || 'its content'}: ${issue?.message}`
+    throw new CodedError('KEYSTORE_INVALID', `${name} is not a usable keystore (${problem}).`)
   }
   const { kdf, checksum, cipher } = data.crypto
-  const key = await deriveKey(kdf, passwordBytes(password))
+  const key = await deriveKey(kdf, passwordBytes(password)).catch(() => {
+    throw new CodedError('KEYSTORE_INVALID', `${name} has parameters that ${kdf.function} does not allow.`)
+  })
   if (
     !timingSafeEqual(hash('sha256', Buffer.concat([key.subarray(16, 32), cipher.message]), 'buffer'), checksum.message)
   ) {
     throw new CodedError('KEYSTORE_PASSWORD', `${name} does not open with the password that was given for it.`)
   }
-  const secret = createDecipheriv('aes-128-ctr', key.subarray(0, 16), cipher.params.iv).update(cipher.message)
-  let secretKey: SecretKey
-  try {
-    secretKey = SecretKey.fromBytes(secret)
-  } catch {
-    throw invalid('does not hold a BLS secret key')
-  } finally {
-    secret.fill(0)
-    key.fill(0)
-  }
-  // The checksum does not cover the IV, so this is the only sign that it was damaged.
-  if (data.pubkey && !data.pubkey.equals(secretKey.toPublicKey().toBytes())) {
-    throw invalid('holds another key than its pubkey field names')
-  }
-  return secretKey
+  const plaintext = createDecipheriv('aes-128-ctr', key.subarray(0, 16), cipher.params.iv).update(cipher.message)
+  key.fill(0)
+  return { plaintext, pubkey: data.pubkey?.length ? data.pubkey : undefined }
 }

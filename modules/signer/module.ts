@@ -1,63 +1,85 @@
-import { CodedError, defineModule, type Hex } from 'redoubt/module'
-import * as z from 'zod'
-import { fromHex, hexOf, toHex } from '../ethereum/hex.js'
-import { commitBoostDomain, commitmentSigningRoot } from '../ethereum/signing.js'
-import { KEYSTORES_SECRET, type PubkeysReply, type SignReply } from './contract.js'
-import { Keyring } from './keyring.js'
-import { type Settings, settingsSchema, signingIdOf } from './settings.js'
+import { availableParallelism } from 'node:os'
+import { CodedError, type Context, defineModule } from 'redoubt/module'
+import { serveApi } from './api/server.js'
+import { SECRETS } from './contract.js'
+import { openPack } from './key-import.js'
+import { unpackKeys } from './key-pack.js'
+import { DEFAULT_THREADS } from './limits.js'
+import { createMetrics } from './metrics.js'
+import { callerOf, clientsOf, type Principal } from './permissions.js'
+import { generateKey, signRoot } from './schemes.js'
+import { createServices } from './services.js'
+import { type Settings, settingsSchema } from './settings.js'
+import { Signer } from './signer.js'
 
-const bytesOf = (length: number): z.ZodType<Hex> =>
-  z.preprocess((value) => (value instanceof Uint8Array ? toHex(value) : value), hexOf(length))
+/** What follows from the settings, and is replaced whole by a reload. */
+type Present = {
+  readonly settings: Settings
+  readonly clients: ReadonlyMap<string, Principal>
+  readonly callers: Map<string, Principal>
+}
 
-// Strict, so that a caller who sends a signing ID of its own is told so, and does not get a signature under another.
-const signRequest = z.strictObject({
-  pubkey: bytesOf(48),
-  objectRoot: bytesOf(32),
-  nonce: z.preprocess(
-    (value) => (Number.isSafeInteger(value) ? BigInt(value as number) : value),
-    z.uint64('must be a whole number from 0 to 2^64 - 1'),
-  ),
-})
+let signer: Signer
+let present: Present
 
-const keyring = new Keyring()
-let countSignature: (caller: string) => void = () => {}
+function caller(name: string): Principal {
+  const principal = present.callers.get(name) ?? callerOf(present.settings, name)
+  present.callers.set(name, principal)
+  return principal
+}
+
+async function adopt({ settings, log }: Context<Settings>): Promise<void> {
+  for (const pubkey of await signer.keyring.generate(settings.generate_keys)) log.info('Key generated', { pubkey })
+  signer.record.retention = settings.record_entries
+  signer.pool.size = settings.threads ?? Math.min(availableParallelism(), DEFAULT_THREADS)
+  present = { settings, clients: clientsOf(settings), callers: new Map() }
+  for (const { name, legacyRoute } of present.clients.values()) {
+    if (legacyRoute) log.warn('This client has legacy_route, so it can sign as any module', { client: name })
+  }
+}
+
+/** Resolves with the note for the operator. If it rejects, the former keys stay. */
+async function importKeys({ grants, log }: Context<Settings>, secret: Uint8Array): Promise<string> {
+  const surroundings = { domain: signer.domain, memory: grants.memory, log }
+  const { keys, proxies, skipped } = await openPack(unpackKeys(secret), surroundings)
+  const { loaded, removed } = await signer.keyring.import(keys, proxies)
+  for (const { message } of skipped) log.warn(`Skipped: ${message}`)
+  log.info('Keys loaded', { loaded, removed, skipped: skipped.length, proxies: proxies.length })
+  return [
+    `${loaded} ${loaded === 1 ? 'key' : 'keys'} loaded`,
+    removed > 0 && `${removed} removed`,
+    proxies.length > 0 && `${proxies.length} ${proxies.length === 1 ? 'proxy' : 'proxies'} imported`,
+    skipped[0] && `${skipped.length} skipped: ${skipped[0].message}`,
+  ]
+    .filter(Boolean)
+    .join(', ')
+}
 
 export default defineModule<Settings>({
   name: 'signer',
   settings: settingsSchema,
-  services: {
-    pubkeys: (): PubkeysReply => ({ pubkeys: keyring.pubkeys }),
-    sign(request, { caller, context: { settings } }): SignReply {
-      const { data, error } = signRequest.safeParse(request)
-      if (!data) {
-        const [issue] = error.issues
-        throw new CodedError('REQUEST_INVALID', `${issue?.path.join('.') || 'The request'}: ${issue?.message}.`)
-      }
-      const key = keyring.find(data.pubkey)
-      const signingId = signingIdOf(settings, caller)
-      const chainId = settings.chain.id
-      const root = commitmentSigningRoot(
-        { objectRoot: fromHex(data.objectRoot), signingId: fromHex(signingId), nonce: data.nonce, chainId },
-        commitBoostDomain(settings.chain),
-      )
-      const signature = toHex(key.sign(root).toBytes())
-      countSignature(caller)
-      return { ...data, signingId, chainId, signingRoot: toHex(root), signature }
-    },
+  services: createServices(() => ({ signer, caller })),
+  async start(context) {
+    const metrics = createMetrics(context.metrics, () => ({
+      validators: signer.keyring.pubkeys.length,
+      proxies: signer.keyring.proxyCount,
+    }))
+    signer = new Signer(context, metrics)
+    await signer.load()
+    await adopt(context)
+    // The first signature would otherwise pay for loading the code.
+    signRoot('bls', generateKey('bls').secret, signer.domain)
+    // The API's secrets come first, so that a mistake in them is not reported only after minutes of decrypting.
+    if (context.settings.listen !== undefined) await serveApi(context, { signer, metrics, present: () => present })
+    if (context.grants.secrets.includes(SECRETS.keystores)) {
+      await context.secrets.watch(SECRETS.keystores, (secret) => importKeys(context, secret))
+    }
   },
-  async start({ secrets, log, metrics }) {
-    const keys = metrics.gauge({ name: 'signer_keys', help: 'Validator keys loaded.' })
-    const signatures = metrics.counter({
-      name: 'signer_signatures_total',
-      help: 'Signatures made.',
-      labelNames: ['caller'],
-    })
-    countSignature = (caller) => signatures.inc({ caller })
-    await secrets.watch(KEYSTORES_SECRET, async (secret) => {
-      const { loaded, removed } = await keyring.replace(secret)
-      keys.set(loaded)
-      log.info('Keys loaded', { loaded, removed })
-      return `${loaded} ${loaded === 1 ? 'key' : 'keys'} loaded${removed > 0 ? `, ${removed} removed` : ''}`
-    })
+  reload(context) {
+    const [former, { chain }] = [present.settings.chain, context.settings]
+    if (chain.id !== former.id || chain.genesisForkVersion !== former.genesisForkVersion) {
+      throw new CodedError('RELOAD_NEEDS_RESTART', "Changing the signer's chain needs a restart.")
+    }
+    return adopt(context)
   },
 })

@@ -1,15 +1,10 @@
 import { hash } from 'node:crypto'
-import { isIPv6 } from 'node:net'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 import { chainSchema } from '../ethereum/chains.js'
 import { hexOf, looseHexOf, toHex } from '../ethereum/hex.js'
+import { listenAddress } from '../ethereum/listen-address.js'
 import { LIMITS } from './limits.js'
-
-function isAddress(text: string): boolean {
-  const [, bracketed, port] = /^(?:\[([^\]]+)\]|[\w.-]{1,253}):(\d{1,5})$/.exec(text) ?? []
-  return Number(port) <= 65535 && (bracketed === undefined || isIPv6(bracketed))
-}
 
 const grantKeys = {
   signing_id: looseHexOf(32)
@@ -22,8 +17,12 @@ const grantKeys = {
   rising_nonce: z.boolean().default(false),
 }
 
+const clientKeys = { ...grantKeys, legacy_route: z.boolean().default(false) }
+
+export const CLIENT_KEYS: readonly string[] = Object.keys(clientKeys)
+
 const client = z
-  .strictObject({ ...grantKeys, legacy_route: z.boolean().default(false) })
+  .strictObject(clientKeys)
   .refine((grant) => grant.signing_id || grant.legacy_route, 'needs a signing_id, or legacy_route = true')
   .refine(
     (grant) => !(grant.rising_nonce && grant.legacy_route),
@@ -47,7 +46,7 @@ export const measuredSchema = z.object({
   callers: z.record(z.string(), z.strictObject(grantKeys)).default({}),
   /** Modules of the Signer API, by the ID in their tokens. */
   clients: z.record(z.string().min(1).max(LIMITS.moduleIdCharacters), client).default({}),
-  listen: z.string().toLowerCase().refine(isAddress, 'must be host:port, such as "127.0.0.1:20000"').optional(),
+  listen: listenAddress.optional(),
   tls: z.enum(['none', 'attested', 'certificate']).default('none'),
   admin: z.boolean().default(false),
   generate_keys: z.int().min(0).max(LIMITS.generatedKeys).default(0),

@@ -8,6 +8,8 @@ export type BuiltIn = {
   readonly settings: ZodType
   /** Native addons: the file name in the module's folder, and the package that holds it. */
   readonly addons: { readonly [file: string]: string }
+  /** Entries of worker threads: each `<name>.ts` is bundled to `<name>.mjs` beside the module. */
+  readonly threads?: readonly string[]
   readonly services: readonly string[]
   readonly startSeconds: number
   /** Puts the content of files that the settings name in the place of their paths, so that it is what is measured. */

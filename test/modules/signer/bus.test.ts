@@ -1,10 +1,11 @@
 import { Signature, verify } from '@chainsafe/blst'
 import { packKeystores } from 'redoubt'
-import { concat, hexToBytes, pad, sha256, toBytes } from 'viem'
+import { sha256, toBytes } from 'viem'
 import { expect, test } from 'vitest'
-import { boot, eventually, failureOf, manifestOf, puppet } from '../support/enclaves.js'
-import { folderWith } from '../support/folders.js'
-import { makeKeystore } from '../support/keystores.js'
+import { boot, eventually, failureOf, manifestOf, puppet } from '../../support/enclaves.js'
+import { folderWith } from '../../support/folders.js'
+import { makeKeystore } from '../../support/keystores.js'
+import { commitmentRoot, SIGNER_CHAIN } from '../../support/signer-api.js'
 
 const SIGNING_ID = `0x${'6a'.repeat(32)}`
 const objectRoot = `0x${'01'.repeat(32)}`
@@ -13,7 +14,7 @@ const manifest = manifestOf({
   signer: {
     use: 'signer',
     config: {
-      chain: { chain_id: 1337, genesis_fork_version: '0x10000038' },
+      chain: SIGNER_CHAIN,
       callers: { named: { signing_id: SIGNING_ID } },
     },
   },
@@ -25,17 +26,6 @@ const load = (enclave, keys) => enclave.provision({ 'signer.keystores': packKeys
 const sign = (enclave, request, module = 'named') =>
   enclave.inModule(module, ({ bus }, sent) => bus.call('signer.sign', sent), request)
 const pubkeysOf = async (enclave) => (await enclave.inModule('named', ({ bus }) => bus.call('signer.pubkeys'))).pubkeys
-
-/** Commit-Boost's signing root, worked out apart from the signer's code. */
-function signingRoot(signingId, nonce) {
-  const hash = (left, right) => sha256(concat([left, right].map((part) => pad(part, { dir: 'right' }))), 'bytes')
-  const littleEndian = (value) => toBytes(value, { size: 32 }).reverse()
-  const domain = concat([hexToBytes('0x6d6d6f43'), hash(hexToBytes('0x10000038'), new Uint8Array(32)).slice(0, 28)])
-  return hash(
-    hash(hash(hexToBytes(objectRoot), hexToBytes(signingId)), hash(littleEndian(nonce), littleEndian(1337n))),
-    domain,
-  )
-}
 
 test("each module's signatures carry the signing ID that the manifest gives it, and it cannot name another", async () => {
   const enclave = await boot(manifest)
@@ -49,7 +39,9 @@ test("each module's signatures carry the signing ID that the manifest gives it, 
   ]) {
     const reply = await sign(enclave, { pubkey: key.publicKey.toBytes(), objectRoot, nonce }, module)
     expect(reply).toMatchObject({ pubkey: key.pubkey, signingId, nonce, chainId: 1337n })
-    expect(verify(signingRoot(signingId, nonce), key.publicKey, Signature.fromHex(reply.signature))).toBe(true)
+    expect(
+      verify(commitmentRoot(objectRoot, signingId, nonce), key.publicKey, Signature.fromHex(reply.signature)),
+    ).toBe(true)
   }
   const forged = await failureOf(
     sign(enclave, { pubkey: key.pubkey, objectRoot, nonce, signingId: SIGNING_ID }, 'unnamed'),

@@ -1,0 +1,75 @@
+// The Builder API's messages in each fork, and their two encodings.
+import { setHasher } from '@chainsafe/persistent-merkle-tree'
+import { hasher } from '@chainsafe/persistent-merkle-tree/hasher/as-sha256'
+import type { Type } from '@chainsafe/ssz'
+import { type deneb, ssz } from '@lodestar/types'
+import { CodedError } from 'redoubt/module'
+import type { Network } from './chains.js'
+import { type ForkName, forksAt } from './forks.js'
+
+// Several times as fast as the default, which counts when a payload's root is checked.
+setHasher(hasher)
+
+/** These have the fields that all forks share. Values hold their own fork's others too. */
+export type SignedBid = deneb.SignedBuilderBid
+export type SignedBlindedBlock = deneb.SignedBlindedBeaconBlock
+export type PayloadAndBlobs = deneb.ExecutionPayloadAndBlobsBundle
+
+export type BuilderFork = {
+  readonly name: ForkName
+  /** Its number in a bid stream's frames. */
+  readonly number: number
+  readonly proofsPerBlob: number
+  readonly bid: Type<SignedBid['message']>
+  readonly signedBid: Type<SignedBid>
+  readonly blindedBlock: Type<SignedBlindedBlock['message']>
+  readonly signedBlindedBlock: Type<SignedBlindedBlock>
+  readonly header: Type<deneb.ExecutionPayloadHeader>
+  readonly payload: Type<deneb.ExecutionPayload>
+  readonly payloadAndBlobs: Type<PayloadAndBlobs>
+}
+
+function fork(name: 'deneb' | 'electra' | 'fulu', number: number, proofsPerBlob: number): [ForkName, BuilderFork] {
+  const types = ssz[name] as unknown as typeof ssz.deneb
+  return [
+    name,
+    {
+      name,
+      number,
+      proofsPerBlob,
+      bid: types.BuilderBid,
+      signedBid: types.SignedBuilderBid,
+      blindedBlock: types.BlindedBeaconBlock,
+      signedBlindedBlock: types.SignedBlindedBeaconBlock,
+      header: types.ExecutionPayloadHeader,
+      payload: types.ExecutionPayload,
+      payloadAndBlobs: types.ExecutionPayloadAndBlobsBundle,
+    },
+  ]
+}
+
+export const BUILDER_FORKS: ReadonlyMap<string, BuilderFork> = new Map([
+  fork('deneb', 4, 1),
+  fork('electra', 5, 1),
+  fork('fulu', 6, 128),
+])
+
+/** The supported forks that a slot may be in, newest first. Throws if there is none. */
+export function builderForksAt(network: Network, slot: number): readonly [BuilderFork, ...BuilderFork[]] {
+  const possible = forksAt(network, slot)
+  const [first, ...others] = possible.flatMap((name) => BUILDER_FORKS.get(name) ?? [])
+  if (first) return [first, ...others]
+  throw new CodedError(
+    'FORK_UNSUPPORTED',
+    `Slot ${slot} is ${possible[0] ? `in ${possible[0]}` : 'before deneb'}; the supported forks are ${[...BUILDER_FORKS.keys()].join(', ')}. Check the chain, or use a release that has that fork.`,
+  )
+}
+
+/** A payload's header, which has the same root. */
+export function headerOf({ transactions, withdrawals, ...rest }: deneb.ExecutionPayload): deneb.ExecutionPayloadHeader {
+  return {
+    ...rest,
+    transactionsRoot: ssz.bellatrix.Transactions.hashTreeRoot(transactions),
+    withdrawalsRoot: ssz.capella.Withdrawals.hashTreeRoot(withdrawals),
+  }
+}

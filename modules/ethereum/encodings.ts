@@ -1,0 +1,58 @@
+// JSON and SSZ, as the Builder API and the Beacon API carry them.
+import type { Type } from '@chainsafe/ssz'
+
+export type Encoding = 'json' | 'ssz'
+
+export const MEDIA_TYPES = { json: 'application/json', ssz: 'application/octet-stream' } as const
+
+/** Every value inside an array or object follows one of these, so their count bounds what parsing allocates. */
+const OPENERS = [...Buffer.from(',[{')]
+
+/** A missing Content-Type means JSON. Undefined for any other than the two. */
+export function encodingOf(contentType: string | undefined): Encoding | undefined {
+  const type = contentType?.split(';', 1)[0]?.trim().toLowerCase() || MEDIA_TYPES.json
+  return type === MEDIA_TYPES.ssz ? 'ssz' : type === MEDIA_TYPES.json ? 'json' : undefined
+}
+
+/** What an Accept header prefers, by RFC 9110, 12.5.1. A wildcard prefers JSON, and of equals the first named wins. */
+export function acceptedEncoding(accept: string | undefined): Encoding | undefined {
+  if (!accept?.trim()) return 'json'
+  const ranges = accept.split(',').map((range) => ({
+    type: range.split(';', 1)[0]?.trim().toLowerCase(),
+    quality: Number(/;\s*q=([\d.]+)/i.exec(range)?.[1] ?? 1),
+  }))
+  const [best] = (['json', 'ssz'] as const)
+    .map((encoding) => {
+      const places = [MEDIA_TYPES[encoding], 'application/*', '*/*'].map((name) =>
+        ranges.findIndex(({ type }) => type === name),
+      )
+      const place = places.find((at) => at !== -1) ?? -1
+      return { encoding, place, quality: ranges[place]?.quality ?? 0 }
+    })
+    .filter(({ quality }) => quality > 0)
+    .sort((a, b) => b.quality - a.quality || a.place - b.place)
+  return best?.encoding
+}
+
+/** A few megabytes of `[{},{},…]` would stall the parser for seconds, so the values are counted first. */
+export function parseJson(body: Buffer, maxValues: number): unknown {
+  let values = 0
+  for (const opener of body.length > maxValues ? OPENERS : []) {
+    for (let at = body.indexOf(opener); at !== -1; at = body.indexOf(opener, at + 1)) {
+      if (++values > maxValues) throw new RangeError(`it has more than the limit of ${maxValues} JSON values`)
+    }
+  }
+  return JSON.parse(body.toString())
+}
+
+/** Through SSZ, so that a number or a list beyond its type cannot be read one way and hashed another. */
+export function fromJson<Value>(type: Type<Value>, json: unknown): Value {
+  return type.deserialize(type.serialize(type.fromJson(json)))
+}
+
+/** With `version`, JSON is wrapped as replies are. */
+export function encode<Value>(type: Type<Value>, value: Value, encoding: Encoding, version?: string): Uint8Array {
+  if (encoding === 'ssz') return type.serialize(value)
+  const data = type.toJson(value)
+  return Buffer.from(JSON.stringify(version === undefined ? data : { version, data }))
+}

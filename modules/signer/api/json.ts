@@ -1,0 +1,44 @@
+// JSON whose integers are exact up to 2^64 - 1. Node 20's JSON.parse and JSON.stringify have no way to keep them.
+import type * as z from 'zod'
+import { Refusal } from './refusal.js'
+
+const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g
+const JSON_TYPE = /^application\/([\w.-]+\+)?json\s*(;|$)/i
+
+/** In a top-level object, each number that is written as up to 20 plain digits becomes a bigint. */
+function parseExact(text: string): unknown {
+  const value: unknown = JSON.parse(text)
+  if (typeof value !== 'object' || value === null || Array.isArray(value)) return value
+  // The text is valid JSON by now, so quoting its numbers cannot change its shape.
+  const quoted = JSON.parse(text.replace(STRING_OR_NUMBER, (token) => (token[0] === '"' ? token : `"${token}"`)))
+  const members = Object.entries(value).map(([key, member]) => {
+    const isInteger = typeof member === 'number' && /^\d{1,20}$/.test(quoted[key])
+    return [key, isInteger ? BigInt(quoted[key]) : member]
+  })
+  return Object.fromEntries(members)
+}
+
+/** The statuses are those of Commit-Boost's web framework. No refusal quotes the body, which may hold secrets. */
+export function readJson<Value>(schema: z.ZodType<Value>, body: Buffer, contentType = ''): Value {
+  if (!JSON_TYPE.test(contentType)) throw new Refusal(415, 'Expected request with `Content-Type: application/json`')
+  let value: unknown
+  try {
+    value = parseExact(body.toString())
+  } catch {
+    throw new Refusal(400, 'Failed to parse the request body as JSON')
+  }
+  const result = schema.safeParse(value)
+  if (result.success) return result.data
+  const [issue] = result.error.issues
+  const problem = `${issue?.path.join('.') || 'the body'}: ${issue?.message}`
+  throw new Refusal(422, `Failed to deserialize the JSON body into the target type: ${problem}`)
+}
+
+/** Writes a bigint as a bare number. */
+export function writeJson(value: unknown): string {
+  if (typeof value === 'bigint') return String(value)
+  if (Array.isArray(value)) return `[${value.map(writeJson).join()}]`
+  if (typeof value !== 'object' || value === null) return JSON.stringify(value)
+  const members = Object.entries(value).filter(([, member]) => member !== undefined)
+  return `{${members.map(([key, member]) => `${JSON.stringify(key)}:${writeJson(member)}`).join()}}`
+}

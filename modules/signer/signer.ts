@@ -1,0 +1,202 @@
+import { CodedError, type Context, type Hex } from 'redoubt/module'
+import { fromHex, toHex } from '../ethereum/hex.js'
+import { commitBoostDomain, commitmentSigningRoot, proxyDelegationRoot, signingRoot } from '../ethereum/signing.js'
+import type {
+  KeyEvidence,
+  KeyListing,
+  RecordRange,
+  RecordReply,
+  Scheme,
+  Signed,
+  SignedProxyDelegation,
+} from './contract.js'
+import { keyStatement } from './key-statement.js'
+import { type HeldKey, Keyring } from './keyring.js'
+import { LIMITS } from './limits.js'
+import type { SignerMetrics } from './metrics.js'
+import {
+  checkDirectUse,
+  checkKey,
+  checkLegacyRoute,
+  checkNonce,
+  type Delegator,
+  mayUse,
+  type Principal,
+  requireSigningId,
+} from './permissions.js'
+import { SigningRecord } from './record.js'
+import type { Fact } from './record-pages.js'
+import { generateKey } from './schemes.js'
+import type { Settings } from './settings.js'
+import { SigningPool } from './signing-pool.js'
+import { FORMAT, listStored } from './stored.js'
+
+const NONCE_PREFIX = 'nonce/'
+
+/** A validator key, or one of the asking module's own proxies. */
+export type KeyChoice = { readonly pubkey: Hex } | { readonly proxy: Hex }
+
+/** The one service behind the bus and the Signer API. No signature leaves it before its record is on the disk. */
+export class Signer {
+  readonly keyring: Keyring
+  readonly record: SigningRecord
+  readonly pool: SigningPool = new SigningPool()
+  readonly domain: Uint8Array
+  readonly #context: Context<Settings>
+  readonly #metrics: SignerMetrics
+  /** By signing ID, the highest under `rising_nonce`. */
+  readonly #nonces = new Map<string, bigint>()
+  readonly #open = new Map<string, number>()
+
+  constructor(context: Context<Settings>, metrics: SignerMetrics) {
+    this.keyring = new Keyring(context.store, context.settings.chain)
+    this.record = new SigningRecord(context.store)
+    this.domain = commitBoostDomain(context.settings.chain)
+    this.#context = context
+    this.#metrics = metrics
+  }
+
+  async load(): Promise<void> {
+    await Promise.all([this.keyring.load(), this.record.load()])
+    for await (const [id, { nonce }] of listStored<{ nonce: bigint }>(this.#context.store, NONCE_PREFIX)) {
+      this.#nonces.set(id, BigInt(nonce))
+    }
+  }
+
+  pubkeys(principal: Principal): Hex[] {
+    return this.keyring.pubkeys.filter((pubkey) => mayUse(principal, this.#delegator(pubkey)))
+  }
+
+  keys(principal: Principal): KeyListing[] {
+    const listings = new Map(
+      this.pubkeys(principal).map((consensus) => [
+        consensus,
+        { consensus, proxyBls: [] as Hex[], proxyEcdsa: [] as Hex[] },
+      ]),
+    )
+    for (const { delegator, scheme, id } of this.keyring.proxiesOf(principal.name).values()) {
+      listings.get(delegator)?.[scheme === 'bls' ? 'proxyBls' : 'proxyEcdsa'].push(id)
+    }
+    return [...listings.values()]
+  }
+
+  async sign(principal: Principal, choice: KeyChoice, objectRoot: Hex, nonce: bigint): Promise<Signed> {
+    const signingId = requireSigningId(principal)
+    const key = this.#keyForOpaqueRoot(principal, choice)
+    this.#checkLoad(principal)
+    const put = principal.risingNonce ? this.#claimNonce(principal, signingId, nonce) : undefined
+    const chainId = this.#context.settings.chain.id
+    const commitment = { objectRoot: fromHex(objectRoot), signingId: fromHex(signingId), nonce, chainId }
+    const root = commitmentSigningRoot(commitment, this.domain)
+    const fact: Fact = {
+      time: Date.now(),
+      kind: 'commitment',
+      key: key.id,
+      objectRoot,
+      commitment: { signingId, nonce },
+    }
+    // The disk and the signing overlap, which is safe since the signature waits here for both.
+    const work = Promise.all([this.record.write(principal.name, fact, put), this.pool.sign(key, root)])
+    const [, signature] = await this.#counted(principal, work)
+    return { objectRoot, signingId, nonce, chainId, signingRoot: toHex(root), signature }
+  }
+
+  /** The older route: the root goes straight under the domain, with no signing ID. */
+  async signLegacy(principal: Principal, choice: KeyChoice, objectRoot: Hex): Promise<Hex> {
+    checkLegacyRoute(principal)
+    const key = this.#keyForOpaqueRoot(principal, choice)
+    this.#checkLoad(principal)
+    const written = this.record.write(principal.name, { time: Date.now(), kind: 'legacy', key: key.id, objectRoot })
+    const signed = this.pool.sign(key, signingRoot(fromHex(objectRoot), this.domain))
+    return (await this.#counted(principal, Promise.all([written, signed])))[1]
+  }
+
+  async generateProxy(principal: Principal, pubkey: Hex, scheme: Scheme): Promise<SignedProxyDelegation> {
+    const { name: module } = principal
+    const delegator = this.#find(principal, { pubkey })
+    this.#checkLoad(principal)
+    this.keyring.checkRoom(module, 1 + (this.#open.get(module) ?? 0))
+    const key = generateKey(scheme)
+    const root = proxyDelegationRoot(fromHex(pubkey), fromHex(key.id))
+    const delegate = async (delegation: Hex): Promise<SignedProxyDelegation> => {
+      const proxy = { ...key, origin: 'generated', module, delegator: pubkey, delegation } as const
+      const fact: Fact = { time: Date.now(), kind: 'proxy-delegation', key: pubkey, objectRoot: toHex(root) }
+      await this.record.write(module, fact, this.keyring.changeFor(proxy))
+      this.keyring.addProxy(proxy)
+      return { message: { delegator: pubkey, proxy: key.id }, signature: delegation }
+    }
+    return this.#counted(principal, this.pool.sign(delegator, signingRoot(root, this.domain)).then(delegate))
+  }
+
+  async readRecord({ name, signingId }: Principal, range: RecordRange): Promise<RecordReply> {
+    const reply = await this.record.read(name, range)
+    const lastNonce = signingId && this.#nonces.get(signingId)
+    return lastNonce === undefined ? reply : { ...reply, lastNonce }
+  }
+
+  async evidence(principal: Principal, id: Hex, challenge: Hex | undefined): Promise<KeyEvidence> {
+    const isProxy = this.keyring.proxiesOf(principal.name).has(id)
+    const { origin } = this.#find(principal, isProxy ? { proxy: id } : { pubkey: id })
+    if (origin === 'imported') {
+      throw new CodedError('KEY_IMPORTED', `${id} was imported. There is evidence only for keys that were generated.`)
+    }
+    const statement = keyStatement(id, origin === 'recalled', challenge)
+    return { statement, evidence: toHex(await this.#context.attestation.statement(Buffer.from(statement))) }
+  }
+
+  /** Every signature over a root that the signer cannot see into gets its key here. */
+  #keyForOpaqueRoot(principal: Principal, choice: KeyChoice): HeldKey {
+    if ('pubkey' in choice) checkDirectUse(principal)
+    return this.#find(principal, choice)
+  }
+
+  #find(principal: Principal, choice: KeyChoice): HeldKey {
+    if ('proxy' in choice) {
+      const proxy = this.keyring.proxiesOf(principal.name).get(choice.proxy)
+      if (!proxy) {
+        throw new CodedError(
+          'KEY_UNKNOWN',
+          `${principal.name} has no proxy ${choice.proxy}. signer.keys lists its own.`,
+        )
+      }
+      checkKey(principal, this.#delegator(proxy.delegator))
+      return proxy
+    }
+    checkKey(principal, this.#delegator(choice.pubkey))
+    const key = this.keyring.validator(choice.pubkey)
+    if (key) return key
+    const isEmpty = this.keyring.pubkeys.length === 0
+    const advice = isEmpty ? 'No keystore has been provisioned.' : 'Call signer.pubkeys for those it has.'
+    throw new CodedError('KEY_UNKNOWN', `The signer has no key ${choice.pubkey}. ${advice}`)
+  }
+
+  #delegator(id: Hex): Delegator {
+    return { id, isGenerated: this.keyring.isGenerated(id) }
+  }
+
+  /** The nonce counts as used from here on, so of two concurrent requests with one nonce only the first passes. */
+  #claimNonce(principal: Principal, signingId: Hex, nonce: bigint): { put: string; value: unknown } {
+    checkNonce(principal, nonce, this.#nonces.get(signingId))
+    this.#nonces.set(signingId, nonce)
+    return { put: NONCE_PREFIX + signingId, value: { format: FORMAT, nonce } }
+  }
+
+  #checkLoad({ name }: Principal): void {
+    if ((this.#open.get(name) ?? 0) < LIMITS.openSignatures) return
+    throw new CodedError(
+      'SIGNER_BUSY',
+      `${name} is at the limit of ${LIMITS.openSignatures} open requests. Wait for one.`,
+    )
+  }
+
+  async #counted<Result>({ name }: Principal, work: Promise<Result>): Promise<Result> {
+    this.#open.set(name, (this.#open.get(name) ?? 0) + 1)
+    try {
+      const result = await work
+      this.#metrics.countSignature(name)
+      return result
+    } finally {
+      this.#open.set(name, (this.#open.get(name) ?? 1) - 1)
+    }
+  }
+}
