@@ -19,6 +19,7 @@ export { createQuoter, type Quoter } from './attester.js'
 export type { Binding } from './binding.js'
 export type { Hex } from './bytes.js'
 export { CodedError } from './coded-error.js'
+export { INTEL_HOSTS } from './collateral/service.js'
 export { type PolicyCode, PolicyError, RefusalError, type VerificationCode, VerificationError } from './errors.js'
 export { replayEventLog } from './event-logs/replay.js'
 export type { EvidenceDocument, EvidenceInput } from './evidence.js'
@@ -39,6 +40,7 @@ export {
   type ConnectOptions,
   connectAttested,
 } from './tls/client.js'
+export { pinsEveryPeer } from './tls/client-checks.js'
 export { type AttestedFetch, createAttestedFetch } from './tls/fetch.js'
 export { type Peer, peerOf, type VerifiedPeer } from './tls/peer.js'
 export { guardPeerHeaders } from './tls/peer-headers.js'

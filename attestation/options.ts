@@ -3,7 +3,7 @@ import { type Binding, type Bytes, reportDataFor } from './binding.js'
 import type { Expected } from './binding-checks.js'
 import { type Hex, parseHex, toHex } from './bytes.js'
 import { CodedError } from './coded-error.js'
-import { INTEL_SERVICE, serviceBase } from './collateral/service.js'
+import { type Fetch, INTEL_SERVICE, serviceBase } from './collateral/service.js'
 import type { Sources } from './collateral/source.js'
 import { firstIssue, printable } from './malformed.js'
 import { type Policy, pinsBoot } from './policy/policy.js'
@@ -24,6 +24,8 @@ export type VerifyOptions = {
   cache?: string | undefined
   /** For each attempt to fetch collateral. The default is 10 seconds. */
   fetchTimeoutMs?: number | undefined
+  /** Fetches collateral in place of the global `fetch`, which cannot connect from inside a module. */
+  fetch?: Fetch | undefined
   /** A Flashbots measurements file or a policy. It holds together with the other options. */
   policy?: PolicyInput | undefined
   /** Accepts a record of the policy that has no measurements, and so matches any software. */
@@ -83,6 +85,7 @@ const schema = z
       .number()
       .positive()
       .max(2 ** 31 - 1),
+    fetch: z.custom((value) => typeof value === 'function', 'expected a function'),
     policy: z.unknown(),
     allowUnpinned: z.boolean(),
     firmware: z.array(z.string()),
@@ -122,7 +125,10 @@ export function readOptions(options: VerifyOptions): Settings {
   const url = offline ? undefined : pccs === undefined ? (trustRoot ? undefined : INTEL_SERVICE) : serviceBase(pccs)
   return {
     collateral: collateral === undefined ? undefined : readCollateral(collateral),
-    sources: { service: url === undefined ? undefined : { url, timeoutMs: options.fetchTimeoutMs }, cache },
+    sources: {
+      service: url === undefined ? undefined : { url, timeoutMs: options.fetchTimeoutMs, fetch: options.fetch },
+      cache,
+    },
     prefersService: pccs !== undefined && !offline,
     at: options.at?.getTime() ?? Date.now(),
     trustRoot,

@@ -7,6 +7,9 @@ export const INTEL_SERVICE = 'https://api.trustedservices.intel.com'
 /** The distribution point in Intel's root. Only a PCCS serves this CRL beside the rest. */
 const INTEL_ROOT_CRL = 'https://certificates.trustedservices.intel.com/IntelSGXRootCA.der'
 
+/** All that is contacted when collateral comes from Intel. */
+export const INTEL_HOSTS: readonly string[] = [INTEL_SERVICE, new URL(INTEL_ROOT_CRL).origin]
+
 const ATTEMPTS = 3
 const FIRST_PAUSE_MS = 250
 const MAX_PAUSE_MS = 5000
@@ -14,11 +17,14 @@ const MAX_PAUSE_MS = 5000
 /** What selects a machine's collateral. */
 export type Family = { readonly fmspc: string; readonly ca: 'platform' | 'processor' }
 
+export type Fetch = (url: string, init: { signal: AbortSignal }) => Promise<Response>
+
 export type Service = {
   readonly url: string
   /** For each attempt. The default is 10 seconds. */
   readonly timeoutMs?: number | undefined
   readonly signal?: AbortSignal | undefined
+  readonly fetch?: Fetch | undefined
 }
 
 /** Takes a service's address with or without the API's path, as other tools do. */
@@ -51,7 +57,7 @@ export async function fetchCollateral({ fmspc, ca }: Family, service: Service): 
 /** The body, and the issuer chain from its headers. */
 async function getWithRetries(
   url: string,
-  { timeoutMs = 10_000, signal }: Service & { signal: AbortSignal },
+  { timeoutMs = 10_000, signal, fetch = globalThis.fetch }: Service & { signal: AbortSignal },
 ): Promise<Uint8Array[]> {
   for (let attempt = 1; ; attempt++) {
     let pauseMs = FIRST_PAUSE_MS * 2 ** (attempt - 1)

@@ -2,7 +2,7 @@
 import type { Quoter } from '../attester.js'
 import type { Binding } from '../binding.js'
 import { CodedError } from '../coded-error.js'
-import { pinsSoftware, type VerifyOptions } from '../options.js'
+import { pinsSoftware, readOptions, type VerifyOptions } from '../options.js'
 import { pinsBoot } from '../policy/policy.js'
 import { readPolicy } from '../policy/read.js'
 import { createVerifier, type Verifier } from '../verifier.js'
@@ -12,8 +12,12 @@ import { verifyPeer } from './peer-evidence.js'
 
 export type ClientChecks = Omit<VerifyOptions, 'nonce' | 'binding'>
 
-/** A client needs to match only one record of a policy, so the weakest record counts. */
-export function pinsEveryClient(checks: ClientChecks): boolean {
+/**
+ * Whether only named software can pass these checks. A peer needs to match just one record of a policy, so the weakest
+ * counts. Throws if an option is not valid.
+ */
+export function pinsEveryPeer(checks: ClientChecks): boolean {
+  readOptions(checks)
   const { workloadIds, records } = readPolicy(checks.policy ?? { format: 1 })
   const byWorkloadId = checks.workloadId !== undefined || workloadIds !== undefined
   return pinsSoftware(checks) && (byWorkloadId || (records?.every(pinsBoot) ?? false))
@@ -30,7 +34,7 @@ export function verifyClient(
 }
 
 export function clientVerifier(clients: ClientChecks, listener: string, attester: Quoter | undefined): Verifier {
-  if (!pinsEveryClient(clients)) {
+  if (!pinsEveryPeer(clients)) {
     throw new CodedError(
       'OPTION_INVALID',
       `The clients of ${listener} are not pinned, so any enclave could pass. Give a workload ID, or a policy whose every record pins the boot registers.`,

@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net'
 import type { Quoter } from '../attester.js'
 import type { Binding } from '../binding.js'
 import { CodedError } from '../coded-error.js'
@@ -18,11 +19,13 @@ export type ConnectOptions = Omit<VerifyOptions, 'nonce' | 'binding'> & {
   attester?: Quoter | undefined
   /** For connecting and attesting together. The default is 30 seconds. */
   timeoutMs?: number | undefined
+  /** Opens the TCP connection to a `host:port`. Inside a module, pass `network.connect`. */
+  connect?: ((target: string) => Promise<Socket>) | undefined
   /** Brings its caches and its options. */
   verifier?: Verifier | undefined
 }
 
-export type ConnectSettings = Pick<ConnectOptions, 'listener' | 'attester'> & {
+export type ConnectSettings = Pick<ConnectOptions, 'listener' | 'attester' | 'connect'> & {
   readonly protocol: Protocol
   readonly http2: boolean
   readonly timeoutMs: number
@@ -35,7 +38,7 @@ const invalid = (message: string): CodedError => new CodedError('OPTION_INVALID'
 
 export function readConnectOptions(options: ConnectOptions): ConnectSettings {
   const { listener, protocol = 'post-handshake', http2 = false, attester, timeoutMs = 30_000, ...rest } = options
-  const { verifier, ...checks } = rest
+  const { verifier, connect, ...checks } = rest
   if (!(timeoutMs > 0 && timeoutMs < 2 ** 31)) {
     throw invalid(`timeoutMs is ${timeoutMs}; it must be above zero and below 2^31.`)
   }
@@ -52,14 +55,16 @@ export function readConnectOptions(options: ConnectOptions): ConnectSettings {
   }
   const verify: ConnectSettings['verify'] = (evidence, binding) =>
     verifier ? verifier.verify(evidence, { ...checks, binding }) : verifyEvidence(evidence, { ...checks, binding })
-  return { listener, protocol, http2, attester, timeoutMs, verify }
+  return { listener, protocol, http2, attester, timeoutMs, connect, verify }
 }
 
 /** For a client that connects many times: checks the options now, and moves the checks into one verifier. */
 export function forManyConnections(options: ConnectOptions): ConnectOptions {
   readConnectOptions(options)
-  const { listener, protocol, http2, attester, timeoutMs, verifier, ...checks } = options
-  return verifier ? options : { listener, protocol, http2, attester, timeoutMs, verifier: createVerifier(checks) }
+  const { listener, protocol, http2, attester, timeoutMs, connect, verifier, ...checks } = options
+  return verifier
+    ? options
+    : { listener, protocol, http2, attester, timeoutMs, connect, verifier: createVerifier(checks) }
 }
 
 export function readTarget(text: string): Target {

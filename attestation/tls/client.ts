@@ -82,6 +82,7 @@ async function open(url: string | URL, options: ConnectOptions, mustEnter: boole
   secureContext ??= createSecureContext({ minVersion: 'TLSv1.3', ca: [] })
   const identity = settings.attester && !nonce ? clientIdentity(settings.attester) : undefined
   const socket = connect({
+    socket: await settings.connect?.(label),
     host,
     port,
     servername: nonce?.toString('base64') ?? (isIP(host) ? '' : host),

@@ -6,7 +6,7 @@ import type { ClientRules } from '../../attestation/module-events.js'
 import { readOptions, type VerifyOptions } from '../../attestation/options.js'
 import { MAX_POLICY_BYTES, readPolicy } from '../../attestation/policy/read.js'
 import { decodeText } from '../../attestation/text.js'
-import { pinsEveryClient } from '../../attestation/tls/client-checks.js'
+import { pinsEveryPeer } from '../../attestation/tls/client-checks.js'
 import { decodePemBlock, splitPem, toPem } from '../../attestation/x509/pem.js'
 import { readUserFile } from '../read-file.js'
 import { clientRules } from './grants.js'
@@ -36,7 +36,7 @@ export async function loadClientRules(
     const checks = await load(clients, folder).catch((error: unknown) => {
       throw invalid({ path, message: `cannot be used: ${messageOf(error).replace(/\.$/, '')}` })
     })
-    if (pinsEveryClient(checks)) continue
+    if (pinsEveryPeer(checks)) continue
     const message =
       'is not pinned, so any enclave could pass; give workload_ids, or a policy whose every record pins the boot registers'
     throw invalid({ path, message })

@@ -49,7 +49,7 @@ function knownKeys(schema: z.core.$ZodType | undefined, path: Path): string[] {
   }
   if (schema instanceof z.ZodRecord) return knownKeys(schema.valueType, rest)
   if (schema instanceof z.ZodArray) return knownKeys(schema.element, rest)
-  if (schema instanceof z.ZodPipe) return knownKeys(schema.in, path)
+  if (schema instanceof z.ZodPipe) return [...knownKeys(schema.in, path), ...knownKeys(schema.out, path)]
   if (schema instanceof z.ZodUnion) return schema.options.flatMap((option) => knownKeys(option, path))
   const inner = (schema?._zod.def as { innerType?: z.core.$ZodType } | undefined)?.innerType
   return inner ? knownKeys(inner, path) : []

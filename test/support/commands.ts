@@ -34,8 +34,12 @@ export function manifestFile(manifest, files = {}) {
 }
 
 /** `redoubt run`, up to its ready line. It is stopped when the test ends. */
-export async function runHost(file, { flags = ['--platform', 'sim-tdx'], ...options } = {}) {
-  const child = start(['run', file, '--json', ...flags], options)
+export function runHost(file, { flags = ['--platform', 'sim-tdx'], ...options } = {}) {
+  return runUntilReady(['run', file, '--json', ...flags], options)
+}
+
+export async function runUntilReady(args, options) {
+  const child = start(args, options)
   const exited = once(child, 'close').then(([code, signal]) => code ?? signal)
   onTestFinished(async () => {
     child.kill('SIGTERM')

@@ -3,25 +3,10 @@ import { CodedError, type Hex } from 'redoubt/module'
 import { parseKeyList } from './key-list.js'
 import { lidoKeys } from './lido.js'
 import type { Loader, Sources } from './loader.js'
-import { SSV_NODE_URL, SSV_PUBLIC_URL, ssvKeys } from './ssv.js'
+import { ssvKeys } from './ssv.js'
 import { staderKeys } from './stader.js'
 
-export { inlineKeyFiles } from './files.js'
-export { type Loader, loaderSchema, type Sources } from './loader.js'
-
-type SsvSettings = { readonly ssv_node_api_url?: unknown; readonly ssv_public_api_url?: unknown }
-
-/** The URLs that a loader reaches, besides `rpc_url`. */
-export function loaderTargets(loader: Loader, settings: SsvSettings): string[] {
-  if ('url' in loader) return [loader.url]
-  if (loader.registry !== 'ssv') return []
-  const urls = [settings.ssv_node_api_url ?? SSV_NODE_URL, settings.ssv_public_api_url ?? SSV_PUBLIC_URL]
-  return urls.filter((url) => typeof url === 'string')
-}
-
-export function refreshes(loader: Loader): boolean {
-  return loader.enable_refreshing
-}
+export type { Sources }
 
 export async function loadKeys(loader: Loader, sources: Sources): Promise<Hex[]> {
   try {

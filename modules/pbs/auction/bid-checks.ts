@@ -1,0 +1,68 @@
+// Whether a bid may win. The checks come in three steps, from the cheapest to the dearest.
+import { type PublicKey, Signature, verify } from '@chainsafe/blst'
+import type { Hex } from 'redoubt/module'
+import type { BuilderFork, SignedBid } from '../../ethereum/builder-types.js'
+import { toHex } from '../../ethereum/hex.js'
+import { signingRoot } from '../../ethereum/signing.js'
+import type { Attributes } from '../beacon-node.js'
+import type { DropReason } from '../contract.js'
+
+const ZERO_HASH = `0x${'0'.repeat(64)}`
+const NO_TRANSACTIONS_ROOT = '0x7ffe241ea60187fdb0187bfa22de35d1f9bed7ab061d9401fd47e34a54fbede1'
+const GAS_LIMIT_STEP = 1024
+const LEAST_GAS_LIMIT = 5000
+
+export type Bid = { readonly fork: BuilderFork; readonly signed: SignedBid; readonly blockHash: Hex }
+export type Drop = { readonly reason: DropReason; readonly detail?: string | undefined }
+
+export type Expected = {
+  readonly parentHash: Hex
+  /** Undefined if the chain's clock is not known. */
+  readonly timestamp: number | undefined
+  readonly pubkey: Hex | undefined
+  readonly minimum: bigint
+}
+
+export type ParentBlock = { readonly number: number; readonly gasLimit: number }
+export type References = { parent?: ParentBlock | undefined; beacon?: Attributes | undefined }
+
+function differs<Value>(reason: DropReason, found: Value, expected: Value | undefined): Drop | undefined {
+  return expected === undefined || found === expected ? undefined : { reason, detail: `${found}; expected ${expected}` }
+}
+
+export function checkAgainstRequest({ signed, blockHash }: Bid, expected: Expected): Drop | undefined {
+  const { header, value, pubkey } = signed.message
+  if (blockHash === ZERO_HASH) return { reason: 'block-hash', detail: 'it is zero' }
+  const mismatch =
+    differs('parent-hash', toHex(header.parentHash), expected.parentHash) ??
+    differs('timestamp', header.timestamp, expected.timestamp) ??
+    differs('pubkey', toHex(pubkey), expected.pubkey)
+  if (mismatch) return mismatch
+  if (toHex(header.transactionsRoot) === NO_TRANSACTIONS_ROOT) return { reason: 'empty-block' }
+  if (value === 0n) return { reason: 'zero-value' }
+  return value < expected.minimum
+    ? { reason: 'below-minimum', detail: `the minimum is ${expected.minimum} wei` }
+    : undefined
+}
+
+export function checkAgainstNodes({ signed }: Bid, { parent, beacon }: References): Drop | undefined {
+  const { blockNumber, gasLimit, prevRandao, withdrawalsRoot } = signed.message.header
+  const step = parent && Math.floor(parent.gasLimit / GAS_LIMIT_STEP)
+  if (parent && (Math.abs(gasLimit - parent.gasLimit) >= Number(step) || gasLimit < LEAST_GAS_LIMIT)) {
+    return { reason: 'gas-limit', detail: `${gasLimit}; the parent's is ${parent.gasLimit}` }
+  }
+  return (
+    (parent && differs('block-number', blockNumber, parent.number + 1)) ??
+    (beacon && differs('prev-randao', toHex(prevRandao), beacon.prevRandao)) ??
+    (beacon && differs('withdrawals-root', toHex(withdrawalsRoot), beacon.withdrawalsRoot))
+  )
+}
+
+export function isSignedBy({ fork, signed }: Bid, key: PublicKey, domain: Uint8Array): boolean {
+  try {
+    const root = signingRoot(fork.bid.hashTreeRoot(signed.message), domain)
+    return verify(root, key, Signature.fromBytes(signed.signature), false, true)
+  } catch {
+    return false
+  }
+}

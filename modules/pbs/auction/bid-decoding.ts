@@ -1,0 +1,30 @@
+// A relay's answer as a bid, or as the reason why it is none.
+import type { BuilderFork, SignedBid } from '../../ethereum/builder-types.js'
+import { type Encoding, fromJson, parseJson } from '../../ethereum/encodings.js'
+import { toHex } from '../../ethereum/hex.js'
+import { LIMITS } from '../limits.js'
+import { reasonOf } from '../relays/relay.js'
+import type { Bid, Drop } from './bid-checks.js'
+
+export type RawBid = { readonly body: Buffer; readonly encoding: Encoding; readonly version: unknown }
+
+/** `forks` are those that the slot may be in. The relay's word only chooses among them. */
+export function decodeBid({ body, encoding, version }: RawBid, forks: readonly BuilderFork[]): Bid | Drop {
+  try {
+    const json = encoding === 'json' ? Object(parseJson(body, LIMITS.bidValues)) : undefined
+    const named = json?.version ?? version ?? (forks.length === 1 ? forks[0]?.name : 'not named')
+    const fork = forks.find(({ name }) => name === String(named).toLowerCase())
+    if (!fork) {
+      return { reason: 'fork', detail: `${reasonOf(named)}; expected ${forks.map(({ name }) => name).join(' or ')}` }
+    }
+    const signed: SignedBid = json ? fromJson(fork.signedBid, json.data) : fork.signedBid.deserialize(body)
+    return { fork, signed, blockHash: toHex(signed.message.header.blockHash) }
+  } catch (error) {
+    return { reason: 'undecodable', detail: reasonOf(error) }
+  }
+}
+
+export function dropFor(error: unknown): Drop {
+  const reasons = { TIMEOUT: 'timeout', REPLY_TOO_LARGE: 'too-large', RELAY_UNATTESTED: 'unattested' } as const
+  return { reason: reasons[Object(error).code as keyof typeof reasons] ?? 'unreachable', detail: reasonOf(error) }
+}

@@ -1,0 +1,43 @@
+// Asks the operator's own nodes what a bid must agree with, while the relays are being asked for bids.
+import type { Hex } from 'redoubt/module'
+import { reasonOf } from '../relays/relay.js'
+import type { Sidecar } from '../sidecar.js'
+import type { ParentBlock, References } from './bid-checks.js'
+
+/** How long after its start an auction that has its bids goes on waiting for the nodes. */
+export const NODE_PATIENCE_MS = 250
+
+export type Lookups = {
+  /** Filled in as the answers come. */
+  readonly references: References
+  /** By node, why there is no answer. */
+  readonly missing: Map<keyof References, string>
+  readonly settled: Promise<unknown>
+}
+
+export function lookUp(sidecar: Sidecar, slot: number, parentHash: Hex, timeoutMs: number): Lookups {
+  const { settings, beacon } = sidecar
+  const references: References = {}
+  const missing: Lookups['missing'] = new Map()
+  const keep = async <Node extends keyof References>(node: Node, answer: Promise<References[Node]>): Promise<void> => {
+    missing.set(node, 'it did not answer in time')
+    try {
+      references[node] = await answer
+      missing.delete(node)
+    } catch (error) {
+      missing.set(node, reasonOf(error))
+    }
+  }
+  const settled = Promise.all([
+    beacon && keep('beacon', beacon.attributes(slot, parentHash)),
+    settings.extra_validation_enabled && keep('parent', parentBlock(sidecar, parentHash, timeoutMs)),
+  ])
+  return { references, missing, settled }
+}
+
+async function parentBlock({ client, settings }: Sidecar, hash: Hex, timeoutMs: number): Promise<ParentBlock> {
+  const block = Object(await client.call(String(settings.rpc_url), 'eth_getBlockByHash', [hash, false], timeoutMs))
+  const [number, gasLimit] = [Number(block.number ?? Number.NaN), Number(block.gasLimit ?? Number.NaN)]
+  if (!Number.isSafeInteger(number + gasLimit)) throw new Error('it does not have the parent block')
+  return { number, gasLimit }
+}

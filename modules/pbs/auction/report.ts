@@ -1,0 +1,79 @@
+// What an auction leaves behind: its record, its metrics, a log line, and who is to deliver.
+import type { AuctionRecord, BidRecord, Moment } from '../contract.js'
+import type { RelaySet } from '../relays/relay-sets.js'
+import type { Sidecar } from '../sidecar.js'
+import type { HeaderRequest } from './auction.js'
+import type { OrderBook, Standing } from './order-book.js'
+import type { Lookups } from './references.js'
+
+/** Outcomes that say nothing against a relay. */
+const ORDINARY = new Set<BidRecord['outcome']>(['won', 'outbid', 'superseded', 'no-bid', 'benched', 'below-minimum'])
+
+type Opening = { readonly request: HeaderRequest; readonly moment: Moment; readonly set: RelaySet }
+
+type Result = Opening & {
+  readonly book: OrderBook
+  readonly winner: Standing | undefined
+  readonly missing: Lookups['missing']
+  readonly durationMs: number
+}
+
+function record(
+  { records, metrics }: Sidecar,
+  { request: { slot, parentHash, proposer }, moment, set }: Opening,
+  rest: Pick<AuctionRecord, 'outcome' | 'durationMs' | 'unchecked' | 'bids'>,
+): void {
+  if (moment.msIntoSlot !== undefined) metrics.called('header', moment.msIntoSlot)
+  records.addAuction(slot, { ...moment, parentHash, proposer, mux: set.mux, ...rest })
+}
+
+export function reportLate(sidecar: Sidecar, opening: Opening): void {
+  const { request, moment, set } = opening
+  record(sidecar, opening, { outcome: 'late', durationMs: 0, unchecked: [], bids: [] })
+  sidecar.metrics.count('late')
+  sidecar.log.warn(
+    `No relay was asked, so this block is built locally: the request came ${moment.msIntoSlot} ms into the slot, and late_in_slot_time_ms is ${set.lateMs}. Check the clocks and the beacon node's load.`,
+    { slot: request.slot, proposer: request.proposer },
+  )
+}
+
+export function reportAuction(sidecar: Sidecar, result: Result): void {
+  const { metrics, log, winners } = sidecar
+  const { request, moment, book, winner, missing } = result
+  const { slot } = request
+  const entries = book.outcomes(winner)
+  const bids = entries.map(({ relay, moment, bid, drop, outcome }): BidRecord => {
+    if (drop) metrics.dropped(relay.label, drop.reason)
+    else if (bid) metrics.bid(relay.label, slot, bid.signed.message.value)
+    const value = bid?.signed.message.value.toString()
+    return { relay: relay.id, ...moment, outcome, detail: drop?.detail, value, blockHash: bid?.blockHash }
+  })
+  const durationMs = Math.round(result.durationMs * 10) / 10
+  record(sidecar, result, { outcome: winner ? 'bid' : 'no-bid', durationMs, unchecked: [...missing.keys()], bids })
+
+  for (const { relay, outcome, detail } of new Map(bids.filter(isFault).map((bid) => [bid.relay, bid])).values()) {
+    log.warn(`A relay's bid is out: ${outcome}${detail ? `, ${detail}` : ''}`, { slot, relay })
+  }
+  if (!winner) return void log.info('No bid', { slot, msIntoSlot: moment.msIntoSlot, durationMs })
+  if (missing.size > 0) metrics.count('unchecked')
+  for (const [node, reason] of missing) {
+    log.warn(`The bid was not checked against the ${node === 'beacon' ? 'beacon node' : 'parent block'}: ${reason}`, {
+      slot,
+    })
+  }
+  const { blockHash, signed } = winner.bid
+  const relays = entries.filter(({ bid, drop }) => !drop && bid?.blockHash === blockHash).map(({ relay }) => relay)
+  winners.set(blockHash, new Set([...(winners.get(blockHash) ?? []), ...relays.map(({ identity }) => identity)]))
+  metrics.won(signed.message.value)
+  const ids = [...new Set(relays.map(({ id }) => id))]
+  log.info('Best bid', {
+    slot,
+    value: signed.message.value,
+    blockHash,
+    relays: ids,
+    msIntoSlot: moment.msIntoSlot,
+    durationMs,
+  })
+}
+
+const isFault = ({ outcome }: BidRecord): boolean => !ORDINARY.has(outcome)

@@ -1,0 +1,34 @@
+/** The PBS module's limits. docs/limits.md lists them for users. */
+export const LIMITS = {
+  relays: 64,
+  muxes: 1024,
+  headerBytes: 16 * 2 ** 10,
+  requestMs: 30_000,
+  /** Of all requests that are being read or served. */
+  heldBytes: 256 * 2 ** 20,
+  registrationsBytes: 96 * 2 ** 20,
+  registrations: 200_000,
+  registrationBytes: 8192,
+  batchesAtOnce: 32,
+  blockBytes: 20 * 2 ** 20,
+  blockValues: 500_000,
+  bidBytes: 5 * 2 ** 20,
+  bidValues: 70_000,
+  /** Hashing a larger bid takes long enough to threaten the deadline, so it has to arrive this much before it. */
+  largeBidBytes: 128 * 2 ** 10,
+  largeBidMs: 200,
+  pollsOfRelay: 64,
+  framesOfRelay: 2000,
+  /** The latest of one relay in one auction. */
+  bidsKept: 8,
+  badSignaturesOfRelay: 2,
+  payloadBytes: 48 * 2 ** 20,
+  payloadValues: 200_000,
+  /** Of a reply that carries no message. */
+  noticeBytes: 64 * 2 ** 10,
+  eventBytes: 2 ** 20,
+  recordSlots: 16_384,
+  /** Auctions, and submissions, in one slot's record. */
+  requestsOfSlot: 4,
+  recordRead: 64,
+} as const

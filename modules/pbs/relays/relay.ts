@@ -1,0 +1,84 @@
+import type { OutgoingHttpHeaders } from 'node:http'
+import { PublicKey } from '@chainsafe/blst'
+import { CodedError, type Hex } from 'redoubt/module'
+import { fromHex } from '../../ethereum/hex.js'
+import type { Exchange, Reply } from '../../ethereum/http/upstream.js'
+import type { Endpoint, PbsMetrics } from '../metrics.js'
+import type { Settings } from '../settings.js'
+import type { Link } from './link.js'
+import type { RelaySettings } from './settings.js'
+
+/** Commit-Boost's statuses for a request that got none. */
+export const NO_STATUS = { timeout: 555, transport: 556 } as const
+
+/** One entry of `relays`, or of a mux's. */
+export class Relay {
+  readonly id: string
+  /** Its name in metrics. */
+  readonly label: string
+  /** The same for every entry of one relay, whatever their IDs and parameters. */
+  readonly identity: string
+  readonly pubkey: Hex
+  readonly pubkeyBytes: Buffer
+  /** Undefined under `skip_sigverify`. */
+  readonly key: PublicKey | undefined
+  readonly settings: RelaySettings
+  readonly link: Link
+  /** The URL's own query and `get_params`, from the question mark on. */
+  readonly query: string
+  readonly headers: OutgoingHttpHeaders
+  readonly #metrics: PbsMetrics
+
+  constructor(settings: RelaySettings, link: Link, common: Settings, metrics: PbsMetrics) {
+    const { url, pubkey } = settings.url
+    this.id = settings.id ?? url.host
+    this.label = (common.dialect === 'commit-boost' && settings.id) || url.hostname
+    this.identity = `${pubkey}@${url.host}`
+    this.pubkey = pubkey
+    this.pubkeyBytes = fromHex(pubkey)
+    this.key = common.skip_sigverify ? undefined : parseKey(pubkey, this.id)
+    this.settings = settings
+    this.link = link
+    const query = [url.search.slice(1), new URLSearchParams(settings.get_params).toString()].filter(Boolean).join('&')
+    this.query = query && `?${query}`
+    this.headers = Object.fromEntries(
+      Object.entries(settings.headers).map(([name, text]) => [name.toLowerCase(), text]),
+    )
+    this.#metrics = metrics
+  }
+
+  async send(endpoint: Endpoint, exchange: Exchange): Promise<Reply> {
+    const began = performance.now()
+    const headers = { ...exchange.headers, 'date-milliseconds': Date.now(), ...this.headers }
+    try {
+      const reply = await this.link.upstream.send({ ...exchange, path: exchange.path + this.query, headers })
+      this.count(endpoint, reply.status, performance.now() - began)
+      return reply
+    } catch (error) {
+      this.count(endpoint, Object(error).code === 'TIMEOUT' ? NO_STATUS.timeout : NO_STATUS.transport)
+      throw error
+    }
+  }
+
+  count(endpoint: Endpoint, status: number, ms?: number): void {
+    // Each status is a series of its own, so a relay must not be able to make up hundreds.
+    const isUsual = status <= 204 || (status >= 400 && status <= 431) || (status >= 500 && status <= 530)
+    this.#metrics.relayAnswered(endpoint, this.label, isUsual || ms === undefined ? status : NO_STATUS.transport, ms)
+  }
+}
+
+function parseKey(pubkey: Hex, id: string): PublicKey {
+  try {
+    return PublicKey.fromHex(pubkey, true)
+  } catch {
+    throw new CodedError(
+      'SETTINGS_INVALID',
+      `The key in the URL of the relay ${id} is not a BLS public key. Copy it again.`,
+    )
+  }
+}
+
+/** An error's text, short enough for a record. */
+export function reasonOf(error: unknown): string {
+  return String(Object(error).message ?? error).slice(0, 300)
+}

@@ -1,0 +1,62 @@
+import type { Network } from '../ethereum/chains.js'
+import { msIntoSlot } from '../ethereum/slot-clock.js'
+import type { AuctionRecord, Moment, SlotQuery, SlotRecord, SubmissionRecord } from './contract.js'
+import type { Ledger } from './ledger.js'
+import { LIMITS } from './limits.js'
+
+const PREFIX = 'slot/'
+const keyOf = (slot: number): string => PREFIX + String(slot).padStart(16, '0')
+
+export function momentIn(chain: Network, slot: number): Moment {
+  const time = Date.now()
+  return { time, msIntoSlot: msIntoSlot(chain, slot, time) }
+}
+
+/** What happened in the latest slots that were asked about. */
+export class SlotRecords {
+  retention = Number.POSITIVE_INFINITY
+  readonly #ledger: Ledger
+  readonly #slots = new Map<number, SlotRecord>()
+
+  constructor(ledger: Ledger) {
+    this.#ledger = ledger
+  }
+
+  async load(): Promise<void> {
+    for await (const [, record] of this.#ledger.read<SlotRecord>(PREFIX)) this.#slots.set(record.slot, record)
+  }
+
+  addAuction(slot: number, auction: AuctionRecord): void {
+    keepLatest(this.#open(slot).auctions, auction)
+  }
+
+  addSubmission(slot: number, submission: SubmissionRecord): void {
+    keepLatest(this.#open(slot).submissions, submission)
+  }
+
+  /** Stores a record again, after a submission in it has changed. */
+  touch(slot: number): void {
+    this.#ledger.write(keyOf(slot), this.#slots.get(slot))
+  }
+
+  read({ slot, limit = LIMITS.recordRead }: SlotQuery): SlotRecord[] {
+    if (slot === undefined) return [...this.#slots.values()].slice(-limit).reverse()
+    return [this.#slots.get(slot) ?? []].flat()
+  }
+
+  #open(slot: number): SlotRecord {
+    const record = this.#slots.get(slot) ?? { slot, auctions: [], submissions: [] }
+    this.#slots.set(slot, record)
+    this.touch(slot)
+    for (const oldest of this.#slots.keys()) {
+      if (this.#slots.size <= this.retention || oldest === slot) break
+      this.#slots.delete(oldest)
+      this.touch(oldest)
+    }
+    return record
+  }
+}
+
+function keepLatest<Item>(list: Item[], item: Item): void {
+  if (list.push(item) > LIMITS.requestsOfSlot) list.shift()
+}
