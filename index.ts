@@ -1,10 +1,14 @@
+import { recognise } from './compat/index.js'
 import { builtIns } from './modules/index.js'
+import type { ManifestArgument } from './runtime/configuration.js'
 import { bootEnclave } from './runtime/enclave.js'
 import type { Enclave, EnclaveOptions } from './runtime/enclave-types.js'
 import { type Inspection, type InspectOptions, inspect } from './runtime/inspect.js'
 import type { ManifestInput } from './runtime/manifest/schema.js'
 
 export { CodedError } from './attestation/coded-error.js'
+export { fromCommitBoost, fromMevBoost, type MevBoostFlags, type SidecarOptions } from './compat/index.js'
+export type { KeyEvidence } from './modules/signer/contract.js'
 export {
   type KeyFiles,
   type KeyFormat,
@@ -13,6 +17,7 @@ export {
   readKeys,
 } from './modules/signer/key-files.js'
 export { type KeystoreFile, packKeystores } from './modules/signer/key-pack.js'
+export { type KeyEvidenceOptions, type VerifiedKey, verifyKeyEvidence } from './modules/signer/verify-key-evidence.js'
 export type { Health } from './runtime/control/health.js'
 export { type Operator, type Provisioned, type ProvisionOptions, provision } from './runtime/provisioning/client.js'
 export type { Enclave, EnclaveOptions, Inspection, InspectOptions, ManifestInput }
@@ -21,14 +26,15 @@ export type { Enclave, EnclaveOptions, Inspection, InspectOptions, ManifestInput
  * Measures a manifest and runs it. Resolves once every module is running, or is waiting for an operator. It installs
  * no signal handlers and never exits the process, and one program can run several.
  *
- * @param manifest The path of a TOML file, or the same as an object whose paths start from the working folder.
+ * @param manifest The path of a manifest or of a Commit-Boost file, or a manifest as an object whose paths start from
+ * the working folder.
  * @example
  * const enclave = await startEnclave('redoubt.toml', { platform: 'sim-tdx' })
  * console.log(enclave.workloadId, enclave.endpoints.control)
  * await enclave.close()
  */
-export function startEnclave(manifest: string | ManifestInput, options: EnclaveOptions = {}): Promise<Enclave> {
-  return bootEnclave(manifest, options, builtIns)
+export async function startEnclave(manifest: ManifestArgument, options: EnclaveOptions = {}): Promise<Enclave> {
+  return bootEnclave(await recognise(manifest), options, builtIns)
 }
 
 /**
@@ -37,6 +43,6 @@ export function startEnclave(manifest: string | ManifestInput, options: EnclaveO
  * @example
  * const { workloadId, modules } = await inspectManifest('redoubt.toml')
  */
-export function inspectManifest(manifest: string | ManifestInput, options: InspectOptions = {}): Promise<Inspection> {
-  return inspect(manifest, options, builtIns)
+export async function inspectManifest(manifest: ManifestArgument, options: InspectOptions = {}): Promise<Inspection> {
+  return inspect(await recognise(manifest), options, builtIns)
 }

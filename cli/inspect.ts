@@ -2,10 +2,13 @@ import { type InspectOptions, inspectManifest } from '../index.js'
 import { describeModules, row } from './describe.js'
 import { readJsonObject } from './json-file.js'
 import { type OutputFlags, print } from './output.js'
+import { manifestFrom } from './run.js'
+import type { SidecarFlags } from './serve.js'
 
-type Flags = OutputFlags & Omit<InspectOptions, 'measurements'> & { readonly measurements?: string }
+type Flags = OutputFlags & SidecarFlags & Omit<InspectOptions, 'measurements'> & { readonly measurements?: string }
 
-export async function inspect(manifest: string, flags: Flags): Promise<void> {
+export async function inspect(file: string, flags: Flags): Promise<void> {
+  const manifest = await manifestFrom(file, flags)
   const measurements = flags.measurements ? await readJsonObject(flags.measurements, 'measurements file') : undefined
   const inspection = await inspectManifest(manifest, { platform: flags.platform, sandbox: flags.sandbox, measurements })
   const { platform, workloadIds, registers, runtime } = inspection
@@ -19,4 +22,5 @@ export async function inspect(manifest: string, flags: Flags): Promise<void> {
     row('Store key', inspection.manifest.storeKey),
     ...describeModules(inspection.modules),
   ])
+  for (const warning of inspection.warnings) process.stderr.write(`${warning}\n`)
 }

@@ -3,10 +3,12 @@
 import { Command, CommanderError, Option } from 'commander'
 import { CodedError } from '../attestation/coded-error.js'
 import { VERSION } from '../runtime/version.js'
+import { addMevBoostFlags, withDoubleDashes } from './mev-boost-grammar.js'
 import { reportFailure } from './output.js'
 
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value]
-const isJson = process.argv.includes('--json')
+const args = withDoubleDashes(process.argv.slice(2))
+const isJson = args.includes('--json') || args.includes('--json=true')
 
 const program = new Command('redoubt')
   .description('Runs measured, sandboxed modules in an enclave, and verifies enclaves.')
@@ -57,17 +59,40 @@ function withChecks(target: Command): Command {
     .option('--refuse-service-td', 'refuse an enclave that is bound to a service TD')
 }
 
-withCollateral(command('run <manifest>', 'measure a manifest and run its modules'))
-  .option('--platform <name>', 'tdx, nitro, azure-tdx, sim-tdx, sim-nitro or none', 'tdx')
-  .option('--state <folder>', "where the store and the simulator's root go")
-  .option('--quote-service <url>', "on azure-tdx: what turns a report into a quote (default: Azure's metadata service)")
-  .option('--tpm <file>', "on azure-tdx: the vTPM's device (default: /dev/tpmrm0)")
-  .option('--secrets <folder>', 'on none: the folder of secret files (default: <state>/secrets)')
-  .option('--no-sandbox', 'run modules unconfined, for development on macOS and Windows')
+function withSidecar(target: Command): Command {
+  return target
+    .option('--operator <address>', 'without a manifest: who may provision secrets (repeatable)', collect)
+    .option('--control <host:port>', 'without a manifest: the control port (default: a free one on loopback)')
+}
+
+function withHost(target: Command, defaultPlatform: string): Command {
+  return withSidecar(withCollateral(target))
+    .option('--print-manifest', 'print the manifest that these settings make, and exit')
+    .option('--platform <name>', `tdx, nitro, azure-tdx, sim-tdx, sim-nitro or none (default: ${defaultPlatform})`)
+    .option('--state <folder>', "where the store and the simulator's root go")
+    .option(
+      '--quote-service <url>',
+      "on azure-tdx: what turns a report into a quote (default: Azure's metadata service)",
+    )
+    .option('--tpm <file>', "on azure-tdx: the vTPM's device (default: /dev/tpmrm0)")
+    .option('--secrets <folder>', 'on none: the folder of secret files (default: <state>/secrets)')
+    .option('--no-sandbox', 'run modules unconfined, for development on macOS and Windows')
+}
+
+const DETECTED = "this machine's hardware, else none"
+
+withHost(
+  command('run <manifest>', 'measure a manifest or a Commit-Boost file, and run its modules'),
+  `tdx; for a Commit-Boost file, ${DETECTED}`,
+)
   .addOption(new Option('--log-level <level>', 'the least that is logged').choices(['debug', 'info', 'warn', 'error']))
   .action(async (manifest, flags) => (await import('./run.js')).run(manifest, flags))
 
-command('inspect <manifest>', 'show modules, effective grants and measurements without running')
+const pbs = program.command('pbs').description("run the PBS module with mev-boost's flags, which take one dash or two")
+const mevBoostFlags = addMevBoostFlags(pbs)
+withHost(pbs, DETECTED).action(async (flags) => (await import('./pbs.js')).pbs(mevBoostFlags(), flags))
+
+withSidecar(command('inspect <manifest>', 'show modules, effective grants and measurements without running'))
   .option('--platform <name>', 'as for run (default: that of --measurements, else sim-tdx)')
   .option('--measurements <file>', "the image's boot registers, from which to compute its workload ID")
   .option('--no-sandbox', 'measure as `run --no-sandbox` does')
@@ -105,6 +130,7 @@ withChecks(command('provision <url>', 'verify an enclave against --workload-id o
   .option('--secret <module.name=file>', 'send a file as a secret; - reads standard input (repeatable)', collect)
   .option('--secret-env <module.name=variable>', 'send an environment variable as a secret (repeatable)', collect)
   .option('--parameter <module.name=value>', 'send a parameter (repeatable)', collect)
+  .option('--config <file>', 'send the keys and secrets that a Commit-Boost file and its CB_ variables name')
   .option('--store-key <file>', "send the store's key: 32 bytes, or 64 hex digits")
   .option('--keystore <files...>', "EIP-2335 keystores, which together replace the signer's keys")
   .option('--password-file <files...>', 'one for all keystores, or one for each in the same order')
@@ -119,7 +145,7 @@ withChecks(command('provision <url>', 'verify an enclave against --workload-id o
   .action(async (url, flags) => (await import('./provision.js')).provision(url, flags))
 
 try {
-  await program.parseAsync()
+  await program.parseAsync(args, { from: 'user' })
 } catch (error) {
   if (!(error instanceof CommanderError)) reportFailure(error, isJson)
   else if (error.code.startsWith('commander.help') || error.exitCode === 0) process.exitCode = error.exitCode

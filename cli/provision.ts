@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs'
 import { CodedError } from '../attestation/coded-error.js'
+import { fromCommitBoost } from '../compat/index.js'
 import { KEYSTORES_SECRET } from '../modules/signer/contract.js'
 import { checkPinned, provision as send } from '../runtime/provisioning/client.js'
 import { PROVISION_LIMITS, STORE_KEY_NAME } from '../runtime/provisioning/protocol.js'
@@ -16,6 +17,7 @@ type Flags = CheckFlags &
     readonly secretEnv?: string[]
     readonly parameter?: string[]
     readonly storeKey?: string
+    readonly config?: string
     readonly signer: string
   }
 
@@ -51,6 +53,8 @@ async function readValues(flags: Flags): Promise<Record<string, Uint8Array | str
     if (value === undefined) throw usage(`The variable for "${name}" is not set.`)
     add(name, value)
   }
+  const configured = flags.config === undefined ? undefined : await fromCommitBoost(flags.config)({ isMeasured: true })
+  for (const [name, value] of Object.entries((await configured?.values?.()) ?? {})) add(name, value)
   const keys = await readKeyFlags(flags)
   if (keys !== undefined) add(`${flags.signer}.${KEYSTORES_SECRET}`, keys)
   return Object.fromEntries(values)

@@ -24,7 +24,7 @@ export async function proxy(url: string, flags: Flags): Promise<void> {
   const listen = parseAddress(flags.listen)
   if (!listen) throw new CodedError('USAGE', `--listen is "${flags.listen}"; give host:port, such as 127.0.0.1:8080.`)
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})
-  const log = createLogger(process.stderr, 'info')
+  const { log } = createLogger(process.stderr, {})
   const { port, endpoint, close } = await startProxy(url, {
     listen,
     allowHosts: flags.allowHost,

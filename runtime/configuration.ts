@@ -1,5 +1,6 @@
 import type { Problem } from './manifest/problems.js'
 import type { ManifestInput } from './manifest/schema.js'
+import type { LogSettings } from './telemetry/logger.js'
 
 export type Values = Readonly<Record<string, Uint8Array | string>>
 
@@ -10,6 +11,10 @@ export type Configuration = {
   readonly folder?: string
   /** The files that it was made from. */
   readonly files?: readonly string[]
+  /** On the platform `none`, reloads when one of them changes, unless the options say otherwise. */
+  readonly watch?: boolean
+  /** Read once, at the start. */
+  readonly logs?: LogSettings
   /** What was passed over. Each is logged. */
   readonly warnings?: readonly string[]
   /** Reads the secrets that come with it, by `<module>.<name>`. The host calls it only on the platform `none`. */

@@ -2,7 +2,7 @@ import { writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { CodedError, messageOf } from '../attestation/coded-error.js'
 import type { Boot } from './boot.js'
-import { configure, type ManifestArgument } from './configuration.js'
+import { type Configuration, configure, type ManifestArgument } from './configuration.js'
 import { summarise } from './control/health.js'
 import { requireEvidence } from './control/routes.js'
 import type { Enclave, EnclaveOptions } from './enclave-types.js'
@@ -44,16 +44,18 @@ export async function bootEnclave(
       'Modules always run sandboxed on real hardware. Use a simulator or none without it.',
     )
   }
-  const log = createLogger(options.log ?? standardError, options.logLevel ?? 'info')
-  const replan = async (): Promise<Plan> => {
-    const configuration = await configure(manifest, options.platform !== 'none')
-    for (const warning of configuration.warnings ?? []) log.warn(warning)
-    return planEnclave(configuration, builtIns, sandbox)
+  const read = (): Promise<Configuration> => configure(manifest, options.platform !== 'none')
+  const first = await read()
+  const plan = await planEnclave(first, builtIns, sandbox)
+  const level = options.logLevel ?? first.logs?.level
+  const { log, close: closeLog } = createLogger(options.log ?? standardError, { ...first.logs, level })
+  const warnOf = (planned: Plan): Plan => {
+    for (const warning of planned.configuration.warnings ?? []) log.warn(warning)
+    return planned
   }
-  const plan = await replan()
-  const platform = await openPlatform(options)
+  const replan = async (): Promise<Plan> => warnOf(await planEnclave(await read(), builtIns, sandbox))
 
-  const steps: (() => unknown)[] = [() => standardError.flush(LOG_FLUSH_MS)]
+  const steps: (() => unknown)[] = [() => standardError.flush(LOG_FLUSH_MS), closeLog]
   let closing: Promise<void> | undefined
   const shutDown = async (): Promise<void> => {
     for (const step of steps.toReversed()) {
@@ -69,7 +71,15 @@ export async function bootEnclave(
     return closing
   }
   try {
-    const boot: Boot = { plan, replan, platform, log, metrics: new HostMetrics(), onClose: (step) => steps.push(step) }
+    const platform = await openPlatform(options)
+    const boot: Boot = {
+      plan: warnOf(plan),
+      replan,
+      platform,
+      log,
+      metrics: new HostMetrics(),
+      onClose: (step) => steps.push(step),
+    }
     return { ...(await run(boot, options, () => closing !== undefined)), close }
   } catch (error) {
     await close()
@@ -101,7 +111,9 @@ async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean
   const inputs = createInputs(plan.workload, supervisor, stores)
   const { operators } = plan.workload.manifest
   const provide = localProvider(options.secrets ?? join(state.path, 'secrets'), inputs)
-  const reload: Enclave['reload'] = platform ? refuseReload : await reloading(boot, options, { supervisor, provide })
+  const reload: Enclave['reload'] = platform
+    ? () => refuseReload(log)
+    : await reloading(boot, options, { supervisor, provide })
   if (!platform) await provide(plan)
   else if (operators.length === 0 && inputNames(plan.workload).length > 0) {
     log.warn({ names: inputNames(plan.workload) }, 'The manifest has no operators, so nobody can provision these')
@@ -125,7 +137,7 @@ async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean
 
 async function reloading(
   { plan, replan, log, onClose }: Boot,
-  { watch }: EnclaveOptions,
+  { watch = plan.configuration.watch }: EnclaveOptions,
   parts: Pick<ReloadParts, 'supervisor' | 'provide'>,
 ): Promise<Enclave['reload']> {
   let { files } = plan

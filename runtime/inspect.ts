@@ -30,6 +30,8 @@ export type Inspection = Omit<LogFacts, 'modulesProven'> & {
   /** The register that holds the module log: `rtmr3`, `pcr16` or `pcr15`. */
   readonly registers: Readonly<Record<string, Hex>>
   readonly eventLog: string
+  /** What has no effect, in settings that are another program's. */
+  readonly warnings: readonly string[]
 }
 
 const tdx = (log: ModuleLog) => ({ rtmr3: toHex(log.register) })
@@ -64,7 +66,7 @@ export async function inspect(
       `The measurements are those of ${platformOfMeasurements(measurements)}, not ${platform}.`,
     )
   }
-  const { workload, log } = await planEnclave(await configure(input, true), builtIns, sandbox)
+  const { workload, log, configuration } = await planEnclave(await configure(input, true), builtIns, sandbox)
   const registers = PLATFORMS[platform].registers(log)
   const boot = Object.entries(measurements ?? {}).filter(([name]) => !(name.toLowerCase() in registers))
   const workloadIds = measurements
@@ -80,5 +82,6 @@ export async function inspect(
     manifest: untyped(workload.manifest),
     modules: workload.modules.map(untyped),
     eventLog: log.text,
+    warnings: configuration.warnings ?? [],
   }
 }

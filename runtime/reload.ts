@@ -18,8 +18,9 @@ export type ReloadParts = {
   provide(plan: Plan): Promise<void>
 }
 
-export function refuseReload(): Promise<never> {
+export function refuseReload(log: Logger): Promise<never> {
   const message = 'In an enclave the settings are measured, so they change only with a restart and a new workload ID.'
+  log.warn(`No reload. ${message}`)
   return Promise.reject(new CodedError('RELOAD_UNAVAILABLE', message))
 }
 
@@ -73,11 +74,12 @@ function changeablePart({ settings, grants }: PlannedModule): string {
 
 /** Names the first change that reaches beyond a module's settings and targets. */
 function fixedDifference(current: Plan, next: Plan): string | undefined {
-  const partsOf = ({ workload: { manifest, runtime, modules } }: Plan): Map<string, string> =>
+  const partsOf = ({ workload: { manifest, runtime, modules }, configuration }: Plan): Map<string, string> =>
     new Map([
       ['the list of modules', modules.map(({ name }) => name).join()],
       ["Redoubt's own code", runtime.hash],
       ["the host's name, ports or limits", canonicalJson(manifest)],
+      ['the logging', JSON.stringify(configuration.logs ?? {})],
       ...modules.flatMap(({ name, hash, grants: { connect: _, ...grants } }): [string, string][] => [
         [`the code of ${name}`, hash],
         ...Object.entries(grants).map(([grant, value]): [string, string] => [

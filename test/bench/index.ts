@@ -3,6 +3,9 @@ import { cpus } from 'node:os'
 import { benchBus } from './bus.js'
 import { benchHandshakes } from './handshakes.js'
 import { benchNitro } from './nitro.js'
+import { benchPbs } from './pbs.js'
+import { benchPbsMemory } from './pbs-memory.js'
+import { benchSigner } from './signer.js'
 import { benchStart } from './start.js'
 import { benchVerification } from './verification.js'
 
@@ -11,7 +14,10 @@ const benches = {
   nitro: benchNitro,
   handshakes: benchHandshakes,
   bus: benchBus,
+  signer: benchSigner,
   start: benchStart,
+  pbs: benchPbs,
+  'pbs-memory': benchPbsMemory,
 }
 const chosen = process.argv.slice(2)
 const unknown = chosen.find((name) => !(name in benches))

@@ -1,0 +1,80 @@
+// What `run` and `pbs` share: an enclave in the foreground, under signals.
+import { once } from 'node:events'
+import { stringify } from 'smol-toml'
+import { CodedError } from '../attestation/coded-error.js'
+import { detectPlatform } from '../compat/sidecar.js'
+import { type Enclave, startEnclave } from '../index.js'
+import type { Configure } from '../runtime/configuration.js'
+import type { LogLevel } from '../runtime/module/index.js'
+import type { PlatformName } from '../runtime/platforms.js'
+import { type CollateralFlags, readCollateralFlags } from './check-flags.js'
+import { row } from './describe.js'
+import { type OutputFlags, print } from './output.js'
+
+const SIGNALS = ['SIGTERM', 'SIGINT'] as const
+const EXIT_LIMIT_MS = 3000
+
+export type ServeFlags = OutputFlags &
+  CollateralFlags & {
+    readonly quoteService?: string
+    readonly tpm?: string
+    readonly platform?: PlatformName
+    readonly state?: string
+    readonly secrets?: string
+    readonly sandbox: boolean
+    readonly logLevel?: LogLevel
+  }
+
+/** For settings that are another program's. */
+export type SidecarFlags = { readonly operator?: string[]; readonly control?: string; readonly printManifest?: boolean }
+
+/** Runs until SIGTERM or SIGINT, and then drains. A second signal ends the host at once, and its modules with it. */
+export async function serve(manifest: string | Configure, flags: ServeFlags): Promise<void> {
+  const { platform, state, secrets, sandbox, logLevel, quoteService, tpm } = flags
+  const stop = new AbortController()
+  const { signal } = stop
+  const drain = (): void => {
+    for (const name of SIGNALS) process.off(name, drain)
+    stop.abort()
+  }
+  for (const name of SIGNALS) process.on(name, drain)
+  process.stdout.on('error', () => {})
+
+  const collateral = await readCollateralFlags(flags)
+  const options = { platform, state, secrets, sandbox, logLevel, quoteService, tpm, signal, ...collateral }
+  const starting = startEnclave(manifest, options)
+  // The outcome is logged.
+  process.on('SIGHUP', () => starting.then((enclave) => enclave.reload()).catch(() => {}))
+  const enclave = await starting.catch((error: unknown) => {
+    if (!signal.aborted) throw error
+  })
+  if (!enclave) return
+  printReady(enclave, flags)
+  if (!signal.aborted) await once(signal, 'abort')
+  await enclave.close()
+  // All is stopped and stored, but a write to a stalled log reader would keep Node from exiting.
+  setTimeout(() => process.kill(process.pid, 'SIGKILL'), EXIT_LIMIT_MS).unref()
+}
+
+function printReady({ workloadId, trustRoot, endpoints }: Enclave, flags: OutputFlags): void {
+  print({ event: 'ready', workloadId, trustRoot, endpoints }, flags, () => [
+    'Ready.',
+    row('Workload ID', workloadId ?? 'none, as this platform gives no evidence'),
+    ...(trustRoot ? [row('Trust root', trustRoot)] : []),
+    ...Object.entries(endpoints).map(([name, url]) => row(name, url)),
+  ])
+}
+
+/** As `serve`, on whatever hardware there is. */
+export async function serveSidecar(configure: Configure, flags: ServeFlags & SidecarFlags): Promise<void> {
+  if (flags.printManifest) {
+    const { manifest, warnings = [] } = await configure({ isMeasured: true })
+    for (const warning of warnings) process.stderr.write(`${warning}\n`)
+    return print({ manifest }, flags, () => stringify(manifest).trimEnd().split('\n'))
+  }
+  const platform = flags.platform ?? detectPlatform()
+  await serve(configure, { ...flags, platform }).catch((error: unknown) => {
+    if (flags.platform || platform === 'none' || !(error instanceof CodedError)) throw error
+    throw new CodedError(error.code, `${error.message} This machine has ${platform}; --platform none does without it.`)
+  })
+}
