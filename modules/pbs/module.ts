@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, type Context, defineModule } from 'redoubt/module'
 import { JsonClient } from '../ethereum/http/json-client.js'
 import { createApi } from './api/server.js'
@@ -11,7 +12,8 @@ import { createLasting, createSidecar, type Lasting, type Sidecar } from './side
 import { warmUp } from './warm-up.js'
 
 /** A restart must not keep the beacon node waiting for a relay that is down. */
-const START_PROBE_MS = 500
+const START_PROBE_MS = 250
+const CHAIN_CHECK_MS = 2000
 
 let sidecar: Sidecar
 let timers: NodeJS.Timeout[] = []
@@ -34,6 +36,10 @@ async function adopt(lasting: Lasting, settings: Settings, former?: Sidecar): Pr
   for (const warning of warningsAbout(next)) log.warn(warning)
 }
 
+function probeBriefly(): Promise<unknown> {
+  return Promise.race([Promise.all(probeRelays(sidecar)), sleep(START_PROBE_MS)])
+}
+
 function refreshKeys({ relays, settings, log }: Sidecar): NodeJS.Timeout {
   let isRunning = false
   return setInterval(async () => {
@@ -48,7 +54,7 @@ function refreshKeys({ relays, settings, log }: Sidecar): NodeJS.Timeout {
 async function checkNode({ settings, client, log }: Sidecar): Promise<void> {
   const { rpc_url: url, chain, extra_validation_enabled, mux } = settings
   if (!url || !chain.id || !(extra_validation_enabled || mux.some(({ loader }) => readsContract(loader)))) return
-  const id = await client.call(url, 'eth_chainId', [], START_PROBE_MS * 4).catch((error: unknown) => {
+  const id = await client.call(url, 'eth_chainId', [], CHAIN_CHECK_MS).catch((error: unknown) => {
     log.warn(`The node at rpc_url did not give its chain: ${reasonOf(error)}`)
   })
   if (id === undefined || Number(id) === Number(chain.id)) return
@@ -80,11 +86,10 @@ export default defineModule<Settings>({
     const lasting = lastingOf(context)
     await Promise.all([lasting.records.load(), lasting.bench.load()])
     await adopt(lasting, context.settings)
+    // Before and after, so that the engine has met real sockets by the time that it compiles the code for them.
+    await probeBriefly()
     await warmUp(context.settings.dialect)
-    await Promise.race([
-      Promise.all(probeRelays(sidecar)),
-      new Promise((resolve) => setTimeout(resolve, START_PROBE_MS)),
-    ])
+    await probeBriefly()
     context.network.listen(
       'api',
       createApi(() => sidecar, context.requestReload),

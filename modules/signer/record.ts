@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import type { Store, StoreChange } from 'redoubt/module'
 import type { RecordEntry, RecordRange, RecordReply } from './contract.js'
 import { LIMITS } from './limits.js'
@@ -19,10 +19,16 @@ import { digestOf, explainFull, listStored, readStored } from './stored.js'
 /** With their pages and what goes with them, this many fit in one batch of the store. */
 const GROUP_FACTS = 256
 
+/**
+ * A write costs as much as a signature or two. After a group this large the signatures are queueing anyway, so the
+ * next write waits for more to share it.
+ */
+const CROWD = { facts: 8, pauseMs: 10 } as const
+
 type Put = Extract<StoreChange, { put: string }>
 /** Facts that share one write. Of two puts under one key, the later stands. */
 type Group = { readonly facts: Fact[]; readonly puts: Map<string, Put>; readonly written: Promise<void> }
-type Book = { head: Head; open?: Group | undefined; turn: Promise<unknown> }
+type Book = { head: Head; open?: Group | undefined; turn: Promise<unknown>; isCrowded?: boolean }
 
 /** What each module has had signed. Each has a record of its own, so none can push out another's entries. */
 export class SigningRecord {
@@ -75,9 +81,10 @@ export class SigningRecord {
       const { head, changes } = append(owner, book.head, group.facts, this.retention)
       await this.#store.batch([...changes, ...group.puts.values()]).catch((error) => Promise.reject(explainFull(error)))
       book.head = head
+      book.isCrowded = group.facts.length >= CROWD.facts
     }
     // The turn of the event loop lets in the requests that have already arrived.
-    const group: Group = { facts: [], puts: new Map(), written: Promise.all([book.turn, nextTurn()]).then(commit) }
+    const group: Group = { facts: [], puts: new Map(), written: Promise.all([book.turn, book.isCrowded ? sleep(CROWD.pauseMs) : nextTurn()]).then(commit) }
     book.turn = group.written.catch(() => {})
     book.open = group
     return group

@@ -2,12 +2,19 @@ import { writeSync } from 'node:fs'
 import type { Duplex } from 'node:stream'
 import { encodeFrame, type Frame } from './frame.js'
 
-/** Writes frames to a non-blocking socket, in order, and counts those that have to wait. */
+const GATHER_BYTES = 16 * 2 ** 10
+
+/**
+ * Writes frames to a non-blocking socket, in order, and counts those that have to wait. Small frames of one tick
+ * share a write, which saves the reader a wake-up for each.
+ */
 export class FrameWriter {
   waitingFrames = 0
   readonly #socket: Duplex
   /** Negative on Windows, whose pipes have none. */
   readonly #descriptor: number
+  readonly #gathered: Uint8Array[] = []
+  #gatheredBytes = 0
 
   constructor(socket: Duplex) {
     this.#socket = socket
@@ -15,9 +22,22 @@ export class FrameWriter {
   }
 
   write(frame: Frame): void {
+    const bytes = encodeFrame(frame)
+    if (this.#gatheredBytes + bytes.length > GATHER_BYTES) this.#flush()
+    if (bytes.length > GATHER_BYTES) return void this.#send(bytes, 1)
+    if (this.#gathered.push(bytes) === 1) process.nextTick(this.#flush)
+    this.#gatheredBytes += bytes.length
+  }
+
+  readonly #flush = (): void => {
+    const frames = this.#gathered.splice(0)
+    this.#gatheredBytes = 0
+    if (frames[0]) this.#send(frames.length === 1 ? frames[0] : Buffer.concat(frames), frames.length)
+  }
+
+  #send(bytes: Uint8Array, frames: number): void {
     const socket = this.#socket
     if (!socket.writable) return
-    const bytes = encodeFrame(frame)
     let written = 0
     // With nothing waiting, the stream's bookkeeping would cost more than the write itself.
     if (socket.writableLength === 0 && this.#descriptor >= 0) {
@@ -28,11 +48,9 @@ export class FrameWriter {
       }
       if (written === bytes.length) return
     }
-    this.waitingFrames++
-    socket.write(bytes.subarray(written), this.#onWritten)
-  }
-
-  readonly #onWritten = (): void => {
-    this.waitingFrames--
+    this.waitingFrames += frames
+    socket.write(bytes.subarray(written), () => {
+      this.waitingFrames -= frames
+    })
   }
 }

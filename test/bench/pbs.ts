@@ -12,8 +12,8 @@ import { GENESIS_FORK_VERSION, PARENT_HASH, PROPOSER, SLOTS } from '../support/b
 import { makeFolder, ROOT, removeFolder } from '../support/scratch.js'
 import { median, percentile, type Row } from './measure.js'
 
-const ROUNDS = 30
-const REQUESTS_A_ROUND = 100
+const ROUNDS = 200
+const REQUESTS_A_ROUND = 10
 const STARTS = 9
 /** Lets each program finish what it does after answering. */
 const GAP_MS = 2

@@ -19,7 +19,7 @@ import { reportAuction, reportLate } from './report.js'
 /** Kept back from the caller's own timeout, so that the answer reaches it in time. */
 const REPLY_MARGIN_MS = 25
 /** While some relay is still awaited, the leader is verified after this pause, and so not at the deadline. */
-const LULL_MS = 5
+const LULL_MS = 20
 
 export type HeaderRequest = {
   readonly slot: number
