@@ -58,7 +58,9 @@ const results = await Promise.all([
   }),
   // On its own, because it ends up inside every module that imports it.
   build({ ...shared, format: 'esm', entryPoints: ['runtime/module/index.ts'], outfile: 'dist/module.js' }),
-  build({ ...shared, format: 'esm', entryPoints: ['modules/signer/contract.ts'], outfile: 'dist/signer.js' }),
+  ...[...builtIns.keys()].map((name) =>
+    build({ ...shared, format: 'esm', entryPoints: [`modules/${name}/contract.ts`], outfile: `dist/${name}.js` }),
+  ),
   ...Object.entries({
     [GUEST_FILES.launcher]: './runtime/sandbox/launcher.ts',
     [GUEST_FILES.guest]: './runtime/guest/main.ts',

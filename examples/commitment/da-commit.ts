@@ -3,15 +3,17 @@ import { createHash } from 'node:crypto'
 import { readFile } from 'node:fs/promises'
 import { createServer, type IncomingMessage } from 'node:http'
 import { type CodedError, type Context, defineModule } from 'redoubt/module'
+import { signerClient } from 'redoubt/signer'
 
 let nonce = 0n
 
 async function commit({ bus }: Context, data: IncomingMessage): Promise<unknown> {
   const hash = createHash('sha256')
   for await (const chunk of data) hash.update(chunk)
-  const { pubkeys } = await bus.call<{ pubkeys: string[] }>('signer.pubkeys')
-  if (pubkeys.length === 0) throw new Error('The signer has no key yet. Provision a keystore.')
-  return bus.call('signer.sign', { pubkey: pubkeys[0], objectRoot: hash.digest(), nonce: nonce++ })
+  const signer = signerClient(bus)
+  const [pubkey] = (await signer.pubkeys()).pubkeys
+  if (!pubkey) throw new Error('The signer has no key yet. Provision a keystore.')
+  return signer.sign({ pubkey, objectRoot: hash.digest(), nonce: nonce++ })
 }
 
 /** Tries what the manifest does not grant, to show who says no. */

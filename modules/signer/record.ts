@@ -84,7 +84,11 @@ export class SigningRecord {
       book.isCrowded = group.facts.length >= CROWD.facts
     }
     // The turn of the event loop lets in the requests that have already arrived.
-    const group: Group = { facts: [], puts: new Map(), written: Promise.all([book.turn, book.isCrowded ? sleep(CROWD.pauseMs) : nextTurn()]).then(commit) }
+    const group: Group = {
+      facts: [],
+      puts: new Map(),
+      written: Promise.all([book.turn, book.isCrowded ? sleep(CROWD.pauseMs) : nextTurn()]).then(commit),
+    }
     book.turn = group.written.catch(() => {})
     book.open = group
     return group
