@@ -82,7 +82,7 @@ function withHost(target: Command, defaultPlatform: string): Command {
 const DETECTED = "this machine's hardware, else none"
 
 withHost(
-  command('run <manifest>', 'measure a manifest or a Commit-Boost file, and run its modules'),
+  command('run [manifest]', 'measure a manifest or a Commit-Boost file ($CB_CONFIG), and run its modules'),
   `tdx; for a Commit-Boost file, ${DETECTED}`,
 )
   .addOption(new Option('--log-level <level>', 'the least that is logged').choices(['debug', 'info', 'warn', 'error']))

@@ -14,7 +14,9 @@ export async function manifestFrom(file: string, flags: SidecarFlags): Promise<s
   )
 }
 
-export async function run(file: string, flags: ServeFlags & SidecarFlags): Promise<void> {
+export async function run(given: string | undefined, flags: ServeFlags & SidecarFlags): Promise<void> {
+  const file = given ?? process.env.CB_CONFIG
+  if (!file) throw new CodedError('USAGE', 'Name a manifest or a Commit-Boost file. See --help.')
   const manifest = await manifestFrom(file, flags)
   return typeof manifest === 'string' ? serve(manifest, flags) : serveSidecar(manifest, flags)
 }

@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import { stringify } from 'smol-toml'
 import { CodedError } from '../attestation/coded-error.js'
 import { detectPlatform } from '../compat/sidecar.js'
-import { type Enclave, startEnclave } from '../index.js'
+import { type Enclave, inspectManifest, startEnclave } from '../index.js'
 import type { Configure } from '../runtime/configuration.js'
 import type { LogLevel } from '../runtime/module/index.js'
 import type { PlatformName } from '../runtime/platforms.js'
@@ -56,9 +56,10 @@ export async function serve(manifest: string | Configure, flags: ServeFlags): Pr
   setTimeout(() => process.kill(process.pid, 'SIGKILL'), EXIT_LIMIT_MS).unref()
 }
 
-function printReady({ workloadId, trustRoot, endpoints }: Enclave, flags: OutputFlags): void {
+function printReady({ workloadId, trustRoot, endpoints, health }: Enclave, flags: OutputFlags): void {
+  const awaited = new Set(Object.values(health().modules).flatMap(({ waitingFor }) => waitingFor ?? []))
   print({ event: 'ready', workloadId, trustRoot, endpoints }, flags, () => [
-    'Ready.',
+    awaited.size > 0 ? `Ready to be provisioned. Waiting for: ${[...awaited].join(', ')}` : 'Ready.',
     row('Workload ID', workloadId ?? 'none, as this platform gives no evidence'),
     ...(trustRoot ? [row('Trust root', trustRoot)] : []),
     ...Object.entries(endpoints).map(([name, url]) => row(name, url)),
@@ -68,6 +69,7 @@ function printReady({ workloadId, trustRoot, endpoints }: Enclave, flags: Output
 /** As `serve`, on whatever hardware there is. */
 export async function serveSidecar(configure: Configure, flags: ServeFlags & SidecarFlags): Promise<void> {
   if (flags.printManifest) {
+    await inspectManifest(configure)
     const { manifest, warnings = [] } = await configure({ isMeasured: true })
     for (const warning of warnings) process.stderr.write(`${warning}\n`)
     return print({ manifest }, flags, () => stringify(manifest).trimEnd().split('\n'))

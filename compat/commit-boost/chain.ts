@@ -5,8 +5,15 @@ import { defined } from '../sidecar.js'
 import { readYamlFile } from '../yaml-file.js'
 import type { Source } from './source.js'
 
+const PRESET_SLOTS: ReadonlyMap<unknown, number> = new Map([
+  ['mainnet', 32],
+  ['gnosis', 16],
+  ['minimal', 8],
+])
+
 /** The modules' `chain` setting, with any chain specification read in. */
-export async function chainOf({ content: { chain }, env, files, locate, invalid }: Source): Promise<Json> {
+export async function chainOf({ content: { chain }, env, files, locate, invalid, warn }: Source): Promise<Json> {
+  if (env.CB_CHAIN_SPEC && !Object(chain).path) warn(['chain'], 'has no path, so CB_CHAIN_SPEC has no effect')
   if (typeof chain === 'string') return chain.toLowerCase()
   const { path, ...rest } = chain
   // Commit-Boost's chain ID may be text, as it has 256 bits.
@@ -32,7 +39,8 @@ function readSpecification(spec: Record<string, unknown>, file: string): Record<
     if (spec[key] === undefined) return undefined
     return /^(\d+|0x[0-9a-f]+)$/i.test(String(spec[key])) ? Number(spec[key]) : missing(key)
   }
-  const slotsPerEpoch = whole('SLOTS_PER_EPOCH') ?? 32
+  const slotsPerEpoch =
+    whole('SLOTS_PER_EPOCH') ?? PRESET_SLOTS.get(spec.PRESET_BASE ?? 'mainnet') ?? missing('SLOTS_PER_EPOCH')
   const forkSlots = FORK_NAMES.map((fork) => {
     const epoch = whole(`${fork.toUpperCase()}_FORK_EPOCH`)
     // A fork that is not scheduled has the epoch 2^64 - 1.

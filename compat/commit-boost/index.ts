@@ -20,6 +20,8 @@ export { isCommitBoostFile } from './source.js'
  * await startEnclave(fromCommitBoost('cb-config.toml', { operators: [address] }), { platform: 'tdx' })
  */
 export function fromCommitBoost(file: string, options: SidecarOptions = {}): Configure {
+  // The metrics port follows from it, and must not move when a reload removes a module.
+  let firstModules: number | undefined
   return async ({ isMeasured }) => {
     const source = await readSource(file, withoutEmpty(options.env))
     const chain = await chainOf(source)
@@ -27,7 +29,8 @@ export function fromCommitBoost(file: string, options: SidecarOptions = {}): Con
     const pbs = plain && isMeasured ? concealPrivateSettings(plain) : { settings: plain, values: {} }
     const signer = signerOf(source, chain, isMeasured)
     const modules = { pbs: pbs.settings, signer: signer?.settings }
-    const metrics = metricsAddress(source, Boolean(plain && signer))
+    firstModules ??= source.content.modules.length
+    const metrics = metricsAddress(source, firstModules, Boolean(plain && signer))
     return {
       manifest: {
         ...sidecarManifest('commit-boost', { modules, metrics }, options),

@@ -18,6 +18,10 @@ export function pbsSettings(source: Source, chain: Json): JsonObject | undefined
     warn(['pbs'], 'is not started, as there are no [[relays]]')
     return undefined
   }
+  for (const name of Object.keys(env).filter((each) => each.startsWith('CB_MUX_PATH_'))) {
+    const isUsed = content.mux?.some(({ id, loader }) => name === `CB_MUX_PATH_${id}` && typeof loader === 'string')
+    if (!isUsed) warn(['mux'], `has no entry of that ID with a key file, so ${name} has no effect`)
+  }
   const mux = content.mux?.map(({ loader, ...entry }) =>
     defined({
       ...entry,

@@ -61,7 +61,7 @@ const module = z.looseObject({
 })
 
 export const fileSchema = z.strictObject({
-  chain: z.union([z.string(), z.looseObject({})], 'must be a name or a table'),
+  chain: z.union([z.string(), z.looseObject({})], 'must be given, as a name or a table'),
   pbs: z
     .looseObject({ docker_image: docker, with_signer: z.boolean().optional(), host, port: port.default(18_550) })
     .prefault({}),

@@ -1,6 +1,7 @@
 import { join } from 'node:path'
 import type { Json, JsonObject } from '../../attestation/canonical-json.js'
 import { CodedError } from '../../attestation/coded-error.js'
+import { distance } from '../../attestation/nearest.js'
 import { readKeys } from '../../modules/signer/key-files.js'
 import { CLIENT_KEYS } from '../../modules/signer/settings.js'
 import type { Values } from '../../runtime/configuration.js'
@@ -49,6 +50,11 @@ function clientsOf({ content: { modules }, warn, invalid }: Source): JsonObject 
   const entries = modules.map(({ id, type: _, ...rest }, at) => {
     if (modules.findIndex((other) => other.id === id) < at) throw invalid(['modules', at, 'id'], 'is used twice')
     const own = Object.keys(rest).filter((key) => !CLIENT_KEYS.includes(key))
+    for (const key of own) {
+      const meant = CLIENT_KEYS.find((known) => known.length > 4 && distance(key, known) <= 2)
+      if (meant)
+        throw invalid(['modules', at, key], `is too like the grant ${meant} to be passed over; correct or rename it`)
+    }
     const unread = own.length > 0 ? `, so these are not read: ${own.join(', ')}` : ''
     warn(['modules', at, 'id'], `"${id}" may call the signer, but you start its container yourself${unread}`)
     return [id, Object.fromEntries(Object.entries(rest).filter(([key]) => CLIENT_KEYS.includes(key)))]
@@ -65,6 +71,7 @@ async function readValues(source: Source, { local, tls_mode }: SignerTable, sett
     keys: loader.format
       ? {
           format: loader.format,
+          lenient: true,
           keysPath: at('CB_SIGNER_LOADER_KEYS_DIR', loader.keys_path),
           secretsPath: at('CB_SIGNER_LOADER_SECRETS_DIR', loader.secrets_path),
         }

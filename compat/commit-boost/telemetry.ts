@@ -6,7 +6,8 @@ import type { Source } from './source.js'
 
 /** Commit-Boost counts ports from `start_port`: first each module's container, then PBS, then the signer. */
 export function metricsAddress(
-  { content: { metrics, modules }, env, warn }: Source,
+  { content: { metrics }, env, warn }: Source,
+  modules: number,
   hasBoth: boolean,
 ): string | undefined {
   for (const key of ['prometheus_config', 'use_grafana', 'use_cadvisor'] as const) {
@@ -14,7 +15,7 @@ export function metricsAddress(
   }
   if (env.CB_METRICS_PORT !== undefined) return `0.0.0.0:${env.CB_METRICS_PORT}`
   if (!metrics?.enabled) return undefined
-  const port = metrics.start_port && metrics.start_port + modules.length
+  const port = metrics.start_port && metrics.start_port + modules
   if (hasBoth && port) warn(['metrics'], `are served together on port ${port}; the signer has no port ${port + 1}`)
   return formatAddress({ host: metrics.host, port })
 }

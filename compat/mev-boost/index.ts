@@ -85,6 +85,7 @@ const usage = (message: string): CodedError => new CodedError('USAGE', message)
 
 function settingsOf(flags: FlagValues, env: Environment, warnings: string[]): JsonObject {
   const monitors = flags.list('relay-monitors')
+  if ((env.SKIP_RELAY_SIGNATURE_CHECK ?? '1') !== '1') warnings.push('SKIP_RELAY_SIGNATURE_CHECK counts only as 1')
   const minBid = flags.text('min-bid')
   return defined({
     chain: chainOf(flags, env, warnings),
@@ -105,7 +106,10 @@ function settingsOf(flags: FlagValues, env: Environment, warnings: string[]): Js
 
 function chainOf(flags: FlagValues, env: Environment, warnings: string[]): Json | undefined {
   const custom = flags.text('genesis-fork-version')
-  const named = NETWORKS.filter((name) => flags.isOn(name))
+  const isVariable = (name: FlagName): boolean => flags.sourceOf(name) !== `-${name}`
+  const named = NETWORKS.filter((name) => flags.isOn(name)).sort(
+    (a, b) => Number(isVariable(a)) - Number(isVariable(b)),
+  )
   const [chosen, ...others]: FlagName[] = custom === undefined ? named : ['genesis-fork-version', ...named]
   for (const other of others) warnings.push(`${flags.sourceOf(other)} gives way to ${flags.sourceOf(chosen ?? other)}`)
   const time = flags.whole('genesis-timestamp')

@@ -3,9 +3,10 @@ import { setHasher } from '@chainsafe/persistent-merkle-tree'
 import { hasher } from '@chainsafe/persistent-merkle-tree/hasher/as-sha256'
 import type { Type } from '@chainsafe/ssz'
 import { type deneb, ssz } from '@lodestar/types'
-import { CodedError } from 'redoubt/module'
-import type { Network } from './chains.js'
+import { CodedError, type Hex } from 'redoubt/module'
+import { type Network, nameOf } from './chains.js'
 import { type ForkName, forksAt } from './forks.js'
+import { toHex } from './hex.js'
 
 // Several times as fast as the default, which counts when a payload's root is checked.
 setHasher(hasher)
@@ -61,7 +62,7 @@ export function builderForksAt(network: Network, slot: number): readonly [Builde
   if (first) return [first, ...others]
   throw new CodedError(
     'FORK_UNSUPPORTED',
-    `Slot ${slot} is ${possible[0] ? `in ${possible[0]}` : 'before deneb'}; the supported forks are ${[...BUILDER_FORKS.keys()].join(', ')}. Check the chain, or use a release that has that fork.`,
+    `On ${nameOf(network)}, slot ${slot} is ${possible[0] ? `in ${possible[0]}` : 'before deneb'}; the supported forks are ${[...BUILDER_FORKS.keys()].join(', ')}. Check the chain, or use a release that has that fork.`,
   )
 }
 
@@ -72,4 +73,9 @@ export function headerOf({ transactions, withdrawals, ...rest }: deneb.Execution
     transactionsRoot: ssz.bellatrix.Transactions.hashTreeRoot(transactions),
     withdrawalsRoot: ssz.capella.Withdrawals.hashTreeRoot(withdrawals),
   }
+}
+
+/** What a block is known by before it is revealed. Its block hash is only a claim. */
+export function headerRoot(fork: BuilderFork, header: deneb.ExecutionPayloadHeader): Hex {
+  return toHex(fork.header.hashTreeRoot(header))
 }

@@ -65,6 +65,12 @@ function tableOf(given: unknown, context: z.RefinementCtx): unknown {
   return z.NEVER
 }
 
+/** For logs and errors. */
+export function nameOf({ genesisForkVersion }: Network): string {
+  const [name] = [...CHAINS].find(([, each]) => Object(each).genesis_fork_version === genesisForkVersion) ?? []
+  return name ?? `the chain ${genesisForkVersion}`
+}
+
 /** A chain in a module's settings: a name, or a table for any other. */
 export const networkSchema: z.ZodType<Network> = z.preprocess(tableOf, table).transform(fromTable)
 

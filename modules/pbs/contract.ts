@@ -64,7 +64,7 @@ export type DeliveryRecord = Moment & {
   /** Whether it had bid this block. */
   readonly won: boolean
   /** `delivered` is a payload that passed the checks, and `accepted` a promise to publish. */
-  readonly outcome: 'delivered' | 'accepted' | 'wrong-payload' | 'failed'
+  readonly outcome: 'delivered' | 'accepted' | 'wrong-payload' | 'failed' | 'unread'
   readonly attempts: number
   readonly detail?: string | undefined
 }
@@ -74,7 +74,7 @@ export type SubmissionRecord = Moment & {
   readonly blockHash: Hex
   /** The relay whose answer the beacon node got. */
   deliveredBy?: string | undefined
-  /** After version 2, whether the beacon node had the block once the slot was over. */
+  /** Unless a payload was delivered, whether the beacon node had the block once the slot was over. */
   published?: boolean | undefined
   readonly relays: DeliveryRecord[]
   readonly benched: string[]

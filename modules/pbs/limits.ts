@@ -14,9 +14,9 @@ export const LIMITS = {
   blockValues: 500_000,
   bidBytes: 5 * 2 ** 20,
   bidValues: 70_000,
-  /** Hashing a larger bid takes long enough to threaten the deadline, so it has to arrive this much before it. */
+  /** Checking a larger bid could threaten the deadline, so it begins only with a millisecond left for each so many. */
   largeBidBytes: 128 * 2 ** 10,
-  largeBidMs: 200,
+  bidBytesAMs: 2500,
   pollsOfRelay: 64,
   framesOfRelay: 2000,
   /** The latest of one relay in one auction. */

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, type Context, defineModule } from 'redoubt/module'
+import { nameOf } from '../ethereum/chains.js'
 import { JsonClient } from '../ethereum/http/json-client.js'
 import { createApi } from './api/server.js'
 import { Ledger } from './ledger.js'
@@ -32,7 +33,7 @@ async function adopt(lasting: Lasting, settings: Settings, former?: Sidecar): Pr
   for (const timer of timers) clearTimeout(timer)
   timers = [refreshKeys(next)]
   if (settings.keep_warm_seconds > 0) timers.push(setInterval(probeRelays, settings.keep_warm_seconds * 1000, next))
-  log.info('Relays set', { relays: relays.all.map(({ id }) => id), muxKeys })
+  log.info('Relays set', { chain: nameOf(settings.chain), relays: relays.all.map(({ id }) => id), muxKeys })
   for (const warning of warningsAbout(next)) log.warn(warning)
 }
 
@@ -67,7 +68,8 @@ function* warningsAbout({ settings, relays }: Sidecar): Iterable<string> {
   if (settings.chain.genesisTime === undefined) {
     yield "The chain has no genesis time, so bids' timestamps, late requests and timing targets are not checked"
   }
-  for (const { id, settings } of relays.all) {
+  for (const { id, identity, settings } of relays.all) {
+    if (relays.all.find((first) => first.id === id)?.identity !== identity) yield `Two relays have the ID ${id}`
     if (settings.url.url.pathname !== '/') yield `The path in the URL of the relay ${id} is not used`
   }
 }

@@ -18,7 +18,10 @@ const wei = z.transform((eth: unknown, context): bigint => {
   const [, whole, fraction = ''] = (typeof text === 'string' && /^(\d{1,9})(?:\.(\d{0,18}))?$/.exec(text.trim())) || []
   const value = whole === undefined ? undefined : BigInt(whole + fraction.padEnd(18, '0'))
   if (value !== undefined && value <= MAX_MIN_BID_ETH * WEI_IN_ETH) return value
-  context.addIssue({ code: 'custom', message: `must be an amount of ETH, not wei, from 0 to ${MAX_MIN_BID_ETH}` })
+  context.addIssue({
+    code: 'custom',
+    message: `must be an amount of ETH, not wei, such as 0.05, from 0 to ${MAX_MIN_BID_ETH}`,
+  })
   return z.NEVER
 })
 

@@ -20,7 +20,7 @@ export type Lasting = Reach & {
   readonly ledger: Ledger
   readonly records: SlotRecords
   readonly bench: Bench
-  /** By the hash of a block that won, the identities of the relays that bid it. */
+  /** By the header's root of a block that won, the identities of the relays that bid it. */
   readonly winners: LRUCache<string, ReadonlySet<string>>
 }
 

@@ -24,15 +24,15 @@ export type Imported = { readonly keys: Key[]; readonly proxies: ProxyKey[]; rea
 
 const invalid = (name: string, problem: string): CodedError => new CodedError('KEYSTORE_INVALID', `${name} ${problem}.`)
 
-/** Rejects if any source fails, apart from those that share a password which opens some other. */
+/** Rejects if any source fails, apart from optional ones while some other opens. */
 export async function openPack(pack: KeyPack, { domain, memory, log }: ImportSurroundings): Promise<Imported> {
   const imported: Imported = { keys: [], proxies: [], skipped: [] }
   const addKeys = async (source: KeySource, at: number): Promise<void> => {
     try {
       for (const key of await openSource('bls', source, source.file ?? `Keystore ${at + 1}`)) imported.keys.push(key)
     } catch (error) {
-      const isOptional = 'optional' in source && source.optional
-      if (!isOptional || !(error instanceof CodedError) || error.code !== 'KEYSTORE_PASSWORD') throw error
+      const isOptional = 'unread' in source || ('optional' in source && source.optional)
+      if (!isOptional || !(error instanceof CodedError)) throw error
       imported.skipped.push(error)
     }
   }
@@ -77,6 +77,7 @@ async function runAll(tasks: readonly (() => Promise<void>)[], lanes: number, lo
 }
 
 async function openSource(scheme: Scheme, source: KeySource, name: string): Promise<Key[]> {
+  if ('unread' in source) throw new CodedError('KEYSTORE_INVALID', source.unread)
   if ('secret' in source) return [await takeKey(scheme, fromHex(source.secret), name)]
   const { plaintext, pubkey } = await openKeystore(source.keystore, source.password, name)
   if (source.wallet) return readWallet(plaintext, name)

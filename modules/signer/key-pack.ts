@@ -12,10 +12,12 @@ const encrypted = z.object({
   password: z.string(),
   /** A Prysm wallet, which holds many keys. */
   wallet: z.boolean().optional(),
-  /** It shares a password with its folder, and is left out if that does not open it. */
+  /** It is reported and left out if it does not open, as when its folder shares one password. */
   optional: z.boolean().optional(),
 })
-const source = z.union([plain, encrypted])
+/** Why a file was left out, for the signer to report. */
+const unread = z.object({ file, unread: z.string().max(8192) })
+const source = z.union([plain, encrypted, unread])
 
 const proxy = z.object({
   module: z.string().min(1).max(LIMITS.moduleIdCharacters),

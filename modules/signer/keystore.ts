@@ -91,7 +91,9 @@ export async function openKeystore(keystore: unknown, password: string, name: st
   if (
     !timingSafeEqual(hash('sha256', Buffer.concat([key.subarray(16, 32), cipher.message]), 'buffer'), checksum.message)
   ) {
-    throw new CodedError('KEYSTORE_PASSWORD', `${name} does not open with the password that was given for it.`)
+    const hint =
+      password === '' ? ', which is empty' : /^ | $/.test(password) ? ', which starts or ends with a space' : ''
+    throw new CodedError('KEYSTORE_PASSWORD', `${name} does not open with the password that was given for it${hint}.`)
   }
   const plaintext = createDecipheriv('aes-128-ctr', key.subarray(0, 16), cipher.params.iv).update(cipher.message)
   key.fill(0)

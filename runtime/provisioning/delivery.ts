@@ -4,7 +4,10 @@ import { parseTarget } from '../network/address.js'
 import type { SupervisedModule } from '../supervision/supervised-module.js'
 import { secretText } from './secret-text.js'
 
-const HELD = 'held until the module starts'
+function held(module: SupervisedModule): string {
+  const { waitingFor } = module.health()
+  return `held until the module starts${waitingFor.length > 0 ? `; it was waiting for ${waitingFor.join(', ')}` : ''}`
+}
 
 /** Gives a module a secret or parameter. If the module refuses it, the former value stays. Resolves with a note. */
 export async function deliver(module: SupervisedModule, name: string, value: Uint8Array): Promise<string | undefined> {
@@ -23,7 +26,7 @@ export async function deliver(module: SupervisedModule, name: string, value: Uin
 
 async function offer(module: SupervisedModule, name: string, value: Uint8Array): Promise<string | undefined> {
   const { process, plan } = module
-  if (!process) return HELD
+  if (!process) return held(module)
   try {
     const note = await process.call('secret', { name, value }, plan.startSeconds * 1000)
     return typeof note === 'string' && plan.grants.logs ? module.quote(note) : undefined
@@ -35,13 +38,18 @@ async function offer(module: SupervisedModule, name: string, value: Uint8Array):
   }
 }
 
-/** Settings are read at the start, so only a start can tell whether a new one is good. */
+/** A module without `reload` reads its settings at the start, so only a start can tell whether a new one is good. */
 async function startWith(module: SupervisedModule, name: string, value: Uint8Array): Promise<string> {
   const former = module.inputs.get(name)
+  if (module.isRunning && former && Buffer.compare(former, value) === 0) return 'unchanged'
   module.setInput(name, value)
+  const { process, inputs, plan } = module
+  const request = { settings: inputs.settings(), grants: plan.grants }
+  const reloading = module.isRunning && process?.call('reload', request, plan.startSeconds * 1000).catch(() => false)
+  if ((await reloading) === true) return 'the module has taken it'
   const outcome = await module.restart()
   if (outcome === 'running') return 'the module has started with it'
-  if (outcome === 'waiting') return HELD
+  if (outcome === 'waiting') return held(module)
   module.setInput(name, former)
   throw rejected(module, name, outcome.message)
 }

@@ -46,12 +46,14 @@ test('a Commit-Boost file runs PBS and the signer, warns of what is for Docker, 
   const { folder, file, write } = deployment(relay.url)
   const logs = { file: { enabled: true, dir_path: join(folder, 'logs') } }
   write({ logs })
+  writeFileSync(join(folder, 'keys/orphan.json'), JSON.stringify(key.keystore))
   const host = await runHost(file, { flags: ['--platform', 'none'], env })
   const pbs = pbsClient(host.endpoints['pbs.api'])
   const da = signerApi(host.endpoints['signer.api'], { module: 'DA_COMMIT' }, 'first')
   expect([await pbs.best(), (await da(KEYS)).json().keys[0].consensus]).toEqual([1n, key.pubkey])
   const warnings = host.logs.filter(({ level }) => level === 'warn').map(({ msg }) => msg)
   expect(warnings).toContainEqual(expect.stringMatching(/line \d+: pbs.docker_image is for Docker/))
+  expect(warnings).toContainEqual(expect.stringMatching(/Skipped: .*orphan.txt/))
   expect(warnings).toContainEqual(expect.stringContaining('not read: docker_image, sleep_secs'))
   expect(await (await fetch(`${host.endpoints.metrics}/metrics`)).text()).toMatch(
     /cb_pbs_relay_last_slot[\s\S]*cb_signer_/,
@@ -94,6 +96,7 @@ test.each([
   [{ signer: { remote: { url: 'http://signer.invalid' } } }, env, /signer.remote is not supported/],
   [{ modules: [{ id: 'x', type: 'events' }] }, env, /modules\[0\].type must be "commit"/],
   [{ modules: [{ id: 'DA_COMMIT', type: 'commit' }] }, env, /modules\[0\] needs a signing_id/],
+  [{ modules: [{ id: 'x', type: 'commit', proxy_onyl: true }] }, env, /too like the grant proxy_only/],
   [{ relay: [] }, env, /relay .*relays/],
   [{}, {}, /CB_JWTS has no secret for the module "DA_COMMIT"/],
 ])('%j is refused by name', async (changes, variables, message) => {

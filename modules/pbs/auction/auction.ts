@@ -4,11 +4,10 @@ import type { Hex } from 'redoubt/module'
 import { builderForksAt } from '../../ethereum/builder-types.js'
 import { atDeadline } from '../../ethereum/http/upstream.js'
 import { slotTime } from '../../ethereum/slot-clock.js'
-import { LIMITS } from '../limits.js'
 import type { Relay } from '../relays/relay.js'
 import { type Sidecar, userAgent } from '../sidecar.js'
 import { momentIn } from '../slot-records.js'
-import { type Bid, checkAgainstRequest, type Drop } from './bid-checks.js'
+import { type Bid, checkAgainstRequest, checkSize, type Drop } from './bid-checks.js'
 import { decodeBid, type RawBid } from './bid-decoding.js'
 import { type Ask, msLeft, pollBids } from './bid-polling.js'
 import { streamBids } from './bid-stream.js'
@@ -50,7 +49,7 @@ export async function runAuction(sidecar: Sidecar, request: HeaderRequest): Prom
   if (budgetMs <= 0) return void reportLate(sidecar, { request, moment, set })
 
   const { references, missing, settled } = lookUp(sidecar, slot, parentHash, budgetMs)
-  const book = new OrderBook(set.relays, { domain, dialect: settings.dialect, references })
+  const book = new OrderBook(set.relays, { domain, dialect: settings.dialect, references, msLeft: () => msLeft(ask) })
   const expected = { parentHash, timestamp: slotTime(settings.chain, slot), minimum: settings.min_bid_eth }
   // Commit-Boost's skip_sigverify skips the key as well, and mev-boost's does not.
   const checksKey = !settings.skip_sigverify || settings.dialect === 'mev-boost'
@@ -58,7 +57,8 @@ export async function runAuction(sidecar: Sidecar, request: HeaderRequest): Prom
   let isClosed = false
 
   const read = (relay: Relay, answer: RawBid | Drop): { bid: Bid | undefined; drop: Drop | undefined } => {
-    const decoded = 'reason' in answer ? answer : (checkSize(answer, ask) ?? decodeBid(answer, forks))
+    const decoded =
+      'reason' in answer ? answer : (checkSize(answer.body.length, msLeft(ask)) ?? decodeBid(answer, forks))
     if ('reason' in decoded) return { bid: undefined, drop: decoded }
     relay.link.encodings.blocks = (answer as RawBid).encoding
     return {
@@ -103,12 +103,6 @@ export async function runAuction(sidecar: Sidecar, request: HeaderRequest): Prom
   // After the answer has been written.
   setImmediate(reportAuction, sidecar, result)
   return winner?.bid
-}
-
-function checkSize({ body }: RawBid, ask: Ask): Drop | undefined {
-  if (body.length <= LIMITS.largeBidBytes || msLeft(ask) >= LIMITS.largeBidMs) return undefined
-  const detail = `a bid of over ${LIMITS.largeBidBytes} bytes must arrive ${LIMITS.largeBidMs} ms before the deadline`
-  return { reason: 'too-large', detail }
 }
 
 function within(deadline: number, work: Promise<unknown>): Promise<void> {

@@ -6,13 +6,19 @@ import { toHex } from '../../ethereum/hex.js'
 import { signingRoot } from '../../ethereum/signing.js'
 import type { Attributes } from '../beacon-node.js'
 import type { DropReason } from '../contract.js'
+import { LIMITS } from '../limits.js'
 
 const ZERO_HASH = `0x${'0'.repeat(64)}`
 const NO_TRANSACTIONS_ROOT = '0x7ffe241ea60187fdb0187bfa22de35d1f9bed7ab061d9401fd47e34a54fbede1'
 const GAS_LIMIT_STEP = 1024
 const LEAST_GAS_LIMIT = 5000
 
-export type Bid = { readonly fork: BuilderFork; readonly signed: SignedBid; readonly blockHash: Hex }
+export type Bid = {
+  readonly fork: BuilderFork
+  readonly signed: SignedBid
+  readonly blockHash: Hex
+  readonly bytes: number
+}
 export type Drop = { readonly reason: DropReason; readonly detail?: string | undefined }
 
 export type Expected = {
@@ -28,6 +34,11 @@ export type References = { parent?: ParentBlock | undefined; beacon?: Attributes
 
 function differs<Value>(reason: DropReason, found: Value, expected: Value | undefined): Drop | undefined {
   return expected === undefined || found === expected ? undefined : { reason, detail: `${found}; expected ${expected}` }
+}
+
+export function checkSize(bytes: number, msLeft: number): Drop | undefined {
+  if (bytes <= LIMITS.largeBidBytes || bytes <= msLeft * LIMITS.bidBytesAMs) return undefined
+  return { reason: 'too-large', detail: `${bytes} bytes cannot be checked in the ${msLeft} ms that are left` }
 }
 
 export function checkAgainstRequest({ signed, blockHash }: Bid, expected: Expected): Drop | undefined {

@@ -18,7 +18,7 @@ export function decodeBid({ body, encoding, version }: RawBid, forks: readonly B
       return { reason: 'fork', detail: `${reasonOf(named)}; expected ${forks.map(({ name }) => name).join(' or ')}` }
     }
     const signed: SignedBid = json ? fromJson(fork.signedBid, json.data) : fork.signedBid.deserialize(body)
-    return { fork, signed, blockHash: toHex(signed.message.header.blockHash) }
+    return { fork, signed, blockHash: toHex(signed.message.header.blockHash), bytes: body.length }
   } catch (error) {
     return { reason: 'undecodable', detail: reasonOf(error) }
   }

@@ -3,7 +3,7 @@ import type { BidRecord, Moment } from '../contract.js'
 import { LIMITS } from '../limits.js'
 import type { Relay } from '../relays/relay.js'
 import type { Settings } from '../settings.js'
-import { type Bid, checkAgainstNodes, type Drop, isSignedBy, type References } from './bid-checks.js'
+import { type Bid, checkAgainstNodes, checkSize, type Drop, isSignedBy, type References } from './bid-checks.js'
 
 export type Entry = {
   readonly relay: Relay
@@ -16,7 +16,12 @@ export type Entry = {
 
 export type Standing = Entry & { readonly bid: Bid }
 
-type Rules = { readonly domain: Uint8Array; readonly dialect: Settings['dialect']; readonly references: References }
+type Rules = {
+  readonly domain: Uint8Array
+  readonly dialect: Settings['dialect']
+  readonly references: References
+  msLeft(): number
+}
 
 const isStanding = (entry: Entry): entry is Standing => entry.bid !== undefined && entry.drop === undefined
 
@@ -47,13 +52,20 @@ export class OrderBook {
     }
   }
 
+  /** The relays that signed a bid for the winner's very header, and so have promised its payload. */
+  backers({ bid: won }: Standing): Relay[] {
+    const isSame = ({ bid }: Standing): boolean =>
+      won.fork.header.equals(bid.signed.message.header, won.signed.message.header)
+    const hasBacked = (entry: Entry): boolean => isStanding(entry) && isSame(entry) && this.#verify(entry)
+    return [...this.#entries].filter(([, entries]) => entries.findLast(hasBacked)).map(([relay]) => relay)
+  }
+
   /** Every entry with what became of it. */
-  outcomes(winner: Standing | undefined): (Entry & Pick<BidRecord, 'outcome'>)[] {
+  outcomes(backers: readonly Relay[]): (Entry & Pick<BidRecord, 'outcome'>)[] {
     const standing: readonly Entry[] = this.#standing()
     return [...this.#entries.values()].flat().map((entry) => {
-      const rank = entry.bid?.blockHash === winner?.bid.blockHash ? 'won' : 'outbid'
-      const outcome = entry.drop?.reason ?? (standing.includes(entry) ? rank : 'superseded')
-      return { ...entry, outcome }
+      const rank = backers.includes(entry.relay) ? 'won' : 'outbid'
+      return { ...entry, outcome: entry.drop?.reason ?? (standing.includes(entry) ? rank : 'superseded') }
     })
   }
 
@@ -75,6 +87,8 @@ export class OrderBook {
   #verify(entry: Standing): boolean {
     const { relay, bid } = entry
     if (entry.isVerified || !relay.key) return true
+    entry.drop = checkSize(bid.bytes, this.#rules.msLeft())
+    if (entry.drop) return false
     const failures = this.#badSignatures.get(relay) ?? 0
     const hasChances = failures < LIMITS.badSignaturesOfRelay
     if (hasChances && isSignedBy(bid, relay.key, this.#rules.domain)) {

@@ -1,4 +1,5 @@
 // What an auction leaves behind: its record, its metrics, a log line, and who is to deliver.
+import { headerRoot } from '../../ethereum/builder-types.js'
 import type { AuctionRecord, BidRecord, Moment } from '../contract.js'
 import type { RelaySet } from '../relays/relay-sets.js'
 import type { Sidecar } from '../sidecar.js'
@@ -41,8 +42,8 @@ export function reportAuction(sidecar: Sidecar, result: Result): void {
   const { metrics, log, winners } = sidecar
   const { request, moment, book, winner, missing } = result
   const { slot } = request
-  const entries = book.outcomes(winner)
-  const bids = entries.map(({ relay, moment, bid, drop, outcome }): BidRecord => {
+  const relays = winner ? book.backers(winner) : []
+  const bids = book.outcomes(relays).map(({ relay, moment, bid, drop, outcome }): BidRecord => {
     if (drop) metrics.dropped(relay.label, drop.reason)
     else if (bid) metrics.bid(relay.label, slot, bid.signed.message.value)
     const value = bid?.signed.message.value.toString()
@@ -61,9 +62,9 @@ export function reportAuction(sidecar: Sidecar, result: Result): void {
       slot,
     })
   }
-  const { blockHash, signed } = winner.bid
-  const relays = entries.filter(({ bid, drop }) => !drop && bid?.blockHash === blockHash).map(({ relay }) => relay)
-  winners.set(blockHash, new Set([...(winners.get(blockHash) ?? []), ...relays.map(({ identity }) => identity)]))
+  const { blockHash, signed, fork } = winner.bid
+  const root = headerRoot(fork, signed.message.header)
+  winners.set(root, new Set([...(winners.get(root) ?? []), ...relays.map(({ identity }) => identity)]))
   metrics.won(signed.message.value)
   const ids = [...new Set(relays.map(({ id }) => id))]
   log.info('Best bid', {

@@ -11,6 +11,7 @@ export async function inlineKeyFiles(
     const { loader, validator_pubkeys: own = [], ...rest } = Object(mux)
     if (typeof loader !== 'string' || !Array.isArray(own)) return mux
     const loaded = keysIn(await readText(loader), loader)
+    if (loaded.length + own.length === 0) throw new Error(`The key file ${loader} is an empty list.`)
     const listed = new Set(own.map((key) => String(key).toLowerCase()))
     return { ...rest, validator_pubkeys: [...own, ...new Set(loaded.filter((key) => !listed.has(key)))] }
   }

@@ -92,18 +92,20 @@ async function sendBatch(round: Round, relay: Relay, batch: Batch): Promise<stri
   const { encodings } = relay.link
   let encoding = encodings.registrations
   let hasSwitched = false
+  let wasRefused = false
   for (let failures = 0; ; ) {
     const exchange = await exchangeFor(round, batch, encoding)
     if (performance.now() >= round.deadline) return 'the deadline came first'
     const reply = await relay.send('register', exchange).catch((error: Error) => error)
     const status = reply instanceof Error ? 0 : reply.status
     if (status >= 200 && status < 300) {
-      encodings.registrations = encoding
+      if (wasRefused) encodings.registrations = encoding
       return undefined
     }
     // A relay that does not know SSZ may refuse it with any status, or by hanging up on it.
     if (!hasSwitched && Object(reply).code !== 'TIMEOUT' && (encoding === 'ssz' ? status !== 429 : status === 415)) {
       ;[encoding, hasSwitched] = [encoding === 'ssz' ? 'json' : 'ssz', true]
+      wasRefused = status >= 400 && status < 500
       continue
     }
     const mayPass = (status === 0 || status === 429 || status >= 500) && performance.now() + PAUSE_MS < round.deadline

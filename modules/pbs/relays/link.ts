@@ -12,6 +12,8 @@ const ATTESTATION_MS = 10_000
 
 export type Link = {
   readonly upstream: Upstream
+  /** Registrations have connections of their own, so that a bid never waits behind them for one. */
+  readonly bulk: Upstream
   /** What it last took or sent. Blocks go as JSON until it has shown that it speaks SSZ, as a retry costs time. */
   readonly encodings: { blocks: Encoding; registrations: Encoding }
   status?: RelayReport['status']
@@ -28,7 +30,11 @@ export function linkKey({ url: { url }, headers, get_params, ca, attestation }: 
 export function openLink(settings: RelaySettings, reach: Reach): Link {
   const { url } = settings.url
   const dial = settings.attestation ? attestedDialer(settings, reach) : dialerFor(reach.network, url, settings.ca)
-  return { upstream: new Upstream(url, dial), encodings: { blocks: 'json', registrations: 'ssz' } }
+  return {
+    upstream: new Upstream(url, dial),
+    bulk: new Upstream(url, dial),
+    encodings: { blocks: 'json', registrations: 'ssz' },
+  }
 }
 
 /** Every connection is attested before a request is written to it. */

@@ -86,7 +86,9 @@ export class RelaySets {
 
   /** Closes the connections that `next` has not taken over. */
   handOver(next: RelaySets): void {
-    for (const [key, link] of this.#links) if (!next.#links.has(key)) link.upstream.close()
+    for (const [key, { upstream, bulk }] of this.#links) {
+      if (!next.#links.has(key)) for (const each of [upstream, bulk]) each.close()
+    }
   }
 }
 
@@ -95,7 +97,14 @@ const keysOf = ({ settings, loaded }: Mux): Set<Hex> => new Set([...settings.val
 function index(muxes: readonly Mux[]): Map<Hex, RelaySet> {
   const byKey = new Map<Hex, RelaySet>()
   for (const mux of muxes) {
-    for (const key of keysOf(mux)) {
+    const keys = keysOf(mux)
+    if (keys.size === 0) {
+      throw new CodedError(
+        'KEYS_UNAVAILABLE',
+        `The loader of the mux "${mux.settings.id}" gave no keys. Check its source.`,
+      )
+    }
+    for (const key of keys) {
       const other = byKey.get(key)?.mux
       if (other !== undefined) {
         throw new CodedError(

@@ -51,7 +51,8 @@ export class Relay {
     const began = performance.now()
     const headers = { ...exchange.headers, 'date-milliseconds': Date.now(), ...this.headers }
     try {
-      const reply = await this.link.upstream.send({ ...exchange, path: exchange.path + this.query, headers })
+      const upstream = endpoint === 'register' ? this.link.bulk : this.link.upstream
+      const reply = await upstream.send({ ...exchange, path: exchange.path + this.query, headers })
       this.count(endpoint, reply.status, performance.now() - began)
       return reply
     } catch (error) {

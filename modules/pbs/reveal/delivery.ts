@@ -10,7 +10,7 @@ import { LIMITS } from '../limits.js'
 import { type Relay, reasonOf } from '../relays/relay.js'
 import type { Sidecar } from '../sidecar.js'
 import type { BlindedBlock } from './blinded-block.js'
-import { decodePayload, payloadProblem } from './payload-checks.js'
+import { decodePayload, mostPayloadBytes, payloadProblem } from './payload-checks.js'
 
 const PAUSE_MS = 100
 const LONGEST_PAUSE_MS = 500
@@ -22,8 +22,10 @@ export type Submission = {
   readonly version: 1 | 2
   readonly headers: OutgoingHttpHeaders
   readonly deadline: number
-  /** Once the beacon node has its answer, nothing is sent again. */
-  isAnswered(): boolean
+  /** Whether it is still worth sending again. */
+  isWanted(): boolean
+  /** Resolves once this relay's payload may be read, or with false if it need not be. Reading one is costly. */
+  turnToRead(): Promise<boolean>
 }
 
 export type Delivery = Pick<DeliveryRecord, 'outcome' | 'attempts' | 'detail'> & { readonly payload?: PayloadAndBlobs }
@@ -38,7 +40,8 @@ export async function deliver({ settings, metrics }: Sidecar, relay: Relay, subm
     const status = reply instanceof Error ? 0 : reply.status
     if (!(reply instanceof Error) && (status === 200 || (status === 202 && way.version === 2))) {
       relay.link.encodings.blocks = way.encoding
-      return { attempts, ...(way.version === 2 ? { outcome: 'accepted' } : judge(submission.block, reply)) }
+      if (way.version === 2) return { attempts, outcome: 'accepted' }
+      return { attempts, ...((await submission.turnToRead()) ? judge(submission.block, reply) : { outcome: 'unread' }) }
     }
     const failed = {
       outcome: 'failed',
@@ -58,7 +61,7 @@ export async function deliver({ settings, metrics }: Sidecar, relay: Relay, subm
         retries < (settings.get_payload_retry_limit ?? Infinity) && performance.now() + pauseMs < submission.deadline
       if (!hasRoom || !mayPass(reply)) return failed
       await sleep(pauseMs)
-      if (submission.isAnswered()) return failed
+      if (!submission.isWanted()) return failed
     }
   }
 }
@@ -76,13 +79,13 @@ function post(relay: Relay, { block, headers, deadline }: Submission, { version,
     headers: { ...headers, accept, 'content-type': MEDIA_TYPES[encoding], 'eth-consensus-version': block.fork.name },
     body: block.encoded(encoding),
     deadline,
-    maxBytes: version === 1 ? LIMITS.payloadBytes : LIMITS.noticeBytes,
+    maxBytes: version === 1 ? mostPayloadBytes(block) : LIMITS.noticeBytes,
   })
 }
 
 function judge(block: BlindedBlock, reply: Reply): Omit<Delivery, 'attempts'> {
   try {
-    const payload = decodePayload(block.fork, reply)
+    const payload = decodePayload(block, reply)
     const detail = payloadProblem(block, payload)
     return detail === undefined ? { outcome: 'delivered', payload } : { outcome: 'wrong-payload', detail }
   } catch (error) {

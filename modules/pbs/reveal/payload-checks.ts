@@ -1,18 +1,43 @@
 // Whether a relay's payload is the one that the proposer signed for.
-import type { BuilderFork, PayloadAndBlobs } from '../../ethereum/builder-types.js'
+import type { PayloadAndBlobs } from '../../ethereum/builder-types.js'
 import { encodingOf, fromJson, parseJson } from '../../ethereum/encodings.js'
 import { toHex } from '../../ethereum/hex.js'
 import type { Reply } from '../../ethereum/http/upstream.js'
 import { LIMITS } from '../limits.js'
 import type { BlindedBlock } from './blinded-block.js'
 
-/** Far below what any transaction costs, so it bounds only the work that a made-up list can cause. */
-const LEAST_GAS = 1000
+/** A transaction costs at least 21,000 gas and a byte of one at least 4. These leave room, and bound made-up lists. */
+const GAS_A_TRANSACTION = 15_000
+const GAS_A_BYTE = 4
+const BLOB_BYTES = 140_000
+const SPARE = { transactions: 16, bytes: 2 ** 20 } as const
+/** In a payload, where the offsets of its transactions and its withdrawals lie. */
+const OFFSET_AT = { transactions: 504, withdrawals: 508 } as const
+
+const mostTransactions = ({ signed }: BlindedBlock): number =>
+  Math.floor(signed.message.body.executionPayloadHeader.gasUsed / GAS_A_TRANSACTION) + SPARE.transactions
+
+/** The most that this block's payload can take, as JSON. */
+export function mostPayloadBytes({ signed }: BlindedBlock): number {
+  const { executionPayloadHeader: header, blobKzgCommitments: blobs } = signed.message.body
+  const bytes = Math.ceil(header.gasUsed / GAS_A_BYTE) + blobs.length * BLOB_BYTES
+  return Math.min(LIMITS.payloadBytes, 2 * bytes + SPARE.bytes)
+}
 
 /** The relay's name for the fork is not read, as the checks hold the content to the slot's. */
-export function decodePayload({ payloadAndBlobs: type }: BuilderFork, { headers, body }: Reply): PayloadAndBlobs {
-  if (encodingOf(headers['content-type']) === 'ssz') return type.deserialize(body)
-  return fromJson(type, Object(parseJson(body, LIMITS.payloadValues)).data)
+export function decodePayload(block: BlindedBlock, { headers, body }: Reply): PayloadAndBlobs {
+  const type = block.fork.payloadAndBlobs
+  const json = encodingOf(headers['content-type']) === 'ssz' ? undefined : Object(parseJson(body, LIMITS.payloadValues))
+  const count = json ? json.data?.execution_payload?.transactions?.length : transactionsIn(body)
+  if (count > mostTransactions(block)) throw new Error(`it has ${count} transactions, which its gas cannot pay for`)
+  return json ? fromJson(type, json.data) : type.deserialize(body)
+}
+
+/** A list of variable items begins with an offset for each, so the first says how many there are. */
+function transactionsIn(ssz: Buffer): number {
+  const payload = ssz.subarray(ssz.readUInt32LE(0))
+  const start = payload.readUInt32LE(OFFSET_AT.transactions)
+  return start === payload.readUInt32LE(OFFSET_AT.withdrawals) ? 0 : payload.readUInt32LE(start) / 4
 }
 
 /** What is wrong with it, if anything. */
@@ -33,9 +58,6 @@ export function payloadProblem(
     Buffer.compare(commitment, signedCommitments[at] as Uint8Array),
   )
   if (other !== -1) return `its blob commitment ${other} is not the signed one`
-  if (payload.transactions.length > Math.max(header.gasUsed / LEAST_GAS, LEAST_GAS)) {
-    return `it has ${payload.transactions.length} transactions, which ${header.gasUsed} gas cannot pay for`
-  }
   const [root, signedRoot] = [toHex(fork.payload.hashTreeRoot(payload)), toHex(fork.header.hashTreeRoot(header))]
   return root === signedRoot ? undefined : `its root is ${root}; the signed header's is ${signedRoot}`
 }

@@ -1,7 +1,7 @@
 // Sends a signed block to every relay, answers with the first delivery, and then holds the winners to account.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError } from 'redoubt/module'
-import type { PayloadAndBlobs } from '../../ethereum/builder-types.js'
+import { headerRoot, type PayloadAndBlobs } from '../../ethereum/builder-types.js'
 import { toHex } from '../../ethereum/hex.js'
 import { msIntoSlot } from '../../ethereum/slot-clock.js'
 import { slotHeaders } from '../auction/auction.js'
@@ -14,6 +14,9 @@ import { type Delivery, deliver } from './delivery.js'
 
 /** Relays refuse a block that comes after the first third of its slot, and that is not their fault. */
 const CUTOFF_SHARE = 1 / 3
+
+/** Any relay can send a payload that is costly to check, so those that bid the block go first for this long. */
+const HEAD_START_MS = 500
 
 export type BlockRequest = {
   readonly block: BlindedBlock
@@ -31,14 +34,17 @@ export function reveal(sidecar: Sidecar, request: BlockRequest): Promise<Payload
   const { block, version } = request
   const { slot, blockHash } = block
   const record: SubmissionRecord = { ...momentIn(settings.chain, slot), version, blockHash, relays: [], benched: [] }
-  const winners = sidecar.winners.get(blockHash)
+  const winners = sidecar.winners.get(headerRoot(block.fork, block.signed.message.body.executionPayloadHeader))
   const submission = {
     block,
     version,
     headers: slotHeaders(slot, request.caller),
     deadline: performance.now() + settings.timeout_get_payload_ms,
-    isAnswered: () => record.deliveredBy !== undefined,
   }
+  const isOpen = (): boolean => record.deliveredBy === undefined
+  const winnersTries: Promise<unknown>[] = []
+  const afterWinners = (): Promise<boolean> =>
+    Promise.race([Promise.all(winnersTries), sleep(HEAD_START_MS)]).then(isOpen)
   return new Promise((resolve, reject) => {
     const answer = ({ relay, payload, outcome }: Outcome): void => {
       if (record.deliveredBy !== undefined) return
@@ -49,11 +55,19 @@ export function reveal(sidecar: Sidecar, request: BlockRequest): Promise<Payload
     }
     const tries = sidecar.relays.all.map(async (relay): Promise<Outcome> => {
       const won = winners?.has(relay.identity) ?? false
-      const { payload, ...delivery } = await deliver(sidecar, relay, submission)
+      const mayHaveIt = won || !winners
+      const sending = deliver(sidecar, relay, {
+        ...submission,
+        // A 202 proves nothing, so it stops nobody who may have the block.
+        isWanted: () => isOpen() || (version === 2 && mayHaveIt),
+        turnToRead: async () => won || (winners ? afterWinners() : isOpen()),
+      })
+      if (won) winnersTries.push(sending)
+      const { payload, ...delivery } = await sending
       record.relays.push({ relay: relay.id, won, ...momentIn(settings.chain, slot), ...delivery })
       records.touch(slot)
       // Any relay can say 202, so one that did not bid the block is believed only once the winners have failed.
-      if (payload || (succeeded(delivery) && (won || !winners))) answer({ ...delivery, payload, relay, won })
+      if (payload || (succeeded(delivery) && mayHaveIt)) answer({ ...delivery, payload, relay, won })
       return { ...delivery, relay, won }
     })
     records.addSubmission(slot, record)
@@ -105,8 +119,14 @@ async function holdToAccount(
   )
   const slotMs = settings.chain.slotSeconds * 1000
   const wasInTime = (record.msIntoSlot ?? 0) <= slotMs * CUTOFF_SHARE
-  if (record.version === 2 && outcomes.some(succeeded)) record.published = await wasPublished(sidecar, block)
-  const isProven = record.version === 1 ? outcomes.some(succeeded) : (record.published ?? winners.some(succeeded))
+  if (winners.length === 0 || (record.version === 1 && outcomes.some(succeeded))) return
+  record.published = await wasPublished(sidecar, block)
+  // The same block may have been sent twice, and a relay may refuse the second.
+  const wasDelivered = records
+    .read({ slot })
+    .flatMap(({ submissions }) => submissions.filter(({ blockHash }) => blockHash === block.blockHash))
+    .some(({ relays }) => relays.some(({ outcome, won }) => outcome === 'delivered' || (outcome === 'accepted' && won)))
+  const isProven = record.published ?? wasDelivered
   sendOff(wasInTime && !isProven ? winners : [], record.published === false ? 'did not publish' : 'did not deliver')
 }
 

@@ -54,6 +54,13 @@ export class Credentials {
       : this.#provisioned.size > Number(this.#provisioned.has(ADMIN))
   }
 
+  /** The clients whose provisioned secret the admin has replaced. */
+  get overridden(): string[] {
+    return this.#clients().filter(
+      (id) => effective(id, this.#provisioned, this.#overrides) !== this.#provisioned.get(id),
+    )
+  }
+
   /** Undefined if there is none, or it is revoked. */
   secretOf(id: string): string | undefined {
     const secret = effective(id, this.#provisioned, this.#overrides)
@@ -74,10 +81,10 @@ export class Credentials {
     await this.#provide(() => new Map([...this.#provisioned, [ADMIN, secret]]))
   }
 
-  /** Puts these secrets over the provisioned ones, in place of all earlier overrides. */
+  /** Puts these secrets over the provisioned ones. Earlier overrides stay, so that a secret once replaced never returns. */
   override(secrets: Secrets): Promise<void> {
     return this.#inTurn(() => {
-      const overrides = new Map<string, Override>()
+      const overrides = new Map(this.#overrides)
       for (const [id, secret] of secrets) {
         if (id !== ADMIN && !this.#clients().includes(id)) {
           throw invalid(`Module ${id} not found in config, cannot override JWT secret`)

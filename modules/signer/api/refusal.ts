@@ -19,6 +19,8 @@ const STATUSES: ReadonlyMap<unknown, number> = new Map([
   ['ROUTE_NOT_GRANTED', 403],
   ['PROXY_LIMIT', 403],
   ['NONCE_NOT_RISING', 409],
+  ['RELOAD_FAILED', 500],
+  ['RELOAD_NEEDS_RESTART', 500],
   ['NO_EVIDENCE', 501],
   ['SIGNER_BUSY', 503],
   ['STORE_FULL', 507],

@@ -48,6 +48,8 @@ async function watchSecrets({ secrets, grants, log }: Context<Settings>, credent
   if (!grants.secrets.includes(SECRETS.jwts)) return
   await secrets.watch(SECRETS.jwts, async (value) => {
     const revoked = await credentials.provideClients(parseSecrets(textOf(value)))
+    const { overridden: clients } = credentials
+    if (clients.length > 0) log.warn('These clients keep the secrets that the admin gave them', { clients })
     if (revoked.length === 0) return undefined
     log.warn('These clients stay revoked until they get new secrets', { clients: revoked })
     return `still revoked: ${revoked.join(', ')}`

@@ -9,7 +9,12 @@ import { invalidFile, isFolder, isKeystore, listFolder, readJson, readKeystore, 
 export const KEY_FORMATS = ['lighthouse', 'teku', 'lodestar', 'prysm', 'nimbus'] as const
 export type KeyFormat = (typeof KEY_FORMATS)[number]
 
-type Paths = { readonly keysPath: string; readonly secretsPath: string }
+type Paths = {
+  readonly keysPath: string
+  readonly secretsPath: string
+  /** As in Commit-Boost, a keystore that cannot be read or opened is reported and left out, while any other opens. */
+  readonly lenient?: boolean
+}
 /** A client's files, or a JSON list of secret keys in hex. */
 export type KeyFiles = (Paths & { readonly format: KeyFormat }) | { readonly keyPath: string }
 
@@ -46,35 +51,54 @@ export async function readValidatorKeys(files: KeyFiles): Promise<KeySource[]> {
   throw invalidFile(keysPath, `holds no keystore; ${format} has ${LAYOUTS[format].expected}. Check the path and format`)
 }
 
-async function readFolderPerKey({ keysPath, secretsPath }: Paths, name: string): Promise<KeySource[]> {
+async function leniently({ lenient }: Paths, read: () => Promise<KeySource | undefined>): Promise<KeySource[]> {
+  try {
+    const source = await read()
+    return source ? [{ ...source, ...(lenient && { optional: true }) }] : []
+  } catch (error) {
+    if (lenient && error instanceof CodedError) return [{ unread: error.message }]
+    throw error
+  }
+}
+
+async function readFolderPerKey(paths: Paths, name: string): Promise<KeySource[]> {
+  const { keysPath, secretsPath } = paths
   const sources: KeySource[] = []
   for (const folder of await listFolder(keysPath, 'keys folder')) {
-    const pubkey = publicKey.safeParse(basename(folder)).data
-    if (!pubkey || !isFolder(folder)) continue
     const file = join(folder, name)
-    const asSpelt = join(secretsPath, basename(folder))
-    const keystore = await readKeystore(file)
-    const password = await readText(existsSync(asSpelt) ? asSpelt : join(secretsPath, pubkey), 'password file')
-    sources.push({ file, keystore, password })
+    if (!isFolder(folder) || !(publicKey.safeParse(basename(folder)).success || existsSync(file))) continue
+    const read = async (): Promise<KeySource> => {
+      const keystore = await readKeystore(file)
+      const pubkey = publicKey.safeParse(basename(folder)).data ?? publicKey.safeParse(Object(keystore).pubkey).data
+      const asSpelt = join(secretsPath, basename(folder))
+      const passwordFile = existsSync(asSpelt) || !pubkey ? asSpelt : join(secretsPath, pubkey)
+      return { file, keystore, password: await readText(passwordFile, 'password file') }
+    }
+    sources.push(...(await leniently(paths, read)))
   }
   return sources
 }
 
 /** `secretsPath` is a folder with a file for each keystore, or one file for all. */
 async function readFilePerKey(
-  { keysPath, secretsPath }: Paths,
+  paths: Paths,
   passwordName: (name: string, keystore: unknown) => string,
 ): Promise<KeySource[]> {
+  const { keysPath, secretsPath } = paths
   const files = await listFolder(keysPath, 'keys folder')
   const shared = isFolder(secretsPath) ? undefined : await readText(secretsPath, 'password file')
   const sources: KeySource[] = []
   for (const file of files) {
     const name = basename(file, extname(file))
     if (extname(file).toLowerCase() !== '.json' || STRAY.test(name) || isFolder(file)) continue
-    const keystore = await readJson(file, 'keystore')
-    if (!isKeystore(keystore)) continue
-    const password = shared ?? (await readText(join(secretsPath, passwordName(name, keystore)), 'password file'))
-    sources.push({ file, keystore, password, ...(shared !== undefined && { optional: true }) })
+    const read = async (): Promise<KeySource | undefined> => {
+      const isNamedAsOne = publicKey.safeParse(name).success || name.startsWith('keystore')
+      const keystore = await (isNamedAsOne ? readKeystore(file) : readJson(file, 'keystore'))
+      if (!isKeystore(keystore)) return undefined
+      const password = shared ?? (await readText(join(secretsPath, passwordName(name, keystore)), 'password file'))
+      return { file, keystore, password, ...(shared !== undefined && { optional: true }) }
+    }
+    sources.push(...(await leniently(paths, read)))
   }
   return sources
 }

@@ -130,7 +130,7 @@ test("the reply follows the caller's Accept header, and a bad request is refused
     [pbs.header('1e3'), 400, 'slot'],
     [pbs.header(SLOTS.fulu, { parentHash: '0x12' }), 400, 'parent hash must be 32 bytes'],
     [pbs.header(SLOTS.fulu, { proposer: PARENT_HASH }), 400, 'public key must be 48 bytes'],
-    [pbs.header(31), 400, 'Slot 31 is before deneb'],
+    [pbs.header(31), 400, 'slot 31 is before deneb'],
     [pbs.header(SLOTS.gloas), 400, 'is in gloas; the supported forks are deneb, electra, fulu'],
     [fetch(`${pbs.url}/eth/v1/builder/beacon_blocks`, { method: 'POST' }), 400, 'gloas'],
     [fetch(`${pbs.url}/eth/v1/builder/validators`), 405, 'POST'],

@@ -41,6 +41,8 @@ test('a list that cannot be loaded stops the start, and a refresh that fails or 
   expect((await failureOf(start())).message).toContain(
     `Cannot load validator keys from ${list.host}: it is not a JSON list`,
   )
+  reply = []
+  expect((await failureOf(start())).message).toContain('gave no keys')
   reply = [first]
   const pbs = await start()
   reply = [second]

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { ssz } from '@lodestar/types'
 import { expect, test } from 'vitest'
-import { CHAIN, makeBlock, SLOTS } from '../../support/builder-messages.js'
+import { blind, CHAIN, makeBlock, newKey, SLOTS } from '../../support/builder-messages.js'
 import { eventually } from '../../support/enclaves.js'
 import { folderWith } from '../../support/folders.js'
 import { JSON_TYPE, SSZ, sendJson, startPbs, startRelay } from '../../support/relays.js'
@@ -135,4 +135,47 @@ test("in version 2, a 202 from a relay that did not bid the block does not cover
   await pbs.best()
   expect((await pbs.submit(block, { version: 2 })).status).toBe(202)
   await eventually(async () => expect(await benchedOf(pbs)).toEqual(['winner']))
+})
+
+test("a relay that copies another's block hash is not taken for its bidder, and cannot get it benched", async () => {
+  const block = makeBlock()
+  const forged = {
+    ...block,
+    ...blind('fulu', block.slot, {
+      ...block.revealed,
+      executionPayload: { ...block.revealed.executionPayload, gasUsed: 50_000 },
+    }),
+  }
+  const honest = (await startRelay()).offer(block, 5n)
+  const copier = (await startRelay({ blinded_blocks: refuse(400) })).offer(forged, 6n)
+  const pbs = await startPbs({ honest, copier })
+  await pbs.best()
+  expect((await pbs.submit(forged)).status).toBe(502)
+  await eventually(async () => expect(await benchedOf(pbs)).toEqual(['copier']))
+})
+
+test("an unsigned copy of the winning bid does not let a relay's 202 stop the retries to the winner", async () => {
+  const block = makeBlock()
+  const failures = [refuse(503)]
+  const winner = await startRelay({
+    blinded_blocks: (request, response, { honest }) => (failures.shift() ?? honest.blinded_blocks)(request, response),
+  })
+  const pbs = await startPbs(
+    { winner: winner.offer(block, 5n), copier: (await startRelay()).offer(block, 1n, newKey()) },
+    { timeout_get_payload_ms: 30_000 },
+  )
+  await pbs.best()
+  expect(await pbs.outcomes()).toEqual({ winner: 'won', copier: 'signature' })
+  await pbs.submit(block, { version: 2 })
+  expect((await pbs.record()).submissions).toMatchObject([{ deliveredBy: 'winner' }])
+})
+
+test('a relay that refuses a block which it has already delivered is not benched', async () => {
+  const block = makeBlock()
+  const relay = (await startRelay()).offer(block, 5n)
+  const pbs = await startPbs({ relay })
+  await pbs.best()
+  expect((await pbs.submit(block)).status).toBe(200)
+  relay.on.blinded_blocks = refuse(400)
+  expect([(await pbs.submit(block)).status, await pbs.best()]).toEqual([502, 5n])
 })

@@ -54,5 +54,8 @@ test("a relay's URL and API key can come after attestation, and stay out of the 
   expect((await enclave.provision({ 'pbs.relay': relay.url, 'pbs.key': 'a-private-token' })).ok).toBe(true)
   expect(await pbsClient(enclave.endpoints['pbs.api']).best()).toBe(3n)
   expect(relay.seen.header[0].headers['x-api-key']).toBe('a-private-token')
+  await enclave.provision({ 'pbs.relay': relay.url, 'pbs.key': 'another-token' })
+  await pbsClient(enclave.endpoints['pbs.api']).best()
+  expect([relay.seen.header[1].headers['x-api-key'], enclave.starts('pbs').length]).toEqual(['another-token', 1])
   expect(JSON.stringify(enclave.logs)).not.toContain('a-private-token')
 })

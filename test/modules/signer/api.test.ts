@@ -139,6 +139,7 @@ test('a revoked module stays out across a crash, until the admin gives it a new 
   expect((await admin('/reload', { jwt_secrets: 'da=first' })).status).toBe(400)
   expect((await admin('/reload', { jwt_secrets: 'da=second=' })).status).toBe(400)
   expect((await admin('/reload', { jwt_secrets: 'da=fresh', admin_secret: 'fourth' })).status).toBe(200)
+  expect((await signerApi(url, { admin: true }, 'fourth')('/reload', { jwt_secrets: 'other=fifth' })).status).toBe(200)
   await restart()
   expect((await signerApi(url, { module: 'da' }, 'fresh')(KEYS)).status).toBe(200)
   expect((await admin('/reload', {})).status).toBe(401)
