@@ -17,8 +17,8 @@ const program = new Command('redoubt')
   .exitOverride()
   .configureOutput({ outputError: () => {} })
 
-function command(usage: string, description: string): Command {
-  return program.command(usage).description(description).option('--json', 'print the result as JSON')
+function command(usage: string, description: string, parent = program): Command {
+  return parent.command(usage).description(description).option('--json', 'print the result as JSON')
 }
 
 function withCollateral(target: Command): Command {
@@ -37,6 +37,10 @@ function protocolOption(): Option {
   return new Option('--protocol <name>', description)
     .choices(['post-handshake', 'certificate'])
     .default('post-handshake')
+}
+
+function logLevelOption(): Option {
+  return new Option('--log-level <level>', 'the least that is logged').choices(['debug', 'info', 'warn', 'error'])
 }
 
 function withChecks(target: Command): Command {
@@ -85,7 +89,7 @@ withHost(
   command('run [manifest]', 'measure a manifest or a Commit-Boost file ($CB_CONFIG), and run its modules'),
   `tdx; for a Commit-Boost file, ${DETECTED}`,
 )
-  .addOption(new Option('--log-level <level>', 'the least that is logged').choices(['debug', 'info', 'warn', 'error']))
+  .addOption(logLevelOption())
   .action(async (manifest, flags) => (await import('./run.js')).run(manifest, flags))
 
 const pbs = program.command('pbs').description("run the PBS module with mev-boost's flags, which take one dash or two")
@@ -143,6 +147,35 @@ withChecks(command('provision <url>', 'verify an enclave against --workload-id o
   .option('--proxy-secrets-path <folder>', "that store's passwords")
   .option('--signer <module>', "the signer's name in the manifest", 'signer')
   .action(async (url, flags) => (await import('./provision.js')).provision(url, flags))
+
+command('dev', 'run a chain, a relay and a proposer around a simulated enclave with the four modules')
+  .option('--blocks <n>', 'exit after this many blocks')
+  .option('--port <base>', 'the first of six ports on loopback; 0 picks free ones', '8545')
+  .option('--slot-seconds <s>', 'the length of a slot', '2')
+  .option('--chain-id <n>', "with a Unichain network's, the policy is at its address there", '1337')
+  .option('--no-sandbox', 'run modules unconfined, for development on macOS and Windows')
+  .addOption(logLevelOption().default('warn'))
+  .action(async (flags) => (await import('./dev.js')).dev(flags))
+
+command('verify', 'check that a workload built a block', program.command('block').description('check blocks'))
+  .requiredOption('--rpc-url <url>', 'a node of the chain, which is trusted for the block and its logs')
+  .option('--block <block>', 'a number, a hash, a tag, or a range such as 100..latest', 'latest')
+  .option('--follow', 'go on from that block, with the head')
+  .option('--workload-id <hex>', 'accept this workload (repeatable)', collect)
+  .option('--measurements <file>', 'accept the workloads of a measurements file')
+  .option('--policy-address <address>', 'the policy contract (default: the known one on a Unichain network)')
+  .action(async (flags) => (await import('./block-verify.js')).blockVerify(flags))
+
+command(
+  'deploy',
+  'put a flashtestation registry and policy on a chain',
+  program.command('contracts').description('deploy contracts'),
+)
+  .requiredOption('--rpc-url <url>', 'a node of the chain')
+  .requiredOption('--verifier <address>', "the chain's DCAP verifier")
+  .option('--key <file>', 'a file with the private key that pays (default: $REDOUBT_DEPLOYER_KEY)')
+  .option('--owner <address>', 'who may add workloads and upgrade the contracts (default: the payer)')
+  .action(async (flags) => (await import('./contracts-deploy.js')).contractsDeploy(flags))
 
 try {
   await program.parseAsync(args, { from: 'user' })

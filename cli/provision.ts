@@ -4,9 +4,9 @@ import { fromCommitBoost } from '../compat/index.js'
 import { KEYSTORES_SECRET } from '../modules/signer/contract.js'
 import { checkPinned, provision as send } from '../runtime/provisioning/client.js'
 import { PROVISION_LIMITS, STORE_KEY_NAME } from '../runtime/provisioning/protocol.js'
-import { secretText } from '../runtime/provisioning/secret-text.js'
 import { readUserFile } from '../runtime/read-file.js'
 import { type CheckFlags, readCheckFlags } from './check-flags.js'
+import { readKeyFlag } from './key-file.js'
 import { type KeyFlags, readKeyFlags } from './key-flags.js'
 import { print, reportFailure } from './output.js'
 
@@ -24,7 +24,6 @@ type Flags = CheckFlags &
 const usage = (message: string): CodedError => new CodedError('USAGE', message)
 const readSecret = (path: string, what: string): Promise<Buffer> =>
   readUserFile(path, what, PROVISION_LIMITS.valueBytes)
-const readText = async (path: string, what: string): Promise<string> => secretText(await readSecret(path, what), path)
 
 function assignments(flag: string, list: readonly string[] = []): [name: string, value: string][] {
   return list.map((text) => {
@@ -60,22 +59,12 @@ async function readValues(flags: Flags): Promise<Record<string, Uint8Array | str
   return Object.fromEntries(values)
 }
 
-async function readOperatorKey({ operatorKey }: Flags): Promise<string> {
-  // Reporting it as a missing file would print it.
-  if (/^(0x)?[0-9a-f]{64}$/i.test(operatorKey ?? '')) {
-    throw usage('--operator-key takes a file, because other users of this machine can see arguments.')
-  }
-  const key = operatorKey === undefined ? process.env.REDOUBT_OPERATOR_KEY : await readText(operatorKey, 'operator key')
-  if (!key) throw usage('Give an operator key: --operator-key <file>, or REDOUBT_OPERATOR_KEY.')
-  return key
-}
-
 export async function provision(url: string, flags: Flags): Promise<void> {
   const checks = await readCheckFlags(flags)
   checkPinned(checks)
   const outcome = await send(url, {
     ...checks,
-    operator: await readOperatorKey(flags),
+    operator: await readKeyFlag(flags.operatorKey, '--operator-key', 'REDOUBT_OPERATOR_KEY'),
     values: await readValues(flags),
   })
   const { workloadId, results } = outcome

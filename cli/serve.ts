@@ -10,8 +10,8 @@ import type { PlatformName } from '../runtime/platforms.js'
 import { type CollateralFlags, readCollateralFlags } from './check-flags.js'
 import { row } from './describe.js'
 import { type OutputFlags, print } from './output.js'
+import { untilSignal } from './signals.js'
 
-const SIGNALS = ['SIGTERM', 'SIGINT'] as const
 const EXIT_LIMIT_MS = 3000
 
 export type ServeFlags = OutputFlags &
@@ -31,14 +31,7 @@ export type SidecarFlags = { readonly operator?: string[]; readonly control?: st
 /** Runs until SIGTERM or SIGINT, and then drains. A second signal ends the host at once, and its modules with it. */
 export async function serve(manifest: string | Configure, flags: ServeFlags): Promise<void> {
   const { platform, state, secrets, sandbox, logLevel, quoteService, tpm } = flags
-  const stop = new AbortController()
-  const { signal } = stop
-  const drain = (): void => {
-    for (const name of SIGNALS) process.off(name, drain)
-    stop.abort()
-  }
-  for (const name of SIGNALS) process.on(name, drain)
-  process.stdout.on('error', () => {})
+  const signal = untilSignal()
 
   const collateral = await readCollateralFlags(flags)
   const options = { platform, state, secrets, sandbox, logLevel, quoteService, tpm, signal, ...collateral }

@@ -1,69 +1,110 @@
-// `npm start`: plays the operator, the verifier and a user of one simulated enclave.
-import { once } from 'node:events'
+// `npm start`: searchers send bundles to a simulated enclave over attested TLS, and a verifier checks each block.
+import { randomUUID } from 'node:crypto'
 import { readFile } from 'node:fs/promises'
-import { type IncomingMessage, request } from 'node:http'
-import { json } from 'node:stream/consumers'
-import { fileURLToPath } from 'node:url'
-import { create } from '@chainsafe/bls-keystore'
-import { SecretKey, Signature, verify } from '@chainsafe/blst'
-import { inspectManifest, packKeystores, provision, startEnclave } from 'redoubt'
-import { connectAttested } from 'redoubt/attestation'
+import { attestEndpoint, createAttestedFetch } from 'redoubt/attestation'
+import type { BundleStatus } from 'redoubt/builder'
+import { startDevnet } from 'redoubt/devnet'
+import { verifyBlock } from 'redoubt/flashtestation'
+import { createPublicClient, formatEther, type Hex, http, keccak256, parseGwei, toHex } from 'viem'
+import { type PrivateKeyAccount, privateKeyToAccount } from 'viem/accounts'
 
-/** The second account of every Ethereum development tool. It is public. */
-const OPERATOR_KEY = '0x59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b6b78690d'
+const BLOCKS = 3
+/** Creation code that does nothing but revert. */
+const REVERT = '0x5f5ffd'
 
-const manifest = fileURLToPath(new URL('commitment/redoubt.toml', import.meta.url))
 const sandbox = !process.argv.includes('--no-sandbox')
+const devnet = await startDevnet({ manual: true, sandbox, logLevel: 'error' })
+const { workloadId, endpoints, chainId, contracts } = devnet
+const checks = { workloadId, trustRoot: await readFile(devnet.trustRoot), allowNoSandbox: !sandbox }
+const fetch = createAttestedFetch({ ...checks, listener: 'builder.orders' })
+const node = createPublicClient({ transport: http(endpoints.rpc) })
+const [trader, rival, careless, hesitant] = devnet.accounts.map(({ privateKey }) =>
+  privateKeyToAccount(privateKey),
+) as PrivateKeyAccount[] as [PrivateKeyAccount, PrivateKeyAccount, PrivateKeyAccount, PrivateKeyAccount]
 
-const [workloadId] = (await inspectManifest(manifest, { sandbox })).workloadIds
-console.log(`1. The manifest predicts the workload ID\n   ${workloadId}`)
+async function call<Result>(searcher: PrivateKeyAccount, method: string, param: object): Promise<Result> {
+  const body = JSON.stringify({ jsonrpc: '2.0', id: 1, method, params: [param] })
+  const signature = `${searcher.address}:${await searcher.signMessage({ message: keccak256(toHex(body)) })}`
+  const response = await fetch(endpoints['builder.orders'], {
+    method: 'POST',
+    headers: { 'x-flashbots-signature': signature },
+    body,
+  })
+  const { result, error } = (await response.json()) as { result: Result; error?: { message: string } }
+  if (error) throw new Error(error.message)
+  return result
+}
 
-const enclave = await startEnclave(manifest, { platform: 'sim-tdx', sandbox, logLevel: 'error' })
+async function transaction(from: PrivateKeyAccount, tipGwei: string, data?: Hex): Promise<Hex> {
+  const fees = { maxPriorityFeePerGas: parseGwei(tipGwei), maxFeePerGas: parseGwei('200'), gas: 100_000n }
+  const nonce = await node.getTransactionCount({ address: from.address })
+  return from.signTransaction({ chainId, nonce, ...fees, ...(data ? { data } : { to: from.address }) })
+}
+
+/** Four bundles for the next block. The first two want the same transaction of the trader's, so only one can land. */
+async function sendBundles(): Promise<{ name: string; hashes: Hex[]; status(): Promise<BundleStatus> }[]> {
+  const wanted = await transaction(trader, '1')
+  const replacementUuid = randomUUID()
+  const bundles: [string, PrivateKeyAccount, { txs: Hex[]; replacementUuid?: string }][] = [
+    ['winning', rival, { txs: [wanted, await transaction(rival, '90')] }],
+    ['losing', careless, { txs: [wanted, await transaction(careless, '30')] }],
+    ['reverting', careless, { txs: [await transaction(careless, '120', REVERT)] }],
+    ['cancelled', hesitant, { txs: [await transaction(hesitant, '150')], replacementUuid }],
+  ]
+  const sent = bundles.map(async ([name, searcher, bundle]) => {
+    const result = await call<{ bundleHash: Hex }>(searcher, 'eth_sendBundle', bundle)
+    return {
+      name,
+      hashes: bundle.txs.map((raw) => keccak256(raw)),
+      status: () => call<BundleStatus>(searcher, 'redoubt_bundleStatus', result),
+    }
+  })
+  return Promise.all(sent).finally(() => call(hesitant, 'eth_cancelBundle', { replacementUuid }))
+}
+
+async function until(isSo: () => Promise<boolean> | boolean): Promise<void> {
+  for (const began = Date.now(); !(await isSo()); await new Promise((resolve) => setTimeout(resolve, 20))) {
+    if (Date.now() - began > 60_000) throw new Error('The builder did not get there.')
+  }
+}
+
 try {
-  console.log(`2. A simulated TDX enclave is up at ${enclave.endpoints.control}. No hardware protects it.`)
-  const checks = { workloadId, trustRoot: await readFile(enclave.trustRoot ?? ''), allowNoSandbox: !sandbox }
-
-  const { socket, attestation } = await connectAttested(enclave.endpoints.control, checks)
-  socket.destroy()
-  console.log(`3. Attested TLS proves that workload ID (TCB ${attestation.tcbStatus}), and with it these grants`)
+  const { attestation } = await attestEndpoint(endpoints.control, checks)
+  console.log(
+    `A simulated TDX enclave proves the workload ${workloadId}\nwith these modules. No hardware protects it.\n`,
+  )
   for (const { name, grants } of attestation.modules ?? []) {
-    const { calls, connect, listen, secrets } = grants
-    const lists = Object.entries({ calls, connect, listen: Object.keys(listen), secrets })
     console.log(
-      `   ${name.padEnd(7)} ${lists.map(([grant, list]) => `${grant}: ${list.join(', ') || 'none'}`).join('; ')}`,
+      `  ${name.padEnd(15)} connects to ${grants.connect.length} hosts; calls ${grants.calls.join(', ') || 'nothing'}`,
     )
   }
-
-  const validator = SecretKey.fromKeygen(crypto.getRandomValues(new Uint8Array(32)))
-  const password = crypto.randomUUID()
-  const keystore = await create(password, validator.toBytes(), validator.toPublicKey().toBytes(), '')
-  const values = { 'signer.keystores': packKeystores([{ keystore, password }]) }
-  const { ok, results } = await provision(enclave.endpoints.control, { ...checks, operator: OPERATOR_KEY, values })
-  if (!ok) throw new Error(results[0]?.error?.message)
-  console.log(`4. The operator provisions a new keystore: ${results[0]?.note}`)
-
-  const askModule = async (method: string, path: string, body?: string): Promise<Record<string, string>> => {
-    const { socket } = await connectAttested(enclave.endpoints['da.api'] ?? '', { ...checks, listener: 'da.api' })
-    const sent = request({ method, path, createConnection: () => socket }).end(body)
-    const [response] = (await once(sent, 'response')) as [IncomingMessage]
-    return (await json(response)) as Record<string, string>
-  }
-
-  const { pubkey, signingRoot = '', signature = '' } = await askModule('POST', '/commit', 'data to keep available')
-  const isValid = verify(
-    Buffer.from(signingRoot.slice(2), 'hex'),
-    validator.toPublicKey(),
-    Signature.fromHex(signature),
-  )
-  if (!isValid) throw new Error('The signature does not verify.')
-  console.log('5. The module da gets a BLS signature from the signer over the bus, and it verifies')
-  console.log(`   key       ${pubkey}\n   signature ${signature}`)
-
-  console.log('6. The same module tries what it was not granted')
-  for (const [attempt, outcome] of Object.entries(await askModule('GET', '/overreach'))) {
-    console.log(`   ${attempt.padEnd(26)} ${outcome === 'allowed' ? outcome : `refused (${outcome})`}`)
-    if (outcome === 'allowed' && sandbox) process.exitCode = 1
+  for (let count = 0; count < BLOCKS; count++) {
+    const bundles = await sendBundles()
+    const [winning, losing, reverting, cancelled] = bundles
+    const isOffered = (hashes: Hex[] = []): boolean =>
+      hashes.every((hash) => devnet.bestBid()?.transactions.includes(hash))
+    // The slot ends once the builder has tried them all, so that the story is the same on any machine.
+    await until(async () => Boolean((await losing?.status())?.reason && (await reverting?.status())?.reason))
+    await until(() => isOffered(winning?.hashes) && !isOffered(cancelled?.hashes))
+    const { number, value = 0n } = await devnet.propose()
+    await until(async () => (await winning?.status())?.status === 'landed')
+    const { builder, uncovered } = await verifyBlock(number, {
+      rpcUrl: endpoints.rpc,
+      workloadId,
+      policyAddress: contracts.policy,
+    })
+    console.log(`\nBlock ${number} pays the proposer ${formatEther(value)} ETH`)
+    for (const bundle of bundles) {
+      const { status, reason = '' } = await bundle.status()
+      console.log(
+        `  ${bundle.name.padEnd(10)} ${status.padEnd(10)} ${reason.replace(/(0x\w{4})\w{36}/, '$1…')}`.trimEnd(),
+      )
+    }
+    console.log(
+      `  verified: built by that workload, with the key ${builder}; ${uncovered.length} transactions not covered`,
+    )
   }
 } finally {
-  await enclave.close()
+  await fetch.close()
+  await devnet.close()
 }

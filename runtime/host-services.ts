@@ -1,3 +1,4 @@
+import { createHmac, randomBytes } from 'node:crypto'
 import * as z from 'zod'
 import type { Attester } from '../attestation/attester.js'
 import { CodedError, codeOf } from '../attestation/coded-error.js'
@@ -64,7 +65,9 @@ export function createHostServices({ stores, attester, onDenied, reload }: Servi
     if (!store) throw denied(caller, 'STORE_NOT_GRANTED', 'use a store', 'store = true')
     return store
   }
+  const rootSeed = randomBytes(32)
   return {
+    seed: (caller) => createHmac('sha256', rootSeed).update(caller.plan.name).digest(),
     waiting: (caller, request) => caller.awaits(parse('name', REQUESTS.name, request)),
     connect(caller, request, { signal }) {
       const target = parse('target', REQUESTS.name, request)

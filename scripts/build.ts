@@ -5,6 +5,7 @@ import { join } from 'node:path'
 import { type BuildOptions, build, type Metafile, type Plugin } from 'esbuild'
 import { builtIns } from '../modules/index.js'
 import { GUEST_FILES, MODULE_ENTRY } from '../runtime/sandbox/launch-plan.js'
+import { writeContracts } from './contracts.js'
 
 const shared = { bundle: true, platform: 'node', target: 'node20', metafile: true, logLevel: 'warning' } as const
 
@@ -16,6 +17,15 @@ const esm: BuildOptions = {
   },
 }
 
+/** For the binaries that need their package's own JavaScript around them. */
+const WRAPPERS: Readonly<Record<string, string>> = {
+  'secp256k1.node': "require('secp256k1/lib')(new (require('./secp256k1.node').Secp256k1)())",
+}
+
+/** Tools that no enclave needs. Each is a bundle of its own, outside the host's code and its measurement. */
+const TOOLS = { devnet: 'devnet/index.ts', flashtestation: 'modules/flashtestation/index.ts' }
+const NATIVE = [...new Set([...builtIns.values()].flatMap(({ addons }) => Object.values(addons)))]
+
 /** Points a package at its binary, which the host puts beside the module, in place of the package's own loader. */
 function addonsBeside(addons: Readonly<Record<string, string>>): Plugin {
   return {
@@ -25,9 +35,22 @@ function addonsBeside(addons: Readonly<Record<string, string>>): Plugin {
         onResolve({ filter: new RegExp(`^${owner}$`) }, () => ({ namespace: 'addon', path: file }))
       }
       onResolve({ filter: /\.node$/, namespace: 'addon' }, ({ path }) => ({ path, external: true }))
-      onLoad({ filter: /./, namespace: 'addon' }, ({ path }) => ({ contents: `module.exports = require('./${path}')` }))
+      onLoad({ filter: /./, namespace: 'addon' }, ({ path }) => ({
+        contents: `module.exports = ${WRAPPERS[path] ?? `require('./${path}')`}`,
+        resolveDir: '.',
+      }))
     },
   }
+}
+
+/** A tool uses the host's own copy of these, so that their errors are of one class. */
+const sharingHost: Plugin = {
+  name: 'sharing-host',
+  setup: ({ onResolve }) =>
+    onResolve({ filter: /^redoubt(\/attestation)?$/ }, ({ path }) => ({
+      path: `../${path.split('/')[1] ?? 'index'}.js`,
+      external: true,
+    })),
 }
 
 /** Bundling copies other people's code, so their licences travel with it. */
@@ -54,13 +77,18 @@ const results = await Promise.all([
     outdir: 'dist',
     splitting: true,
     define: { BUILT_VERSION: JSON.stringify(JSON.parse(await readFile('package.json', 'utf8')).version) },
-    external: ['koffi', 'esbuild'],
+    external: ['koffi', 'esbuild', ...Object.keys(TOOLS).map((name) => `redoubt/${name}`)],
   }),
+  ...Object.entries(TOOLS).map(([name, entry]) =>
+    build({ ...esm, entryPoints: [entry], outfile: `dist/${name}/index.js`, plugins: [sharingHost], external: NATIVE }),
+  ),
   // On its own, because it ends up inside every module that imports it.
   build({ ...shared, format: 'esm', entryPoints: ['runtime/module/index.ts'], outfile: 'dist/module.js' }),
-  ...[...builtIns.keys()].map((name) =>
-    build({ ...shared, format: 'esm', entryPoints: [`modules/${name}/contract.ts`], outfile: `dist/${name}.js` }),
-  ),
+  ...[...builtIns.keys()]
+    .filter((name) => !(name in TOOLS))
+    .map((name) =>
+      build({ ...shared, format: 'esm', entryPoints: [`modules/${name}/contract.ts`], outfile: `dist/${name}.js` }),
+    ),
   ...Object.entries({
     [GUEST_FILES.launcher]: './runtime/sandbox/launcher.ts',
     [GUEST_FILES.guest]: './runtime/guest/main.ts',
@@ -78,4 +106,5 @@ const results = await Promise.all([
   ),
 ])
 await writeFile('dist/THIRD-PARTY-LICENSES', await licencesOf(results.map(({ metafile }) => metafile)))
+await writeContracts('dist/contracts')
 await chmod('dist/cli.js', 0o755)

@@ -1,12 +1,13 @@
 // The Builder API's messages in each fork, and their two encodings.
 import { setHasher } from '@chainsafe/persistent-merkle-tree'
 import { hasher } from '@chainsafe/persistent-merkle-tree/hasher/as-sha256'
-import type { Type } from '@chainsafe/ssz'
-import { type deneb, ssz } from '@lodestar/types'
+import { ContainerType, type Type } from '@chainsafe/ssz'
+import { type deneb, type electra, ssz } from '@lodestar/types'
 import { CodedError, type Hex } from 'redoubt/module'
 import { type Network, nameOf } from './chains.js'
 import { type ForkName, forksAt } from './forks.js'
 import { toHex } from './hex.js'
+import type { BidTrace as Trace } from './signing.js'
 
 // Several times as fast as the default, which counts when a payload's root is checked.
 setHasher(hasher)
@@ -15,6 +16,22 @@ setHasher(hasher)
 export type SignedBid = deneb.SignedBuilderBid
 export type SignedBlindedBlock = deneb.SignedBlindedBeaconBlock
 export type PayloadAndBlobs = deneb.ExecutionPayloadAndBlobsBundle
+
+const BidTrace = new ContainerType(
+  {
+    ...{ slot: ssz.UintBn64, parentHash: ssz.Bytes32, blockHash: ssz.Bytes32 },
+    ...{ builderPubkey: ssz.BLSPubkey, proposerPubkey: ssz.BLSPubkey, proposerFeeRecipient: ssz.ExecutionAddress },
+    ...{ gasLimit: ssz.UintBn64, gasUsed: ssz.UintBn64, value: ssz.UintBn256 },
+  },
+  { jsonCase: 'eth2' },
+)
+
+/** A builder's block, as a relay takes it. Deneb's has no requests. */
+export type Submission = PayloadAndBlobs & {
+  message: ReturnType<typeof BidTrace.defaultValue>
+  executionRequests: electra.ExecutionRequests
+  signature: Uint8Array
+}
 
 export type BuilderFork = {
   readonly name: ForkName
@@ -28,10 +45,16 @@ export type BuilderFork = {
   readonly header: Type<deneb.ExecutionPayloadHeader>
   readonly payload: Type<deneb.ExecutionPayload>
   readonly payloadAndBlobs: Type<PayloadAndBlobs>
+  readonly submission: Type<Submission>
 }
 
 function fork(name: 'deneb' | 'electra' | 'fulu', number: number, proofsPerBlob: number): [ForkName, BuilderFork] {
   const types = ssz[name] as unknown as typeof ssz.deneb
+  const submission = {
+    ...{ message: BidTrace, executionPayload: types.ExecutionPayload, blobsBundle: types.BlobsBundle },
+    ...(name !== 'deneb' && { executionRequests: ssz.electra.ExecutionRequests }),
+    signature: ssz.BLSSignature,
+  }
   return [
     name,
     {
@@ -45,6 +68,7 @@ function fork(name: 'deneb' | 'electra' | 'fulu', number: number, proofsPerBlob:
       header: types.ExecutionPayloadHeader,
       payload: types.ExecutionPayload,
       payloadAndBlobs: types.ExecutionPayloadAndBlobsBundle,
+      submission: new ContainerType(submission as never, { jsonCase: 'eth2' }) as unknown as Type<Submission>,
     },
   ]
 }
@@ -78,4 +102,12 @@ export function headerOf({ transactions, withdrawals, ...rest }: deneb.Execution
 /** What a block is known by before it is revealed. Its block hash is only a claim. */
 export function headerRoot(fork: BuilderFork, header: deneb.ExecutionPayloadHeader): Hex {
   return toHex(fork.header.hashTreeRoot(header))
+}
+
+export function traceOf({ message }: Pick<Submission, 'message'>): Trace {
+  const entries = Object.entries(message).map(([name, value]) => [
+    name,
+    typeof value === 'bigint' ? value : toHex(value),
+  ])
+  return Object.fromEntries(entries)
 }

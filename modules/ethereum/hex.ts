@@ -18,9 +18,25 @@ export function looseHexOf(length: number): z.ZodType<Hex, string> {
 }
 
 export function toHex(bytes: Uint8Array): Hex {
-  return `0x${Buffer.from(bytes).toString('hex')}`
+  return `0x${Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('hex')}`
 }
 
 export function fromHex(hex: Hex): Buffer {
   return Buffer.from(hex.slice(2), 'hex')
+}
+
+/** A JSON-RPC quantity. */
+export function toQuantity(value: bigint | number): Hex {
+  return `0x${value.toString(16)}`
+}
+
+/** Big-endian bytes. None is zero. */
+export function toBigInt(bytes: Uint8Array): bigint {
+  return bytes.length === 0 ? 0n : BigInt(toHex(bytes))
+}
+
+/** A number as `length` big-endian bytes, or as the fewest that hold it. */
+export function toBytes(value: bigint, length = 0): Buffer {
+  const digits = value === 0n ? '' : value.toString(16)
+  return Buffer.from(digits.padStart(Math.max(2 * length, digits.length + (digits.length % 2)), '0'), 'hex')
 }

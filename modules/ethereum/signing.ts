@@ -1,6 +1,7 @@
-// Signing roots as the consensus specification and Commit-Boost compute them. Every container here has a power of two
-// of fixed-size fields, so its SSZ root is a few SHA-256 calls.
+// Signing roots as the consensus specification and Commit-Boost compute them. Every container here has only
+// fixed-size fields, so its SSZ root is a few SHA-256 calls.
 import { hash } from 'node:crypto'
+import type { Hex } from 'redoubt/module'
 import type { Network } from './chains.js'
 import { fromHex } from './hex.js'
 
@@ -48,11 +49,42 @@ export function commitmentRoot({ objectRoot, signingId, nonce, chainId }: Commit
   return pair(pair(objectRoot, signingId), pair(uint64(nonce), uint64(chainId)))
 }
 
+/** For a value of up to two chunks. */
+function rootOf(bytes: Uint8Array): Uint8Array {
+  return bytes.length > CHUNK_BYTES ? pair(bytes.subarray(0, CHUNK_BYTES), bytes.subarray(CHUNK_BYTES)) : bytes
+}
+
 /** The root of Commit-Boost's `ProxyDelegation`. The proxy is a BLS public key or an address. */
 export function proxyDelegationRoot(delegator: Uint8Array, proxy: Uint8Array): Buffer {
-  const rootOf = (bytes: Uint8Array): Uint8Array =>
-    bytes.length > CHUNK_BYTES ? pair(bytes.subarray(0, CHUNK_BYTES), bytes.subarray(CHUNK_BYTES)) : bytes
   return pair(rootOf(delegator), rootOf(proxy))
+}
+
+/** What a builder signs of a block that it submits. */
+export type BidTrace = {
+  readonly slot: bigint
+  readonly parentHash: Hex
+  readonly blockHash: Hex
+  readonly builderPubkey: Hex
+  readonly proposerPubkey: Hex
+  readonly proposerFeeRecipient: Hex
+  readonly gasLimit: bigint
+  readonly gasUsed: bigint
+  readonly value: bigint
+}
+
+export function bidTraceRoot(trace: BidTrace): Uint8Array {
+  const { parentHash, blockHash, builderPubkey, proposerPubkey, proposerFeeRecipient } = trace
+  const fields = [
+    uint64(trace.slot),
+    ...[parentHash, blockHash, builderPubkey, proposerPubkey, proposerFeeRecipient].map((hex) => rootOf(fromHex(hex))),
+    ...[trace.gasLimit, trace.gasUsed].map(uint64),
+    Buffer.from(trace.value.toString(16).padStart(2 * CHUNK_BYTES, '0'), 'hex').reverse(),
+  ]
+  const subtree = (first: number, width: number): Uint8Array =>
+    width === 1
+      ? (fields[first] ?? new Uint8Array())
+      : pair(subtree(first, width / 2), subtree(first + width / 2, width / 2))
+  return subtree(0, 16)
 }
 
 /** `compute_signing_root`: what a key signs. */

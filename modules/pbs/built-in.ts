@@ -1,6 +1,6 @@
 import { INTEL_HOSTS } from 'redoubt/attestation'
-import type { BuiltIn, Grants, Json, JsonObject, OperatorChosen } from 'redoubt/module'
-import { targetOf } from '../ethereum/http/dialer.js'
+import type { BuiltIn, Grants, Json, JsonObject } from 'redoubt/module'
+import { connectGrants, readMeasured } from '../ethereum/setting-types.js'
 import { SERVICES } from './contract.js'
 import { inlineKeyFiles } from './key-loaders/files.js'
 import { SSV_NODE_URL, SSV_PUBLIC_URL } from './key-loaders/ssv.js'
@@ -18,10 +18,7 @@ export const pbs: BuiltIn = {
   startSeconds: 600,
   inline: async (settings, readText) => inlineRelayFiles(await inlineKeyFiles(settings, readText), readText),
   grants(given) {
-    const { data: settings, error } = measuredSchema.safeParse(given)
-    if (!settings) {
-      throw new Error(`must give ${error.issues[0]?.path.join('.')} in the manifest itself, so that it is measured`)
-    }
+    const settings = readMeasured(measuredSchema, given)
     return {
       listen: { api: { address: settings.listen, tls: settings.tls, hosts: [] } },
       connect: targetsOf(given),
@@ -46,7 +43,7 @@ function targetsOf(settings: JsonObject): Grants['connect'] {
     settings.extra_validation_enabled || loaders.some(readsContract) ? settings.rpc_url : undefined,
     settings.beacon_url,
   ]
-  return urls.flatMap((url) => (typeof url === 'string' ? targetOf(url.trim()) : ((url as OperatorChosen) ?? [])))
+  return connectGrants(urls)
 }
 
 function collateralUrls({ offline, pccs, trust_root }: JsonObject): readonly Json[] {

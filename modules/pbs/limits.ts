@@ -26,7 +26,6 @@ export const LIMITS = {
   payloadValues: 200_000,
   /** Of a reply that carries no message. */
   noticeBytes: 64 * 2 ** 10,
-  eventBytes: 2 ** 20,
   recordSlots: 16_384,
   /** Auctions, and submissions, in one slot's record. */
   requestsOfSlot: 4,

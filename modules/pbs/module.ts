@@ -1,11 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, type Context, defineModule } from 'redoubt/module'
 import { nameOf } from '../ethereum/chains.js'
-import { JsonClient } from '../ethereum/http/json-client.js'
+import { JsonClient, reasonOf } from '../ethereum/http/json-client.js'
 import { createApi } from './api/server.js'
 import { Ledger } from './ledger.js'
 import { createMetrics } from './metrics.js'
-import { reasonOf } from './relays/relay.js'
 import { probeRelays } from './relays/status.js'
 import { relaysReport, slotsReport } from './reports.js'
 import { readsContract, type Settings, settingsSchema } from './settings.js'
@@ -29,7 +28,7 @@ async function adopt(lasting: Lasting, settings: Settings, former?: Sidecar): Pr
   records.retention = settings.record_slots
   former?.relays.handOver(relays)
   if (former?.beacon !== beacon) former?.beacon?.close()
-  void beacon?.follow()
+  beacon?.follow()
   for (const timer of timers) clearTimeout(timer)
   timers = [refreshKeys(next)]
   if (settings.keep_warm_seconds > 0) timers.push(setInterval(probeRelays, settings.keep_warm_seconds * 1000, next))

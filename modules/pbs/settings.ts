@@ -1,29 +1,12 @@
 import * as z from 'zod'
 import { networkSchema } from '../ethereum/chains.js'
 import { looseHexOf } from '../ethereum/hex.js'
-import { listenAddress } from '../ethereum/listen-address.js'
+import { httpUrl, listenAddress, wei } from '../ethereum/setting-types.js'
 import { loaderSchema } from './key-loaders/loader.js'
 import { LIMITS } from './limits.js'
-import { httpUrl, relaySchema } from './relays/settings.js'
-
-const MAX_MIN_BID_ETH = 1_000_000n
-const WEI_IN_ETH = 10n ** 18n
+import { relaySchema } from './relays/settings.js'
 
 const positive = z.int().min(1)
-
-/** A float is read by its shortest decimal form, so that 0.1 is a tenth exactly. */
-const wei = z.transform((eth: unknown, context): bigint => {
-  const text =
-    typeof eth === 'number' ? eth.toLocaleString('en', { useGrouping: false, maximumFractionDigits: 18 }) : eth
-  const [, whole, fraction = ''] = (typeof text === 'string' && /^(\d{1,9})(?:\.(\d{0,18}))?$/.exec(text.trim())) || []
-  const value = whole === undefined ? undefined : BigInt(whole + fraction.padEnd(18, '0'))
-  if (value !== undefined && value <= MAX_MIN_BID_ETH * WEI_IN_ETH) return value
-  context.addIssue({
-    code: 'custom',
-    message: `must be an amount of ETH, not wei, such as 0.05, from 0 to ${MAX_MIN_BID_ETH}`,
-  })
-  return z.NEVER
-})
 
 const relays = z.array(relaySchema).min(1, 'needs at least one relay').max(LIMITS.relays)
 

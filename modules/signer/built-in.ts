@@ -1,4 +1,5 @@
 import type { BuiltIn, Grants } from 'redoubt/module'
+import { readMeasured } from '../ethereum/setting-types.js'
 import { SECRETS, SERVICES } from './contract.js'
 import { DEFAULT_THREADS } from './limits.js'
 import { type MeasuredSettings, measuredSchema, settingsSchema, signingIdOf } from './settings.js'
@@ -15,10 +16,7 @@ export const signer: BuiltIn = {
   // A keystore takes up to a second to decrypt, and on the platform `none` that is part of the start.
   startSeconds: 7200,
   grants(given, callers) {
-    const { data: settings, error } = measuredSchema.safeParse(given)
-    if (!settings) {
-      throw new Error(`must give ${error.issues[0]?.path.join('.')} in the manifest itself, so that it is measured`)
-    }
+    const settings = readMeasured(measuredSchema, given)
     checkListener(settings)
     checkModules(settings, callers)
     const extraThreads = Math.max(0, (settings.threads ?? 0) - DEFAULT_THREADS)

@@ -4,6 +4,7 @@
  * @module
  */
 import type { Bus, CallOptions, Hex } from 'redoubt/module'
+import type { BidTrace } from '../ethereum/signing.js'
 
 /** The secret through which keystores arrive. */
 export const KEYSTORES_SECRET = 'keystores'
@@ -16,7 +17,16 @@ export const SECRETS = {
   tlsKey: 'tls-key',
 } as const
 
-export const SERVICES = ['pubkeys', 'keys', 'sign', 'signProxy', 'generateProxy', 'record', 'evidence'] as const
+export const SERVICES = [
+  'pubkeys',
+  'keys',
+  'sign',
+  'signProxy',
+  'generateProxy',
+  'signBid',
+  'record',
+  'evidence',
+] as const
 
 export type Scheme = 'bls' | 'ecdsa'
 type Bytes = Hex | Uint8Array
@@ -65,8 +75,8 @@ export type RecordEntry = {
   readonly sequence: number
   /** Unix milliseconds. */
   readonly time: number
-  /** A `proxy-delegation` and a `legacy` signature have no signing ID and no nonce. */
-  readonly kind: 'commitment' | 'proxy-delegation' | 'legacy'
+  /** Only a `commitment` has a signing ID and a nonce. */
+  readonly kind: 'commitment' | 'proxy-delegation' | 'legacy' | 'bid'
   /** The public key or address that signed. */
   readonly key: Hex
   readonly objectRoot: Hex
@@ -94,6 +104,7 @@ type Services = {
   sign: [request: SignRequest, reply: SignReply]
   signProxy: [request: SignProxyRequest, reply: SignProxyReply]
   generateProxy: [request: { readonly pubkey: Bytes; readonly scheme: Scheme }, reply: SignedProxyDelegation]
+  signBid: [request: BidTrace, reply: { readonly signature: Hex }]
   record: [request: RecordRange | undefined, reply: RecordReply]
   evidence: [request: { readonly key: Bytes; readonly challenge?: Bytes }, reply: KeyEvidence]
 }

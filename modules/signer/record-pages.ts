@@ -11,7 +11,7 @@ const MAX_DELETES = 512
 
 export const HEAD_PREFIX = 'record-head/'
 
-export const KINDS = ['commitment', 'proxy-delegation', 'legacy'] as const
+export const KINDS = ['commitment', 'proxy-delegation', 'legacy', 'bid'] as const
 
 export type Fact = {
   readonly time: number

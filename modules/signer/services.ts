@@ -33,6 +33,18 @@ const REQUESTS = {
   sign: z.strictObject({ pubkey: bytesOf(48), ...message }),
   signProxy: z.strictObject({ proxy: bytesOf(48, 20), ...message }),
   generateProxy: z.strictObject({ pubkey: bytesOf(48), scheme: z.enum(['bls', 'ecdsa']) }),
+  signBid: z.strictObject({
+    ...{ slot: z.uint64(), parentHash: bytesOf(32), blockHash: bytesOf(32) },
+    ...{ builderPubkey: bytesOf(48), proposerPubkey: bytesOf(48), proposerFeeRecipient: bytesOf(20) },
+    ...{
+      gasLimit: z.uint64(),
+      gasUsed: z.uint64(),
+      value: z
+        .bigint()
+        .min(0n)
+        .lt(2n ** 256n),
+    },
+  }),
   record: z
     .strictObject({ from: z.int().min(0).optional(), limit: z.int().min(1).max(LIMITS.recordRead).optional() })
     .default({}),
@@ -73,6 +85,9 @@ export function createServices(running: () => Running): Record<(typeof SERVICES)
     generateProxy: service(REQUESTS.generateProxy, (signer, caller, { pubkey, scheme }) =>
       signer.generateProxy(caller, pubkey, scheme),
     ),
+    signBid: service(REQUESTS.signBid, async (signer, caller, trace) => ({
+      signature: await signer.signBid(caller, trace),
+    })),
     record: service(REQUESTS.record, (signer, caller, range) => signer.readRecord(caller, range)),
     evidence: service(REQUESTS.evidence, (signer, caller, { key, challenge }) =>
       signer.evidence(caller, key, challenge),

@@ -3,7 +3,7 @@ import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 import { chainSchema } from '../ethereum/chains.js'
 import { hexOf, looseHexOf, toHex } from '../ethereum/hex.js'
-import { listenAddress } from '../ethereum/listen-address.js'
+import { listenAddress } from '../ethereum/setting-types.js'
 import { LIMITS } from './limits.js'
 
 const grantKeys = {

@@ -1,6 +1,14 @@
 import { CodedError, type Context, type Hex } from 'redoubt/module'
 import { fromHex, toHex } from '../ethereum/hex.js'
-import { commitBoostDomain, commitmentSigningRoot, proxyDelegationRoot, signingRoot } from '../ethereum/signing.js'
+import {
+  type BidTrace,
+  bidTraceRoot,
+  builderDomain,
+  commitBoostDomain,
+  commitmentSigningRoot,
+  proxyDelegationRoot,
+  signingRoot,
+} from '../ethereum/signing.js'
 import type {
   KeyEvidence,
   KeyListing,
@@ -104,11 +112,18 @@ export class Signer {
   /** The older route: the root goes straight under the domain, with no signing ID. */
   async signLegacy(principal: Principal, choice: KeyChoice, objectRoot: Hex): Promise<Hex> {
     checkLegacyRoute(principal)
-    const key = this.#keyForOpaqueRoot(principal, choice)
-    this.#checkLoad(principal)
-    const written = this.record.write(principal.name, { time: Date.now(), kind: 'legacy', key: key.id, objectRoot })
-    const signed = this.pool.sign(key, signingRoot(fromHex(objectRoot), this.domain))
-    return (await this.#counted(principal, Promise.all([written, signed])))[1]
+    return this.#signUnder(this.domain, principal, choice, { kind: 'legacy', objectRoot })
+  }
+
+  /** Registrations share this domain, so the root is computed here and can be nothing but a bid trace's. */
+  async signBid(principal: Principal, trace: BidTrace): Promise<Hex> {
+    const fact = { kind: 'bid', objectRoot: toHex(bidTraceRoot(trace)) } as const
+    return this.#signUnder(
+      builderDomain(this.#context.settings.chain),
+      principal,
+      { pubkey: trace.builderPubkey },
+      fact,
+    )
   }
 
   async generateProxy(principal: Principal, pubkey: Hex, scheme: Scheme): Promise<SignedProxyDelegation> {
@@ -142,6 +157,19 @@ export class Signer {
     }
     const statement = keyStatement(id, origin === 'recalled', challenge)
     return { statement, evidence: toHex(await this.#context.attestation.statement(Buffer.from(statement))) }
+  }
+
+  async #signUnder(
+    domain: Uint8Array,
+    principal: Principal,
+    choice: KeyChoice,
+    fact: Pick<Fact, 'kind' | 'objectRoot'>,
+  ): Promise<Hex> {
+    const key = this.#keyForOpaqueRoot(principal, choice)
+    this.#checkLoad(principal)
+    const written = this.record.write(principal.name, { time: Date.now(), key: key.id, ...fact })
+    const signed = this.pool.sign(key, signingRoot(fromHex(fact.objectRoot), domain))
+    return (await this.#counted(principal, Promise.all([written, signed])))[1]
   }
 
   /** Every signature over a root that the signer cannot see into gets its key here. */

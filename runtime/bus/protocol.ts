@@ -16,6 +16,7 @@ export const HOST_PORTS = {
   storeList: 5,
   attest: 6,
   reload: 7,
+  seed: 8,
 } as const
 
 /** What the host, and only the host, asks of a module. */

@@ -66,6 +66,7 @@ export function serveServices(
 
 export function createAttestation(callHost: CallHost): Attestation {
   return {
+    seed: () => callHost('seed', undefined),
     statement: (data) => callHost('attest', { kind: 'statement', data }),
     flashtestation: (address, extendedData = new Uint8Array()) =>
       callHost('attest', { kind: 'flashtestation', address, extendedData }),

@@ -3,7 +3,7 @@ import { keccak_256 } from '@noble/hashes/sha3.js'
 import * as z from 'zod'
 import { type Hex, parseHex, toHex } from '../../attestation/bytes.js'
 import type { Json, JsonObject } from '../../attestation/canonical-json.js'
-import { formatAddress, parseAddress } from '../network/address.js'
+import { formatAddress, parseAddress, parseTarget } from '../network/address.js'
 
 const NAME = '[A-Za-z][A-Za-z0-9_-]{0,63}'
 const NAME_RULE = 'must start with a letter and have at most 64 letters, digits, "-" and "_"'
@@ -118,8 +118,13 @@ const listener = z
   })
 
 const connectTarget = z.union(
-  [address('host:port', 1), z.strictObject({ secret: nameSchema }), z.strictObject({ parameter: nameSchema })],
-  'must be "host:port", { secret = "name" } or { parameter = "name" }',
+  [
+    address('host:port', 1),
+    z.string().refine((text) => text.startsWith('unix:') && parseTarget(text)),
+    z.strictObject({ secret: nameSchema }),
+    z.strictObject({ parameter: nameSchema }),
+  ],
+  'must be "host:port", "unix:/path", { secret = "name" } or { parameter = "name" }',
 )
 
 const moduleSchema = z.strictObject({

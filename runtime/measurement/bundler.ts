@@ -84,7 +84,7 @@ function ownSources(folder: string): { plugin: Esbuild.Plugin; entry(): string }
   const RESOLVING = Symbol()
   let entry = ''
   const setup = (build: Esbuild.PluginBuild): void => {
-    build.onResolve({ filter: /^redoubt\/(module|attestation|pbs|signer)$/ }, ({ path }) => ({
+    build.onResolve({ filter: /^redoubt\/(module|attestation|builder|pbs|signer)$/ }, ({ path }) => ({
       path: join(BUILD_FOLDER, `${basename(path)}.js`),
     }))
     build.onResolve({ filter: /.*/ }, async ({ path, kind, namespace, resolveDir, pluginData }) => {

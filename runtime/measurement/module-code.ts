@@ -46,12 +46,17 @@ async function readBuilt(folder: string): Promise<Files> {
 async function readBuiltIn(name: string, { addons }: BuiltIn): Promise<Files> {
   const files = await readFolder(join(BUILD_FOLDER, 'modules', name))
   for (const [file, owner] of Object.entries(addons)) {
-    // napi-rs publishes each system's binary as a package of its own, named after the system.
-    const abi = ({ linux: '-gnu', win32: '-msvc' } as Record<string, string>)[process.platform] ?? ''
-    const binary = `${owner}-${process.platform}-${process.arch}${abi}`
-    const path = resolveBeside(owner, binary)
-    if (!path) throw new CodedError('MODULE_INVALID', `${binary} is not installed; install without --omit=optional`)
-    files.set(file, await readFile(path))
+    files.set(file, await readFile(findBinary(owner, file)))
   }
   return files
+}
+
+function findBinary(owner: string, file: string): string {
+  const system = `${process.platform}-${process.arch}`
+  // napi-rs publishes each system's binary as a package of its own, and prebuildify as a folder in the one package.
+  const abi = ({ linux: '-gnu', win32: '-msvc' } as Record<string, string>)[process.platform] ?? ''
+  const prebuilt = `${owner}/prebuilds/${system}/${process.platform === 'linux' ? file.replace('.', '.glibc.') : file}`
+  const path = resolveBeside(owner, `${owner}-${system}${abi}`) ?? resolveBeside(owner, prebuilt)
+  if (path) return path
+  throw new CodedError('MODULE_INVALID', `${owner} has no binary for ${system} here; install without --omit=optional`)
 }

@@ -41,7 +41,7 @@ export type Bus = {
 
 export type Network = {
   /**
-   * A TCP connection to a `host:port` that the `connect` grant names. For TLS, pass it to `tls.connect` as `socket`.
+   * A connection to a `host:port` or `unix:/path` that the `connect` grant names. For TLS, pass it to `tls.connect` as `socket`.
    *
    * @example
    * const socket = await network.connect('127.0.0.1:9000')
@@ -98,6 +98,8 @@ export type Secrets = {
 
 /** Evidence from the hardware. The host chooses the report data, so that one kind can never pass for another. */
 export type Attestation = {
+  /** 32 random bytes for this module alone. They outlast its restarts, are never stored, and end with the enclave. */
+  seed(): Promise<Uint8Array>
   /** Evidence that this module, in this enclave, stated `data`. */
   statement(data: Uint8Array): Promise<Uint8Array>
   /** Evidence in the form that the flashtestation registry takes. Needs the `flashtestation` grant. */

@@ -11,11 +11,18 @@ export function parseAddress(text: string): HostAndPort | undefined {
   return host === undefined || Number(digits) > 65535 ? undefined : { host: host.toLowerCase(), port: Number(digits) }
 }
 
-/** Reads an address, or takes one from a URL. */
-export function parseTarget(text: string): HostAndPort | undefined {
+export type Target = HostAndPort | { readonly path: string }
+
+/** Reads an address, `unix:/path`, or the address in a URL. */
+export function parseTarget(text: string): Target | undefined {
+  if (/^unix:\/[^\0]{1,106}$/.test(text)) return { path: text.slice('unix:'.length) }
   if (!text.includes('://') || !URL.canParse(text)) return parseAddress(text)
   const { hostname, port, protocol } = new URL(text)
   return parseAddress(`${hostname}:${port || DEFAULT_PORTS[protocol]}`)
+}
+
+export function formatTarget(target: Target): string {
+  return 'path' in target ? `unix:${target.path}` : formatAddress(target)
 }
 
 export function formatAddress({ host, port }: HostAndPort): string {

@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { Socket } from 'node:net'
 import { CodedError, codeOf } from '../../attestation/coded-error.js'
 import type { SupervisedModule } from '../supervision/supervised-module.js'
-import { formatAddress, type HostAndPort, parseTarget } from './address.js'
+import { formatTarget, parseTarget, type Target } from './address.js'
 
 const CONNECT_TIMEOUT_MS = 10_000
 
@@ -12,12 +12,12 @@ export function connectFor(module: SupervisedModule, target: string, signal: Abo
   if (!wanted) throw new CodedError('REQUEST_INVALID', `"${target}" is neither host:port nor a URL.`)
   const isGranted = module.plan.grants.connect.some((grant) => {
     const granted = parseTarget(typeof grant === 'string' ? grant : (module.inputs.text(grant)?.trim() ?? ''))
-    return granted?.host === wanted.host && granted.port === wanted.port
+    return granted && formatTarget(granted) === formatTarget(wanted)
   })
   return isGranted ? connect(module, wanted, signal) : undefined
 }
 
-async function connect({ process }: SupervisedModule, address: HostAndPort, signal: AbortSignal): Promise<number> {
+async function connect({ process }: SupervisedModule, address: Target, signal: AbortSignal): Promise<number> {
   if (!process) throw new CodedError('MODULE_UNAVAILABLE', 'The module has stopped.')
   // Paused, so that the host never reads what a server sends first.
   const socket = new Socket().pause().setTimeout(CONNECT_TIMEOUT_MS)
@@ -29,6 +29,6 @@ async function connect({ process }: SupervisedModule, address: HostAndPort, sign
     socket.destroy()
     const code = codeOf(error) ?? 'CONNECT_FAILED'
     const limit = code === 'ETIMEDOUT' ? ` within the limit of ${CONNECT_TIMEOUT_MS} ms` : ''
-    throw new CodedError(code, `Could not connect to ${formatAddress(address)}${limit}: ${code}.`)
+    throw new CodedError(code, `Could not connect to ${formatTarget(address)}${limit}: ${code}.`)
   }
 }

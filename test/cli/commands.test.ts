@@ -174,7 +174,8 @@ test('the demonstration tells the whole story and exits 0', async () => {
   ]
   const result = await redoubt(['examples/demo.ts'], { command, cwd: ROOT })
   expect([result.code, result.stderr]).toEqual([0, ''])
-  expect(result.stdout).toMatch(
-    /0x[0-9a-f]{64}\n.*calls: signer.*1 key loaded.*signature 0x[0-9a-f]{192}.*refused \(CONNECT_NOT_GRANTED\)/s,
-  )
+  expect(result.stdout).toMatch(/workload 0x[0-9a-f]{64}\n.*builder.*flashtestation.*pbs.*signer +connects to 0/s)
+  const block =
+    /winning +landed\n +losing +missed .*\n +reverting +missed .*reverted\n +cancelled +cancelled\n +verified/g
+  expect(result.stdout.match(block)).toHaveLength(3)
 })

@@ -1,12 +1,11 @@
 import { hash } from 'node:crypto'
 import { gunzipSync } from 'node:zlib'
 import { PublicKey, Signature, verify } from '@chainsafe/blst'
-import { ContainerType } from '@chainsafe/ssz'
 import { ssz } from '@lodestar/types'
 import { describe, expect, test } from 'vitest'
-import { BUILDER_FORKS } from '../../modules/ethereum/builder-types.js'
+import { BUILDER_FORKS, traceOf } from '../../modules/ethereum/builder-types.js'
 import { networkSchema } from '../../modules/ethereum/chains.js'
-import { builderDomain, signingRoot } from '../../modules/ethereum/signing.js'
+import { bidTraceRoot, builderDomain, signingRoot } from '../../modules/ethereum/signing.js'
 import { readBlindedBlock } from '../../modules/pbs/reveal/blinded-block.js'
 import { blind, bytes, hex, PROPOSER } from '../support/builder-messages.js'
 import { JSON_TYPE, SSZ, startPbs, startRelay } from '../support/relays.js'
@@ -199,27 +198,17 @@ describe('through a running module', () => {
     'the submission %s has its known roots, and its payload is revealed',
     async (file, expected) => {
       const { fork } = expected
-      const [{ Slot, Bytes32, BLSPubkey, ExecutionAddress, UintNum64, UintBn256, BLSSignature }, types] = [
-        ssz,
-        ssz[fork],
-      ]
-      const container = (fields) => new ContainerType(fields, { jsonCase: 'eth2' })
-      const Trace = container({
-        ...{ slot: Slot, parentHash: Bytes32, blockHash: Bytes32, builderPubkey: BLSPubkey, proposerPubkey: BLSPubkey },
-        ...{ proposerFeeRecipient: ExecutionAddress, gasLimit: UintNum64, gasUsed: UintNum64, value: UintBn256 },
-      })
-      const Submission = container({
-        ...{ message: Trace, executionPayload: types.ExecutionPayload, blobsBundle: types.BlobsBundle },
-        ...(fork !== 'deneb' && { executionRequests: ssz.electra.ExecutionRequests }),
-        signature: BLSSignature,
-      })
+      const [types, Submission] = [ssz[fork], BUILDER_FORKS.get(fork).submission]
       const submission = decode(Submission, load(file))
       const { message, signature } = submission
       expect(expected).toMatchObject({
-        ...{ ssz_sha256: sha256(Submission.serialize(submission)), bid_trace_root: hex(Trace.hashTreeRoot(message)) },
-        ...{ slot: message.slot, value_wei: String(message.value), builder_pubkey: hex(message.builderPubkey) },
+        ...{
+          ssz_sha256: sha256(Submission.serialize(submission)),
+          bid_trace_root: hex(bidTraceRoot(traceOf(submission))),
+        },
+        ...{ slot: Number(message.slot), value_wei: String(message.value), builder_pubkey: hex(message.builderPubkey) },
       })
-      checkSignature(Trace.hashTreeRoot(message), message.builderPubkey, signature, expected.signature)
+      checkSignature(bidTraceRoot(traceOf(submission)), message.builderPubkey, signature, expected.signature)
       checkPayload(fork, submission, expected)
       const body = types.ExecutionPayloadAndBlobsBundle.serialize(submission)
       const { response } = await submit(fork, blockFor(fork, submission), { type: SSZ, body })

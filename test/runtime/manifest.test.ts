@@ -56,7 +56,10 @@ test.each([
   [`${HEAD}[modules.m\n`, 'line 4, column'],
   [`${HEAD}[modules.m]`, 'line 4: modules.m needs exactly one of `use`'],
   [`${HEAD}[modules."a.b"]\nuse = "signer"`, 'must start with a letter'],
-  [`${HEAD}[modules.m]\nuse = "singer"`, 'line 5: modules.m.use is "singer", but the built-in modules are: signer'],
+  [
+    `${HEAD}[modules.m]\nuse = "singer"`,
+    'line 5: modules.m.use is "singer", but the built-in modules are: builder, flashtestation, pbs, signer',
+  ],
   [`${HEAD}[modules.m]\nsource = "./absent.ts"`, 'absent.ts does not exist'],
   [
     `${HEAD}[modules.m]\nsource = "./broken.ts"`,

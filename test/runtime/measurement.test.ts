@@ -136,8 +136,8 @@ test('a running enclave proves what inspect predicts, and goes on running the me
   const document = (await enclave.fetch('/v1/evidence?nonce=0xabcd')).json()
   const verify = (evidence, nonce) =>
     verifyEvidence(Buffer.from(JSON.stringify(evidence)), { ...enclave.checks, nonce })
-  const { eventLog, platform, workloadIds, ...facts } = predicted
-  expect([platform, workloadIds]).toEqual(['sim-tdx', [enclave.workloadId]])
+  const { eventLog, platform, workloadIds, warnings, ...facts } = predicted
+  expect([platform, workloadIds, warnings]).toEqual(['sim-tdx', [enclave.workloadId], []])
   expect(await verify(document, 'abcd')).toMatchObject({ ...facts, simulated: true, modulesProven: true })
   expect(document.eventLog).toBe(eventLog)
   expect((await failureOf(verify(document, 'abce'))).code).toBe('BINDING_MISMATCH')

@@ -12,6 +12,7 @@ let publicRoots: SecureContext | undefined
 
 /** `host:port`, as a `connect` grant has it. */
 export function targetOf(url: string | URL): string {
+  if (String(url).startsWith('unix:')) return String(url)
   const { hostname, port, protocol } = new URL(url)
   return `${hostname}:${port || (isSecure(protocol) ? 443 : 80)}`
 }

@@ -19,6 +19,20 @@ export function excerpt({ status, body }: Reply): string {
   return `it answered ${status}${text.trim() && `: ${text.trim()}`}`
 }
 
+/** An error's text, short enough for a log line or a record. */
+export function reasonOf(error: unknown): string {
+  return String(Object(error).message ?? error).slice(0, 300)
+}
+
+/** Providers put their tokens in the path or in the query, so both are kept. */
+export function routeUnder(base: string, route: string): URL {
+  const url = new URL(base)
+  const [path, query] = route.split('?')
+  url.pathname = url.pathname.replace(/\/+$/, '') + path
+  url.search = [url.search.slice(1), query].filter(Boolean).join('&')
+  return url
+}
+
 /** Requests to nodes and services, over connections that are kept by origin. No error quotes a URL's path. */
 export class JsonClient {
   readonly #network: Pick<Network, 'connect'>

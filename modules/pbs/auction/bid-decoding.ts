@@ -2,8 +2,8 @@
 import type { BuilderFork, SignedBid } from '../../ethereum/builder-types.js'
 import { type Encoding, fromJson, parseJson } from '../../ethereum/encodings.js'
 import { toHex } from '../../ethereum/hex.js'
+import { reasonOf } from '../../ethereum/http/json-client.js'
 import { LIMITS } from '../limits.js'
-import { reasonOf } from '../relays/relay.js'
 import type { Bid, Drop } from './bid-checks.js'
 
 export type RawBid = { readonly body: Buffer; readonly encoding: Encoding; readonly version: unknown }

@@ -2,10 +2,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError } from 'redoubt/module'
 import { type Encoding, MEDIA_TYPES } from '../../ethereum/encodings.js'
-import { excerpt } from '../../ethereum/http/json-client.js'
+import { excerpt, reasonOf } from '../../ethereum/http/json-client.js'
 import type { Exchange } from '../../ethereum/http/upstream.js'
 import { LIMITS } from '../limits.js'
-import { type Relay, reasonOf } from '../relays/relay.js'
+import type { Relay } from '../relays/relay.js'
 import { type Sidecar, userAgent } from '../sidecar.js'
 import { ROW_BYTES, rowsToJson } from './rows.js'
 

@@ -78,8 +78,3 @@ function parseKey(pubkey: Hex, id: string): PublicKey {
     )
   }
 }
-
-/** An error's text, short enough for a record. */
-export function reasonOf(error: unknown): string {
-  return String(Object(error).message ?? error).slice(0, 300)
-}

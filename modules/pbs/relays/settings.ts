@@ -3,21 +3,10 @@ import { type ConnectOptions, pinsEveryPeer } from 'redoubt/attestation'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 import { looseHexOf } from '../../ethereum/hex.js'
+import { httpUrl, parseUrl } from '../../ethereum/setting-types.js'
 
 /** The module sets these itself, and another value would break the exchange. */
 const OWN_HEADERS = /^(accept|accept-encoding|connection|content-(length|type|encoding)|transfer-encoding|upgrade)$/i
-
-function parseUrl(text: string): URL | undefined {
-  try {
-    const url = new URL(text.trim())
-    decodeURIComponent(url.username + url.password)
-    return /^https?:$/.test(url.protocol) ? url : undefined
-  } catch {
-    return undefined
-  }
-}
-
-export const httpUrl = z.string().trim().refine(parseUrl, 'must be an http or https URL')
 
 const relayUrl = z.string().transform((text, context): { url: URL; pubkey: Hex } => {
   const url = parseUrl(text)

@@ -1,7 +1,7 @@
-import { excerpt } from '../../ethereum/http/json-client.js'
+import { excerpt, reasonOf } from '../../ethereum/http/json-client.js'
 import { LIMITS } from '../limits.js'
 import { type Sidecar, userAgent } from '../sidecar.js'
-import { type Relay, reasonOf } from './relay.js'
+import type { Relay } from './relay.js'
 
 /** Longer than a bid may take, as it may have to open the connection that the next bid will use. */
 const PROBE_MS = 3000

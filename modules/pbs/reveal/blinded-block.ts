@@ -3,8 +3,8 @@ import { type BuilderFork, builderForksAt, type SignedBlindedBlock } from '../..
 import type { Network } from '../../ethereum/chains.js'
 import { type Encoding, encode, fromJson, parseJson } from '../../ethereum/encodings.js'
 import { toHex } from '../../ethereum/hex.js'
+import { reasonOf } from '../../ethereum/http/json-client.js'
 import { LIMITS } from '../limits.js'
-import { reasonOf } from '../relays/relay.js'
 
 /** In every fork the message follows its own offset and the signature, and begins with the slot. */
 const SSZ_SLOT_OFFSET = 4 + 96

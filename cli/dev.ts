@@ -1,0 +1,46 @@
+import { startDevnet } from 'redoubt/devnet'
+import { CodedError } from '../attestation/coded-error.js'
+import type { LogLevel } from '../runtime/module/index.js'
+import { row } from './describe.js'
+import { type OutputFlags, print } from './output.js'
+import { untilSignal } from './signals.js'
+
+type Flags = OutputFlags & {
+  readonly [name in 'blocks' | 'port' | 'slotSeconds' | 'chainId']?: string
+} & { readonly sandbox: boolean; readonly logLevel?: LogLevel }
+
+function whole(flag: string, text: string | undefined): number | undefined {
+  if (text !== undefined && !/^\d{1,15}$/.test(text))
+    throw new CodedError('USAGE', `${flag} is "${text}"; it must be a whole number.`)
+  return text === undefined ? undefined : Number(text)
+}
+
+export async function dev(flags: Flags): Promise<void> {
+  let left = whole('--blocks', flags.blocks) ?? Infinity
+  const signal = untilSignal()
+  const devnet = await startDevnet({
+    ...{ port: whole('--port', flags.port), slotSeconds: whole('--slot-seconds', flags.slotSeconds) },
+    ...{ chainId: whole('--chain-id', flags.chainId), sandbox: flags.sandbox, logLevel: flags.logLevel },
+  })
+  const { workloadId, trustRoot, endpoints, chainId, contracts, accounts } = devnet
+  const blocks = devnet.blocks()
+  let closing: Promise<void> | undefined
+  const close = (): Promise<void> => (closing ??= devnet.close())
+  signal.addEventListener('abort', close)
+  print({ event: 'ready', workloadId, trustRoot, endpoints, chainId, contracts, accounts }, flags, () => [
+    `Ready, on chain ${chainId}. The enclave is simulated, and these keys are public.`,
+    row('Workload ID', workloadId),
+    row('Trust root', trustRoot),
+    ...Object.entries({ ...endpoints, ...contracts }).map(([name, value]) => row(name, value)),
+    ...accounts.map(({ address, privateKey }, at) => row(`Account ${at}`, `${address} ${privateKey}`)),
+  ])
+  if (left === 0 || signal.aborted) return close()
+  for await (const { number, hash, value, envelope } of blocks) {
+    const source = value === undefined ? 'built by the proposer' : `for a bid of ${Number(value) / 1e18} ETH`
+    print({ event: 'block', number, hash }, flags, () => [
+      `Block ${number} ${hash}: ${envelope.executionPayload.transactions.length} transactions, ${source}`,
+    ])
+    if (--left === 0) break
+  }
+  await close()
+}

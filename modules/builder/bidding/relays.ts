@@ -1,0 +1,126 @@
+// The relays that the builder submits to.
+import type { Hex, Log } from 'redoubt/module'
+import * as z from 'zod'
+import { MEDIA_TYPES } from '../../ethereum/encodings.js'
+import { hexOf } from '../../ethereum/hex.js'
+import { excerpt, type JsonClient, reasonOf, routeUnder } from '../../ethereum/http/json-client.js'
+import type { BuilderMetrics } from '../metrics.js'
+import type { Settings } from '../settings.js'
+import { withoutOrders } from './discretion.js'
+
+const DUTIES = { timeoutMs: 2000, freshMs: 30_000, retryMs: 500 } as const
+const SUBMIT = { timeoutMs: 4000, replyBytes: 64 * 2 ** 10 } as const
+
+const dutiesSchema = z.array(
+  z.object({
+    slot: z.coerce.number(),
+    entry: z.object({
+      message: z.object({
+        fee_recipient: hexOf(20),
+        gas_limit: z.coerce.bigint(),
+        timestamp: z.coerce.number(),
+        pubkey: hexOf(48),
+      }),
+    }),
+  }),
+)
+
+export type Duty = {
+  readonly feeRecipient: Hex
+  readonly gasLimit: bigint
+  readonly pubkey: Hex
+  readonly timestamp: number
+}
+export type Sendable = { readonly slot: number; readonly fork: string; readonly body: Uint8Array }
+
+type Parts = { readonly client: JsonClient; readonly log: Log; readonly metrics: BuilderMetrics }
+
+export class Relay {
+  readonly id: string
+  readonly #url: string
+  readonly #parts: Parts
+  #duties = new Map<number, Duty>()
+  #askedAt = -Infinity
+  #asking: Promise<void> | undefined
+  #next: Sendable | undefined
+  #isSending = false
+  #complaints = new Map<string, string | undefined>()
+
+  constructor({ id, url }: Settings['relays'][number], parts: Parts) {
+    this.id = id ?? new URL(url).host
+    this.#url = url
+    this.#parts = parts
+  }
+
+  /** What is known now. It asks again in the background when that is old or lacks the slot. */
+  duty(slot: number): Duty | undefined {
+    const duty = this.#duties.get(slot)
+    if (!this.#asking && performance.now() - this.#askedAt > (duty ? DUTIES.freshMs : DUTIES.retryMs)) {
+      this.#asking = this.#askDuties().finally(() => {
+        this.#asking = undefined
+        this.#askedAt = performance.now()
+      })
+    }
+    return duty
+  }
+
+  /** One at a time and only the latest, since under cancellation the last to arrive is the one that stands. */
+  async submit(block: Sendable): Promise<void> {
+    this.#next = block
+    if (this.#isSending) return
+    this.#isSending = true
+    for (let next = this.#take(); next; next = this.#take()) {
+      const problem = await this.#post(next).catch(reasonOf)
+      this.#parts.metrics.submissions.inc({ relay: this.id, result: problem ? 'failed' : 'ok' })
+      this.#complain('A relay did not take a block', problem && `${withoutOrders(problem)} (slot ${next.slot})`)
+    }
+    this.#isSending = false
+  }
+
+  #take(): Sendable | undefined {
+    const next = this.#next
+    this.#next = undefined
+    return next
+  }
+
+  async #post({ fork, body }: Sendable): Promise<string | undefined> {
+    const url = routeUnder(this.#url, '/relay/v1/builder/blocks?cancellations=1')
+    const reply = await this.#parts.client.upstream(url).send({
+      ...{ method: 'POST', path: url.pathname + url.search, body, maxBytes: SUBMIT.replyBytes },
+      headers: { 'content-type': MEDIA_TYPES.ssz, 'eth-consensus-version': fork },
+      deadline: performance.now() + SUBMIT.timeoutMs,
+    })
+    return reply.status < 300 ? undefined : excerpt(reply)
+  }
+
+  async #askDuties(): Promise<void> {
+    const what = "A relay's proposers cannot be read"
+    try {
+      const reply = await this.#parts.client.request(routeUnder(this.#url, '/relay/v1/builder/validators'), DUTIES)
+      const duties = dutiesSchema.parse(reply ?? []).map(({ slot, entry: { message } }) => {
+        const { fee_recipient: feeRecipient, gas_limit: gasLimit, pubkey, timestamp } = message
+        return [slot, { feeRecipient, gasLimit, pubkey, timestamp }] as const
+      })
+      this.#duties = new Map(duties)
+      this.#complain(what, undefined)
+    } catch (error) {
+      this.#complain(what, reasonOf(error))
+    }
+  }
+
+  /** Says a thing once, until it changes. */
+  #complain(what: string, problem: string | undefined): void {
+    if (problem && problem !== this.#complaints.get(what))
+      this.#parts.log.warn(`${what}: ${problem}`, { relay: this.id })
+    this.#complaints.set(what, problem)
+  }
+}
+
+/** The proposer's newest registration, and the relays that hold the same terms. */
+export function agreedDuty(relays: readonly Relay[], slot: number): { duty: Duty; relays: Relay[] } | undefined {
+  const held = relays.flatMap((relay) => [relay.duty(slot) ?? []].flat().map((duty) => ({ relay, duty })))
+  const duty = held.toSorted((a, b) => b.duty.timestamp - a.duty.timestamp)[0]?.duty
+  const isSame = (other: Duty): boolean =>
+    other.feeRecipient === duty?.feeRecipient && other.gasLimit === duty.gasLimit && other.pubkey === duty.pubkey
+  return duty && { duty, relays: held.filter((each) => isSame(each.duty)).map(({ relay }) => relay) }
+}

@@ -1,0 +1,64 @@
+// The entry of an engine's thread, which runs the EVM so that intake never waits behind it.
+import { type MessagePort, parentPort } from 'node:worker_threads'
+import { LRUCache } from 'lru-cache'
+import { CodedError, type Hex } from 'redoubt/module'
+import { type BlockEnv, Executor } from '../ethereum/evm/executor.js'
+import { ParentState } from '../ethereum/evm/parent-state.js'
+import { codeOf, State } from '../ethereum/evm/state.js'
+import { checkSidecar } from '../ethereum/kzg.js'
+import type { Transaction } from '../ethereum/transactions.js'
+import { callBundle } from './engine/call-bundle.js'
+import { connect } from './engine/channel.js'
+import type { MainFunctions } from './engine/engine.js'
+import { type Round, type SlotPlan, Workshop } from './engine/workshop.js'
+
+/** Orders that are simulated side by side, so that their reads share batches. */
+const LANES = 8
+const KEPT_PARENTS = 2
+const KEPT_VALUES = 1_000_000
+
+const parents = new LRUCache<Hex, ParentState>({ max: KEPT_PARENTS })
+const executors = new Map<string, Promise<Executor[]>>()
+let workshop: Workshop | undefined
+
+function stateAt(blockHash: Hex): ParentState {
+  const known = parents.get(blockHash)
+  if (known && known.size < KEPT_VALUES) return known
+  const parent = new ParentState(async (keys) =>
+    (await main.read(blockHash, keys)).map((value) =>
+      typeof value === 'bigint' ? value : { ...value, code: codeOf(value.code) },
+    ),
+  )
+  parents.set(blockHash, parent)
+  return parent
+}
+
+function executorsFor({ chainId, fork }: Pick<BlockEnv, 'chainId' | 'fork'>): Promise<Executor[]> {
+  const made = executors.get(fork) ?? Promise.all(Array.from({ length: LANES }, () => Executor.create(chainId, fork)))
+  executors.set(fork, made)
+  return made
+}
+
+/** The caller makes one call at a time, as they share the executors. */
+const functions = {
+  async warmUp(rules: Pick<BlockEnv, 'chainId' | 'fork'>): Promise<void> {
+    await executorsFor(rules)
+  },
+  async open(plan: SlotPlan): Promise<void> {
+    workshop = undefined
+    workshop = await Workshop.open(plan, stateAt(plan.env.parentHash), await executorsFor(plan.env), main.prove)
+  },
+  build(round: Round) {
+    if (!workshop) throw new CodedError('INTERNAL', 'No slot is open.')
+    return workshop.build(round)
+  },
+  async callBundle(env: BlockEnv, transactions: readonly Transaction[]) {
+    const [executor] = await executorsFor(env)
+    return callBundle(executor as Executor, new State(stateAt(env.parentHash)), env, transactions)
+  },
+  checkSidecar,
+}
+
+export type EngineFunctions = typeof functions
+
+const main = connect<MainFunctions>(parentPort as MessagePort, functions)

@@ -1,0 +1,52 @@
+import type { BlockEnv, Executor } from '../../ethereum/evm/executor.js'
+import { revertReason } from '../../ethereum/evm/revert-reason.js'
+import type { State } from '../../ethereum/evm/state.js'
+import { toHex } from '../../ethereum/hex.js'
+import type { Transaction } from '../../ethereum/transactions.js'
+
+export type CallOutcome = { readonly invalid: string; readonly at: number } | { readonly results: readonly object[] }
+
+const payments = (coinbaseDiff: bigint, gasFees: bigint) => ({
+  coinbaseDiff: String(coinbaseDiff),
+  gasFees: String(gasFees),
+  ethSentToCoinbase: String(coinbaseDiff - gasFees),
+})
+
+/** Runs transactions in order, and gives the figures of Flashbots' `eth_callBundle`. */
+export async function callBundle(
+  executor: Executor,
+  state: State,
+  env: BlockEnv,
+  transactions: readonly Transaction[],
+): Promise<CallOutcome> {
+  const balance = async (): Promise<bigint> => (await state.account(env.coinbase)).balance
+  await executor.openBlock(state, env, `0x${'0'.repeat(64)}`)
+  const total = { gas: 0n, tips: 0n, paid: 0n }
+  const results: object[] = []
+  for (const [at, transaction] of transactions.entries()) {
+    const before = await balance()
+    const fits = transaction.gasLimit <= env.gasLimit - total.gas
+    const outcome = fits
+      ? await executor.run(state, env, transaction)
+      : { invalid: `passes the block's limit of ${env.gasLimit} gas` }
+    if ('invalid' in outcome) return { invalid: outcome.invalid, at }
+    const { gasUsed, tip, error, output } = outcome
+    await state.credit(env.coinbase, tip)
+    const paid = (await balance()) - before
+    Object.assign(total, { gas: total.gas + gasUsed, tips: total.tips + tip, paid: total.paid + paid })
+    results.push({
+      ...{ txHash: transaction.hash, fromAddress: transaction.from, toAddress: transaction.to ?? '0x' },
+      ...{ gasUsed: Number(gasUsed), gasPrice: String(paid / gasUsed), ...payments(paid, tip) },
+      ...(error === undefined
+        ? { value: toHex(output) }
+        : { error: error === 'revert' ? 'execution reverted' : error }),
+      ...(error !== undefined && output.length > 0 && { revert: revertReason(output) ?? toHex(output) }),
+    })
+  }
+  const summary = {
+    bundleGasPrice: String(total.paid / total.gas),
+    totalGasUsed: Number(total.gas),
+    ...payments(total.paid, total.tips),
+  }
+  return { ...summary, results }
+}

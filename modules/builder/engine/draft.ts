@@ -1,0 +1,187 @@
+// A block in the making. An order goes in whole or leaves no trace.
+import type { Hex } from 'redoubt/module'
+import type { BlockEnv, Executor, Outcome, Receipt } from '../../ethereum/evm/executor.js'
+import { TRANSFER_GAS } from '../../ethereum/evm/intrinsic-gas.js'
+import { revertReason } from '../../ethereum/evm/revert-reason.js'
+import { NO_CODE, type State, type Trace } from '../../ethereum/evm/state.js'
+import { type Message, signTransaction, type Transaction, type Unsigned } from '../../ethereum/transactions.js'
+import { LIMITS } from '../limits.js'
+import type { Order, OrderTransaction } from '../orders/order.js'
+
+/** What all drafts of one slot share. */
+export type Slot = {
+  readonly env: BlockEnv
+  readonly maxBlobs: number
+  readonly coinbaseKey: Uint8Array
+  /** By hash, how each transaction last ran. Most run the same way in the block as they did alone. */
+  readonly traces: Map<Hex, readonly [Outcome, Trace]>
+}
+
+/** A transaction in the block, with the totals up to and including it. */
+export type Placed = {
+  readonly transaction: Transaction
+  readonly receipt: Receipt
+  /** Undefined for the payout and the proof. */
+  readonly order: Order | undefined
+  readonly gas: bigint
+  readonly blobs: number
+  readonly bytes: number
+}
+
+export type Attempt = { readonly profit: bigint; readonly gas: bigint } | { readonly reason: string }
+export type Mark = { readonly state: number; readonly placed: number }
+
+const NOTHING = new Uint8Array()
+
+export class Draft {
+  readonly placed: Placed[] = []
+  readonly state: State
+  readonly env: BlockEnv
+  /** Gas that orders must leave free. */
+  reserve = 0n
+  readonly #slot: Slot
+  readonly #executor: Executor
+
+  constructor(slot: Slot, state: State, executor: Executor) {
+    this.state = state
+    this.env = slot.env
+    this.#slot = slot
+    this.#executor = executor
+  }
+
+  get gasUsed(): bigint {
+    return this.placed.at(-1)?.gas ?? 0n
+  }
+
+  get gasLeft(): bigint {
+    return this.env.gasLimit - this.reserve - this.gasUsed
+  }
+
+  mark(): Mark {
+    return { state: this.state.mark(), placed: this.placed.length }
+  }
+
+  revert({ state, placed }: Mark): void {
+    this.state.revert(state)
+    this.placed.length = placed
+  }
+
+  async balanceOf(address: Hex): Promise<bigint> {
+    return (await this.state.account(address)).balance
+  }
+
+  async add(order: Order): Promise<Attempt> {
+    const [mark, gasBefore, before] = [this.mark(), this.gasUsed, await this.balanceOf(this.env.coinbase)]
+    const reason = await this.#addParts(order).catch((error: unknown) => {
+      // One order that breaks the EVM must not cost the block. A node that is gone does, until it is back.
+      if (String(Object(error).code).startsWith('NODE_')) throw error
+      return 'it could not be simulated'
+    })
+    if (reason === undefined)
+      return { profit: (await this.balanceOf(this.env.coinbase)) - before, gas: this.gasUsed - gasBefore }
+    this.revert(mark)
+    return { reason }
+  }
+
+  /** Sends from the coinbase, with no tip. Gives the receipt, or why it is invalid. */
+  async addOwn(
+    call: Pick<Unsigned, 'to' | 'value' | 'gasLimit'> & { data?: Uint8Array },
+    order?: Order,
+  ): Promise<Outcome> {
+    const message = await this.#ownMessage(call)
+    return this.#place(signTransaction(message, this.env.chainId, this.#slot.coinbaseKey), order)
+  }
+
+  /** How a call from the coinbase would run if it could pay for it. Nothing changes. */
+  async tryOwn(call: Pick<Unsigned, 'to' | 'value' | 'gasLimit'> & { data?: Uint8Array }): Promise<Outcome> {
+    const mark = this.state.mark()
+    await this.state.credit(this.env.coinbase, call.value + call.gasLimit * this.env.baseFee)
+    const outcome = await this.#executor.run(this.state, this.env, await this.#ownMessage(call))
+    this.state.revert(mark)
+    return outcome
+  }
+
+  /** A gas limit with which a payment goes through. Undefined if the recipient refuses it. */
+  async paymentGas(to: Hex, value: bigint): Promise<bigint | undefined> {
+    const outcome = await this.tryOwn({ to, value, gasLimit: LIMITS.paymentGas })
+    if ('invalid' in outcome || outcome.error) return undefined
+    if (outcome.gasUsed === TRANSFER_GAS && (await this.state.account(to)).code === NO_CODE) return TRANSFER_GAS
+    // Refunds, and the share that each call keeps back, make it need more than it uses.
+    const gasLimit = (outcome.gasUsed * 4n) / 3n + 2300n
+    const again = await this.tryOwn({ to, value, gasLimit })
+    return 'invalid' in again || again.error ? LIMITS.paymentGas : gasLimit
+  }
+
+  async #ownMessage(call: Pick<Unsigned, 'to' | 'value' | 'gasLimit'> & { data?: Uint8Array }): Promise<Message> {
+    const { coinbase, baseFee } = this.env
+    const { nonce } = await this.state.account(coinbase)
+    return { from: coinbase, nonce, maxFee: baseFee, maxTip: 0n, data: NOTHING, ...call }
+  }
+
+  /** Gives the reason if the order fails. */
+  async #addParts(order: Order): Promise<string | undefined> {
+    const { transactions, refund } = order
+    const first = this.placed.length
+    let refundable = 0n
+    let skipped: string | undefined
+    for (const [at, transaction] of transactions.entries()) {
+      const [mark, before] = [this.mark(), await this.balanceOf(this.env.coinbase)]
+      const outcome = await this.#place(transaction, order)
+      const problem = problemOf(transaction, outcome)
+      if (problem && !transaction.mayDrop && !transaction.mayRevert) return `transaction ${at} ${problem}`
+      if (problem) {
+        this.revert(mark)
+        skipped ??= `transaction ${at} ${problem}`
+      } else if (at === refund?.index) refundable = (await this.balanceOf(this.env.coinbase)) - before
+    }
+    if (this.placed.length === first) return skipped
+    return refund && this.#refund(order, refund.recipient, (refundable * refund.percent) / 100n)
+  }
+
+  async #refund(order: Order, to: Hex, share: bigint): Promise<string | undefined> {
+    const gasLimit = await this.paymentGas(to, 1n)
+    if (gasLimit === undefined) return 'its refund recipient refuses payments'
+    const value = share - gasLimit * this.env.baseFee
+    if (value <= 0n)
+      return `its refund of ${share} wei does not cover the ${gasLimit * this.env.baseFee} that paying it costs`
+    const outcome = await this.addOwn({ to, value, gasLimit }, order)
+    return 'invalid' in outcome ? `its refund ${outcome.invalid}` : outcome.error && 'its refund reverted'
+  }
+
+  async #place(
+    transaction: Transaction & Pick<OrderTransaction, 'sidecarVersion'>,
+    order: Order | undefined,
+  ): Promise<Outcome> {
+    const last = this.placed.at(-1)
+    const blobs = (last?.blobs ?? 0) + (transaction.blobHashes?.length ?? 0)
+    const bytes = (last?.bytes ?? 0) + transaction.raw.length
+    if (transaction.gasLimit > this.gasLeft) return { invalid: 'does not fit in the gas that is left' }
+    if (blobs > this.#slot.maxBlobs) return { invalid: `does not fit in the block's ${this.#slot.maxBlobs} blobs` }
+    if (order && bytes > LIMITS.blockBytes) return { invalid: `does not fit in the block's ${LIMITS.blockBytes} bytes` }
+    if (transaction.blobHashes && transaction.sidecarVersion !== (this.env.fork === 'prague' ? 0 : 1)) {
+      return { invalid: 'has the sidecar of another fork; send it again' }
+    }
+    const receipt = await this.#run(transaction)
+    if ('invalid' in receipt) return receipt
+    await this.state.credit(this.env.coinbase, receipt.tip)
+    this.placed.push({ transaction, receipt, order, gas: this.gasUsed + receipt.gasUsed, blobs, bytes })
+    return receipt
+  }
+
+  async #run(transaction: Transaction): Promise<Outcome> {
+    const { traces } = this.#slot
+    const known = traces.get(transaction.hash)
+    if (known && this.state.replay(known[1])) return known[0]
+    const traced = await this.state.trace(() => this.#executor.run(this.state, this.env, transaction))
+    if (transaction.from !== this.env.coinbase) traces.set(transaction.hash, traced)
+    return traced[0]
+  }
+}
+
+/** Why a transaction may not stay where it is. */
+function problemOf({ mayRevert, mayDrop }: OrderTransaction, outcome: Outcome): string | undefined {
+  if ('invalid' in outcome) return outcome.invalid
+  if (!outcome.error || (mayRevert && !mayDrop)) return undefined
+  const reason = revertReason(outcome.output)
+  return outcome.error === 'revert' ? `reverted${reason ? `: ${reason}` : ''}` : `failed: ${outcome.error}`
+}

@@ -1,0 +1,131 @@
+// Greedy filling: the most valuable order whose nonces are due goes next.
+import type { Hex } from 'redoubt/module'
+import { TRANSFER_GAS } from '../../ethereum/evm/intrinsic-gas.js'
+import { ADDRESS_LENGTH, type State } from '../../ethereum/evm/state.js'
+import { Heap } from '../heap.js'
+import type { Order } from '../orders/order.js'
+import type { Trial } from '../orders/pool.js'
+import type { Settings } from '../settings.js'
+import type { Attempt, Draft } from './draft.js'
+
+/** An order that pays less than this share of what it did alone goes back in the queue, at its new value. */
+const KEPT_PERCENT = 95n
+const RETRIES = 2
+
+export type Valued = { readonly order: Order; readonly profit: bigint; readonly gas: bigint; readonly retries?: number }
+
+/** `waitsFor` is a sender and the nonce that it has yet to reach. */
+export type Standing = { readonly reason: string; readonly waitsFor?: string } | undefined
+
+type Nonce = { readonly sender: Hex; readonly nonce: bigint; readonly isOptional: boolean }
+
+const nonceKey = (sender: Hex, nonce: bigint): string => `${sender}/${nonce}`
+
+/** For each sender, its first transaction that must run, or else its first. */
+function noncesOf({ transactions }: Order): Nonce[] {
+  const nonces = new Map<Hex, Nonce>()
+  const authorities = new Set<Hex | undefined>()
+  for (const { from: sender, nonce, mayDrop, mayRevert, authorizations = [] } of transactions) {
+    // A lone transaction may revert, but is nothing without its nonce.
+    const isOptional = ((mayDrop || mayRevert) && transactions.length > 1) || authorities.has(sender)
+    if (!nonces.has(sender)) nonces.set(sender, { sender, nonce, isOptional })
+    for (const { authority } of authorizations) authorities.add(authority)
+  }
+  return [...nonces.values()]
+}
+
+/** Undefined if the order can be tried now. */
+export async function standingOf(order: Order, state: State): Promise<Standing> {
+  const nonces = noncesOf(order)
+  const areAllOptional = nonces.every(({ isOptional }) => isOptional)
+  let obstacle: Standing
+  for (const { sender, nonce, isOptional } of nonces) {
+    const due = (await state.account(sender)).nonce
+    if (nonce === due && areAllOptional) return undefined
+    if (nonce === due || (isOptional && !areAllOptional)) continue
+    if (nonce > due)
+      obstacle ??= {
+        reason: `the nonce ${nonce} of ${sender} is not due; the next is ${due}`,
+        waitsFor: nonceKey(sender, nonce),
+      }
+    else if (!isOptional) return { reason: `the nonce ${nonce} of ${sender} has been used` }
+  }
+  return obstacle
+}
+
+function orderBy(sort: Settings['sort']): (a: Valued, b: Valued) => boolean {
+  return (a, b) => {
+    const lead = sort === 'profit' ? a.profit - b.profit : a.profit * b.gas - b.profit * a.gas
+    return lead === 0n ? a.order.id < b.order.id : lead > 0n
+  }
+}
+
+export type FillInput = {
+  /** Valued on the parent's state. */
+  readonly ready: Iterable<Valued>
+  /** Those whose nonces are not due on it. */
+  readonly waiting: Iterable<Order>
+  readonly sort: Settings['sort']
+  /** On the clock of `performance.now()`. */
+  readonly until: number
+  report(order: Order, trial: Trial): void
+}
+
+/** `profit` leaves out what the coinbase spends by orders of its own, which is no loss to the block. */
+export async function fill(
+  draft: Draft,
+  { ready, waiting, sort, until, report }: FillInput,
+): Promise<{ profit: bigint; isComplete: boolean }> {
+  const queue = new Heap(orderBy(sort))
+  const sleepers = new Map<string, Order[]>()
+  /** False if it cannot run now, and then it sleeps until its nonce is due, if ever. */
+  const isDue = async (order: Order, profit?: bigint): Promise<boolean> => {
+    const standing = await standingOf(order, draft.state)
+    if (standing?.waitsFor) sleepers.get(standing.waitsFor)?.push(order) ?? sleepers.set(standing.waitsFor, [order])
+    if (standing)
+      report(order, {
+        profit,
+        reason: profit === undefined ? standing.reason : `${standing.reason} by a more valuable order`,
+      })
+    return !standing
+  }
+  const wake = async (sinceMark: number): Promise<void> => {
+    for (const account of new Set(draft.state.keysWrittenSince(sinceMark))) {
+      if (account.length > ADDRESS_LENGTH) continue
+      const key = nonceKey(account, (await draft.state.account(account)).nonce)
+      for (const order of sleepers.get(key)?.splice(0) ?? []) {
+        if (performance.now() > until || !(await isDue(order))) continue
+        const mark = draft.mark()
+        const attempt: Attempt = await draft.add(order)
+        draft.revert(mark)
+        if ('reason' in attempt) report(order, attempt)
+        else queue.push({ order, ...attempt })
+      }
+    }
+  }
+
+  for (const valued of ready) queue.push(valued)
+  for (const order of waiting) await isDue(order)
+  let total = 0n
+  for (let next = queue.pop(); next; next = queue.pop()) {
+    const { order, profit, retries = 0 } = next
+    if (draft.gasLeft < TRANSFER_GAS) {
+      report(order, { profit, reason: 'the block was full of more valuable orders' })
+      continue
+    }
+    if (performance.now() > until) break
+    if (!(await isDue(order, profit))) continue
+    const mark = draft.mark()
+    const attempt = await draft.add(order)
+    if ('reason' in attempt) report(order, { profit, reason: `after more valuable orders, ${attempt.reason}` })
+    else if (profit > 0n && attempt.profit * 100n < profit * KEPT_PERCENT && retries < RETRIES) {
+      draft.revert(mark)
+      queue.push({ order, ...attempt, retries: retries + 1 })
+    } else {
+      total += attempt.profit > 0n ? attempt.profit : 0n
+      report(order, { profit: attempt.profit })
+      if (sleepers.size > 0) await wake(mark.state)
+    }
+  }
+  return { profit: total, isComplete: performance.now() <= until }
+}

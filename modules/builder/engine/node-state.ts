@@ -1,0 +1,50 @@
+import { LRUCache } from 'lru-cache'
+import type { Hex } from 'redoubt/module'
+import { ADDRESS_LENGTH, type Key } from '../../ethereum/evm/state.js'
+import { fromHex } from '../../ethereum/hex.js'
+import type { NodeClient } from '../../ethereum/json-rpc/client.js'
+
+const CODE_BYTES = 128 * 2 ** 20
+/** A delegation is this long, and can change. Other code never does. */
+const DELEGATION_BYTES = 23
+
+export type RawValue = bigint | { readonly nonce: bigint; readonly balance: bigint; readonly code: Uint8Array }
+
+/** Reads state by block hash, so that a reorganisation can never mix two chains' values. */
+export class NodeState {
+  readonly #node: NodeClient
+  readonly #code = new LRUCache<Hex, Uint8Array>({ maxSize: CODE_BYTES, sizeCalculation: ({ length }) => length })
+  #head: Hex | undefined
+
+  constructor(node: NodeClient) {
+    this.#node = node
+  }
+
+  /** Contracts' code is kept for as long as each head is the child of the last. */
+  follow({ hash, parentHash }: { hash: Hex; parentHash: Hex }): void {
+    if (this.#head !== hash && this.#head !== parentHash) this.#code.clear()
+    this.#head = hash
+  }
+
+  read(blockHash: Hex, keys: readonly Key[]): Promise<RawValue[]> {
+    const ask = (method: string, ...params: unknown[]): Promise<Hex> =>
+      this.#node.call(method, ...params, { blockHash })
+    const codeOf = async (address: Hex): Promise<Uint8Array> => {
+      const known = blockHash === this.#head ? this.#code.get(address) : undefined
+      const code = known ?? new Uint8Array(fromHex(await ask('eth_getCode', address)))
+      if (blockHash === this.#head && code.length > DELEGATION_BYTES) this.#code.set(address, code)
+      return code
+    }
+    const readOne = async (key: Key): Promise<RawValue> => {
+      if (key.length > ADDRESS_LENGTH)
+        return BigInt(await ask('eth_getStorageAt', key.slice(0, ADDRESS_LENGTH), `0x${key.slice(ADDRESS_LENGTH)}`))
+      const [nonce, balance, code] = await Promise.all([
+        ask('eth_getTransactionCount', key),
+        ask('eth_getBalance', key),
+        codeOf(key),
+      ])
+      return { nonce: BigInt(nonce), balance: BigInt(balance), code }
+    }
+    return Promise.all(keys.map(readOne))
+  }
+}

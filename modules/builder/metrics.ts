@@ -1,0 +1,40 @@
+import type { Metrics } from 'redoubt/module'
+import type { Pool } from './orders/pool.js'
+
+type Counter<Label extends string> = { inc(labels: Record<Label, string>): void }
+
+export type BuilderMetrics = {
+  readonly requests: Counter<'method' | 'result'>
+  readonly slots: Counter<'outcome'>
+  readonly submissions: Counter<'relay' | 'result'>
+  readonly rounds: { observe(seconds: number): void }
+}
+
+/** No label or value comes from an order. */
+export function createMetrics(metrics: Metrics, pool: Pool): BuilderMetrics {
+  metrics.gauge({
+    name: 'builder_pool_orders',
+    help: 'Orders in the pool.',
+    collect() {
+      this.set(pool.size)
+    },
+  })
+  return {
+    requests: metrics.counter({
+      name: 'builder_requests_total',
+      help: 'JSON-RPC calls.',
+      labelNames: ['method', 'result'],
+    }),
+    slots: metrics.counter({
+      name: 'builder_slots_total',
+      help: 'Slots, by what became of them.',
+      labelNames: ['outcome'],
+    }),
+    submissions: metrics.counter({
+      name: 'builder_submissions_total',
+      help: 'Blocks sent to relays.',
+      labelNames: ['relay', 'result'],
+    }),
+    rounds: metrics.histogram({ name: 'builder_round_seconds', help: 'The time to fill a block once.' }),
+  }
+}

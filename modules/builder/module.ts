@@ -1,0 +1,106 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { CodedError, type Context, defineModule, type Hex } from 'redoubt/module'
+import { followAttributes, type SlotAttributes } from '../ethereum/beacon-events.js'
+import { addressOf } from '../ethereum/crypto.js'
+import { JsonClient, reasonOf } from '../ethereum/http/json-client.js'
+import { NodeClient } from '../ethereum/json-rpc/client.js'
+import { readPrivateKey } from '../ethereum/private-key.js'
+import { Relay } from './bidding/relays.js'
+import { type BuilderParts, SlotJob } from './bidding/slot-job.js'
+import { ChainView } from './chain-view.js'
+import { COINBASE_SECRET } from './contract.js'
+import { type Engine, startEngine } from './engine/engine.js'
+import { NodeState } from './engine/node-state.js'
+import { createMetrics } from './metrics.js'
+import { createOrdersApi } from './orders/api.js'
+import { Intake } from './orders/intake.js'
+import { followMempool } from './orders/mempool.js'
+import { Pool } from './orders/pool.js'
+import { Simulations } from './orders/simulations.js'
+import { type Settings, settingsSchema } from './settings.js'
+
+const RETRY_MS = 1000
+
+/** A node of another chain stops the start. One that is down may come back, and is waited for meanwhile. */
+async function meetNode({ context: { log, settings }, node, view, engine }: BuilderParts): Promise<void> {
+  const meet = async (): Promise<void> => {
+    const [id, latest] = await Promise.all([node.call<Hex>('eth_chainId'), view.block('latest')])
+    if (BigInt(id) !== settings.chain.id)
+      throw new CodedError('SETTINGS_INVALID', `The node is on chain ${BigInt(id)}; expected ${settings.chain.id}.`)
+    if (latest) view.setHead(latest)
+    await engine.warmUp({ chainId: settings.chain.id, fork: view.head.fork })
+  }
+  const retry = (error: CodedError): void => {
+    if (!error.code.startsWith('NODE_')) throw error
+    void sleep(RETRY_MS).then(meet).catch(retry)
+  }
+  await meet().catch((error: CodedError) => {
+    retry(error)
+    log.warn(`Orders are refused for now. ${reasonOf(error)}`)
+  })
+}
+
+/** Each event for another slot or parent ends the job before it. Jobs share the engine, so they run one after another. */
+function followSlots(parts: BuilderParts, client: JsonClient): void {
+  const { settings, log } = parts.context
+  let job: SlotJob | undefined
+  let running = Promise.resolve()
+  parts.pool.onChange = () => job?.wake()
+  followAttributes(settings.beacon_url, client, log, (event: SlotAttributes) => {
+    if (job?.event.slot === event.slot && job.event.parentHash === event.parentHash) return
+    job?.stop()
+    const next = new SlotJob(parts, event)
+    job = next
+    running = running.then(() => (job === next ? next.run() : undefined))
+  })
+}
+
+async function start(context: Context<Settings>): Promise<void> {
+  const { settings, network, bus, log, secrets } = context
+  const [node, client, pool] = [new NodeClient(settings.node_url, network), new JsonClient(network), new Pool(settings)]
+  const [view, state, metrics] = [
+    new ChainView(settings.chain, node),
+    new NodeState(node),
+    createMetrics(context.metrics, pool),
+  ]
+  const newEngine = (): Engine =>
+    startEngine({
+      read: (blockHash, keys) => state.read(blockHash, keys),
+      prove: (request) =>
+        bus.call<Hex>(`${settings.flashtestation}.prove`, request).catch((error: unknown) => {
+          throw new CodedError('PROOF_REFUSED', `No proof can be made: ${reasonOf(error)}`)
+        }),
+    })
+  let coinbaseKey: Uint8Array | undefined
+  await secrets.watch(COINBASE_SECRET, (value) => {
+    coinbaseKey = readPrivateKey(value, COINBASE_SECRET)
+    return `it is the account ${addressOf(coinbaseKey)}`
+  })
+  const relays = settings.relays.map((relay) => new Relay(relay, { client, log, metrics }))
+  const parts: BuilderParts = {
+    context,
+    node,
+    view,
+    state,
+    pool,
+    relays,
+    metrics,
+    engine: newEngine(),
+    coinbaseKey: () => coinbaseKey,
+  }
+  await meetNode(parts)
+
+  const coinbase = (): Hex => (coinbaseKey ? addressOf(coinbaseKey) : `0x${'0'.repeat(40)}`)
+  const simulations = new Simulations({ view, startEngine: newEngine, coinbase })
+  const intake = new Intake({
+    chainId: settings.chain.id,
+    pool,
+    head: () => view.head,
+    checkSidecar: simulations.checkSidecar.bind(simulations),
+  })
+  followSlots(parts, client)
+  if (settings.mempool) void followMempool(node, intake, log)
+  network.listen('orders', createOrdersApi(context, { intake, pool, simulations, metrics }))
+}
+
+export default defineModule<Settings>({ name: 'builder', settings: settingsSchema, start })

@@ -1,0 +1,86 @@
+// BuilderNet's JSON-RPC, on the listener `orders`.
+import { createServer, type Server } from 'node:http'
+import type { Context, Hex } from 'redoubt/module'
+import * as z from 'zod'
+import { hexOf, toQuantity } from '../../ethereum/hex.js'
+import { RPC_CODES, RpcError, type RpcMethod, readParam, rpcHandler } from '../../ethereum/json-rpc/server.js'
+import { LIMITS } from '../limits.js'
+import type { BuilderMetrics } from '../metrics.js'
+import type { Settings } from '../settings.js'
+import { cancellationSchema, readBundle, readTransaction } from './bundle.js'
+import type { Intake } from './intake.js'
+import type { Pool } from './pool.js'
+import { requestSigner } from './request-signature.js'
+import type { Simulations } from './simulations.js'
+
+export type ApiParts = {
+  readonly intake: Intake
+  readonly pool: Pool
+  readonly simulations: Simulations
+  readonly metrics: BuilderMetrics
+}
+
+const statusSchema = z.object({ bundleHash: hexOf(32) })
+
+function signed(handle: (param: unknown, signer: Hex) => unknown): RpcMethod<Hex | undefined> {
+  return ([param], signer) => {
+    if (!signer) throw new RpcError(RPC_CODES.request, 'X-Flashbots-Signature: this method needs that header')
+    return handle(param, signer)
+  }
+}
+
+export function createOrdersApi(
+  { settings, log }: Context<Settings>,
+  { intake, pool, simulations, metrics }: ApiParts,
+): Server {
+  const methods: Record<string, RpcMethod<Hex | undefined>> = {
+    eth_sendBundle: signed(async (param, signer) => {
+      const bundle = readBundle(param)
+      await intake.addBundle(bundle, signer)
+      return { bundleHash: bundle.bundleHash }
+    }),
+    eth_cancelBundle: signed((param, signer) => {
+      readParam(cancellationSchema, param)
+      return intake.addBundle(readBundle(param), signer)
+    }),
+    eth_callBundle: signed((param, signer) => simulations.callBundle(param, signer)),
+    async eth_sendRawTransaction([param]) {
+      const decoded = readTransaction(param, 'params[0]')
+      await intake.addTransaction(decoded)
+      return decoded.transaction.hash
+    },
+    eth_chainId: () => toQuantity(settings.chain.id),
+    redoubt_bundleStatus: signed((param, signer) => {
+      const { bundleHash } = readParam(statusSchema, param)
+      const found = pool.statusOf(signer, bundleHash)
+      return found.status === 'unknown' ? pool.statusOf(`sender ${signer}`, bundleHash) : found
+    }),
+  }
+  const counted = Object.entries(methods).map(([method, handle]) => {
+    const run: typeof handle = async (params, signer) => {
+      let result = 'refused'
+      try {
+        const answer = await handle(params, signer)
+        result = 'ok'
+        return answer
+      } finally {
+        metrics.requests.inc({ method, result })
+      }
+    }
+    return [method, run]
+  })
+  const handler = rpcHandler({
+    methods: Object.fromEntries(counted),
+    limits: LIMITS,
+    identify({ headers }, body) {
+      const header = headers['x-flashbots-signature']
+      return header === undefined ? undefined : requestSigner(String(header), body)
+    },
+    // Only its kind, as the text could quote an order.
+    onFailure: (error) => log.error('A request failed', { kind: Object(error).code ?? Object(error).name }),
+  })
+  return createServer(
+    { headersTimeout: LIMITS.requestMs, requestTimeout: LIMITS.requestMs, keepAliveTimeout: 120_000 },
+    handler,
+  )
+}

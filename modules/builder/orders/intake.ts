@@ -1,0 +1,123 @@
+// Holds what senders hand in to the chain's rules, and puts it in the pool.
+import { hash as digest } from 'node:crypto'
+import type { Hex } from 'redoubt/module'
+import { staticProblem } from '../../ethereum/evm/intrinsic-gas.js'
+import { RPC_CODES, RpcError } from '../../ethereum/json-rpc/server.js'
+import type { Sidecar } from '../../ethereum/kzg.js'
+import { withSidecar } from '../../ethereum/transactions.js'
+import type { Head } from '../chain-view.js'
+import { LIMITS, RAW_TRANSACTION_BLOCKS } from '../limits.js'
+import { type Bundle, type Decoded, invalid } from './bundle.js'
+import type { Order, OrderTransaction } from './order.js'
+import type { Pool } from './pool.js'
+
+export type IntakeParts = {
+  readonly chainId: bigint
+  readonly pool: Pool
+  head(): Head
+  checkSidecar(owner: string, sidecar: Sidecar, version: Sidecar['version']): Promise<Sidecar | undefined>
+}
+
+type Prepared = { readonly transactions: OrderTransaction[]; readonly wrapped: Map<Hex, Uint8Array> }
+
+export function checkTransaction({ transaction }: Decoded, field: string, chainId: bigint, { fork }: Head): void {
+  const isForeign = transaction.chainId !== undefined && transaction.chainId !== chainId
+  const problem = isForeign
+    ? `is for chain ${transaction.chainId}; this is chain ${chainId}`
+    : staticProblem(transaction, fork)
+  if (problem) throw invalid(field, `the transaction ${problem}`)
+}
+
+export class Intake {
+  readonly #parts: IntakeParts
+  /** By signer and UUID, the latest request, while its blobs are being checked. */
+  readonly #checking = new Map<string, Promise<unknown>>()
+
+  constructor(parts: IntakeParts) {
+    this.#parts = parts
+  }
+
+  /** Requests for one UUID take effect in the order in which they came, however long each takes to check. */
+  addBundle(bundle: Bundle, signer: Hex): Promise<void> {
+    if (bundle.signingAddress && bundle.signingAddress !== signer)
+      throw invalid('signingAddress', "is not the request's signer")
+    if (!bundle.replacement) return this.#addBundle(bundle, signer)
+    const key = `${signer}/${bundle.replacement.uuid}`
+    const adding = (this.#checking.get(key) ?? Promise.resolve()).then(() => this.#addBundle(bundle, signer))
+    const turn: Promise<unknown> = adding
+      .catch(() => {})
+      .then(() => this.#checking.get(key) === turn && this.#checking.delete(key))
+    this.#checking.set(key, turn)
+    return adding
+  }
+
+  async addTransaction(decoded: Decoded): Promise<void> {
+    const { hash, from } = decoded.transaction
+    if (decoded.transaction.raw.length > LIMITS.bundleBytes)
+      throw invalid('params[0]', `is over the limit of ${LIMITS.bundleBytes} bytes`)
+    const owner = `sender ${from}`
+    const { transactions, wrapped } = await this.#prepare([decoded], owner, () => 'params[0]', {
+      reverting: [hash],
+      dropping: [],
+    })
+    const firstBlock = this.#parts.head().number + 1n
+    const order = { id: hash, transactions, firstBlock, lastBlock: firstBlock + RAW_TRANSACTION_BLOCKS - 1n }
+    this.#parts.pool.add({ order, owner, hash, wrapped })
+  }
+
+  async #addBundle(bundle: Bundle, signer: Hex): Promise<void> {
+    const { decoded, replacement, minTimestamp, maxTimestamp, refund, uuid } = bundle
+    const { pool, head } = this.#parts
+    if (replacement && decoded.length === 0) return pool.cancel(signer, replacement)
+    const next = head().number + 1n
+    const block = bundle.blockNumber || next
+    if (block < next) throw invalid('blockNumber', `block ${block} has passed; the next is ${next}`)
+    if (block > next + LIMITS.blocksAhead)
+      throw invalid('blockNumber', `is more than the limit of ${LIMITS.blocksAhead} blocks ahead of ${next}`)
+    if (maxTimestamp !== undefined && maxTimestamp < (minTimestamp ?? 0n))
+      throw invalid('maxTimestamp', 'is before minTimestamp')
+    const index = decoded.findIndex(({ transaction }) => transaction.hash === refund?.hash)
+    if (refund && index === -1) throw invalid('refundTxHashes', 'names a transaction that is not in the bundle')
+    const { transactions, wrapped } = await this.#prepare(decoded, signer, (at) => `txs[${at}]`, bundle)
+    const order: Order = {
+      id: digest('sha256', [signer, uuid, block, minTimestamp, maxTimestamp, replacement?.uuid].join()),
+      ...{ transactions, firstBlock: block, lastBlock: block, minTimestamp, maxTimestamp },
+      refund: refund && { percent: BigInt(refund.percent), recipient: refund.recipient, index },
+    }
+    pool.add({ order, owner: signer, hash: bundle.bundleHash, uuid, replacement, wrapped })
+  }
+
+  async #prepare(
+    list: readonly Decoded[],
+    owner: string,
+    fieldOf: (at: number) => string,
+    { reverting, dropping }: Pick<Bundle, 'reverting' | 'dropping'>,
+  ): Promise<Prepared> {
+    const head = this.#parts.head()
+    const prepared: Prepared = { transactions: [], wrapped: new Map() }
+    const version = head.fork === 'prague' ? 0 : 1
+    for (const [at, decoded] of list.entries()) checkTransaction(decoded, fieldOf(at), this.#parts.chainId, head)
+    for (const [at, { transaction, sidecar }] of list.entries()) {
+      const { hash, blobHashes } = transaction
+      if (blobHashes && !sidecar)
+        throw invalid(fieldOf(at), 'the transaction has blobs, and must come with its sidecar')
+      if (sidecar) {
+        const checked = await this.#parts.checkSidecar(owner, sidecar, version)
+        if (!checked)
+          throw new RpcError(RPC_CODES.params, `${fieldOf(at)}: the transaction has KZG proofs that do not hold`)
+        prepared.wrapped.set(hash, withSidecar(transaction, checked))
+      }
+      // Copies, since a view would keep its whole buffer alive, and take it along to the engine.
+      const raw = new Uint8Array(transaction.raw)
+      const flags = { mayRevert: reverting.includes(hash), mayDrop: dropping.includes(hash) }
+      prepared.transactions.push({
+        ...transaction,
+        raw,
+        data: new Uint8Array(transaction.data),
+        ...flags,
+        sidecarVersion: sidecar && version,
+      })
+    }
+    return prepared
+  }
+}

@@ -1,0 +1,44 @@
+import * as z from 'zod'
+import { chainSchema } from '../ethereum/chains.js'
+import { hexOf } from '../ethereum/hex.js'
+import { httpUrl, listenAddress, nodeUrl, wei } from '../ethereum/setting-types.js'
+
+const moduleName = z.string().regex(/^[\w-]{1,64}$/, "must be a module's name")
+
+/** What decides the builder's grants, or what a sender relies on. None of it may be left to an operator. */
+export const measuredSchema = z.object({
+  listen: listenAddress.default('127.0.0.1:8645'),
+  tls: z.enum(['none', 'attested']).default('attested'),
+  signer: moduleName.default('signer'),
+  flashtestation: z
+    .union([moduleName, z.literal(false)], "must be a module's name, or false")
+    .default('flashtestation'),
+  allow_unproven_blocks: z.boolean().default(false),
+  sort: z.enum(['profit', 'profit-per-gas']).default('profit'),
+})
+
+export const settingsSchema = z.strictObject({
+  chain: chainSchema,
+  ...measuredSchema.shape,
+  node_url: nodeUrl,
+  beacon_url: httpUrl,
+  relays: z
+    .array(z.strictObject({ id: z.string().min(1).max(256).optional(), url: httpUrl }))
+    .min(1, 'needs at least one relay')
+    .max(64),
+  pubkey: hexOf(48).optional(),
+  extra_data: z
+    .string()
+    .refine((text) => Buffer.byteLength(text) <= 32, 'must have at most 32 bytes')
+    .default('Redoubt'),
+  subsidy_eth: wei.default(0n),
+  margin_percent: z.int().min(0).max(100).default(0),
+  deadline_ms: z.int().min(-12_000).max(12_000).default(2000),
+  set_node_gas_limit: z.boolean().default(false),
+  mempool: z.boolean().default(false),
+  pool_orders: z.int().min(1).max(1_000_000).default(50_000),
+  pool_mib: z.int().min(1).max(1024).default(256),
+  signer_orders: z.int().min(1).default(1000),
+})
+
+export type Settings = z.output<typeof settingsSchema>

@@ -1,0 +1,27 @@
+// A verifier's or a deployer's node, outside any enclave.
+import { CodedError } from 'redoubt/attestation'
+import { createPublicClient, http, type PublicClient } from 'viem'
+import { parseUrl } from '../ethereum/setting-types.js'
+
+export function clientFor(rpcUrl: string): PublicClient {
+  if (!parseUrl(String(rpcUrl)))
+    throw new CodedError('OPTION_INVALID', "The node's address must be an http or https URL.")
+  return createPublicClient({
+    transport: http(rpcUrl, { retryCount: 2 }),
+    cacheTime: 0,
+    pollingInterval: 250,
+    ccipRead: false,
+  })
+}
+
+/** viem's own message would quote the URL, which may hold a token. */
+export function askNode<Result>(request: Promise<Result>): Promise<Result> {
+  return request.catch((error: unknown) => {
+    if (error instanceof CodedError) throw error
+    const { details, shortMessage, message } = Object(error)
+    throw new CodedError(
+      'NODE_FAILED',
+      `The node did not give what was asked: ${String(details ?? shortMessage ?? message).slice(0, 300)}`,
+    )
+  })
+}
