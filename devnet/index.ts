@@ -149,9 +149,9 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
     blocks: () => slots.blocks(),
     bestBid() {
       const { best } = relay
-      return (
-        best && { value: best.submission.message.value, transactions: best.block.transactions.map(({ hash }) => hash) }
-      )
+      if (!best) return undefined
+      const { hash, transactions } = best.block
+      return { hash, value: best.submission.message.value, transactions: transactions.map((each) => each.hash) }
     },
     propose: byHand(() => slots.propose(endpoints['pbs.api'])),
     reorg: byHand(() => slots.reorg()),

@@ -34,7 +34,14 @@ export function devnetManifest({
       relays: [{ id: 'devnet', url: urls.relay }],
     },
     // The subsidy makes even an empty block worth a bid, so that every slot has a proof.
-    ...{ mempool: true, subsidy_eth: '0.001', deadline_ms: 0, ...(!policy && { flashtestation: false }) },
+    ...(isManual && { order_ms: 60_000 }),
+    ...{
+      mempool: true,
+      live_status: true,
+      subsidy_eth: '0.001',
+      deadline_ms: 0,
+      ...(!policy && { flashtestation: false }),
+    },
   }
   const proposing = {
     ...{ chain, listen: addressOf('pbs.api'), beacon_url: urls.beacon, persist: false, bench_seconds: 0 },

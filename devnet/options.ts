@@ -64,7 +64,7 @@ export type Devnet = {
   /** The blocks from now on, until the devnet closes. */
   blocks(): AsyncIterable<DevnetBlock>
   /** What the relay would serve for the open slot. */
-  bestBid(): { readonly value: bigint; readonly transactions: readonly Hex[] } | undefined
+  bestBid(): { readonly hash: Hex; readonly value: bigint; readonly transactions: readonly Hex[] } | undefined
   /** Under `manual`, ends the open slot. */
   propose(): Promise<DevnetBlock>
   /** Under `manual`, drops the head, and opens the next slot on its parent. */

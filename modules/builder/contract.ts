@@ -10,7 +10,7 @@ export const COINBASE_SECRET = 'coinbase-key'
 
 /** The result of `redoubt_bundleStatus`. */
 export type BundleStatus = {
-  /** `bid` is in the latest block that was offered to the relays, and `landed` is on the chain. */
+  /** `bid`, only under `live_status`, is in the latest block that was offered to the relays. `landed` is on the chain. */
   readonly status: 'pending' | 'bid' | 'landed' | 'missed' | 'cancelled' | 'replaced' | 'evicted' | 'unknown'
   /** Why it was left out when it was last tried, or why its block was not the chain's. */
   readonly reason?: string | undefined

@@ -13,6 +13,7 @@ export const LIMITS = {
   /** Simulations and sidecar checks that wait, in all and for one signer. */
   waitingCalls: 64,
   callsOfSigner: 4,
+  callMs: 5000,
   statuses: 200_000,
   /** Under EIP-7934's 8 MiB, with room for the header and our own transactions. */
   blockBytes: 8_000_000,

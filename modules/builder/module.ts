@@ -44,12 +44,15 @@ async function meetNode({ context: { log, settings }, node, view, engine }: Buil
 function followSlots(parts: BuilderParts, client: JsonClient): void {
   const { settings, log } = parts.context
   let job: SlotJob | undefined
+  const byParent = new Map<Hex, SlotJob>()
   let running = Promise.resolve()
   parts.pool.onChange = () => job?.wake()
   followAttributes(settings.beacon_url, client, log, (event: SlotAttributes) => {
     if (job?.event.slot === event.slot && job.event.parentHash === event.parentHash) return
     job?.stop()
-    const next = new SlotJob(parts, event)
+    if (job?.event.slot !== event.slot) byParent.clear()
+    const next = new SlotJob(parts, event, byParent.get(event.parentHash))
+    byParent.set(event.parentHash, next)
     job = next
     running = running.then(() => (job === next ? next.run() : undefined))
   })
@@ -92,11 +95,12 @@ async function start(context: Context<Settings>): Promise<void> {
 
   const coinbase = (): Hex => (coinbaseKey ? addressOf(coinbaseKey) : `0x${'0'.repeat(40)}`)
   const simulations = new Simulations({ view, startEngine: newEngine, coinbase })
+  const sidecars = new Simulations({ view, startEngine: newEngine, coinbase })
   const intake = new Intake({
     chainId: settings.chain.id,
     pool,
     head: () => view.head,
-    checkSidecar: simulations.checkSidecar.bind(simulations),
+    checkSidecar: sidecars.checkSidecar.bind(sidecars),
   })
   followSlots(parts, client)
   if (settings.mempool) void followMempool(node, intake, log)

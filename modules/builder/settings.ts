@@ -14,6 +14,7 @@ export const measuredSchema = z.object({
     .union([moduleName, z.literal(false)], "must be a module's name, or false")
     .default('flashtestation'),
   allow_unproven_blocks: z.boolean().default(false),
+  live_status: z.boolean().default(false),
   sort: z.enum(['profit', 'profit-per-gas']).default('profit'),
 })
 
@@ -33,6 +34,8 @@ export const settingsSchema = z.strictObject({
     .default('Redoubt'),
   subsidy_eth: wei.default(0n),
   margin_percent: z.int().min(0).max(100).default(0),
+  funders: z.array(hexOf(20)).max(64).default([]),
+  order_ms: z.int().min(1).max(60_000).default(1000),
   deadline_ms: z.int().min(-12_000).max(12_000).default(2000),
   set_node_gas_limit: z.boolean().default(false),
   mempool: z.boolean().default(false),

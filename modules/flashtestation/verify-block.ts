@@ -148,7 +148,8 @@ export async function checkBlock({ client, policy, workloadIds }: Checker, name:
   const { workloadId, caller, commitHash, contentHashEncoding, count, at } = proof
   const carrier = await askNode(client.getTransaction({ blockHash: hash, index: at }))
   const uncovered = transactions.filter(
-    (_, index) => index >= count && (index !== at || carrier.to?.toLowerCase() !== policy),
+    (_, index) =>
+      index >= count && (index !== at || carrier.to?.toLowerCase() !== policy || carrier.type === 'eip7702'),
   )
   return {
     ok: true,

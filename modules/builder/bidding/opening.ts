@@ -66,10 +66,10 @@ export async function openSlot(parts: BuilderParts, event: SlotAttributes): Prom
     gasLimit,
     ...fees,
   })
-  const { sort, subsidy_eth, margin_percent, allow_unproven_blocks } = settings
+  const { sort, funders, order_ms, subsidy_eth, margin_percent, allow_unproven_blocks } = settings
   await engine.open({
     ...{ env, maxBlobs, parentBeaconBlockRoot, coinbaseKey, feeRecipient: duty.feeRecipient, prover },
-    ...{ sort, subsidy_eth, margin_percent, allow_unproven_blocks },
+    ...{ sort, funders, order_ms, subsidy_eth, margin_percent, allow_unproven_blocks },
   })
   const relays = (): Relay[] => agreedDuty(parts.relays, slot)?.relays ?? []
   return { slot, fork: view.forksAt(env.timestamp).consensus, number: env.number, duty, pubkey, seal, empty, relays }

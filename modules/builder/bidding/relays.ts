@@ -1,4 +1,5 @@
 // The relays that the builder submits to.
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { Hex, Log } from 'redoubt/module'
 import * as z from 'zod'
 import { MEDIA_TYPES } from '../../ethereum/encodings.js'
@@ -9,7 +10,8 @@ import type { Settings } from '../settings.js'
 import { withoutOrders } from './discretion.js'
 
 const DUTIES = { timeoutMs: 2000, freshMs: 30_000, retryMs: 500 } as const
-const SUBMIT = { timeoutMs: 4000, replyBytes: 64 * 2 ** 10 } as const
+const FUTURE_SECONDS = 10
+const SUBMIT = { timeoutMs: 4000, retryMs: 250, replyBytes: 64 * 2 ** 10 } as const
 
 const dutiesSchema = z.array(
   z.object({
@@ -33,6 +35,9 @@ export type Duty = {
 }
 export type Sendable = { readonly slot: number; readonly fork: string; readonly body: Uint8Array }
 
+/** `isWanted` turns false when the slot ends, or an order in the block is withdrawn. */
+type Queued = Sendable & { isWanted(): boolean }
+type Failure = { readonly problem: string; readonly mayPass: boolean }
 type Parts = { readonly client: JsonClient; readonly log: Log; readonly metrics: BuilderMetrics }
 
 export class Relay {
@@ -42,7 +47,7 @@ export class Relay {
   #duties = new Map<number, Duty>()
   #askedAt = -Infinity
   #asking: Promise<void> | undefined
-  #next: Sendable | undefined
+  #next: Queued | undefined
   #isSending = false
   #complaints = new Map<string, string | undefined>()
 
@@ -65,32 +70,40 @@ export class Relay {
   }
 
   /** One at a time and only the latest, since under cancellation the last to arrive is the one that stands. */
-  async submit(block: Sendable): Promise<void> {
+  async submit(block: Queued): Promise<void> {
     this.#next = block
     if (this.#isSending) return
     this.#isSending = true
     for (let next = this.#take(); next; next = this.#take()) {
-      const problem = await this.#post(next).catch(reasonOf)
+      if (!next.isWanted()) continue
+      const { problem, mayPass } =
+        (await this.#post(next).catch((error) => ({ problem: reasonOf(error), mayPass: true }))) ?? {}
       this.#parts.metrics.submissions.inc({ relay: this.id, result: problem ? 'failed' : 'ok' })
       this.#complain('A relay did not take a block', problem && `${withoutOrders(problem)} (slot ${next.slot})`)
+      if (!mayPass || this.#next) continue
+      // Until it arrives, the relay serves the block before, which may hold a cancelled bundle.
+      this.#next = next
+      await sleep(SUBMIT.retryMs)
     }
     this.#isSending = false
   }
 
-  #take(): Sendable | undefined {
+  #take(): Queued | undefined {
     const next = this.#next
     this.#next = undefined
     return next
   }
 
-  async #post({ fork, body }: Sendable): Promise<string | undefined> {
+  async #post({ fork, body }: Sendable): Promise<Failure | undefined> {
     const url = routeUnder(this.#url, '/relay/v1/builder/blocks?cancellations=1')
     const reply = await this.#parts.client.upstream(url).send({
       ...{ method: 'POST', path: url.pathname + url.search, body, maxBytes: SUBMIT.replyBytes },
       headers: { 'content-type': MEDIA_TYPES.ssz, 'eth-consensus-version': fork },
       deadline: performance.now() + SUBMIT.timeoutMs,
     })
-    return reply.status < 300 ? undefined : excerpt(reply)
+    return reply.status < 300
+      ? undefined
+      : { problem: excerpt(reply), mayPass: reply.status === 429 || reply.status >= 500 }
   }
 
   async #askDuties(): Promise<void> {
@@ -116,11 +129,16 @@ export class Relay {
   }
 }
 
-/** The proposer's newest registration, and the relays that hold the same terms. */
+/** The terms that most relays hold for a slot's proposer, the newest in a tie, and those relays. */
 export function agreedDuty(relays: readonly Relay[], slot: number): { duty: Duty; relays: Relay[] } | undefined {
-  const held = relays.flatMap((relay) => [relay.duty(slot) ?? []].flat().map((duty) => ({ relay, duty })))
-  const duty = held.toSorted((a, b) => b.duty.timestamp - a.duty.timestamp)[0]?.duty
-  const isSame = (other: Duty): boolean =>
-    other.feeRecipient === duty?.feeRecipient && other.gasLimit === duty.gasLimit && other.pubkey === duty.pubkey
-  return duty && { duty, relays: held.filter((each) => isSame(each.duty)).map(({ relay }) => relay) }
+  const groups = new Map<string, { duty: Duty; relays: Relay[] }>()
+  for (const relay of relays) {
+    const duty = relay.duty(slot)
+    if (!duty || duty.timestamp > Date.now() / 1000 + FUTURE_SECONDS) continue
+    const terms = [duty.pubkey, duty.feeRecipient, duty.gasLimit].join()
+    groups.set(terms, { duty, relays: [...(groups.get(terms)?.relays ?? []), relay] })
+  }
+  return [...groups.values()].sort(
+    (a, b) => b.relays.length - a.relays.length || b.duty.timestamp - a.duty.timestamp,
+  )[0]
 }

@@ -47,7 +47,9 @@ export class SlotJob {
   #deadline: number
   #wake: () => void = () => {}
 
-  constructor(parts: BuilderParts, event: SlotAttributes) {
+  /** `former` is an earlier job on the same slot and parent, whose bid still stands at the relays. */
+  constructor(parts: BuilderParts, event: SlotAttributes, former: SlotJob | undefined) {
+    if (former) this.#bid = former.#bid
     this.event = event
     this.#parts = parts
     this.#deadline = (event.timestamp ?? 0) * 1000 + parts.context.settings.deadline_ms
@@ -123,6 +125,7 @@ export class SlotJob {
     const isBetter =
       block &&
       (block.value > former.value || (block.value === former.value && orderIds.length > former.orderIds.length))
+    if (!isBetter && !mustBid) pool.noteOutbid(orderIds)
     if (!block || !(isBetter || mustBid) || this.#msLeft <= 0) return isComplete
     return (await this.#offer(opening, block, orderIds)) && isComplete
   }
@@ -135,7 +138,8 @@ export class SlotJob {
     const submission = envelope && (await signSubmission(context, opening, envelope, block.value))
     // Checked last of all, so that no block leaves with an order whose cancellation has been acknowledged.
     if (!submission || !isCurrent()) return false
-    for (const relay of opening.relays()) void relay.submit(submission)
+    for (const relay of opening.relays())
+      void relay.submit({ ...submission, isWanted: () => this.#msLeft > 0 && isCurrent() })
     pool.noteBid(orderIds, this.#bid?.orderIds ?? [])
     this.#bid = { value: block.value, orderIds }
     const { blockHash, gasUsed } = envelope.executionPayload

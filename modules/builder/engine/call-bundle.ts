@@ -3,6 +3,7 @@ import { revertReason } from '../../ethereum/evm/revert-reason.js'
 import type { State } from '../../ethereum/evm/state.js'
 import { toHex } from '../../ethereum/hex.js'
 import type { Transaction } from '../../ethereum/transactions.js'
+import { LIMITS } from '../limits.js'
 
 export type CallOutcome = { readonly invalid: string; readonly at: number } | { readonly results: readonly object[] }
 
@@ -22,12 +23,13 @@ export async function callBundle(
   const balance = async (): Promise<bigint> => (await state.account(env.coinbase)).balance
   await executor.openBlock(state, env, `0x${'0'.repeat(64)}`)
   const total = { gas: 0n, tips: 0n, paid: 0n }
+  const deadline = performance.now() + LIMITS.callMs
   const results: object[] = []
   for (const [at, transaction] of transactions.entries()) {
     const before = await balance()
     const fits = transaction.gasLimit <= env.gasLimit - total.gas
     const outcome = fits
-      ? await executor.run(state, env, transaction)
+      ? await executor.run(state, env, transaction, deadline)
       : { invalid: `passes the block's limit of ${env.gasLimit} gas` }
     if ('invalid' in outcome) return { invalid: outcome.invalid, at }
     const { gasUsed, tip, error, output } = outcome

@@ -13,6 +13,10 @@ export type Slot = {
   readonly env: BlockEnv
   readonly maxBlobs: number
   readonly coinbaseKey: Uint8Array
+  readonly funders: readonly Hex[]
+  readonly order_ms: number
+  /** Those whose transaction ran out of time, which costs them nothing. They get no more of this slot's. */
+  readonly slowSenders: Set<Hex>
   /** By hash, how each transaction last ran. Most run the same way in the block as they did alone. */
   readonly traces: Map<Hex, readonly [Outcome, Trace]>
 }
@@ -77,10 +81,15 @@ export class Draft {
       if (String(Object(error).code).startsWith('NODE_')) throw error
       return 'it could not be simulated'
     })
-    if (reason === undefined)
-      return { profit: (await this.balanceOf(this.env.coinbase)) - before, gas: this.gasUsed - gasBefore }
-    this.revert(mark)
-    return { reason }
+    if (reason !== undefined) {
+      this.revert(mark)
+      return { reason }
+    }
+    const topUp = this.placed
+      .slice(mark.placed)
+      .filter(({ transaction }) => order.isLone || this.#slot.funders.includes(transaction.from))
+      .reduce((sum, { transaction }) => sum + this.#deposit(transaction), 0n)
+    return { profit: (await this.balanceOf(this.env.coinbase)) - before - topUp, gas: this.gasUsed - gasBefore }
   }
 
   /** Sends from the coinbase, with no tip. Gives the receipt, or why it is invalid. */
@@ -118,21 +127,37 @@ export class Draft {
     return { from: coinbase, nonce, maxFee: baseFee, maxTip: 0n, data: NOTHING, ...call }
   }
 
+  /** What is sent straight to the coinbase may be the operator's top-up, which must be neither bid nor refunded. */
+  #deposit({ to, value }: Transaction): bigint {
+    return to === this.env.coinbase ? value : 0n
+  }
+
   /** Gives the reason if the order fails. */
   async #addParts(order: Order): Promise<string | undefined> {
     const { transactions, refund } = order
     const first = this.placed.length
     let refundable = 0n
     let skipped: string | undefined
+    const { order_ms, slowSenders } = this.#slot
+    const deadline = performance.now() + order_ms
     for (const [at, transaction] of transactions.entries()) {
+      // A payout from a block that lost is still validly signed, and anyone may have seen it.
+      if (transaction.from === this.env.coinbase) return `transaction ${at} is from the builder's own account`
+      if (slowSenders.has(transaction.from))
+        return `transaction ${at} is from a sender that has run out of time in this slot`
       const [mark, before] = [this.mark(), await this.balanceOf(this.env.coinbase)]
-      const outcome = await this.#place(transaction, order)
+      const outcome = await this.#place(transaction, order, deadline).catch((error: unknown) => {
+        if (Object(error).code !== 'TOO_SLOW') throw error
+        slowSenders.add(transaction.from)
+      })
+      if (!outcome) return `transaction ${at} passed the limit of ${order_ms} ms for simulating an order`
       const problem = problemOf(transaction, outcome)
       if (problem && !transaction.mayDrop && !transaction.mayRevert) return `transaction ${at} ${problem}`
       if (problem) {
         this.revert(mark)
         skipped ??= `transaction ${at} ${problem}`
-      } else if (at === refund?.index) refundable = (await this.balanceOf(this.env.coinbase)) - before
+      } else if (at === refund?.index)
+        refundable = (await this.balanceOf(this.env.coinbase)) - before - this.#deposit(transaction)
     }
     if (this.placed.length === first) return skipped
     return refund && this.#refund(order, refund.recipient, (refundable * refund.percent) / 100n)
@@ -151,6 +176,7 @@ export class Draft {
   async #place(
     transaction: Transaction & Pick<OrderTransaction, 'sidecarVersion'>,
     order: Order | undefined,
+    deadline?: number,
   ): Promise<Outcome> {
     const last = this.placed.at(-1)
     const blobs = (last?.blobs ?? 0) + (transaction.blobHashes?.length ?? 0)
@@ -161,18 +187,18 @@ export class Draft {
     if (transaction.blobHashes && transaction.sidecarVersion !== (this.env.fork === 'prague' ? 0 : 1)) {
       return { invalid: 'has the sidecar of another fork; send it again' }
     }
-    const receipt = await this.#run(transaction)
+    const receipt = await this.#run(transaction, deadline)
     if ('invalid' in receipt) return receipt
     await this.state.credit(this.env.coinbase, receipt.tip)
     this.placed.push({ transaction, receipt, order, gas: this.gasUsed + receipt.gasUsed, blobs, bytes })
     return receipt
   }
 
-  async #run(transaction: Transaction): Promise<Outcome> {
+  async #run(transaction: Transaction, deadline: number | undefined): Promise<Outcome> {
     const { traces } = this.#slot
     const known = traces.get(transaction.hash)
     if (known && this.state.replay(known[1])) return known[0]
-    const traced = await this.state.trace(() => this.#executor.run(this.state, this.env, transaction))
+    const traced = await this.state.trace(() => this.#executor.run(this.state, this.env, transaction, deadline))
     if (transaction.from !== this.env.coinbase) traces.set(transaction.hash, traced)
     return traced[0]
   }

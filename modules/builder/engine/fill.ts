@@ -12,6 +12,10 @@ import type { Attempt, Draft } from './draft.js'
 const KEPT_PERCENT = 95n
 const RETRIES = 2
 
+/** A revert's own words could quote the state that another sender's order left. */
+const inBlock = (reason: string): string =>
+  /^transaction \d+ does not fit/.test(reason) ? reason : 'it fails after the orders that came before it'
+
 export type Valued = { readonly order: Order; readonly profit: bigint; readonly gas: bigint; readonly retries?: number }
 
 /** `waitsFor` is a sender and the nonce that it has yet to reach. */
@@ -71,7 +75,6 @@ export type FillInput = {
   report(order: Order, trial: Trial): void
 }
 
-/** `profit` leaves out what the coinbase spends by orders of its own, which is no loss to the block. */
 export async function fill(
   draft: Draft,
   { ready, waiting, sort, until, report }: FillInput,
@@ -98,7 +101,7 @@ export async function fill(
         const mark = draft.mark()
         const attempt: Attempt = await draft.add(order)
         draft.revert(mark)
-        if ('reason' in attempt) report(order, attempt)
+        if ('reason' in attempt) report(order, { reason: inBlock(attempt.reason) })
         else queue.push({ order, ...attempt })
       }
     }
@@ -117,12 +120,12 @@ export async function fill(
     if (!(await isDue(order, profit))) continue
     const mark = draft.mark()
     const attempt = await draft.add(order)
-    if ('reason' in attempt) report(order, { profit, reason: `after more valuable orders, ${attempt.reason}` })
+    if ('reason' in attempt) report(order, { profit, reason: inBlock(attempt.reason) })
     else if (profit > 0n && attempt.profit * 100n < profit * KEPT_PERCENT && retries < RETRIES) {
       draft.revert(mark)
       queue.push({ order, ...attempt, retries: retries + 1 })
     } else {
-      total += attempt.profit > 0n ? attempt.profit : 0n
+      total += attempt.profit
       report(order, { profit: attempt.profit })
       if (sleepers.size > 0) await wake(mark.state)
     }

@@ -12,8 +12,12 @@ import { fill, standingOf, type Valued } from './fill.js'
 
 /** Orders whose accounts are asked for in one go. */
 const PREFETCH_ORDERS = 256
+const PREFETCH_KEYS_OF_ORDER = 32
 
-export type SlotPlan = Pick<Settings, 'sort' | 'subsidy_eth' | 'margin_percent' | 'allow_unproven_blocks'> & {
+export type SlotPlan = Pick<
+  Settings,
+  'sort' | 'funders' | 'order_ms' | 'subsidy_eth' | 'margin_percent' | 'allow_unproven_blocks'
+> & {
   readonly env: BlockEnv
   readonly parentBeaconBlockRoot: Hex
   readonly maxBlobs: number
@@ -90,7 +94,7 @@ export class Workshop {
 
   private constructor(plan: SlotPlan, base: Parent, executors: readonly Executor[]) {
     this.#plan = plan
-    this.#slot = { ...plan, traces: new Map() }
+    this.#slot = { ...plan, traces: new Map(), slowSenders: new Set() }
     this.#base = base
     this.#executors = executors
   }
@@ -153,11 +157,16 @@ export class Workshop {
 
   async #prefetch(orders: readonly Order[]): Promise<void> {
     const keys = orders.flatMap(({ transactions }) =>
-      transactions.flatMap(({ from, to = from, accessList = [] }) => [
-        from,
-        to,
-        ...accessList.flatMap(([address, slots]) => [address, ...slots.map((slot) => slotKey(address, BigInt(slot)))]),
-      ]),
+      transactions
+        .flatMap(({ from, to = from, accessList = [] }) => [
+          from,
+          to,
+          ...accessList.flatMap(([address, slots]) => [
+            address,
+            ...slots.map((slot) => slotKey(address, BigInt(slot))),
+          ]),
+        ])
+        .slice(0, PREFETCH_KEYS_OF_ORDER),
     )
     await Promise.all(keys.filter((key) => this.#base.peek(key) === undefined).map((key) => this.#base.load(key)))
   }

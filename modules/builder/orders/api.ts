@@ -52,8 +52,11 @@ export function createOrdersApi(
     eth_chainId: () => toQuantity(settings.chain.id),
     redoubt_bundleStatus: signed((param, signer) => {
       const { bundleHash } = readParam(statusSchema, param)
-      const found = pool.statusOf(signer, bundleHash)
-      return found.status === 'unknown' ? pool.statusOf(`sender ${signer}`, bundleHash) : found
+      const asBundle = pool.statusOf(signer, bundleHash)
+      const found = asBundle.status === 'unknown' ? pool.statusOf(`sender ${signer}`, bundleHash) : asBundle
+      // Whether a probe holds in the block that is being built would tell its sender of other orders in time to use it.
+      const isOpen = found.status === 'pending' || found.status === 'bid'
+      return isOpen && !settings.live_status ? { status: 'pending', uuid: found.uuid } : found
     }),
   }
   const counted = Object.entries(methods).map(([method, handle]) => {

@@ -61,7 +61,13 @@ export class Intake {
       dropping: [],
     })
     const firstBlock = this.#parts.head().number + 1n
-    const order = { id: hash, transactions, firstBlock, lastBlock: firstBlock + RAW_TRANSACTION_BLOCKS - 1n }
+    const order = {
+      id: hash,
+      transactions,
+      isLone: true,
+      firstBlock,
+      lastBlock: firstBlock + RAW_TRANSACTION_BLOCKS - 1n,
+    }
     this.#parts.pool.add({ order, owner, hash, wrapped })
   }
 

@@ -15,6 +15,7 @@ export type Order = {
   /** The same for two orders only if one sender sent the same thing twice. It breaks ties. */
   readonly id: string
   readonly transactions: readonly OrderTransaction[]
+  readonly isLone?: boolean
   readonly firstBlock: bigint
   readonly lastBlock: bigint
   readonly minTimestamp?: bigint | undefined

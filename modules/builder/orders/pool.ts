@@ -36,11 +36,18 @@ export type Trial = { readonly profit?: bigint | undefined; readonly reason?: st
 type Note = { -readonly [key in keyof BundleStatus]: BundleStatus[key] }
 type Entry = Submitted & { readonly bytes: number; readonly note: Note; worth: Worth }
 
-/** A profit that was simulated outranks any that is only promised, and that outranks a failure. */
-type Worth = { readonly id: string; readonly tier: 0 | 1 | 2; readonly wei: bigint }
+/**
+ * A profit that was simulated outranks any that is only promised, and that outranks a failure. A promise for a later
+ * `block` counts for less than any for an earlier one, since it is not put to the test until then.
+ */
+type Worth = { readonly id: string; readonly tier: 0 | 1 | 2; readonly wei: bigint; readonly block?: bigint }
 
-const isLess = (a: Worth, b: Worth): boolean =>
-  a.tier !== b.tier ? a.tier < b.tier : a.wei !== b.wei ? a.wei < b.wei : a.id > b.id
+const isLess = (a: Worth, b: Worth): boolean => {
+  const lead = BigInt(a.tier - b.tier) || (b.block ?? 0n) - (a.block ?? 0n) || a.wei - b.wei
+  return lead === 0n ? a.id > b.id : lead < 0n
+}
+
+type Latest = { readonly nonce: bigint | undefined; readonly id: string | undefined }
 
 export class Pool {
   /** Rises with every change to the orders. */
@@ -50,7 +57,9 @@ export class Pool {
   readonly #entries = new Map<string, Entry>()
   readonly #counts = new Map<string, number>()
   readonly #notes = new LRUCache<string, Note>({ maxSize: LIMITS.statuses, sizeCalculation: () => 1 })
-  readonly #replacements = new LRUCache<string, { nonce: bigint | undefined; id: string | undefined }>({
+  /** By signer and UUID, for the bundles in the pool. Unlike the rest, no flood can push one out. */
+  readonly #standing = new Map<string, Latest>()
+  readonly #replacements = new LRUCache<string, Latest>({
     ...{ maxSize: LIMITS.statuses, sizeCalculation: () => 1, ttl: REPLACEMENT_MS },
   })
   /** It also holds worths that are out of date, which are passed over. */
@@ -90,7 +99,7 @@ export class Pool {
     ]
     const bytes = sizes.reduce((sum, size) => sum + size + OVERHEAD_BYTES, 0)
     const promised = order.transactions.reduce((sum, { maxTip, gasLimit }) => sum + maxTip * gasLimit, 0n)
-    const worth: Worth = { id: order.id, tier: 1, wei: promised }
+    const worth: Worth = { id: order.id, tier: 1, wei: promised, block: order.firstBlock }
     if (!isKnown && !replaced && (this.#counts.get(owner) ?? 0) >= this.#limits.signer_orders) {
       throw new RpcError(RPC_CODES.limit, `This signer has the limit of ${this.#limits.signer_orders} waiting orders`)
     }
@@ -128,8 +137,14 @@ export class Pool {
       [ids, 'pending', 'bid'],
     ] as const) {
       for (const { note } of list.flatMap((id) => this.#entries.get(id) ?? []))
-        if (note.status === from) note.status = to
+        if (note.status === from) Object.assign(note, { status: to }, to === 'bid' && { reason: undefined })
     }
+  }
+
+  /** The orders of a block that was worth less than the standing bid. */
+  noteOutbid(ids: readonly string[]): void {
+    for (const { note } of ids.flatMap((id) => this.#entries.get(id) ?? []))
+      if (note.status === 'pending') note.reason = 'a block without it was worth more'
   }
 
   /** Settles orders against a block of the chain. After a reorganisation, those of the blocks above it wait again. */
@@ -157,7 +172,7 @@ export class Pool {
 
   /** The bundle that a replacement would displace. Without a nonce, the later to arrive wins. */
   #replaced(owner: string, { uuid, nonce }: Replacement): Entry | undefined {
-    const last = this.#replacements.get(`${owner}/${uuid}`)
+    const last = this.#latest(`${owner}/${uuid}`)
     if (nonce !== undefined && last?.nonce !== undefined && nonce <= last.nonce) {
       throw new RpcError(RPC_CODES.params, `replacementNonce: must be above ${last.nonce}, the last for this UUID`)
     }
@@ -166,7 +181,14 @@ export class Pool {
 
   #replace(owner: string, { uuid, nonce }: Replacement, id: string | undefined): void {
     const key = `${owner}/${uuid}`
-    this.#replacements.set(key, { nonce: nonce ?? this.#replacements.get(key)?.nonce, id })
+    const latest = { nonce: nonce ?? this.#latest(key)?.nonce, id }
+    this.#replacements.set(key, latest)
+    if (id === undefined) this.#standing.delete(key)
+    else this.#standing.set(key, latest)
+  }
+
+  #latest(key: string): Latest | undefined {
+    return this.#standing.get(key) ?? this.#replacements.get(key)
   }
 
   /** Evicts the least valuable. A newcomer has not been simulated, so it gets its chance against those that have. */
@@ -201,6 +223,8 @@ export class Pool {
 
   #remove(entry: Entry, status: BundleStatus['status']): void {
     if (entry.note.blockNumber === undefined) Object.assign(entry.note, { status, reason: undefined })
+    const key = `${entry.owner}/${entry.replacement?.uuid}`
+    if (this.#standing.get(key)?.id === entry.order.id) this.#standing.delete(key)
     this.#entries.delete(entry.order.id)
     this.#count(entry, -1)
   }

@@ -1,4 +1,4 @@
-// The dear work that senders ask for. It has a thread of its own, so it delays neither intake nor building.
+// The dear work that senders ask for. Each queue has a thread of its own, so it delays neither intake nor building.
 import type { Hex } from 'redoubt/module'
 import { nextBaseFee } from '../../ethereum/fees.js'
 import { RPC_CODES, RpcError, readParam } from '../../ethereum/json-rpc/server.js'
@@ -73,6 +73,8 @@ export class Simulations {
     const result = this.#turn.then(() => work(engine))
     this.#turn = result.catch(() => {}).then(() => this.#waiting.shift())
     return result.catch((error: unknown) => {
+      if (Object(error).code === 'TOO_SLOW')
+        throw new RpcError(RPC_CODES.limit, `txs: take over the limit of ${LIMITS.callMs} ms to simulate`)
       throw String(Object(error).code).startsWith('NODE_')
         ? new RpcError(RPC_CODES.refused, "The builder's node did not give that state")
         : error

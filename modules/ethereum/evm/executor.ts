@@ -66,8 +66,11 @@ export class Executor {
       return { hash: () => toBytes(hash as bigint, 32) }
     }
     const blockchain = { getBlock, putBlock: async () => {}, shallowCopy: () => blockchain }
+    const customOpcodes = [
+      { opcode: 0x5b, opcodeName: 'JUMPDEST', baseFee: 1, logicFunction: () => stateManager.checkTime() },
+    ]
     const executor: Executor = new Executor(
-      await createEVM({ common: rulesFor(chainId, fork), stateManager, blockchain }),
+      await createEVM({ common: rulesFor(chainId, fork), stateManager, blockchain, customOpcodes }),
       stateManager,
     )
     return executor
@@ -89,7 +92,8 @@ export class Executor {
     }
   }
 
-  async run(state: State, env: BlockEnv, message: Message): Promise<Outcome> {
+  /** Rejects with `TOO_SLOW` once `performance.now()` passes `deadline`, and the caller then reverts the state. */
+  async run(state: State, env: BlockEnv, message: Message, deadline = Infinity): Promise<Outcome> {
     const { from, gasLimit, maxFee, maxTip, blobHashes = [] } = message
     const sender = await state.account(from)
     const invalid = staticProblem(message, env.fork) ?? problemIn(env, sender, message)
@@ -99,7 +103,8 @@ export class Executor {
     state.set(from, { ...sender, nonce: sender.nonce + 1n, balance: sender.balance - upFront })
     const { gas: intrinsic, floor } = intrinsicGas(message)
     const { gas, refund, ...run } =
-      (await this.#transfer(state, message)) ?? (await this.#call(state, env, message, gasLimit - intrinsic, price))
+      (await this.#transfer(state, message)) ??
+      (await this.#call(state, env, message, gasLimit - intrinsic, price, deadline))
     const spent = intrinsic + gas - least(refund, (intrinsic + gas) / 5n)
     const gasUsed = most(spent, floor)
     await state.credit(from, (gasLimit - gasUsed) * price)
@@ -115,12 +120,19 @@ export class Executor {
     return { error: undefined, output: NOTHING, logs: [], created: undefined, gas: 0n, refund: 0n }
   }
 
-  async #call(state: State, env: BlockEnv, message: Message, gasLimit: bigint, gasPrice: bigint): Promise<Run> {
+  async #call(
+    state: State,
+    env: BlockEnv,
+    message: Message,
+    gasLimit: bigint,
+    gasPrice: bigint,
+    deadline = Infinity,
+  ): Promise<Run> {
     const { from, to, value, data, accessList = [], blobHashes } = message
     const { journal, precompiles, transientStorage } = this.#evm
     const mark = state.mark()
     this.#state = state
-    this.#manager.begin(state)
+    this.#manager.begin(state, deadline)
     journal.cleanJournal()
     transientStorage.clear()
     for (const address of [...precompiles.keys(), from, to ?? from, env.coinbase]) journal.addAlwaysWarmAddress(address)

@@ -1,5 +1,6 @@
 import type { AccountFields, StateManagerInterface } from '@ethereumjs/common'
 import { type Address, Account as TheirAccount } from '@ethereumjs/util'
+import { CodedError } from 'redoubt/module'
 import { toBigInt, toBytes, toHex } from '../hex.js'
 import { type Code, codeOf, type Key, NO_ACCOUNT, NO_CODE, type State } from './state.js'
 
@@ -15,6 +16,7 @@ function noRoot(): never {
 /** Flat state as the EVM wants it. An empty account counts as none, as it does since EIP-161. */
 export class StateManager implements StateManagerInterface {
   #state!: State
+  #deadline = Infinity
   readonly #marks: number[] = []
   readonly #original = new Map<Key, Uint8Array>()
 
@@ -30,13 +32,20 @@ export class StateManager implements StateManagerInterface {
   }
 
   /** Starts a transaction. */
-  begin(state: State): void {
+  begin(state: State, deadline: number): void {
     this.#state = state
+    this.#deadline = deadline
     this.#marks.length = 0
     this.#original.clear()
   }
 
+  /** Whatever takes long must loop, call or read, and each of those comes here. */
+  checkTime(): void {
+    if (performance.now() > this.#deadline) throw new CodedError('TOO_SLOW', 'The simulation ran out of time.')
+  }
+
   async getAccount(address: Address): Promise<TheirAccount | undefined> {
+    this.checkTime()
     const { nonce, balance, code } = await this.#state.account(toHex(address.bytes))
     if (nonce === 0n && balance === 0n && code === NO_CODE) return undefined
     if (code !== NO_CODE) codes.set(code.hash, code)
@@ -69,6 +78,7 @@ export class StateManager implements StateManagerInterface {
   }
 
   async getStorage(address: Address, slot: Uint8Array): Promise<Uint8Array> {
+    this.checkTime()
     return toBytes((await this.#state.get(keyOf(address, slot))) as bigint)
   }
 

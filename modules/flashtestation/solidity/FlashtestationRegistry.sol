@@ -42,6 +42,8 @@ contract FlashtestationRegistry is Registry, UUPSUpgradeable, OwnableUpgradeable
     error InvalidAttestationContract();
     error InvalidQuote(bytes output);
     error InvalidQuoteLength(uint256 length);
+    /// Of the published interface. A report's data always has 64 bytes, so it is never raised.
+    error InvalidReportDataLength(uint256 length);
     error InvalidTEEType(bytes4 teeType);
     error InvalidTEEVersion(uint16 version);
     error ByteSizeExceeded(uint256 size);

@@ -1,0 +1,98 @@
+// A devnet whose slots end by hand, with what a searcher needs to use it.
+import { readFileSync } from 'node:fs'
+import { createAttestedFetch } from 'redoubt/attestation'
+import { startDevnet } from 'redoubt/devnet'
+import { verifyBlock } from 'redoubt/flashtestation'
+import { createPublicClient, http, keccak256 } from 'viem'
+import { privateKeyToAccount } from 'viem/accounts'
+import { expect, onTestFinished } from 'vitest'
+import { eventually } from './enclaves.js'
+import { ALLOC, signatureHeader, signed } from './orders.js'
+
+/** The caller closes it. */
+export async function openDevnet({ builder, ...options } = {}) {
+  const logs = []
+  const log = { write: (line) => logs.push(JSON.parse(line)) }
+  const devnet = await startDevnet({
+    manual: true,
+    alloc: ALLOC,
+    log,
+    logLevel: 'debug',
+    builderSettings: () => builder,
+    ...options,
+  })
+  const { endpoints, workloadId, chainId, contracts } = devnet
+  const checks = { workloadId, trustRoot: readFileSync(devnet.trustRoot) }
+  const attested = createAttestedFetch({ ...checks, listener: 'builder.orders' })
+  const control = createAttestedFetch(checks)
+  const node = createPublicClient({ transport: http(endpoints.rpc), cacheTime: 0, pollingInterval: 50 })
+  const post = async (body, headers) => {
+    const send = endpoints['builder.orders'].startsWith('https') ? attested : fetch
+    return (await send(endpoints['builder.orders'], { method: 'POST', headers, body })).json()
+  }
+  const call = async (signer, method, param) => {
+    const body = JSON.stringify({ jsonrpc: '2.0', id: 1, method, params: [param] })
+    const { result, error } = await post(
+      body,
+      signer ? { 'x-flashbots-signature': await signatureHeader(signer, body) } : {},
+    )
+    if (error) throw Object.assign(new Error(error.message), { code: error.code })
+    return result
+  }
+  const tracked = (signer, bundleHash, hashes) => ({
+    hashes,
+    status: () => call(signer, 'redoubt_bundleStatus', { bundleHash }),
+  })
+  return {
+    ...{ ...devnet, logs, node, post, call },
+    users: devnet.accounts.map(({ privateKey }) => privateKeyToAccount(privateKey)),
+    metrics: async () => (await control(`${endpoints.control}/metrics`)).text(),
+    verify: (block) => verifyBlock(block, { rpcUrl: endpoints.rpc, workloadId, policyAddress: contracts.policy }),
+    /** `ahead` counts from the sender's next nonce. */
+    async tx(from, { ahead = 0, ...fields } = {}) {
+      return signed(from, { chainId, nonce: (await node.getTransactionCount(from)) + ahead, ...fields })
+    },
+    async send(signer, txs, terms) {
+      const { bundleHash } = await call(signer, 'eth_sendBundle', { txs: await Promise.all(txs), ...terms })
+      return tracked(
+        signer,
+        bundleHash,
+        (await Promise.all(txs)).map((raw) => keccak256(raw)),
+      )
+    },
+    async sendRaw(sender, raw) {
+      const hash = await call(undefined, 'eth_sendRawTransaction', await raw)
+      return tracked(sender, hash, [hash])
+    },
+    /** Ends the slot once the builder has tried these orders and the relay has its last bid, and gives the block. */
+    async nextBlock(...orders) {
+      await eventually(async () => {
+        for (const { status, reason } of await Promise.all(orders.map((order) => order.status())))
+          expect(status !== 'pending' || reason).toBeTruthy()
+        expect(devnet.bestBid()?.hash).toBe(logs.findLast(({ msg }) => msg === 'Bid')?.data.blockHash ?? 'a bid')
+      })
+      const block = await devnet.propose()
+      expect(block.value).toBeGreaterThan(0n)
+      await eventually(() => expect(logs.some(({ msg, data }) => msg === 'Bid' && data.slot > block.slot)).toBe(true))
+      return { ...block, hashes: block.envelope.executionPayload.transactions.map((raw) => keccak256(raw)) }
+    },
+    async close() {
+      await Promise.all([attested.close(), control.close()])
+      await devnet.close()
+    },
+  }
+}
+
+/** The same, closed when the test ends. */
+export async function bootDevnet(options) {
+  const devnet = await openDevnet(options)
+  onTestFinished(devnet.close)
+  return devnet
+}
+
+export async function gainOf(node, address, number) {
+  const [before, after] = await Promise.all(
+    [number - 1, number].map((at) => node.getBalance({ address, blockNumber: BigInt(at) })),
+  )
+  return after - before
+}

@@ -1,0 +1,53 @@
+// The builder's pool and engine in this process, on a state in memory. Signatures and the EVM are the real ones.
+import { toBytes, toHex } from 'viem'
+import { Workshop } from '../../modules/builder/engine/workshop.js'
+import { Intake } from '../../modules/builder/orders/intake.js'
+import { Pool } from '../../modules/builder/orders/pool.js'
+import { addressOf } from '../../modules/ethereum/crypto.js'
+import { Executor } from '../../modules/ethereum/evm/executor.js'
+import { codeOf, NO_ACCOUNT } from '../../modules/ethereum/evm/state.js'
+import { ALLOC, addressAt } from './orders.js'
+
+export const CHAIN_ID = 1337
+export const FEE_RECIPIENT = addressAt(0xfee)
+const ZERO = toHex(0, { size: 32 })
+const coinbaseKey = toBytes(1, { size: 32 })
+const executor = await Executor.create(BigInt(CHAIN_ID), 'osaka')
+const RICH = { ...NO_ACCOUNT, balance: 10n ** 24n }
+const contracts = new Map(
+  Object.entries(ALLOC).map(([address, { code }]) => [
+    address,
+    { ...NO_ACCOUNT, nonce: 1n, code: codeOf(toBytes(code)) },
+  ]),
+)
+
+export function newPool(limits) {
+  const pool = new Pool({ pool_orders: 1_000_000, pool_mib: 1024, signer_orders: 1_000_000, ...limits })
+  return { pool, intake: new Intake({ chainId: BigInt(CHAIN_ID), pool, head: () => ({ number: 0n, fork: 'osaka' }) }) }
+}
+
+/** Block 1 of a chain on which every account is rich, and every storage slot holds `stored`. */
+export function openWorkshop({ gasLimit = 60_000_000n, sort = 'profit', stored = 0n } = {}) {
+  const peek = (key) => (key.length > 42 ? stored : (contracts.get(key) ?? RICH))
+  const env = {
+    ...{ chainId: BigInt(CHAIN_ID), fork: 'osaka', parentHash: ZERO, prevRandao: ZERO, number: 1n, timestamp: 12n },
+    ...{ coinbase: addressOf(coinbaseKey), gasLimit, baseFee: 10n ** 9n, blobBaseFee: 1n },
+  }
+  const terms = {
+    sort,
+    funders: [],
+    order_ms: Infinity,
+    subsidy_eth: 10n ** 15n,
+    margin_percent: 0,
+    feeRecipient: FEE_RECIPIENT,
+    maxBlobs: 9,
+  }
+  return Workshop.open(
+    { ...terms, env, coinbaseKey, parentBeaconBlockRoot: ZERO },
+    { peek, load: async (key) => peek(key) },
+    [executor],
+  )
+}
+
+export const buildFrom = (workshop, added, removed = []) =>
+  workshop.build({ added, removed, budgetMs: Infinity, mustBid: true })
