@@ -1,7 +1,9 @@
 // `npm run bench`, or `npm run bench -- bus` for one part.
 import { cpus } from 'node:os'
+import { benchBuilder } from './builder.js'
 import { benchBus } from './bus.js'
 import { benchHandshakes } from './handshakes.js'
+import { benchIntake } from './intake.js'
 import { benchNitro } from './nitro.js'
 import { benchPbs } from './pbs.js'
 import { benchPbsMemory } from './pbs-memory.js'
@@ -18,6 +20,8 @@ const benches = {
   start: benchStart,
   pbs: benchPbs,
   'pbs-memory': benchPbsMemory,
+  builder: benchBuilder,
+  intake: benchIntake,
 }
 const chosen = process.argv.slice(2)
 const unknown = chosen.find((name) => !(name in benches))

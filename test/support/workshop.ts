@@ -26,9 +26,9 @@ export function newPool(limits) {
   return { pool, intake: new Intake({ chainId: BigInt(CHAIN_ID), pool, head: () => ({ number: 0n, fork: 'osaka' }) }) }
 }
 
-/** Block 1 of a chain on which every account is rich, and every storage slot holds `stored`. */
-export function openWorkshop({ gasLimit = 60_000_000n, sort = 'profit', stored = 0n } = {}) {
-  const peek = (key) => (key.length > 42 ? stored : (contracts.get(key) ?? RICH))
+/** Block 1 of a chain on which every account is rich. */
+export function openWorkshop({ gasLimit = 60_000_000n, sort = 'profit', storage = (_key) => 0n } = {}) {
+  const peek = (key) => (key.length > 42 ? storage(key) : (contracts.get(key) ?? RICH))
   const env = {
     ...{ chainId: BigInt(CHAIN_ID), fork: 'osaka', parentHash: ZERO, prevRandao: ZERO, number: 1n, timestamp: 12n },
     ...{ coinbase: addressOf(coinbaseKey), gasLimit, baseFee: 10n ** 9n, blobBaseFee: 1n },

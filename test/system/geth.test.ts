@@ -111,7 +111,7 @@ describe.skipIf(!GETH_BIN)('geth', { timeout: 600_000 }, () => {
     await net.propose()
     await eventually(() => expect(net.logs.some(({ data }) => data?.code === 'NODE_UNAVAILABLE')).toBe(true))
     await net.geth.start()
-    for (const block of net.heads) await net.geth.adopt(block)
+    for (const block of net.heads) await net.geth.adopt(block, block === net.heads.at(-1))
     net.isDown = false
     expect((await net.nextBlock()).hash).toBe((await net.gethNode.getBlock()).hash)
   })

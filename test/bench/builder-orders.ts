@@ -1,0 +1,23 @@
+import { toBytes, toHex } from 'viem'
+import { keccak } from '../../modules/ethereum/crypto.js'
+import { signTransaction } from '../../modules/ethereum/transactions.js'
+import { addressAt, token } from '../support/orders.js'
+import { CHAIN_ID } from '../support/workshop.js'
+
+export const KINDS = {
+  transfers: (to) => ({ to, value: 1n, data: new Uint8Array(), gasLimit: 21_000n }),
+  'ERC-20 transfers': (recipient) => {
+    const { to, data } = token('transfer', recipient, 1n)
+    return { to, value: 0n, data: toBytes(data), gasLimit: 60_000n }
+  },
+}
+
+/** Each from its own sender to its own recipient. */
+export function makeTransactions(count: number, kind = KINDS.transfers, first = 0) {
+  return Array.from({ length: count }, (_, index) => {
+    const at = first + index
+    const fields = { ...kind(addressAt(0x100000 + at)), nonce: 0n, maxFee: 10n ** 11n, maxTip: 10n ** 9n + BigInt(at) }
+    const { raw, from } = signTransaction(fields, BigInt(CHAIN_ID), keccak(toBytes(at)))
+    return { raw: toHex(raw), from }
+  })
+}
