@@ -4,9 +4,10 @@ import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import { createBlock } from '@ethereumjs/block'
 import { createCustomCommon, Hardfork, Mainnet } from '@ethereumjs/common'
+import { Caches, MerkleStateManager } from '@ethereumjs/statemanager'
 import { createTxFromRLP } from '@ethereumjs/tx'
 import { Account, createAddressFromString } from '@ethereumjs/util'
-import { buildBlock, createVM } from '@ethereumjs/vm'
+import { createVM, runTx } from '@ethereumjs/vm'
 import { startDevnet } from 'redoubt/devnet'
 import { concat, keccak256, pad, toBytes, toHex } from 'viem'
 import { readTransaction } from '../../modules/builder/orders/bundle.js'
@@ -16,7 +17,7 @@ import { buildFrom, CHAIN_ID, newPool, openWorkshop } from '../support/workshop.
 import { KINDS, makeTransactions } from './builder-orders.js'
 import { median, type Row } from './measure.js'
 
-const ROUNDS = 5
+const ROUNDS = 3
 const RICH = 10n ** 24n
 const ZERO = toHex(0, { size: 32 })
 const balanceSlot = (holder) => keccak256(concat([pad(holder), ZERO]))
@@ -24,6 +25,8 @@ const balanceSlot = (holder) => keccak256(concat([pad(holder), ZERO]))
 setFlagsFromString('--expose-gc')
 const collect = runInNewContext('gc')
 const heldBytes = (): number => {
+  // Buffers are freed only by the pass after the one that finds them dead.
+  collect()
   collect()
   const { heapUsed, arrayBuffers } = process.memoryUsage()
   return heapUsed + arrayBuffers
@@ -40,9 +43,10 @@ async function ours(list) {
   return { ms, bytes: heldBytes() - before, gas: block.transactions.at(-2).gas, kept: [pool, workshop] }
 }
 
+/** By `runTx`. Its own block builder copies the whole block for each transaction, and is many times slower. */
 async function ethereumjs(list) {
   const common = createCustomCommon({ chainId: CHAIN_ID }, Mainnet, { hardfork: Hardfork.Shanghai })
-  const vm = await createVM({ common })
+  const vm = await createVM({ common, stateManager: new MerkleStateManager({ common, caches: new Caches() }) })
   const token = createAddressFromString(TOKEN)
   await vm.stateManager.checkpoint()
   await vm.stateManager.putCode(token, toBytes(ALLOC[TOKEN].code))
@@ -51,11 +55,12 @@ async function ethereumjs(list) {
     await vm.stateManager.putStorage(token, toBytes(balanceSlot(from)), toBytes(RICH))
   }
   await vm.stateManager.commit()
-  const parentBlock = createBlock({ header: { gasLimit: 60_000_000n, baseFeePerGas: 10n ** 9n } }, { common })
+  const block = createBlock({ header: { gasLimit: 60_000_000n, baseFeePerGas: 10n ** 9n } }, { common })
   const began = performance.now()
-  const builder = await buildBlock(vm, { parentBlock })
-  for (const { raw } of list) await builder.addTransaction(createTxFromRLP(toBytes(raw), { common }))
-  return { ms: performance.now() - began, gas: builder.gasUsed }
+  let gas = 0n
+  for (const { raw } of list)
+    gas += (await runTx(vm, { block, tx: createTxFromRLP(toBytes(raw), { common }) })).totalGasSpent
+  return { ms: performance.now() - began, gas }
 }
 
 async function gethFor(list) {
@@ -126,15 +131,15 @@ export async function benchBuilder(): Promise<Row[]> {
       })
     }
   }
-  const pool = makeTransactions(30_000)
-  const [small, large] = await inTurns([() => ours(pool.slice(0, 3000)), () => ours(pool)])
+  const pool = makeTransactions(20_000)
+  const [small, large] = await inTurns([() => ours(pool.slice(0, 2000)), () => ours(pool)])
   for (const [what, field, unit, scale] of [
     ['time', 'ms', 'ms', 1],
     ['memory', 'bytes', 'MB', 1e6],
   ] as const) {
     const [ours, baseline] = [large, small].map((each) => `${(each[field] / scale).toFixed(0)} ${unit}`)
     rows.push({
-      name: `A pool of 30,000 against 3,000: ${what}`,
+      name: `A pool of 20,000 against 2,000: ${what}`,
       ours,
       baseline,
       ratio: large[field] / small[field],

@@ -8,8 +8,8 @@ import { addressOf, keccak, sign } from '../../modules/ethereum/crypto.js'
 import { makeTransactions } from './builder-orders.js'
 import { median, type Row } from './measure.js'
 
-const ROUNDS = 7
-const TRANSACTIONS = 4000
+const ROUNDS = 5
+const TRANSACTIONS = 2000
 const CONNECTIONS = 16
 const key = keccak(toBytes('searcher'))
 
@@ -40,7 +40,7 @@ export async function benchIntake(): Promise<Row[]> {
   const client = new Pool(devnet.endpoints['builder.orders'], { connections: CONNECTIONS })
   const rows: Row[] = []
   let made = 0
-  for (const size of [1, 4]) {
+  for (const size of [1, 4, 20]) {
     const [rates, raw] = [[], []]
     for (let round = 0; round < ROUNDS; round++) {
       const list = makeTransactions(TRANSACTIONS, undefined, made++ * TRANSACTIONS)

@@ -103,8 +103,8 @@ export function readTransactions(list: readonly unknown[]): Decoded[] {
 export function readBundle(param: unknown): Bundle {
   const given = readParam(bundleSchema, param)
   const version = given.version ?? 'v2'
-  const later = Object.keys(V2_FIELDS).find((name) => [Object(given)[name] ?? []].flat().length > 0)
-  if (version === 'v1' && later) throw invalid(later, 'needs version v2')
+  const later = version === 'v1' && Object.keys(V2_FIELDS).find((name) => [Object(given)[name] ?? []].flat().length > 0)
+  if (later) throw invalid(later, 'needs version v2')
   const decoded = readTransactions(given.txs ?? [])
   const replacementUuid = given.uuid ?? given.replacementUuid
   if (decoded.length === 0 && !replacementUuid)
@@ -127,5 +127,10 @@ export function readBundle(param: unknown): Bundle {
   const replacement = replacementUuid
     ? { uuid: replacementUuid, nonce: given.replacementNonce ?? undefined }
     : undefined
-  return { ...terms, uuid: bundleUuid(terms), decoded, replacement, signingAddress: given.signingAddress ?? undefined }
+  return Object.assign(terms, {
+    uuid: bundleUuid(terms),
+    decoded,
+    replacement,
+    signingAddress: given.signingAddress ?? undefined,
+  })
 }

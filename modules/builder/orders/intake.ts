@@ -87,7 +87,11 @@ export class Intake {
     const { transactions, wrapped } = await this.#prepare(decoded, signer, (at) => `txs[${at}]`, bundle)
     const order: Order = {
       id: digest('sha256', [signer, uuid, block, minTimestamp, maxTimestamp, replacement?.uuid].join()),
-      ...{ transactions, firstBlock: block, lastBlock: block, minTimestamp, maxTimestamp },
+      transactions,
+      firstBlock: block,
+      lastBlock: block,
+      minTimestamp,
+      maxTimestamp,
       refund: refund && { percent: BigInt(refund.percent), recipient: refund.recipient, index },
     }
     pool.add({ order, owner: signer, hash: bundle.bundleHash, uuid, replacement, wrapped })
@@ -114,15 +118,15 @@ export class Intake {
         prepared.wrapped.set(hash, withSidecar(transaction, checked))
       }
       // Copies, since a view would keep its whole buffer alive, and take it along to the engine.
-      const raw = new Uint8Array(transaction.raw)
-      const flags = { mayRevert: reverting.includes(hash), mayDrop: dropping.includes(hash) }
-      prepared.transactions.push({
-        ...transaction,
-        raw,
+      const own = {
+        raw: new Uint8Array(transaction.raw),
         data: new Uint8Array(transaction.data),
-        ...flags,
+        mayRevert: reverting.includes(hash),
+        mayDrop: dropping.includes(hash),
         sidecarVersion: sidecar && version,
-      })
+      } as const
+      // On this path objects are extended, not spread, which costs a tenth of the intake's time in Node 20.
+      prepared.transactions.push(Object.assign(transaction, own))
     }
     return prepared
   }

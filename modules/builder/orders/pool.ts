@@ -107,7 +107,7 @@ export class Pool {
     if (replacement) this.#replace(owner, replacement, order.id)
     if (isKnown) return
     if (replaced) this.#remove(replaced, 'replaced')
-    const entry: Entry = { ...submitted, bytes, worth, note: { status: 'pending', uuid } }
+    const entry: Entry = { order, owner, hash, replacement, wrapped, bytes, worth, note: { status: 'pending', uuid } }
     this.#entries.set(order.id, entry)
     this.#notes.set(`${owner}/${hash}`, entry.note)
     this.#count(entry, 1)

@@ -11,7 +11,10 @@ export function requestSigner(header: string, body: Uint8Array): Hex {
     /^(0x[0-9a-f]{40}):0x([0-9a-f]{128})(0[01]|1[bc])$/.exec(header.trim().toLowerCase()) ?? []
   if (!digits) throw new RpcError(RPC_CODES.request, 'X-Flashbots-Signature: must be <address>:<signature of 65 bytes>')
   const digest = keccak(PREFIX, Buffer.from(toHex(keccak(body))))
-  const signer = recoverAddress(digest, { signature: Buffer.from(digits, 'hex'), parity: Number(`0x${v}`) % 27 })
+  const signer = recoverAddress(digest, {
+    signature: Buffer.from(digits, 'hex'),
+    parity: Number.parseInt(v as string, 16) % 27,
+  })
   if (signer && signer === address) return signer
   throw new RpcError(
     RPC_CODES.request,
