@@ -9,9 +9,9 @@ type Flags = OutputFlags & {
   readonly [name in 'blocks' | 'port' | 'slotSeconds' | 'chainId']?: string
 } & { readonly sandbox: boolean; readonly logLevel?: LogLevel }
 
-function whole(flag: string, text: string | undefined): number | undefined {
-  if (text !== undefined && !/^\d{1,15}$/.test(text))
-    throw new CodedError('USAGE', `${flag} is "${text}"; it must be a whole number.`)
+function whole(flag: string, text: string | undefined, least = 0): number | undefined {
+  if (text !== undefined && !(/^\d{1,15}$/.test(text) && Number(text) >= least))
+    throw new CodedError('USAGE', `${flag} is "${text}"; it must be a whole number, from ${least}.`)
   return text === undefined ? undefined : Number(text)
 }
 
@@ -19,8 +19,8 @@ export async function dev(flags: Flags): Promise<void> {
   let left = whole('--blocks', flags.blocks) ?? Infinity
   const signal = untilSignal()
   const devnet = await startDevnet({
-    ...{ port: whole('--port', flags.port), slotSeconds: whole('--slot-seconds', flags.slotSeconds) },
-    ...{ chainId: whole('--chain-id', flags.chainId), sandbox: flags.sandbox, logLevel: flags.logLevel },
+    ...{ port: whole('--port', flags.port), slotSeconds: whole('--slot-seconds', flags.slotSeconds, 1) },
+    ...{ chainId: whole('--chain-id', flags.chainId, 1), sandbox: flags.sandbox, logLevel: flags.logLevel },
   })
   const { workloadId, trustRoot, endpoints, chainId, contracts, accounts } = devnet
   const blocks = devnet.blocks()

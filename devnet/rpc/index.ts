@@ -164,6 +164,9 @@ export function createRpc(chain: Chain, mempool: Mempool, onFailure: (error: unk
       await mempool.add(decoded)
       return decoded.transaction.hash
     },
+    eth_sendBundle() {
+      throw new RpcError(RPC_CODES.method, 'This is the node. Bundles go to the endpoint builder.orders')
+    },
     testing_buildBlockV1: (params) => buildBlock(chain, params),
   }
   const handle = rpcHandler({ methods, limits: LIMITS, identify: () => undefined, onFailure })

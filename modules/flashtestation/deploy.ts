@@ -43,6 +43,8 @@ export async function deployContracts({
       `There is no contract at ${verifier}. Give the address of this chain's DCAP verifier.`,
     )
   }
+  if ((await askNode(client.getBalance(account))) === 0n)
+    throw new CodedError('DEPLOY_FAILED', `The deployer ${account.address} has no ETH. Fund it.`)
   const wallet = createWalletClient({ account, transport: custom(client) })
   const deploy = async (name: string, data: Hex): Promise<Hex> => {
     const hash = await askNode(wallet.sendTransaction({ data, chain: null }))

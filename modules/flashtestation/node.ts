@@ -18,10 +18,12 @@ export function clientFor(rpcUrl: string): PublicClient {
 export function askNode<Result>(request: Promise<Result>): Promise<Result> {
   return request.catch((error: unknown) => {
     if (error instanceof CodedError) throw error
-    const { details, shortMessage, message } = Object(error)
-    throw new CodedError(
-      'NODE_FAILED',
-      `The node did not give what was asked: ${String(details ?? shortMessage ?? message).slice(0, 300)}`,
-    )
+    const { details, shortMessage, message, url, status } = Object(error)
+    let cause = Object(error)
+    while (cause.cause) cause = cause.cause
+    const node = url ? `The node at ${new URL(url).host}` : 'The node'
+    const hint = status ? ` (HTTP ${status})` : typeof cause.code === 'string' ? ` (${cause.code})` : ''
+    const said = String(details ?? shortMessage ?? message).slice(0, 300)
+    throw new CodedError('NODE_FAILED', `${node} did not give what was asked: ${said}${hint}`)
   })
 }

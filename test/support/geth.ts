@@ -66,10 +66,7 @@ export async function startGeth(program, genesis) {
     ...{ call, start, stop },
     urls: { http: `http://127.0.0.1:${port}`, ws: `ws://127.0.0.1:${port}`, ipc: `unix:${join(folder, 'geth.ipc')}` },
     /** Hands it a block as a beacon node does, makes that the head, and gives its verdict. */
-    async adopt(
-      { envelope: { executionPayload, executionRequests }, blobHashes, parentBeaconBlockRoot, hash },
-      isHead = true,
-    ) {
+    async adopt({ envelope: { executionPayload, executionRequests }, blobHashes, parentBeaconBlockRoot, hash }) {
       const verdict = await engine(
         'engine_newPayloadV4',
         executionPayload,
@@ -78,12 +75,12 @@ export async function startGeth(program, genesis) {
         executionRequests,
       )
       const none = `0x${'0'.repeat(64)}`
-      if (isHead)
-        await engine(
-          'engine_forkchoiceUpdatedV3',
-          { headBlockHash: hash, safeBlockHash: none, finalizedBlockHash: none },
-          null,
-        )
+
+      await engine(
+        'engine_forkchoiceUpdatedV3',
+        { headBlockHash: hash, safeBlockHash: none, finalizedBlockHash: none },
+        null,
+      )
       return verdict
     },
     close: () => stop('SIGKILL').then(() => removeFolder(folder)),

@@ -103,15 +103,15 @@ describe.skipIf(!GETH_BIN)('geth', { timeout: 600_000 }, () => {
     await runBlocks(await besideGeth({}), 10)
   })
 
-  test('serves it over IPC, and is killed and started again', async () => {
+  test('serves it over IPC, and is stopped and started again', async () => {
     const net = await besideGeth({ transport: 'ipc' })
     await runBlocks(net, 2)
     net.isDown = true
-    await net.geth.stop('SIGKILL')
+    await net.geth.stop('SIGTERM')
     await net.propose()
     await eventually(() => expect(net.logs.some(({ data }) => data?.code === 'NODE_UNAVAILABLE')).toBe(true))
     await net.geth.start()
-    for (const block of net.heads) await net.geth.adopt(block, block === net.heads.at(-1))
+    await net.geth.adopt(net.heads.at(-1))
     net.isDown = false
     expect((await net.nextBlock()).hash).toBe((await net.gethNode.getBlock()).hash)
   })

@@ -162,7 +162,7 @@ export class Pool {
         const reason =
           note.status === 'bid'
             ? 'it was in our bid, but the proposer took another block'
-            : (note.reason ?? 'no block was built in time')
+            : (note.reason ?? 'it was not tried before the block was proposed')
         Object.assign(note, { status: 'missed', reason, blockNumber: toQuantity(order.lastBlock) })
       } else if (note.status === 'bid') note.status = 'pending'
       if (order.lastBlock + REORG_BLOCKS <= number) this.#remove(entry, note.status)

@@ -1,10 +1,12 @@
 import { createRequire } from 'node:module'
+import { join } from 'node:path'
 import { blockContentHash, verifyBlock, verifyBlocks } from 'redoubt/flashtestation'
-import { keccak256 } from 'viem'
+import { keccak256, parseAbiItem, slice } from 'viem'
 import { afterAll, expect, test } from 'vitest'
 import { redoubt } from '../../support/commands.js'
 import { openDevnet } from '../../support/devnet.js'
 import { failureOf } from '../../support/enclaves.js'
+import { folderWith } from '../../support/folders.js'
 import { TOOLBOX, toolbox } from '../../support/orders.js'
 
 const net = await openDevnet({ chainId: 1301 })
@@ -35,6 +37,26 @@ test('a block verifies by number, hash or tag, under the preset policy', async (
   }
 })
 
+test('a measurements file can name the workload', async () => {
+  const [{ args }] = await node.getLogs({
+    event: parseAbiItem('event TEEServiceRegistered(address indexed tee, bytes quote, bool existed)'),
+    fromBlock: 0n,
+  })
+  const at = (offset, length = 48) => slice(args.quote, 48 + offset, 48 + offset + length)
+  const registers = {
+    tdAttributes: at(120, 8),
+    xfam: at(128, 8),
+    mrtd: at(136),
+    mrConfigId: at(184),
+    rtmr0: at(328),
+    rtmr1: at(376),
+    rtmr2: at(424),
+    rtmr3: at(472),
+  }
+  const file = join(folderWith({ 'm.json': JSON.stringify(registers) }), 'm.json')
+  expect((await verify(first.number, '--measurements', file)).json()).toMatchObject({ ok: true, workloadId })
+})
+
 test("Uniswap's SDK verifies it too", async () => {
   const { verifyFlashtestationInBlock } = createRequire(import.meta.url)('@uniswap/flashtestations-sdk')
   const ask = (id) => verifyFlashtestationInBlock(id, first.number, { chainId: 1301, rpcUrl })
@@ -60,6 +82,7 @@ test.each([
   [{ block: 'newest' }, 'OPTION_INVALID', /give a number, a hash or one of/],
   [{ block: 9999 }, 'BLOCK_UNKNOWN', /has no block 9999/],
   [{ workloadId: '0x12' }, 'OPTION_INVALID', /32 bytes/],
+  [{ rpcUrl: `${net.endpoints.relay}/token` }, 'NODE_FAILED', /^The node at 127.0.0.1:\d+ did not.*HTTP 404/],
   [{ workloadId: [] }, 'OPTION_INVALID', /Name the workload/],
 ])('%j is an error', async ({ block = 'latest', ...options }, code, message) => {
   expect(await failureOf(verifyBlock(block, { rpcUrl, workloadId, ...options }))).toMatchObject({
