@@ -1,7 +1,9 @@
 import { randomUUID } from 'node:crypto'
-import { keccak256, parseEther, parseGwei, toHex } from 'viem'
+import { keccak256, parseEther, parseGwei, toBytes, toHex } from 'viem'
 import { privateKeyToAccount } from 'viem/accounts'
 import { afterAll, describe, expect, test } from 'vitest'
+import { checkSidecar } from '../../../modules/ethereum/kzg.js'
+import { decodeTransaction, withSidecar } from '../../../modules/ethereum/transactions.js'
 import { bootDevnet, gainOf, openDevnet } from '../../support/devnet.js'
 import { eventually, failureOf } from '../../support/enclaves.js'
 import { addressAt, blobOf, TOOLBOX, toolbox } from '../../support/orders.js'
@@ -143,6 +145,12 @@ describe('a lone transaction', () => {
     )
     expect(block.blobHashes).toHaveLength(1)
     expect(await node.getCode(dan)).toBe(`0xef0100${TOOLBOX.slice(2)}`)
+  })
+
+  test("lands with a sidecar of Osaka's form too", async () => {
+    const { transaction, sidecar } = decodeTransaction(toBytes(await tx(cat, blobOf('cells'))))
+    const order = await sendRaw(cat, toHex(withSidecar(transaction, await checkSidecar(sidecar, 1))))
+    expect((await nextBlock(order)).blobHashes).toEqual(transaction.blobHashes)
   })
 
   test('is tried for five blocks', async () => {
