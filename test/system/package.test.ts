@@ -43,13 +43,19 @@ test.each(['npm pack', 'a git URL'])(
       modules: [{ name: 'da' }, { name: 'signer' }],
     })
 
+    expect(await redoubt(['dev', '--port', '0', '--blocks', '1'], installed)).toMatchObject({ code: 0 })
+
     writeFileSync(
       join(cwd, 'use.ts'),
       `import { startEnclave } from 'redoubt'
       import { verifyEvidence } from 'redoubt/attestation'
+      import { startDevnet } from 'redoubt/devnet'
+      import { verifyBlock } from 'redoubt/flashtestation'
       const url: string = (await startEnclave({ name: 'x', control: { listen: '' } })).endpoints.control
       // @ts-expect-error The types are real, not any.
-      await verifyEvidence(url)`,
+      await verifyEvidence(url, { workloadId: 5 })
+      // @ts-expect-error
+      await verifyBlock('latest', { rpcUrl: (await startDevnet()).chainId })`,
     )
     const flags = [
       '--noEmit',
