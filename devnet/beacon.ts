@@ -1,4 +1,5 @@
 // The devnet's consensus, as far as builders and sidecars see it: slots, their attributes, and the blocks' roots.
+
 import { hash } from 'node:crypto'
 import type { RequestListener, ServerResponse } from 'node:http'
 import { SecretKey } from '@chainsafe/blst'
@@ -7,13 +8,12 @@ import type { Hex } from 'redoubt/module'
 import { BUILDER_FORKS, type BuilderFork } from '../modules/ethereum/builder-types.js'
 import type { Network } from '../modules/ethereum/chains.js'
 import { forksAt } from '../modules/ethereum/forks.js'
-import { fromHex, toHex, toQuantity } from '../modules/ethereum/hex.js'
+import { fromHex, toHex, toQuantity, ZERO_HASH } from '../modules/ethereum/hex.js'
 import { type EngineAttributes, toEngineWithdrawal } from '../modules/ethereum/payloads.js'
 import { signingRoot } from '../modules/ethereum/signing.js'
 import { slotTime } from '../modules/ethereum/slot-clock.js'
 import { ROLES } from './accounts.js'
 import type { ChainBlock } from './chain.js'
-import { ZERO_HASH } from './genesis.js'
 
 const VALIDATORS = 4
 /** The devnet has no beacon state, so its blocks are signed under a domain of the proposer type and a made-up fork. */

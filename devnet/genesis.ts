@@ -1,12 +1,12 @@
 // The devnet's first state, in the form of geth's genesis file.
+
 import { readFileSync } from 'node:fs'
 import type { Hex } from 'redoubt/module'
-import { encodeFunctionData } from 'viem'
 import type { ExecutionFork } from '../modules/ethereum/evm/execution-forks.js'
 import { type BlockEnv, Executor } from '../modules/ethereum/evm/executor.js'
 import { type Account, ADDRESS_LENGTH, NO_ACCOUNT, State } from '../modules/ethereum/evm/state.js'
-import { fromHex, toBytes, toHex, toQuantity } from '../modules/ethereum/hex.js'
-import { policyAbi, registryAbi } from '../modules/flashtestation/abi.js'
+import { fromHex, toBytes, toHex, toQuantity, ZERO_HASH } from '../modules/ethereum/hex.js'
+import { initializing, policyAbi, registryAbi } from '../modules/flashtestation/abi.js'
 import { creationCode } from '../modules/flashtestation/artifacts.js'
 import { POLICY_ADDRESSES } from '../modules/flashtestation/networks.js'
 import { ACCOUNTS, ROLES } from './accounts.js'
@@ -14,7 +14,6 @@ import { ACCOUNTS, ROLES } from './accounts.js'
 export const GAS_LIMIT = 60_000_000n
 export const BLOBS = { target: 6, max: 9, baseFeeUpdateFraction: 5_007_716 } as const
 export const DEPOSIT_CONTRACT = '0x00000000219ab540356cbb839cbe05303d7705fa'
-export const ZERO_HASH: Hex = `0x${'0'.repeat(64)}`
 
 const FUNDS = 10_000n * 10n ** 18n
 const FIRST_BASE_FEE = 10n ** 9n
@@ -111,11 +110,7 @@ async function deployContracts({
     return outcome.created
   }
   const behindProxy = async (name: string, abi: typeof registryAbi | typeof policyAbi, next: Hex): Promise<Hex> =>
-    create(
-      'ERC1967Proxy',
-      await create(name),
-      encodeFunctionData({ abi, functionName: 'initialize', args: [owner, next] }),
-    )
+    create('ERC1967Proxy', await create(name), initializing(abi, owner, next))
   const verifier = await create(
     'SimulatorVerifier',
     toHex(attestationKey.subarray(0, 32)),

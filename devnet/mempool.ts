@@ -1,5 +1,7 @@
 // Transactions that were sent to the devnet's node in the open.
+
 import type { Hex } from 'redoubt/module'
+import { SIDECAR_VERSIONS } from '../modules/ethereum/evm/execution-forks.js'
 import type { Executor } from '../modules/ethereum/evm/executor.js'
 import { staticProblem } from '../modules/ethereum/evm/intrinsic-gas.js'
 import { type Account, State } from '../modules/ethereum/evm/state.js'
@@ -45,7 +47,7 @@ export class Mempool {
     const problem =
       chainId === this.#chain.id ? staticProblem(transaction, this.#chain.fork) : `is for chain ${chainId}`
     if (problem) throw refuse(`the transaction ${problem}`)
-    const sidecar = given && (await checkSidecar(given, this.#chain.fork === 'prague' ? 0 : 1))
+    const sidecar = given && (await checkSidecar(given, SIDECAR_VERSIONS[this.#chain.fork]))
     if (blobHashes && !sidecar) throw refuse('the transaction lacks a valid sidecar')
     const account = await this.#account(from)
     const former = this.#pending.get(`${from}/${nonce}`)?.transaction

@@ -1,10 +1,11 @@
 // `eth_call` and `eth_estimateGas`.
+
 import * as z from 'zod'
 import { Executor, type Outcome, type Receipt } from '../../modules/ethereum/evm/executor.js'
 import { OSAKA_LIMITS } from '../../modules/ethereum/evm/intrinsic-gas.js'
 import { revertReason } from '../../modules/ethereum/evm/revert-reason.js'
 import { NO_CODE, State } from '../../modules/ethereum/evm/state.js'
-import { fromHex, hexOf, toHex, toQuantity } from '../../modules/ethereum/hex.js'
+import { fromHex, hexOf, toHex, toQuantity, ZERO_ADDRESS } from '../../modules/ethereum/hex.js'
 import { RPC_CODES, RpcError, readParam } from '../../modules/ethereum/json-rpc/server.js'
 import { recoverAuthority } from '../../modules/ethereum/transactions.js'
 import type { Chain } from '../chain.js'
@@ -54,7 +55,7 @@ export function callMethods(chain: Chain): Methods {
     const block = requireBlock(chain, name)
     const env = { ...chain.envOf(block), baseFee: 0n, blobBaseFee: 0n }
     const executor = idle.pop() ?? (await Executor.create(chain.id, chain.fork))
-    const from = call.from ?? `0x${'0'.repeat(40)}`
+    const from = call.from ?? ZERO_ADDRESS
     const run = async (gasLimit: bigint): Promise<Outcome> => {
       const state = new State(chain.stateAfter(block))
       const sender = await state.account(from)

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, type Context, defineModule, type Hex } from 'redoubt/module'
 import { followAttributes, type SlotAttributes } from '../ethereum/beacon-events.js'
 import { addressOf } from '../ethereum/crypto.js'
+import { ZERO_ADDRESS } from '../ethereum/hex.js'
 import { JsonClient, reasonOf } from '../ethereum/http/json-client.js'
 import { NodeClient } from '../ethereum/json-rpc/client.js'
 import { readPrivateKey } from '../ethereum/private-key.js'
@@ -13,10 +14,10 @@ import { type Engine, startEngine } from './engine/engine.js'
 import { NodeState } from './engine/node-state.js'
 import { createMetrics } from './metrics.js'
 import { createOrdersApi } from './orders/api.js'
+import { EngineQueue } from './orders/engine-queue.js'
 import { Intake } from './orders/intake.js'
 import { followMempool } from './orders/mempool.js'
 import { Pool } from './orders/pool.js'
-import { Simulations } from './orders/simulations.js'
 import { type Settings, settingsSchema } from './settings.js'
 
 const RETRY_MS = 1000
@@ -93,14 +94,14 @@ async function start(context: Context<Settings>): Promise<void> {
   }
   await meetNode(parts)
 
-  const coinbase = (): Hex => (coinbaseKey ? addressOf(coinbaseKey) : `0x${'0'.repeat(40)}`)
-  const simulations = new Simulations({ view, startEngine: newEngine, coinbase })
-  const sidecars = new Simulations({ view, startEngine: newEngine, coinbase })
+  const coinbase = (): Hex => (coinbaseKey ? addressOf(coinbaseKey) : ZERO_ADDRESS)
+  const simulations = { view, queue: new EngineQueue(newEngine), coinbase }
+  const sidecars = new EngineQueue(newEngine)
   const intake = new Intake({
     chainId: settings.chain.id,
     pool,
     head: () => view.head,
-    checkSidecar: sidecars.checkSidecar.bind(sidecars),
+    checkSidecar: (owner, sidecar, version) => sidecars.run(owner, (engine) => engine.checkSidecar(sidecar, version)),
   })
   followSlots(parts, client)
   if (settings.mempool) void followMempool(node, intake, log)

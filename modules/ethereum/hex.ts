@@ -1,6 +1,9 @@
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 
+export const ZERO_ADDRESS: Hex = `0x${'0'.repeat(40)}`
+export const ZERO_HASH: Hex = `0x${'0'.repeat(64)}`
+
 /** `length` bytes as 0x hex in either case, parsed to lower case. */
 export function hexOf(length: number): z.ZodType<Hex, string> {
   return z

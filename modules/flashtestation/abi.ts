@@ -1,6 +1,6 @@
 // The published interface of the registry and the policy, as far as this code uses it.
 import type { Hex } from 'redoubt/module'
-import { encodeAbiParameters, keccak256, parseAbi, parseAbiParameters } from 'viem'
+import { encodeAbiParameters, encodeFunctionData, keccak256, parseAbi, parseAbiParameters } from 'viem'
 
 export const PROOF_VERSION = 1
 
@@ -21,6 +21,11 @@ export const policyAbi = parseAbi([
   'function registry() view returns (address)',
   'event BlockBuilderProofVerified(address caller, bytes32 workloadId, uint8 version, bytes32 blockContentHash, string commitHash)',
 ])
+
+/** Call data for a proxy's creation. `next` is the registry's verifier, or the policy's registry. */
+export function initializing(abi: typeof registryAbi | typeof policyAbi, owner: Hex, next: Hex): Hex {
+  return encodeFunctionData({ abi, functionName: 'initialize', args: [owner, next] })
+}
 
 export type Deployment = { readonly chainId: bigint; readonly verifyingContract: Hex }
 

@@ -1,9 +1,9 @@
 import { CodedError, type Hex } from 'redoubt/attestation'
-import { createWalletClient, custom, encodeFunctionData, isAddress } from 'viem'
+import { createWalletClient, custom, isAddress } from 'viem'
 import { type PrivateKeyAccount, privateKeyToAccount } from 'viem/accounts'
 import { toHex } from '../ethereum/hex.js'
 import { readPrivateKey } from '../ethereum/private-key.js'
-import { policyAbi, registryAbi } from './abi.js'
+import { initializing, policyAbi, registryAbi } from './abi.js'
 import { creationCode } from './artifacts.js'
 import { askNode, clientFor } from './node.js'
 
@@ -58,16 +58,14 @@ export async function deployContracts({
     const implementation = await deploy(`${name}'s code`, creationCode(contract))
     return deploy(name, creationCode('ERC1967Proxy', implementation, initialize))
   }
-  const initializing = (abi: typeof registryAbi | typeof policyAbi, next: Hex): Hex =>
-    encodeFunctionData({ abi, functionName: 'initialize', args: [owner, next] })
   const registry = await behindProxy(
     'registry',
     'FlashtestationRegistry',
-    initializing(registryAbi, addressOf(verifier, 'verifier')),
+    initializing(registryAbi, owner, addressOf(verifier, 'verifier')),
   )
   return {
     registry,
-    policy: await behindProxy('policy', 'BlockBuilderPolicy', initializing(policyAbi, registry)),
+    policy: await behindProxy('policy', 'BlockBuilderPolicy', initializing(policyAbi, owner, registry)),
     owner,
   }
 }

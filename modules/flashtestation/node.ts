@@ -1,7 +1,9 @@
 // A verifier's or a deployer's node, outside any enclave.
+
 import { CodedError } from 'redoubt/attestation'
 import { createPublicClient, http, type PublicClient } from 'viem'
 import { parseUrl } from '../ethereum/setting-types.js'
+import { viemReason } from './viem-reason.js'
 
 export function clientFor(rpcUrl: string): PublicClient {
   if (!parseUrl(String(rpcUrl)))
@@ -14,16 +16,15 @@ export function clientFor(rpcUrl: string): PublicClient {
   })
 }
 
-/** viem's own message would quote the URL, which may hold a token. */
+/** Its error names the node by its host alone. */
 export function askNode<Result>(request: Promise<Result>): Promise<Result> {
   return request.catch((error: unknown) => {
     if (error instanceof CodedError) throw error
-    const { details, shortMessage, message, url, status } = Object(error)
+    const { url, status } = Object(error)
     let cause = Object(error)
     while (cause.cause) cause = cause.cause
     const node = url ? `The node at ${new URL(url).host}` : 'The node'
     const hint = status ? ` (HTTP ${status})` : typeof cause.code === 'string' ? ` (${cause.code})` : ''
-    const said = String(details ?? shortMessage ?? message).slice(0, 300)
-    throw new CodedError('NODE_FAILED', `${node} did not give what was asked: ${said}${hint}`)
+    throw new CodedError('NODE_FAILED', `${node} did not give what was asked: ${viemReason(error)}${hint}`)
   })
 }

@@ -1,4 +1,5 @@
 // Keeps the enclave's key registered: it looks, registers if need be, and looks again, for as long as the module runs.
+
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, type Context, type Hex } from 'redoubt/module'
 import { createPublicClient, custom, encodeFunctionData, type PublicClient } from 'viem'
@@ -8,6 +9,7 @@ import { NodeClient } from '../ethereum/json-rpc/client.js'
 import { policyAbi, registrationPermit, registryAbi } from './abi.js'
 import { FUNDING_SECRET } from './contract.js'
 import type { Settings } from './settings.js'
+import { viemReason } from './viem-reason.js'
 
 const BACK_OFF = { firstMs: 250, longestMs: 60_000 } as const
 const PERMIT_SECONDS = 3600n
@@ -73,11 +75,7 @@ export class Registration {
         const pauseMs = Math.round(
           Math.min(BACK_OFF.longestMs, BACK_OFF.firstMs * 2 ** failures++) * (0.5 + Math.random() / 2),
         )
-        const { details, shortMessage, message } = Object(error)
-        log.warn(
-          `The registration could not be checked or sent: ${String(details ?? shortMessage ?? message).slice(0, 300)}`,
-          { pauseMs },
-        )
+        log.warn(`The registration could not be checked or sent: ${viemReason(error)}`, { pauseMs })
         await sleep(this.problem === undefined ? Math.min(pauseMs, settings.check_seconds * 1000) : pauseMs)
       }
     }

@@ -1,14 +1,15 @@
 // getHeader through Redoubt and through the peers that MEV_BOOST_BIN and COMMIT_BOOST_PBS_BIN name, on the same relays.
+
 import { type ChildProcess, fork, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { Agent, get } from 'node:http'
-import { createServer } from 'node:net'
 import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { stringify } from 'smol-toml'
 import { GENESIS_FORK_VERSION, PARENT_HASH, PROPOSER, SLOTS } from '../support/builder-messages.js'
+import { freePort } from '../support/free-port.js'
 import { makeFolder, ROOT, removeFolder } from '../support/scratch.js'
 import { median, percentile, type Row } from './measure.js'
 
@@ -47,10 +48,7 @@ const PEERS = [
 
 /** Resolves once the status route answers, over the connection that the bids then use, as with a beacon node. */
 async function start(launch: (setup: Setup) => ChildProcess, setup: Omit<Setup, 'port'>): Promise<Sidecar> {
-  const spare = createServer()
-  await once(spare.listen(0, '127.0.0.1'), 'listening')
-  const { port } = spare.address()
-  await once(spare.close(), 'close')
+  const port = await freePort()
   const child = launch({ ...setup, port })
   const exited = once(child, 'exit')
   const agent = new Agent({ keepAlive: true })

@@ -1,24 +1,17 @@
 // geth on loopback, with no peers, no discovery and no listener for either.
+
 import { type ChildProcess, execFile, spawn } from 'node:child_process'
 import { createHmac, randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
-import { createServer } from 'node:net'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { promisify } from 'node:util'
 import { makeFolder, removeFolder } from './folders.js'
+import { freePort } from './free-port.js'
 
 const OFFLINE =
   '[Node.P2P]\nMaxPeers = 0\nNoDiscovery = true\nNoDial = true\nListenAddr = ""\nBootstrapNodes = []\nBootstrapNodesV5 = []\n'
-
-async function freePort() {
-  const spare = createServer().listen(0, '127.0.0.1')
-  await once(spare, 'listening')
-  const { port } = spare.address()
-  await once(spare.close(), 'close')
-  return port
-}
 
 export async function startGeth(program, genesis) {
   const folder = makeFolder()

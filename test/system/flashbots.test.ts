@@ -1,10 +1,11 @@
 // Flashbots' own programs on loopback, in their modes without hardware. None is asked to verify a quote, as that would
 // send it to Intel, and none is left to detect its platform, as that would send it to a metadata service.
+
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { createServer as createHttp2Server } from 'node:http2'
-import { type AddressInfo, connect, createServer as createTcpServer } from 'node:net'
+import { connect } from 'node:net'
 import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { describe, expect, onTestFinished, test } from 'vitest'
@@ -13,6 +14,7 @@ import { simulatedWorkloadId } from '../../attestation/simulator/tdx-simulator.j
 import { failure, LOG, simulated } from '../attestation/fixtures.js'
 import { listen, serve } from '../attestation/loopback.js'
 import { boot, eventually, manifestOf } from '../support/enclaves.js'
+import { freePort } from '../support/free-port.js'
 
 const { ATTESTED_TLS_PROXY_BIN = '', CVM_PROXY_DIR = '' } = process.env
 const { platform, attester, trust } = await simulated()
@@ -21,10 +23,7 @@ const RTMR3 = LOG.register.toString('hex')
 
 /** Starts a peer with an empty environment, and gives its address once it listens. */
 async function start(program: string, ...args: string[]): Promise<string> {
-  const spare = createTcpServer()
-  await once(spare.listen(0, '127.0.0.1'), 'listening')
-  const { port } = spare.address() as AddressInfo
-  await once(spare.close(), 'close')
+  const port = await freePort()
   const child = spawn(program, [...args, '--listen-addr', `127.0.0.1:${port}`], { env: {}, stdio: 'ignore' })
   onTestFinished(() => void child.kill('SIGKILL'))
   await once(child, 'spawn')

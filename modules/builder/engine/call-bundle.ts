@@ -1,7 +1,7 @@
 import type { BlockEnv, Executor } from '../../ethereum/evm/executor.js'
 import { revertReason } from '../../ethereum/evm/revert-reason.js'
 import type { State } from '../../ethereum/evm/state.js'
-import { toHex } from '../../ethereum/hex.js'
+import { toHex, ZERO_HASH } from '../../ethereum/hex.js'
 import type { Transaction } from '../../ethereum/transactions.js'
 import { LIMITS } from '../limits.js'
 
@@ -21,7 +21,7 @@ export async function callBundle(
   transactions: readonly Transaction[],
 ): Promise<CallOutcome> {
   const balance = async (): Promise<bigint> => (await state.account(env.coinbase)).balance
-  await executor.openBlock(state, env, `0x${'0'.repeat(64)}`)
+  await executor.openBlock(state, env, ZERO_HASH)
   const total = { gas: 0n, tips: 0n, paid: 0n }
   const deadline = performance.now() + LIMITS.callMs
   const results: object[] = []

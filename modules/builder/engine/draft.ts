@@ -1,5 +1,7 @@
 // A block in the making. An order goes in whole or leaves no trace.
+
 import type { Hex } from 'redoubt/module'
+import { SIDECAR_VERSIONS } from '../../ethereum/evm/execution-forks.js'
 import type { BlockEnv, Executor, Outcome, Receipt } from '../../ethereum/evm/executor.js'
 import { TRANSFER_GAS } from '../../ethereum/evm/intrinsic-gas.js'
 import { revertReason } from '../../ethereum/evm/revert-reason.js'
@@ -34,6 +36,8 @@ export type Placed = {
 
 export type Attempt = { readonly profit: bigint; readonly gas: bigint } | { readonly reason: string }
 export type Mark = { readonly state: number; readonly placed: number }
+
+type OwnCall = Pick<Unsigned, 'to' | 'value' | 'gasLimit'> & { readonly data?: Uint8Array }
 
 const NOTHING = new Uint8Array()
 
@@ -93,16 +97,13 @@ export class Draft {
   }
 
   /** Sends from the coinbase, with no tip. Gives the receipt, or why it is invalid. */
-  async addOwn(
-    call: Pick<Unsigned, 'to' | 'value' | 'gasLimit'> & { data?: Uint8Array },
-    order?: Order,
-  ): Promise<Outcome> {
+  async addOwn(call: OwnCall, order?: Order): Promise<Outcome> {
     const message = await this.#ownMessage(call)
     return this.#place(signTransaction(message, this.env.chainId, this.#slot.coinbaseKey), order)
   }
 
   /** How a call from the coinbase would run if it could pay for it. Nothing changes. */
-  async tryOwn(call: Pick<Unsigned, 'to' | 'value' | 'gasLimit'> & { data?: Uint8Array }): Promise<Outcome> {
+  async tryOwn(call: OwnCall): Promise<Outcome> {
     const mark = this.state.mark()
     await this.state.credit(this.env.coinbase, call.value + call.gasLimit * this.env.baseFee)
     const outcome = await this.#executor.run(this.state, this.env, await this.#ownMessage(call))
@@ -121,7 +122,7 @@ export class Draft {
     return 'invalid' in again || again.error ? LIMITS.paymentGas : gasLimit
   }
 
-  async #ownMessage(call: Pick<Unsigned, 'to' | 'value' | 'gasLimit'> & { data?: Uint8Array }): Promise<Message> {
+  async #ownMessage(call: OwnCall): Promise<Message> {
     const { coinbase, baseFee } = this.env
     const { nonce } = await this.state.account(coinbase)
     return { from: coinbase, nonce, maxFee: baseFee, maxTip: 0n, data: NOTHING, ...call }
@@ -184,7 +185,7 @@ export class Draft {
     if (transaction.gasLimit > this.gasLeft) return { invalid: 'does not fit in the gas that is left' }
     if (blobs > this.#slot.maxBlobs) return { invalid: `does not fit in the block's ${this.#slot.maxBlobs} blobs` }
     if (order && bytes > LIMITS.blockBytes) return { invalid: `does not fit in the block's ${LIMITS.blockBytes} bytes` }
-    if (transaction.blobHashes && transaction.sidecarVersion !== (this.env.fork === 'prague' ? 0 : 1)) {
+    if (transaction.blobHashes && transaction.sidecarVersion !== SIDECAR_VERSIONS[this.env.fork]) {
       return { invalid: 'has the sidecar of another fork; send it again' }
     }
     const receipt = await this.#run(transaction, deadline)

@@ -11,12 +11,12 @@ import { cancellationSchema, readBundle, readTransaction } from './bundle.js'
 import type { Intake } from './intake.js'
 import type { Pool } from './pool.js'
 import { requestSigner } from './request-signature.js'
-import type { Simulations } from './simulations.js'
+import { type SimulationParts, simulateBundle } from './simulations.js'
 
 export type ApiParts = {
   readonly intake: Intake
   readonly pool: Pool
-  readonly simulations: Simulations
+  readonly simulations: SimulationParts
   readonly metrics: BuilderMetrics
 }
 
@@ -43,7 +43,7 @@ export function createOrdersApi(
       readParam(cancellationSchema, param)
       return intake.addBundle(readBundle(param), signer)
     }),
-    eth_callBundle: signed((param, signer) => simulations.callBundle(param, signer)),
+    eth_callBundle: signed((param, signer) => simulateBundle(simulations, param, signer)),
     async eth_sendRawTransaction([param]) {
       const decoded = readTransaction(param, 'params[0]')
       await intake.addTransaction(decoded)

@@ -1,6 +1,8 @@
 // Holds what senders hand in to the chain's rules, and puts it in the pool.
+
 import { hash as digest } from 'node:crypto'
 import type { Hex } from 'redoubt/module'
+import { SIDECAR_VERSIONS } from '../../ethereum/evm/execution-forks.js'
 import { staticProblem } from '../../ethereum/evm/intrinsic-gas.js'
 import { RPC_CODES, RpcError } from '../../ethereum/json-rpc/server.js'
 import type { Sidecar } from '../../ethereum/kzg.js'
@@ -105,7 +107,7 @@ export class Intake {
   ): Promise<Prepared> {
     const head = this.#parts.head()
     const prepared: Prepared = { transactions: [], wrapped: new Map() }
-    const version = head.fork === 'prague' ? 0 : 1
+    const version = SIDECAR_VERSIONS[head.fork]
     for (const [at, decoded] of list.entries()) checkTransaction(decoded, fieldOf(at), this.#parts.chainId, head)
     for (const [at, { transaction, sidecar }] of list.entries()) {
       const { hash, blobHashes } = transaction

@@ -1,10 +1,11 @@
 // Runs transactions on flat state. ethereumjs runs the code. The steps around it are here, which lets a plain transfer
 // skip the EVM, and keeps the tip out of a transaction's trace, where every transaction would conflict with every other.
+
 import { createEVM, type EVM, type EVMRunCallOpts, type ExecResult } from '@ethereumjs/evm'
 import { Address } from '@ethereumjs/util'
 import type { Hex } from 'redoubt/module'
 import { BLOB_GAS, least, most } from '../fees.js'
-import { fromHex, toBytes, toHex } from '../hex.js'
+import { fromHex, toBytes, toHex, ZERO_ADDRESS } from '../hex.js'
 import type { Message } from '../transactions.js'
 import type { ExecutionFork } from './execution-forks.js'
 import { AUTHORIZATION_GAS, intrinsicGas, staticProblem } from './intrinsic-gas.js'
@@ -15,7 +16,6 @@ import { StateManager } from './state-manager.js'
 const SYSTEM = { address: '0xfffffffffffffffffffffffffffffffffffffffe', gas: 30_000_000n } as const
 const BEACON_ROOTS = '0x000f3df6d732807ef1319fb7b8bb8522d0beac02'
 const HISTORY = { address: '0x0000f90827f1c53a10cb7a02335b175320002935', slots: 8191n } as const
-const ZERO_ADDRESS = `0x${'0'.repeat(40)}`
 const NOTHING = new Uint8Array()
 
 /** The block that is being made. */

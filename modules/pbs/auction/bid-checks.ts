@@ -1,14 +1,14 @@
 // Whether a bid may win. The checks come in three steps, from the cheapest to the dearest.
+
 import { type PublicKey, Signature, verify } from '@chainsafe/blst'
 import type { Hex } from 'redoubt/module'
 import type { BuilderFork, SignedBid } from '../../ethereum/builder-types.js'
-import { toHex } from '../../ethereum/hex.js'
+import { toHex, ZERO_HASH } from '../../ethereum/hex.js'
 import { signingRoot } from '../../ethereum/signing.js'
 import type { Attributes } from '../beacon-node.js'
 import type { DropReason } from '../contract.js'
 import { LIMITS } from '../limits.js'
 
-const ZERO_HASH = `0x${'0'.repeat(64)}`
 const NO_TRANSACTIONS_ROOT = '0x7ffe241ea60187fdb0187bfa22de35d1f9bed7ab061d9401fd47e34a54fbede1'
 const GAS_LIMIT_STEP = 1024
 const LEAST_GAS_LIMIT = 5000
