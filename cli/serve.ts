@@ -18,6 +18,7 @@ export type ServeFlags = OutputFlags &
   CollateralFlags & {
     readonly quoteService?: string
     readonly tpm?: string
+    readonly parent?: string
     readonly platform?: PlatformName
     readonly state?: string
     readonly secrets?: string
@@ -30,11 +31,11 @@ export type SidecarFlags = { readonly operator?: string[]; readonly control?: st
 
 /** Runs until SIGTERM or SIGINT, and then drains. A second signal ends the host at once, and its modules with it. */
 export async function serve(manifest: string | Configure, flags: ServeFlags): Promise<void> {
-  const { platform, state, secrets, sandbox, logLevel, quoteService, tpm } = flags
+  const { platform, state, secrets, sandbox, logLevel, quoteService, tpm, parent } = flags
   const signal = untilSignal()
 
   const collateral = await readCollateralFlags(flags)
-  const options = { platform, state, secrets, sandbox, logLevel, quoteService, tpm, signal, ...collateral }
+  const options = { platform, state, secrets, sandbox, logLevel, quoteService, tpm, parent, signal, ...collateral }
   const starting = startEnclave(manifest, options)
   // The outcome is logged.
   process.on('SIGHUP', () => starting.then((enclave) => enclave.reload()).catch(() => {}))

@@ -1,5 +1,8 @@
 import type { Platform } from '../attestation/platform/platform.js'
 import type { Plan } from './measurement/plan.js'
+import type { Transport } from './network/transport.js'
+import type { Parent } from './parent/parent.js'
+import type { Volume } from './store/volume.js'
 import type { HostMetrics } from './telemetry/host-metrics.js'
 import type { Logger } from './telemetry/logger.js'
 
@@ -9,6 +12,10 @@ export type Boot = {
   /** Reads the configuration anew. */
   replan(): Promise<Plan>
   readonly platform: Platform | undefined
+  readonly parent: Parent | undefined
+  readonly transport: Transport
+  /** Where the stores lie, if not in the state folder. */
+  readonly volume: Volume | undefined
   readonly log: Logger
   readonly metrics: HostMetrics
   /** Adds a step to the shutdown. The last one added runs first. */

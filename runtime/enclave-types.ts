@@ -17,7 +17,12 @@ export type EnclaveOptions = PlatformOptions & {
   readonly secrets?: string | undefined
   /** On the platform `none`, reloads when a file of settings changes. */
   readonly watch?: boolean | undefined
-  /** Where JSON log lines go. Standard error unless given. */
+  /**
+   * Where `redoubt parent` listens: `vsock:CID:PORT` or `unix:PATH`. Ports, outbound connections, the store and the
+   * log then go through it. The start waits for it.
+   */
+  readonly parent?: string | undefined
+  /** Where JSON log lines go. Standard error, or the parent, unless given. */
   readonly log?: LogDestination | undefined
   readonly logLevel?: LogLevel | undefined
   /** Gives up a start that is still under way. It has no effect on a started enclave. */

@@ -11,6 +11,9 @@ import type { BuiltIns } from './manifest/modules.js'
 import { measure } from './measurement/measure.js'
 import { type Plan, planEnclave } from './measurement/plan.js'
 import { openListeners } from './network/open-listeners.js'
+import { directTransport } from './network/transport.js'
+import { attachParent } from './parent/parent.js'
+import { parentLog } from './parent/parent-log.js'
 import { isHardware, openPlatform } from './platforms.js'
 import { createInputs, inputNames, moduleInputNames } from './provisioning/inputs.js'
 import { Intake } from './provisioning/intake.js'
@@ -21,7 +24,9 @@ import { createNoSandbox } from './sandbox/no-sandbox.js'
 import type { Sandbox } from './sandbox/sandbox.js'
 import { Stage } from './sandbox/stage.js'
 import { openStateFolder } from './state-folder.js'
+import { FolderVolume } from './store/folder-volume.js'
 import { Stores } from './store/stores.js'
+import type { Volume } from './store/volume.js'
 import type { SupervisedModule } from './supervision/supervised-module.js'
 import { Supervisor } from './supervision/supervisor.js'
 import { HostMetrics } from './telemetry/host-metrics.js'
@@ -45,17 +50,35 @@ export async function bootEnclave(
     )
   }
   const read = (): Promise<Configuration> => configure(manifest, options.platform !== 'none')
-  const first = await read()
-  const plan = await planEnclave(first, builtIns, sandbox)
-  const level = options.logLevel ?? first.logs?.level
-  const { log, close: closeLog } = createLogger(options.log ?? standardError, { ...first.logs, level })
+  return bootPlan(async () => planEnclave(await read(), builtIns, sandbox), options)
+}
+
+/** What an image's init has found, in place of the defaults. */
+export type Surroundings = { readonly volume?: Volume | undefined; readonly hasOwnNetwork?: boolean }
+
+export async function bootPlan(
+  readPlan: () => Promise<Plan>,
+  options: EnclaveOptions,
+  { volume, hasOwnNetwork }: Surroundings = {},
+): Promise<Enclave> {
+  const plan = await readPlan()
+  const parent = options.parent === undefined ? undefined : attachParent(options.parent, (problem) => onParent(problem))
+  const destination = parent ? parentLog(parent.link) : standardError
+  const { logs } = plan.configuration
+  const settings = { ...logs, level: options.logLevel ?? logs?.level }
+  const { log, close: closeLog } = createLogger(options.log ?? destination, settings)
+  // The parent cannot be told that it is missing.
+  const localLog = parent && !options.log ? createLogger(standardError, { level: settings.level }).log : log
+  const onParent = (problem: string | undefined): void =>
+    problem ? localLog.warn(`Waiting for the parent. ${problem}`) : localLog.info('The parent is there')
   const warnOf = (planned: Plan): Plan => {
     for (const warning of planned.configuration.warnings ?? []) log.warn(warning)
     return planned
   }
-  const replan = async (): Promise<Plan> => warnOf(await planEnclave(await read(), builtIns, sandbox))
 
-  const steps: (() => unknown)[] = [() => standardError.flush(LOG_FLUSH_MS), closeLog]
+  const steps: (() => unknown)[] = [() => parent?.link.close(), () => destination.flush(LOG_FLUSH_MS), closeLog]
+  const giveUp = (): void => parent?.link.stopWaiting()
+  options.signal?.addEventListener('abort', giveUp)
   let closing: Promise<void> | undefined
   const shutDown = async (): Promise<void> => {
     for (const step of steps.toReversed()) {
@@ -74,8 +97,11 @@ export async function bootEnclave(
     const platform = await openPlatform(options)
     const boot: Boot = {
       plan: warnOf(plan),
-      replan,
+      replan: async () => warnOf(await readPlan()),
       platform,
+      parent,
+      transport: parent && !hasOwnNetwork ? parent.transport : directTransport,
+      volume: volume ?? parent?.volume,
       log,
       metrics: new HostMetrics(),
       onClose: (step) => steps.push(step),
@@ -84,11 +110,13 @@ export async function bootEnclave(
   } catch (error) {
     await close()
     throw error
+  } finally {
+    options.signal?.removeEventListener('abort', giveUp)
   }
 }
 
 async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean): Promise<Omit<Enclave, 'close'>> {
-  const { plan, platform, log, metrics, onClose } = boot
+  const { plan, platform, parent, transport, log, metrics, onClose } = boot
   const state = openStateFolder(options.state ?? defaultState(boot), plan.runtime.addon)
   onClose(state.release)
   const sandbox = openSandbox(boot)
@@ -103,7 +131,7 @@ async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean
   const supervisor = new Supervisor(plan.modules, {
     sandbox,
     log,
-    services: createHostServices({ stores, attester, onDenied, reload: () => reload() }),
+    services: createHostServices({ stores, transport, attester, onDenied, reload: () => reload() }),
     hasStore: (module) => stores.of(module) !== undefined,
     onCrash: (module) => metrics.restarts.inc({ module }),
     onDenied,
@@ -121,11 +149,14 @@ async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean
 
   const health: Enclave['health'] = () =>
     summarise(Object.fromEntries(supervisor.modules.map((module) => [module.plan.name, module.health()])), isClosing())
+  const scrape = (): Promise<string> => metrics.scrape(supervisor, stores, attester)
+  // The parent gets only what it could ask for on a port.
+  if (!plan.host.control.clients || plan.host.metrics !== null) parent?.offerMetrics(scrape)
   const endpoints = await openListeners(boot, supervisor, {
     health,
     attester,
     intake: workloadId ? new Intake({ workloadId, operators, inputs, log }) : undefined,
-    metrics: () => metrics.scrape(supervisor, stores, attester),
+    metrics: scrape,
     onProvisioning: (result) => metrics.provisioning.inc({ result }),
   })
   options.signal?.throwIfAborted()
@@ -162,12 +193,13 @@ async function reloading(
 }
 
 /** A lasting folder is needed only for what can be read again: a store whose key outlives the enclave, or local secrets. */
-function defaultState({ plan: { manifest, modules, folder, workload }, platform }: Boot): string | undefined {
+function defaultState({ plan: { modules, folder, workload }, platform, volume }: Boot): string | undefined {
+  const { name, storeKey } = workload.manifest
   const hasStore = modules.some(({ grants }) => grants.store)
   const lasts = platform
-    ? hasStore && manifest.store.key === 'operator'
+    ? hasStore && storeKey === 'operator' && !volume
     : hasStore || moduleInputNames(workload).length > 0
-  return lasts ? join(folder, '.redoubt', manifest.name.replace(/[^\w-]/g, '_')) : undefined
+  return lasts ? join(folder, '.redoubt', name.replace(/[^\w-]/g, '_')) : undefined
 }
 
 function openSandbox({ plan, platform, log, onClose }: Boot): Sandbox {
@@ -178,12 +210,13 @@ function openSandbox({ plan, platform, log, onClose }: Boot): Sandbox {
   return createNoSandbox(stage, plan.runtime)
 }
 
-async function openStores({ plan, platform, log, onClose }: Boot, state: string): Promise<Stores> {
+async function openStores({ plan, platform, parent, volume, log, onClose }: Boot, state: string): Promise<Stores> {
   const modules = plan.modules.filter(({ grants }) => grants.store).map(({ name }) => name)
-  const stores = new Stores(state, modules, plan.manifest.store.quota, log)
+  const stores = new Stores(volume ?? new FolderVolume(join(state, 'store')), modules, plan.host.storeQuota, log)
   onClose(() => stores.close())
+  onClose(() => parent?.link.stopWaiting())
   if (modules.length === 0) return stores
-  if (!platform) await stores.unlockWithLocalKey()
-  else if (plan.manifest.store.key === 'enclave') await stores.unlockWithEnclaveKey()
+  if (!platform) await stores.unlockWithLocalKey(state)
+  else if (plan.workload.manifest.storeKey === 'enclave') await stores.unlockWithEnclaveKey()
   return stores
 }

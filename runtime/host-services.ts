@@ -4,6 +4,7 @@ import type { Attester } from '../attestation/attester.js'
 import { CodedError, codeOf } from '../attestation/coded-error.js'
 import { checkAgainst, formatPath } from './manifest/problems.js'
 import { connectFor } from './network/outbound.js'
+import type { Transport } from './network/transport.js'
 import { type ModuleStore, STORE_LIMITS } from './store/module-store.js'
 import type { Stores } from './store/stores.js'
 import type { SupervisedModule } from './supervision/supervised-module.js'
@@ -48,13 +49,14 @@ function parse<Request>(what: string, schema: z.ZodType<Request>, request: unkno
 
 export type ServiceParts = {
   readonly stores: Stores
+  readonly transport: Transport
   readonly attester: Attester | undefined
   onDenied(module: SupervisedModule, code: string): void
   reload(): Promise<void>
 }
 
 /** The host's services. Each acts for the caller alone: no request can name another module. */
-export function createHostServices({ stores, attester, onDenied, reload }: ServiceParts): HostServices {
+export function createHostServices({ stores, transport, attester, onDenied, reload }: ServiceParts): HostServices {
   const denied = (caller: SupervisedModule, code: string, action: string, grant: string): CodedError => {
     onDenied(caller, code)
     const { name } = caller.plan
@@ -71,7 +73,7 @@ export function createHostServices({ stores, attester, onDenied, reload }: Servi
     waiting: (caller, request) => caller.awaits(parse('name', REQUESTS.name, request)),
     connect(caller, request, { signal }) {
       const target = parse('target', REQUESTS.name, request)
-      const connection = connectFor(caller, target, signal)
+      const connection = connectFor(caller, target, transport, signal)
       if (!connection) throw denied(caller, 'CONNECT_NOT_GRANTED', `connect to ${target}`, 'it to connect')
       return connection
     },

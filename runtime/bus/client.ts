@@ -179,7 +179,7 @@ function fits({ lane, payload }: Outgoing): boolean {
 }
 
 /** The value of a reply or item. Throws the error that an error frame carries. */
-function unwrap(frame: Frame): unknown {
+export function unwrap(frame: Frame): unknown {
   const value = decodeValue(frame.payload)
   if (frame.kind !== Kind.error) return value
   const { code, message } = Object(value) as { code?: unknown; message?: unknown }

@@ -4,6 +4,7 @@ import * as z from 'zod'
 import { type Hex, parseHex, toHex } from '../../attestation/bytes.js'
 import type { Json, JsonObject } from '../../attestation/canonical-json.js'
 import { formatAddress, parseAddress, parseTarget } from '../network/address.js'
+import { imageSettingsSchema } from './image-settings.js'
 
 const NAME = '[A-Za-z][A-Za-z0-9_-]{0,63}'
 const NAME_RULE = 'must start with a letter and have at most 64 letters, digits, "-" and "_"'
@@ -31,10 +32,15 @@ function address(expected: string, lowestPort: number) {
   })
 }
 
+/** The bytes in `128MiB` or `1.5 GB`, and NaN for anything else. */
+export function parseSize(text: string): number {
+  const [, amount, unit = ''] = /^(\d+(?:\.\d+)?) ?([KMG]i?B)$/.exec(text) ?? []
+  return Math.round(Number(amount) * (UNITS[unit] ?? Number.NaN))
+}
+
 function size(leastMebibytes: number) {
   return textOf(`a size from "${leastMebibytes}MiB" to "1024GiB"`, (text) => {
-    const [, amount, unit = ''] = /^(\d+(?:\.\d+)?) ?([KMG]i?B)$/.exec(text) ?? []
-    const bytes = Math.round(Number(amount) * (UNITS[unit] ?? Number.NaN))
+    const bytes = parseSize(text)
     return bytes >= leastMebibytes * 2 ** 20 && bytes <= 2 ** 40 ? bytes : undefined
   })
 }
@@ -160,6 +166,7 @@ export const manifestSchema = z.strictObject({
   store: z
     .strictObject({ key: z.enum(['enclave', 'operator']).default('enclave'), quota: size(1).default(2 ** 30) })
     .prefault({}),
+  image: imageSettingsSchema.prefault({}),
   modules: z
     .record(nameSchema, moduleSchema)
     .refine((modules) => Object.keys(modules).length <= MAX_MODULES, `has more than the limit of ${MAX_MODULES}`)

@@ -20,7 +20,7 @@ export async function measure(
   if (platform.simulated) log.warn('This enclave is simulated: no hardware protects it')
   const evidence = await platform.quote(reportDataFor({ kind: 'challenge', nonce: '0x00' }))
   const endorsed = await keepEndorsed(boot, platform, evidence, options)
-  const attester = createAttester(endorsed, plan.log, { quotesPerSecond: plan.manifest.control.quotes_per_second })
+  const attester = createAttester(endorsed, plan.log, { quotesPerSecond: plan.host.quotesPerSecond })
   onClose(() => attester.close())
   return { attester, workloadId: computeWorkloadId(evidence) }
 }

@@ -1,22 +1,27 @@
 import { existsSync } from 'node:fs'
-import { readFile } from 'node:fs/promises'
 import { isAbsolute, join, resolve } from 'node:path'
 import { CodedError } from '../../attestation/coded-error.js'
 import { decodeText } from '../../attestation/text.js'
 import type { ResolvedModule } from '../manifest/modules.js'
 import type { BuiltIn } from '../module/index.js'
 import { MODULE_ENTRY } from '../sandbox/launch-plan.js'
+import type { Binaries } from './binaries.js'
 import type { Bundler } from './bundler.js'
 import { type Files, readFolder } from './files.js'
-import { BUILD_FOLDER, resolveBeside } from './runtime-code.js'
+import { BUILD_FOLDER } from './runtime-code.js'
 
 /** Marks a folder as already built. Its files are measured and run exactly as they are. */
 const BUILT_MARKER = 'redoubt-module.json'
 const BUILT_FORMAT = 1
 
 /** The files that a module runs from. `folder` is the manifest's. */
-export async function readModuleCode(code: ResolvedModule['code'], folder: string, bundler: Bundler): Promise<Files> {
-  if ('builtIn' in code) return readBuiltIn(code.use, code.builtIn)
+export async function readModuleCode(
+  code: ResolvedModule['code'],
+  folder: string,
+  bundler: Bundler,
+  binaries: Binaries,
+): Promise<Files> {
+  if ('builtIn' in code) return readBuiltIn(code.use, code.builtIn, binaries)
   const path = resolve(folder, code.source)
   if (existsSync(join(path, BUILT_MARKER))) return readBuilt(path)
   if (existsSync(join(path, MODULE_ENTRY)) && !existsSync(join(path, 'package.json'))) {
@@ -43,20 +48,10 @@ async function readBuilt(folder: string): Promise<Files> {
   return files
 }
 
-async function readBuiltIn(name: string, { addons }: BuiltIn): Promise<Files> {
+async function readBuiltIn(name: string, { addons }: BuiltIn, binaries: Binaries): Promise<Files> {
   const files = await readFolder(join(BUILD_FOLDER, 'modules', name))
   for (const [file, owner] of Object.entries(addons)) {
-    files.set(file, await readFile(findBinary(owner, file)))
+    files.set(file, await binaries.addon(owner, file))
   }
   return files
-}
-
-function findBinary(owner: string, file: string): string {
-  const system = `${process.platform}-${process.arch}`
-  // napi-rs publishes each system's binary as a package of its own, and prebuildify as a folder in the one package.
-  const abi = ({ linux: '-gnu', win32: '-msvc' } as Record<string, string>)[process.platform] ?? ''
-  const prebuilt = `${owner}/prebuilds/${system}/${process.platform === 'linux' ? file.replace('.', '.glibc.') : file}`
-  const path = resolveBeside(owner, `${owner}-${system}${abi}`) ?? resolveBeside(owner, prebuilt)
-  if (path) return path
-  throw new CodedError('MODULE_INVALID', `${owner} has no binary for ${system} here; install without --omit=optional`)
 }

@@ -1,26 +1,35 @@
 import type { Hex } from '../../attestation/bytes.js'
 import { messageOf } from '../../attestation/coded-error.js'
-import type { Workload } from '../../attestation/module-events.js'
+import type { ListenGrant, Workload } from '../../attestation/module-events.js'
 import { buildModuleLog, type ModuleLog } from '../../attestation/module-log.js'
 import type { Configuration } from '../configuration.js'
 import { controlGrant, sortedSet } from '../manifest/grants.js'
 import { inlineFiles } from '../manifest/inline-files.js'
 import { type BuiltIns, type ResolvedModule, resolveModules } from '../manifest/modules.js'
 import { type ManifestSource, readManifest } from '../manifest/read.js'
-import type { Manifest } from '../manifest/schema.js'
 import { VERSION } from '../version.js'
+import { type Binaries, installedBinaries } from './binaries.js'
 import { Bundler } from './bundler.js'
 import { type Files, hashFiles } from './files.js'
 import { readModuleCode } from './module-code.js'
 import { type RuntimeCode, readRuntimeCode } from './runtime-code.js'
 
-export type PlannedModule = ResolvedModule & { readonly files: Files; readonly hash: Hex }
+export type PlannedModule = Omit<ResolvedModule, 'code'> & { readonly files: Files; readonly hash: Hex }
+
+/** The host's own listeners and limits, as the module log holds them. */
+export type HostSettings = {
+  readonly control: Omit<ListenGrant, 'tls' | 'http2'>
+  readonly metrics: string | null
+  readonly quotesPerSecond: number
+  readonly storeQuota: number
+  readonly timeouts: Readonly<Record<string, Pick<ResolvedModule, 'startSeconds' | 'hangSeconds'>>>
+}
 
 /** Everything that an enclave will run, held in memory, with the log that measures it. */
 export type Plan = {
-  readonly manifest: Manifest
+  readonly host: HostSettings
   readonly folder: string
-  readonly configuration: Configuration
+  readonly configuration: Omit<Configuration, 'manifest'>
   /** The files that the settings came from. */
   readonly files: readonly string[]
   readonly runtime: RuntimeCode
@@ -31,41 +40,57 @@ export type Plan = {
 }
 
 export async function planEnclave(configuration: Configuration, builtIns: BuiltIns, sandbox: boolean): Promise<Plan> {
-  const source = await readManifest(configuration)
+  return {
+    ...(await planSource(await readManifest(configuration), builtIns, sandbox, installedBinaries)),
+    configuration,
+  }
+}
+
+export async function planSource(
+  source: ManifestSource,
+  builtIns: BuiltIns,
+  sandbox: boolean,
+  binaries: Binaries,
+): Promise<Omit<Plan, 'configuration'>> {
   await inlineFiles(source, builtIns)
   const { manifest, folder, files } = source
-  const [runtime, modules] = await Promise.all([readRuntimeCode(), withCode(source, resolveModules(source, builtIns))])
-  const { control, metrics, store } = manifest
-  const { tls: _attested, http2: _always, ...controlListener } = controlGrant(manifest)
+  const resolved = resolveModules(source, builtIns)
+  const [runtime, modules] = await Promise.all([readRuntimeCode(binaries), withCode(source, resolved, binaries)])
+  const { tls: _attested, http2: _always, ...control } = controlGrant(manifest)
+  const host: HostSettings = {
+    control,
+    metrics: manifest.metrics?.listen ?? null,
+    quotesPerSecond: manifest.control.quotes_per_second,
+    storeQuota: manifest.store.quota,
+    timeouts: Object.fromEntries(
+      modules.map(({ name, startSeconds, hangSeconds }) => [name, { startSeconds, hangSeconds }]),
+    ),
+  }
   const workload: Workload = {
     runtime: { type: 'runtime', version: VERSION, hash: runtime.hash, sandbox },
     manifest: {
       type: 'manifest',
       name: manifest.name,
       operators: sortedSet(manifest.operators),
-      storeKey: store.key,
-      host: {
-        control: controlListener,
-        metrics: metrics?.listen ?? null,
-        quotesPerSecond: control.quotes_per_second,
-        storeQuota: store.quota,
-        timeouts: Object.fromEntries(
-          modules.map(({ name, startSeconds, hangSeconds }) => [name, { startSeconds, hangSeconds }]),
-        ),
-      },
+      storeKey: manifest.store.key,
+      host,
     },
     modules: modules.map(({ name, hash, settings, grants }) => ({ type: 'module', name, hash, settings, grants })),
   }
-  return { manifest, folder, configuration, files, runtime, modules, workload, log: buildModuleLog(workload) }
+  return { host, folder, files, runtime, modules, workload, log: buildModuleLog(workload) }
 }
 
-async function withCode(source: ManifestSource, modules: readonly ResolvedModule[]): Promise<PlannedModule[]> {
+async function withCode(
+  source: ManifestSource,
+  modules: readonly ResolvedModule[],
+  binaries: Binaries,
+): Promise<PlannedModule[]> {
   const bundler = new Bundler()
   const planned: PlannedModule[] = []
   try {
-    for (const module of modules) {
-      const files = await readModuleCode(module.code, source.folder, bundler).catch((error: unknown) => {
-        const path = ['modules', module.name, 'source' in module.code ? 'source' : 'use']
+    for (const { code, ...module } of modules) {
+      const files = await readModuleCode(code, source.folder, bundler, binaries).catch((error: unknown) => {
+        const path = ['modules', module.name, 'source' in code ? 'source' : 'use']
         throw source.invalid({ path, message: `cannot be loaded: ${messageOf(error).replace(/\.$/, '')}` })
       })
       planned.push({ ...module, files, hash: hashFiles(files) })

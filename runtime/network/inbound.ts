@@ -1,13 +1,10 @@
 import type { Socket } from 'node:net'
-import type { Duplex } from 'node:stream'
 import { TLSSocket } from 'node:tls'
 import { peerOf } from '../../attestation/tls/peer.js'
 import type { ConnectionOffer } from '../bus/protocol.js'
 import type { ModuleProcess } from '../supervision/module-process.js'
 import type { SupervisedModule } from '../supervision/supervised-module.js'
-
-/** How long a peer has to take the rest of an answer after the module has closed its end. */
-const LINGER_MS = 30_000
+import { handOver } from './hand-over.js'
 
 /** Sockets on their way to a module. The kernel's queue for them holds a few hundred. */
 const MAX_OFFERED = 64
@@ -24,11 +21,13 @@ type Arrival = {
 /** Gives connections to one module, and holds them for a while when it is busy or restarting. */
 export class Inbound {
   readonly #module: SupervisedModule
+  readonly #isDirect: boolean
   readonly #refused: (listener: string, code: string) => void
   readonly #waiting = new Set<Arrival>()
   #offered = 0
 
-  constructor(module: SupervisedModule, refused: (listener: string, code: string) => void) {
+  constructor(module: SupervisedModule, isDirect: boolean, refused: (listener: string, code: string) => void) {
+    this.#isDirect = isDirect
     this.#module = module
     this.#refused = refused
   }
@@ -54,7 +53,7 @@ export class Inbound {
       clearTimeout(arrival.timer)
       if (arrival.socket.destroyed) continue
       this.#offered++
-      void offer(process, arrival)
+      void offer(process, arrival, this.#isDirect)
         .catch(() => {
           arrival.socket.destroy()
           this.#refused(arrival.listener, 'MODULE_UNAVAILABLE')
@@ -67,17 +66,15 @@ export class Inbound {
   }
 }
 
-/** The module gets the TCP socket itself, or for attested TLS a plain stream that the host relays. */
-async function offer(process: ModuleProcess, { listener, socket, ...arrival }: Arrival): Promise<void> {
+async function offer(
+  process: ModuleProcess,
+  { listener, socket, ...arrival }: Arrival,
+  isDirect: boolean,
+): Promise<void> {
   const peer = peerOf(socket)
   const certificate = peer?.protocol === 'certificate' ? arrival.certificate : undefined
   const { remoteAddress, remotePort } = socket
-  let ticket: number
-  if (socket instanceof TLSSocket) {
-    const pair = await process.launched.handOverPair()
-    ticket = pair.ticket
-    relay(socket, pair.socket)
-  } else ticket = await process.launched.handOver(socket)
+  const ticket = await handOver(process.launched, socket, isDirect && !(socket instanceof TLSSocket))
   await process.call('connection', {
     listener,
     ticket,
@@ -86,19 +83,4 @@ async function offer(process: ModuleProcess, { listener, socket, ...arrival }: A
     peer,
     certificate,
   } satisfies ConnectionOffer)
-}
-
-/** Copies both ways, with back-pressure and half-close. */
-function relay(outer: Socket, inner: Duplex): void {
-  if (outer.destroyed) return void inner.destroy()
-  outer.pipe(inner).pipe(outer)
-  // What the peer sent before it closed still reaches the module.
-  outer.once('close', () => inner.end(() => inner.destroy()))
-  inner.on('error', () => {})
-  inner.once('close', () =>
-    outer
-      .setTimeout(LINGER_MS, () => outer.destroy())
-      .end()
-      .resume(),
-  )
 }

@@ -1,8 +1,7 @@
-import { once } from 'node:events'
-import { type AddressInfo, createServer, type Server, type Socket } from 'node:net'
+import type { Socket } from 'node:net'
 import { networkInterfaces } from 'node:os'
 import type { Attester } from '../../attestation/attester.js'
-import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import { CodedError } from '../../attestation/coded-error.js'
 import type { ListenGrant } from '../../attestation/module-events.js'
 import { createAttestedServer } from '../../attestation/tls/server.js'
 import { clientChecks } from '../manifest/clients.js'
@@ -10,13 +9,9 @@ import type { HostMetrics } from '../telemetry/host-metrics.js'
 import type { Logger } from '../telemetry/logger.js'
 import { formatAddress, parseAddress } from './address.js'
 import { ConnectionBudget } from './connection-budget.js'
+import type { Bound, Transport } from './transport.js'
 
 const LOOPBACK_OF: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' }
-const LISTEN_ADVICE: Readonly<Record<string, string>> = {
-  EADDRINUSE: 'the port is in use. Choose another, or 0 for any free one',
-  EADDRNOTAVAIL: 'this machine has no such address',
-  EACCES: 'permission is denied. Ports below 1024 need root',
-}
 
 export type Listener = { readonly url: string; readonly certificate: string | undefined }
 
@@ -24,14 +19,16 @@ export type Listener = { readonly url: string; readonly certificate: string | un
 export class Listeners {
   /** URLs by listener name. */
   readonly endpoints: Record<string, string> = {}
+  readonly #transport: Transport
   readonly #attester: Attester | undefined
   readonly #metrics: HostMetrics
   readonly #log: Logger
-  readonly #servers = new Map<string, Server>()
+  readonly #servers = new Map<string, Bound>()
   readonly #attested: { close(): void }[] = []
   readonly #budget = new ConnectionBudget()
 
-  constructor(attester: Attester | undefined, metrics: HostMetrics, log: Logger) {
+  constructor(transport: Transport, attester: Attester | undefined, metrics: HostMetrics, log: Logger) {
+    this.#transport = transport
     this.#attester = attester
     this.#metrics = metrics
     this.#log = log
@@ -60,7 +57,7 @@ export class Listeners {
         : undefined
     if (attested) this.#attested.push(attested)
 
-    const server = createServer({ pauseOnConnect: true, allowHalfOpen: true, noDelay: true }, (socket) => {
+    const onSocket = (socket: Socket): void => {
       if (!this.#budget.admit(socket.on('error', () => {}))) {
         socket.destroy()
         return void this.#metrics.refusedConnections.inc({ listener, code: 'TOO_MANY_CONNECTIONS' })
@@ -68,20 +65,14 @@ export class Listeners {
       this.#metrics.connections.inc({ listener })
       if (attested) attested.accept(socket)
       else onConnection(socket)
-    })
-    try {
-      await once(server.listen(address), 'listening')
-    } catch (error) {
-      const advice = LISTEN_ADVICE[codeOf(error) ?? ''] ?? messageOf(error)
-      throw new CodedError('LISTEN_FAILED', `${listener} cannot listen on ${grant.address}: ${advice}.`, {
-        cause: error,
-      })
     }
-    server.on('error', (error) => this.#log.error({ listener }, `Could not accept a connection: ${error.message}`))
-    this.#servers.set(listener, server)
+    const onError = ({ message }: Error): void =>
+      this.#log.error({ listener }, `Could not accept a connection: ${message}`)
+    const bound = await this.#transport.listen(listener, address, { onSocket, onError })
+    this.#servers.set(listener, bound)
 
-    const { port } = server.address() as AddressInfo
-    const url = `${attested ? 'https' : 'http'}://${formatAddress({ host: LOOPBACK_OF[address.host] ?? address.host, port })}`
+    const { host, port } = bound.address
+    const url = `${attested ? 'https' : 'http'}://${formatAddress({ host: LOOPBACK_OF[host] ?? host, port })}`
     this.endpoints[listener] = url
     return { url, certificate: attested?.certificate }
   }

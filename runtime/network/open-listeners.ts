@@ -3,7 +3,7 @@ import type { Boot } from '../boot.js'
 import { RouteServer } from '../control/http.js'
 import { type Control, controlRoutes, monitoringRoutes } from '../control/routes.js'
 import type { Enclave } from '../enclave-types.js'
-import { controlGrant, splitName } from '../manifest/grants.js'
+import { splitName } from '../manifest/grants.js'
 import type { Supervisor } from '../supervision/supervisor.js'
 import { Inbound } from './inbound.js'
 import { type Listener, Listeners } from './listeners.js'
@@ -13,11 +13,11 @@ const LINGER_MS = 1000
 
 /** Opens every port that the manifest names, and arranges for the shutdown to drain them. */
 export async function openListeners(
-  { plan: { manifest }, log, metrics, onClose }: Boot,
+  { plan: { host }, transport, log, metrics, onClose }: Boot,
   supervisor: Supervisor,
   parts: Omit<Control, 'certificate'>,
 ): Promise<Enclave['endpoints']> {
-  const listeners = new Listeners(parts.attester, metrics, log)
+  const listeners = new Listeners(transport, parts.attester, metrics, log)
   const report = (error: unknown): void => log.error(`A request failed: ${messageOf(error)}`)
   const controlServer = new RouteServer(
     controlRoutes({ ...parts, certificate: () => control.certificate ?? '' }),
@@ -33,14 +33,16 @@ export async function openListeners(
     await listeners.close(LINGER_MS)
   })
 
-  const control = await listeners.open('control', controlGrant(manifest), (socket) => controlServer.accept(socket))
-  if (manifest.metrics) {
-    const grant = { address: manifest.metrics.listen, hosts: [], tls: 'none' } as const
+  const control = await listeners.open('control', { ...host.control, tls: 'attested', http2: true }, (socket) =>
+    controlServer.accept(socket),
+  )
+  if (host.metrics !== null) {
+    const grant = { address: host.metrics, hosts: [], tls: 'none' } as const
     await listeners.open('metrics', grant, (socket) => monitoringServer.accept(socket))
   }
   for (const module of supervisor.modules) {
     const prefix = `${module.plan.name}.`
-    const inbound = new Inbound(module, (name, code) =>
+    const inbound = new Inbound(module, transport.isDirect, (name, code) =>
       metrics.refusedConnections.inc({ listener: prefix + name, code }),
     )
     supervisor.onChange(() => inbound.offerWaiting())

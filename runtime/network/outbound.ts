@@ -1,34 +1,36 @@
-import { once } from 'node:events'
-import { Socket } from 'node:net'
 import { CodedError, codeOf } from '../../attestation/coded-error.js'
 import type { SupervisedModule } from '../supervision/supervised-module.js'
 import { formatTarget, parseTarget, type Target } from './address.js'
-
-const CONNECT_TIMEOUT_MS = 10_000
+import { handOver } from './hand-over.js'
+import type { Transport } from './transport.js'
 
 /** Connects for a module and hands the socket over, giving its ticket. Undefined if no grant names `target`. */
-export function connectFor(module: SupervisedModule, target: string, signal: AbortSignal): Promise<number> | undefined {
+export function connectFor(
+  module: SupervisedModule,
+  target: string,
+  transport: Transport,
+  signal: AbortSignal,
+): Promise<number> | undefined {
   const wanted = parseTarget(target)
   if (!wanted) throw new CodedError('REQUEST_INVALID', `"${target}" is neither host:port nor a URL.`)
   const isGranted = module.plan.grants.connect.some((grant) => {
     const granted = parseTarget(typeof grant === 'string' ? grant : (module.inputs.text(grant)?.trim() ?? ''))
     return granted && formatTarget(granted) === formatTarget(wanted)
   })
-  return isGranted ? connect(module, wanted, signal) : undefined
+  return isGranted ? connect(module, wanted, transport, signal) : undefined
 }
 
-async function connect({ process }: SupervisedModule, address: Target, signal: AbortSignal): Promise<number> {
+async function connect(
+  { process }: SupervisedModule,
+  target: Target,
+  transport: Transport,
+  signal: AbortSignal,
+): Promise<number> {
   if (!process) throw new CodedError('MODULE_UNAVAILABLE', 'The module has stopped.')
-  // Paused, so that the host never reads what a server sends first.
-  const socket = new Socket().pause().setTimeout(CONNECT_TIMEOUT_MS)
-  socket.once('timeout', () => socket.destroy(new CodedError('ETIMEDOUT', 'timed out')))
-  try {
-    await once(socket.on('error', () => {}).connect({ ...address, noDelay: true }), 'connect', { signal })
-    return await process.launched.handOver(socket.setTimeout(0))
-  } catch (error) {
+  const socket = await transport.connect(target, signal)
+  return handOver(process.launched, socket, transport.isDirect).catch((error: unknown) => {
     socket.destroy()
     const code = codeOf(error) ?? 'CONNECT_FAILED'
-    const limit = code === 'ETIMEDOUT' ? ` within the limit of ${CONNECT_TIMEOUT_MS} ms` : ''
-    throw new CodedError(code, `Could not connect to ${formatTarget(address)}${limit}: ${code}.`)
-  }
+    throw new CodedError(code, `The connection to ${formatTarget(target)} could not be handed over: ${code}.`)
+  })
 }

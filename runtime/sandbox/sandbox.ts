@@ -1,6 +1,5 @@
 import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process'
 import type { Socket } from 'node:net'
-import type { Duplex } from 'node:stream'
 import { CodedError } from '../../attestation/coded-error.js'
 import type { Files } from '../measurement/files.js'
 import type { Confinement } from './launch-plan.js'
@@ -23,7 +22,7 @@ export type LaunchedProcess = {
   /** Gives a paused TCP socket to the module, and returns the ticket under which it arrives. */
   handOver(socket: Socket): Promise<number>
   /** Gives the module one end of a new connected pair, and returns the other. */
-  handOverPair(): Promise<{ ticket: number; socket: Duplex }>
+  handOverPair(): Promise<{ ticket: number; socket: Socket }>
   /** Frees what the process held, after its exit. Returns the cause of death, if the sandbox knows it. */
   release(): string | undefined
 }

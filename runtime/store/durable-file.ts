@@ -1,4 +1,4 @@
-import { open, rename } from 'node:fs/promises'
+import { type FileHandle, open, rename } from 'node:fs/promises'
 import { dirname } from 'node:path'
 
 /** Makes a folder's own changes, such as a new name in it, survive a power cut. Windows has no such call. */
@@ -9,8 +9,8 @@ export async function syncFolder(folder: string): Promise<void> {
 }
 
 /** Writes a small file so that a crash leaves all of it or none. */
-export async function writeWhole(path: string, bytes: Uint8Array | string): Promise<void> {
-  const handle = await open(`${path}.new`, 'w', 0o600)
+export async function writeWhole(path: string, bytes: Uint8Array | string, mode = 0o600): Promise<void> {
+  const handle = await open(`${path}.new`, 'w', mode)
   try {
     await handle.writeFile(bytes)
     await handle.sync()
@@ -19,4 +19,22 @@ export async function writeWhole(path: string, bytes: Uint8Array | string): Prom
   }
   await rename(`${path}.new`, path)
   await syncFolder(dirname(path))
+}
+
+/** Shorter than `length` only at the end of the file. */
+export async function readAt(handle: FileHandle, offset: number, length: number): Promise<Buffer> {
+  const bytes = Buffer.allocUnsafe(length)
+  let filled = 0
+  while (filled < length) {
+    const { bytesRead } = await handle.read(bytes, filled, length - filled, offset + filled)
+    if (bytesRead === 0) break
+    filled += bytesRead
+  }
+  return bytes.subarray(0, filled)
+}
+
+export async function writeAt(handle: FileHandle, offset: number, bytes: Uint8Array): Promise<void> {
+  for (let done = 0; done < bytes.length; ) {
+    done += (await handle.write(bytes, done, bytes.length - done, offset + done)).bytesWritten
+  }
 }

@@ -1,11 +1,7 @@
-import { existsSync } from 'node:fs'
-import { rename, rm } from 'node:fs/promises'
-import { dirname } from 'node:path'
 import { CodedError } from '../../attestation/coded-error.js'
-import { syncFolder } from './durable-file.js'
 import { type Change, type Entry, recordBytes } from './format.js'
 import { KeyIndex } from './key-index.js'
-import { RecordFile } from './record-file.js'
+import { type FileOwner, RecordFile } from './record-file.js'
 
 export const STORE_LIMITS = { keyBytes: 256, valueBytes: 4 * 2 ** 20, batchChanges: 1024, keys: 500_000 } as const
 
@@ -14,10 +10,10 @@ const STEP = { changes: 256, bytes: 2 ** 20 } as const
 /** The file is rewritten once its dead records outweigh the live ones by this much. */
 const COMPACTION_SLACK_BYTES = 4 * 2 ** 20
 
-export type StoreOptions = {
-  readonly path: string
-  readonly storeKey: Uint8Array
-  readonly module: string
+export const fileOf = (module: string): string => `${module}.store`
+const draftOf = (module: string): string => `${fileOf(module)}.compacting`
+
+export type StoreOptions = FileOwner & {
   readonly quotaBytes: number
   /** Gets failures that belong to no caller. */
   report(error: unknown): void
@@ -45,12 +41,12 @@ export class ModuleStore {
   }
 
   static async open(options: StoreOptions): Promise<ModuleStore> {
-    const { path, storeKey, module } = options
+    const { volume, module } = options
     const index = new KeyIndex()
-    const file = existsSync(path)
-      ? await RecordFile.open(path, storeKey, module, (batch) => index.apply(batch))
-      : await RecordFile.create(path, storeKey, module)
-    await rm(`${path}.compacting`, { force: true })
+    const file = (await volume.list()).includes(fileOf(module))
+      ? await RecordFile.open(fileOf(module), options, (batch) => index.apply(batch))
+      : await RecordFile.create(fileOf(module), options)
+    await volume.remove(draftOf(module))
     return new ModuleStore(options, file, index)
   }
 
@@ -95,8 +91,9 @@ export class ModuleStore {
     })
   }
 
-  close(): Promise<void> {
-    return this.#inTurn(() => this.#file.close())
+  /** Resolves once all that was asked for is done, upkeep included. */
+  async settle(): Promise<void> {
+    await this.#queue
   }
 
   #inTurn<Result>(step: () => Promise<Result>): Promise<Result> {
@@ -160,9 +157,8 @@ export class ModuleStore {
 
   /** Copies the live records to a new file, which takes the old one's name only when it is whole. */
   async #compact(): Promise<void> {
-    const { path, storeKey, module } = this.#options
-    const draft = `${path}.compacting`
-    const file = await RecordFile.create(draft, storeKey, module)
+    const { volume, module } = this.#options
+    const file = await RecordFile.create(draftOf(module), this.#options)
     const index = new KeyIndex()
     try {
       const entries: Entry[] = []
@@ -175,16 +171,12 @@ export class ModuleStore {
         bytes = 0
       }
       index.apply(await file.append(entries))
-      await rename(draft, path)
+      await file.rename(fileOf(module))
     } catch (error) {
-      await file.close()
-      await rm(draft, { force: true })
+      await volume.remove(draftOf(module))
       throw error
     }
-    const former = this.#file
     this.#file = file
     this.#index = index
-    await syncFolder(dirname(path))
-    await former.close()
   }
 }

@@ -1,7 +1,6 @@
-import { type FileHandle, open } from 'node:fs/promises'
 import { CodedError } from '../../attestation/coded-error.js'
-import { writeWhole } from './durable-file.js'
 import { type Entry, FileCipher, HEADER_BYTES, LINK_BYTES, linkOf, PREFIX_BYTES } from './format.js'
+import type { Volume } from './volume.js'
 
 const READ_AHEAD_BYTES = 256 * 2 ** 10
 
@@ -14,45 +13,41 @@ function placed({ key, value }: Entry, record: Buffer, offset: number): Placed {
   return [key, value && { offset, length: record.length, tag: record.toString('latin1', record.length - LINK_BYTES) }]
 }
 
+export type FileOwner = { readonly volume: Volume; readonly storeKey: Uint8Array; readonly module: string }
+
 /** One append-only file of sealed records. Callers make one call at a time. */
 export class RecordFile {
   size: number = HEADER_BYTES
-  readonly #handle: FileHandle
+  readonly #volume: Volume
   readonly #cipher: FileCipher
   readonly #module: string
+  #name: string
   #link: Buffer
+  /** Part of a failed write may lie beyond `size`, and a later, shorter write would leave it there. */
+  #hasTail = false
 
-  private constructor(handle: FileHandle, cipher: FileCipher, module: string) {
-    this.#handle = handle
+  private constructor(name: string, { volume, module }: FileOwner, cipher: FileCipher) {
+    this.#name = name
+    this.#volume = volume
     this.#cipher = cipher
     this.#module = module
     this.#link = linkOf(cipher.header)
   }
 
-  static async create(path: string, storeKey: Uint8Array, module: string): Promise<RecordFile> {
-    const cipher = new FileCipher(storeKey, module)
-    await writeWhole(path, cipher.header)
-    return new RecordFile(await open(path, 'r+'), cipher, module)
+  static async create(name: string, owner: FileOwner): Promise<RecordFile> {
+    const cipher = new FileCipher(owner.storeKey, owner.module)
+    await owner.volume.create(name, cipher.header)
+    return new RecordFile(name, owner, cipher)
   }
 
   /** Checks every record, and passes each whole batch to `apply`. A batch that a crash cut short is dropped. */
-  static async open(
-    path: string,
-    storeKey: Uint8Array,
-    module: string,
-    apply: (batch: readonly Placed[]) => void,
-  ): Promise<RecordFile> {
-    const handle = await open(path, 'r+')
-    try {
-      const cipher = FileCipher.fromHeader(await readAt(handle, 0, HEADER_BYTES), storeKey, module, path)
-      const file = new RecordFile(handle, cipher, module)
-      await file.#replay(apply)
-      await handle.truncate(file.size)
-      return file
-    } catch (error) {
-      await handle.close()
-      throw error
-    }
+  static async open(name: string, owner: FileOwner, apply: (batch: readonly Placed[]) => void): Promise<RecordFile> {
+    const { volume, storeKey, module } = owner
+    const cipher = FileCipher.fromHeader(await volume.read(name, 0, HEADER_BYTES), storeKey, module, volume.place(name))
+    const file = new RecordFile(name, owner, cipher)
+    await file.#replay(apply)
+    await file.#cutTail()
+    return file
   }
 
   /** Resolves once the records are on the disk. If it fails, none of them counts. */
@@ -68,15 +63,12 @@ export class RecordFile {
       link = linkOf(record)
       end += record.length
     }
-    const bytes = Buffer.concat(records)
+    if (this.#hasTail) await this.#cutTail()
     try {
-      for (let done = 0; done < bytes.length; ) {
-        done += (await this.#handle.write(bytes, done, bytes.length - done, this.size + done)).bytesWritten
-      }
-      await this.#handle.datasync()
+      await this.#volume.write(this.#name, this.size, Buffer.concat(records))
     } catch (error) {
-      // A later, shorter write would leave part of this one behind it, so if this fails too the file takes no more.
-      await this.#handle.truncate(this.size).catch(() => this.#handle.close())
+      this.#hasTail = true
+      await this.#cutTail().catch(() => {})
       throw error
     }
     this.#link = link
@@ -85,15 +77,29 @@ export class RecordFile {
   }
 
   async read({ offset, length, tag }: Place): Promise<Uint8Array> {
-    const bytes = await readAt(this.#handle, offset - LINK_BYTES, LINK_BYTES + length)
+    const bytes = await this.#volume.read(this.#name, offset - LINK_BYTES, LINK_BYTES + length)
     const isSame = bytes.toString('latin1', length) === tag
     const entry = isSame ? this.#cipher.open(bytes.subarray(0, LINK_BYTES), bytes.subarray(LINK_BYTES)) : undefined
     if (!entry?.value) throw this.#altered(offset)
     return entry.value
   }
 
-  close(): Promise<void> {
-    return this.#handle.close()
+  async rename(name: string): Promise<void> {
+    await this.#volume.rename(this.#name, name)
+    this.#name = name
+  }
+
+  async #cutTail(): Promise<void> {
+    await this.#volume.truncate(this.#name, this.size)
+    this.#hasTail = false
+  }
+
+  async #isZeroFrom(start: number): Promise<boolean> {
+    for (let offset = start; ; offset += READ_AHEAD_BYTES) {
+      const bytes = await this.#volume.read(this.#name, offset, READ_AHEAD_BYTES)
+      if (bytes.length === 0) return true
+      if (bytes.some((byte) => byte !== 0)) return false
+    }
   }
 
   async #replay(apply: (batch: readonly Placed[]) => void): Promise<void> {
@@ -101,7 +107,7 @@ export class RecordFile {
     let bufferOffset = 0
     const peek = async (offset: number, length: number): Promise<Buffer> => {
       if (offset + length > bufferOffset + buffer.length) {
-        buffer = await readAt(this.#handle, offset, Math.max(length, READ_AHEAD_BYTES))
+        buffer = await this.#volume.read(this.#name, offset, Math.max(length, READ_AHEAD_BYTES))
         bufferOffset = offset
       }
       return buffer.subarray(offset - bufferOffset, offset - bufferOffset + length)
@@ -114,7 +120,7 @@ export class RecordFile {
       const length = this.#cipher.lengthOf(link, prefix)
       if (length === undefined) {
         // After a power cut, some file systems show an unfinished write as zeros.
-        if (await isZeroFrom(this.#handle, offset)) return
+        if (await this.#isZeroFrom(offset)) return
         throw this.#altered(offset)
       }
       const record = await peek(offset, length)
@@ -138,25 +144,5 @@ export class RecordFile {
       `The store of ${this.#module} was altered or damaged: the record at byte ${offset} fails its check. ` +
         'Restore the file from a backup.',
     )
-  }
-}
-
-/** Shorter than `length` only at the end of the file. */
-async function readAt(handle: FileHandle, offset: number, length: number): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafe(length)
-  let filled = 0
-  while (filled < length) {
-    const { bytesRead } = await handle.read(bytes, filled, length - filled, offset + filled)
-    if (bytesRead === 0) break
-    filled += bytesRead
-  }
-  return bytes.subarray(0, filled)
-}
-
-async function isZeroFrom(handle: FileHandle, start: number): Promise<boolean> {
-  for (let offset = start; ; offset += READ_AHEAD_BYTES) {
-    const bytes = await readAt(handle, offset, READ_AHEAD_BYTES)
-    if (bytes.length === 0) return true
-    if (bytes.some((byte) => byte !== 0)) return false
   }
 }

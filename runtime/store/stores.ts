@@ -1,21 +1,21 @@
 import { randomBytes, timingSafeEqual } from 'node:crypto'
 import { existsSync } from 'node:fs'
-import { mkdir, readFile, rename } from 'node:fs/promises'
+import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { parseHex } from '../../attestation/bytes.js'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import { STORE_KEY_NAME } from '../provisioning/protocol.js'
 import { secretText } from '../provisioning/secret-text.js'
 import type { Logger } from '../telemetry/logger.js'
-import { syncFolder, writeWhole } from './durable-file.js'
-import { ModuleStore } from './module-store.js'
+import { writeWhole } from './durable-file.js'
+import { fileOf, ModuleStore } from './module-store.js'
+import type { Volume } from './volume.js'
 
 const KEY_BYTES = 32
 
 /** Every module's store, and the one key that they derive theirs from. */
 export class Stores {
-  readonly #state: string
-  readonly #folder: string
+  readonly #volume: Volume
   readonly #modules: readonly string[]
   readonly #quotaBytes: number
   readonly #log: Logger
@@ -23,9 +23,8 @@ export class Stores {
   #key: Uint8Array | undefined
 
   /** `modules` are those with the store grant. */
-  constructor(state: string, modules: readonly string[], quotaBytes: number, log: Logger) {
-    this.#state = state
-    this.#folder = join(state, 'store')
+  constructor(volume: Volume, modules: readonly string[], quotaBytes: number, log: Logger) {
+    this.#volume = volume
     this.#modules = modules
     this.#quotaBytes = quotaBytes
     this.#log = log
@@ -47,9 +46,8 @@ export class Stores {
 
   /** Opens the stores with a key that never leaves memory. What an earlier enclave stored is moved aside, not deleted. */
   async unlockWithEnclaveKey(): Promise<void> {
-    if (existsSync(this.#folder)) {
-      const aside = `${this.#folder}.unreadable-${Date.now()}`
-      await rename(this.#folder, aside)
+    if ((await this.#volume.list()).length > 0) {
+      const aside = await this.#volume.setAside()
       this.#log.warn({ movedTo: aside }, 'An earlier store is here, but this enclave does not hold its key')
     }
     this.#log.warn('The store key lives only in this enclave, so the store ends with it. See store.key in the manifest')
@@ -57,13 +55,14 @@ export class Stores {
   }
 
   /** Opens the stores with a key kept beside them. Without an enclave there is nowhere better. */
-  async unlockWithLocalKey(): Promise<void> {
-    const file = join(this.#state, 'store.key')
+  async unlockWithLocalKey(state: string): Promise<void> {
+    const file = join(state, 'store.key')
     if (!existsSync(file)) {
-      if (existsSync(this.#folder)) {
+      const [stored] = await this.#volume.list()
+      if (stored !== undefined) {
         throw new CodedError(
           'STORE_KEY_WRONG',
-          `${this.#folder} holds a store without its key, ${file}. If an enclave wrote it, use another state folder.`,
+          `${this.#volume.place(stored)} holds a store without its key, ${file}. If an enclave wrote it, use another state folder.`,
         )
       }
       await writeWhole(file, `${randomBytes(KEY_BYTES).toString('hex')}\n`)
@@ -72,31 +71,22 @@ export class Stores {
   }
 
   async close(): Promise<void> {
-    await closeAll(this.#open)
+    await Promise.all([...this.#open.values()].map((store) => store.settle()))
+    await this.#volume.close()
   }
 
   async #openAll(storeKey: Uint8Array): Promise<void> {
-    await mkdir(this.#folder, { recursive: true, mode: 0o700 })
-    await syncFolder(this.#state)
-    const pathOf = (module: string): string => join(this.#folder, `${module}.store`)
-    // Existing files first: a wrong key must fail before it creates anything.
-    const modules = this.#modules.toSorted((a, b) => Number(existsSync(pathOf(b))) - Number(existsSync(pathOf(a))))
+    const volume = this.#volume
+    const names = await volume.list()
+    const exists = (module: string): number => Number(names.includes(fileOf(module)))
     const opened = new Map<string, ModuleStore>()
-    try {
-      for (const module of modules) {
-        const report = (error: unknown): void => this.#log.error({ module }, `Store upkeep failed: ${messageOf(error)}`)
-        const options = { path: pathOf(module), storeKey, module, quotaBytes: this.#quotaBytes, report }
-        opened.set(module, await ModuleStore.open(options))
-      }
-    } catch (error) {
-      await closeAll(opened)
-      throw error
+    // Existing files first: a wrong key must fail before it creates anything.
+    for (const module of this.#modules.toSorted((a, b) => exists(b) - exists(a))) {
+      const report = (error: unknown): void => this.#log.error({ module }, `Store upkeep failed: ${messageOf(error)}`)
+      const options = { volume, storeKey, module, quotaBytes: this.#quotaBytes, report }
+      opened.set(module, await ModuleStore.open(options))
     }
     this.#open = opened
     this.#key = storeKey
   }
-}
-
-async function closeAll(stores: ReadonlyMap<string, ModuleStore>): Promise<void> {
-  await Promise.all([...stores.values()].map((store) => store.close()))
 }

@@ -1,11 +1,11 @@
 import { FIRST_MODULE_CONTEXT, FIRST_SERVICE_PORT, type StartRequest } from '../bus/protocol.js'
 import { sortedSet, splitName } from '../manifest/grants.js'
-import type { ResolvedModule } from '../manifest/modules.js'
+import type { PlannedModule } from '../measurement/plan.js'
 
 /** One module's view of the bus. Addresses follow from the manifest alone, so they hold across restarts. */
 export function wiringOf(
-  module: ResolvedModule,
-  all: readonly ResolvedModule[],
+  module: PlannedModule,
+  all: readonly PlannedModule[],
 ): Pick<StartRequest, 'routes' | 'services' | 'modules'> {
   const modules = all.map(({ name }) => name)
   const called = sortedSet(all.flatMap(({ grants }) => grants.calls))

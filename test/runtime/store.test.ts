@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto'
 import { appendFileSync, copyFileSync, readdirSync, readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
+import { FolderVolume } from '../../runtime/store/folder-volume.js'
 import { ModuleStore } from '../../runtime/store/module-store.js'
 import { manifestFile, runHost } from '../support/commands.js'
 import { boot, eventually, failureOf, manifestOf, open, puppet } from '../support/enclaves.js'
@@ -81,9 +82,16 @@ test('after kill -9 at random moments, every acknowledged write is there and eve
   expect(acknowledged.length).toBeGreaterThanOrEqual(12)
 })
 
-function storeAt(path, storeKey) {
+async function storeAt(path, storeKey) {
   const report = (error) => expect.unreachable(error)
-  return ModuleStore.open({ path, storeKey, module: 'm', quotaBytes: 2 ** 30, report })
+  const volume = new FolderVolume(dirname(path))
+  try {
+    const store = await ModuleStore.open({ volume, storeKey, module: 'm', quotaBytes: 2 ** 30, report })
+    return Object.assign(store, { close: () => store.settle().then(() => volume.close()) })
+  } catch (error) {
+    await volume.close()
+    throw error
+  }
 }
 
 async function smallStore() {
