@@ -3,10 +3,11 @@
 import { Command, CommanderError, Option } from 'commander'
 import { CodedError } from '../attestation/coded-error.js'
 import { VERSION } from '../runtime/version.js'
+import { collect, command, logLevelOption } from './grammar.js'
+import { addImageCommands } from './image-grammar.js'
 import { addMevBoostFlags, withDoubleDashes } from './mev-boost-grammar.js'
 import { reportFailure } from './output.js'
 
-const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value]
 const args = withDoubleDashes(process.argv.slice(2))
 const isJson = args.includes('--json') || args.includes('--json=true')
 
@@ -16,10 +17,6 @@ const program = new Command('redoubt')
   .addHelpText('after', '\nExit codes: 0 success, 2 checked and refused, 1 could not check or run.')
   .exitOverride()
   .configureOutput({ outputError: () => {} })
-
-function command(usage: string, description: string, parent = program): Command {
-  return parent.command(usage).description(description).option('--json', 'print the result as JSON')
-}
 
 function withCollateral(target: Command): Command {
   return target
@@ -37,10 +34,6 @@ function protocolOption(): Option {
   return new Option('--protocol <name>', description)
     .choices(['post-handshake', 'certificate'])
     .default('post-handshake')
-}
-
-function logLevelOption(): Option {
-  return new Option('--log-level <level>', 'the least that is logged').choices(['debug', 'info', 'warn', 'error'])
 }
 
 function withChecks(target: Command): Command {
@@ -80,13 +73,14 @@ function withHost(target: Command, defaultPlatform: string): Command {
     )
     .option('--tpm <file>', "on azure-tdx: the vTPM's device (default: /dev/tpmrm0)")
     .option('--secrets <folder>', 'on none: the folder of secret files (default: <state>/secrets)')
+    .option('--parent <address>', 'take ports, connections, the store and the log through `redoubt parent` there')
     .option('--no-sandbox', 'run modules unconfined, for development on macOS and Windows')
 }
 
 const DETECTED = "this machine's hardware, else none"
 
 withHost(
-  command('run [manifest]', 'measure a manifest or a Commit-Boost file ($CB_CONFIG), and run its modules'),
+  command(program, 'run [manifest]', 'measure a manifest or a Commit-Boost file ($CB_CONFIG), and run its modules'),
   `tdx; for a Commit-Boost file, ${DETECTED}`,
 )
   .addOption(logLevelOption())
@@ -96,40 +90,46 @@ const pbs = program.command('pbs').description("run the PBS module with mev-boos
 const mevBoostFlags = addMevBoostFlags(pbs)
 withHost(pbs, DETECTED).action(async (flags) => (await import('./pbs.js')).pbs(mevBoostFlags(), flags))
 
-withSidecar(command('inspect <manifest>', 'show modules, effective grants and measurements without running'))
+withSidecar(command(program, 'inspect <manifest>', 'show modules, effective grants and measurements without running'))
   .option('--platform <name>', 'as for run (default: that of --measurements, else sim-tdx)')
   .option('--measurements <file>', "the image's boot registers, from which to compute its workload ID")
   .option('--no-sandbox', 'measure as `run --no-sandbox` does')
   .action(async (manifest, flags) => (await import('./inspect.js')).inspect(manifest, flags))
 
 withChecks(
-  command('verify <evidence>', 'verify evidence from TDX, Nitro or Azure, raw or as text; - reads standard input'),
+  command(
+    program,
+    'verify <evidence>',
+    'verify evidence from TDX, Nitro or Azure, raw or as text; - reads standard input',
+  ),
 )
   .option('--at <time>', 'check dates against this time: Unix seconds or ISO 8601')
   .option('--event-log <file>', 'a module log, CCEL, TPM log or dstack log to replay against the evidence')
   .option('--nonce <hex>', 'the challenge that the quote must answer')
   .action(async (evidence, flags) => (await import('./verify.js')).verify(evidence, flags))
 
-withChecks(command('attest <url>', 'verify a running enclave over attested TLS, and list its modules'))
+withChecks(command(program, 'attest <url>', 'verify a running enclave over attested TLS, and list its modules'))
   .option('--save-cert <file>', 'save the attested certificate, for curl --cacert and other plain TLS clients')
   .option('--listener <name>', 'the listener that must answer: control or <module>.<listener>')
   .addOption(protocolOption())
   .action(async (url, flags) => (await import('./attest.js')).attest(url, flags))
 
-withChecks(command('proxy <url>', 'serve plain HTTP on a local port, and pass it to a verified enclave'))
+withChecks(command(program, 'proxy <url>', 'serve plain HTTP on a local port, and pass it to a verified enclave'))
   .option('--listen <host:port>', 'the local address; port 0 picks a free one', '127.0.0.1:8080')
   .option('--allow-host <name...>', 'host names that a proxy on loopback answers to, besides localhost')
   .option('--listener <name>', 'the listener that must answer: control or <module>.<listener>')
   .addOption(protocolOption())
   .action(async (url, flags) => (await import('./proxy.js')).proxy(url, flags))
 
-command('workload-id <file>', 'compute the workload IDs of a quote or a measurements file')
+command(program, 'workload-id <file>', 'compute the workload IDs of a quote or a measurements file')
   .addOption(
     new Option('--formula <name>', "the policy contract's formula").choices(['current', 'masked']).default('current'),
   )
   .action(async (file, flags) => (await import('./workload-id.js')).workloadId(file, flags))
 
-withChecks(command('provision <url>', 'verify an enclave against --workload-id or --policy, then send it secrets'))
+withChecks(
+  command(program, 'provision <url>', 'verify an enclave against --workload-id or --policy, then send it secrets'),
+)
   .option('--operator-key <file>', "a file with an operator's private key (default: $REDOUBT_OPERATOR_KEY)")
   .option('--secret <module.name=file>', 'send a file as a secret; - reads standard input (repeatable)', collect)
   .option('--secret-env <module.name=variable>', 'send an environment variable as a secret (repeatable)', collect)
@@ -148,7 +148,7 @@ withChecks(command('provision <url>', 'verify an enclave against --workload-id o
   .option('--signer <module>', "the signer's name in the manifest", 'signer')
   .action(async (url, flags) => (await import('./provision.js')).provision(url, flags))
 
-command('dev', 'run a chain, a relay and a proposer around a simulated enclave with the four modules')
+command(program, 'dev', 'run a chain, a relay and a proposer around a simulated enclave with the four modules')
   .option('--blocks <n>', 'exit after this many blocks')
   .option('--port <base>', 'the first of six ports on loopback; 0 picks free ones', '8545')
   .option('--slot-seconds <s>', 'the length of a slot', '2')
@@ -157,7 +157,7 @@ command('dev', 'run a chain, a relay and a proposer around a simulated enclave w
   .addOption(logLevelOption().default('warn'))
   .action(async (flags) => (await import('./dev.js')).dev(flags))
 
-command('verify', 'check that a workload built a block', program.command('block').description('check blocks'))
+command(program.command('block').description('check blocks'), 'verify', 'check that a workload built a block')
   .requiredOption('--rpc-url <url>', 'a node of the chain, which is trusted for the block and its logs')
   .option('--block <block>', 'a number, a hash, a tag, or a range such as 100..latest', 'latest')
   .option('--follow', 'go on from that block, with the head')
@@ -167,15 +167,17 @@ command('verify', 'check that a workload built a block', program.command('block'
   .action(async (flags) => (await import('./block-verify.js')).blockVerify(flags))
 
 command(
+  program.command('contracts').description('deploy contracts'),
   'deploy',
   'put a flashtestation registry and policy on a chain',
-  program.command('contracts').description('deploy contracts'),
 )
   .requiredOption('--rpc-url <url>', 'a node of the chain')
   .requiredOption('--verifier <address>', "the chain's DCAP verifier")
   .option('--key <file>', 'a file with the private key that pays (default: $REDOUBT_DEPLOYER_KEY)')
   .option('--owner <address>', 'who may add workloads and upgrade the contracts (default: the payer)')
   .action(async (flags) => (await import('./contracts-deploy.js')).contractsDeploy(flags))
+
+addImageCommands(program)
 
 try {
   await program.parseAsync(args, { from: 'user' })

@@ -6,6 +6,7 @@ import { checkPinned, provision as send } from '../runtime/provisioning/client.j
 import { PROVISION_LIMITS, STORE_KEY_NAME } from '../runtime/provisioning/protocol.js'
 import { readUserFile } from '../runtime/read-file.js'
 import { type CheckFlags, readCheckFlags } from './check-flags.js'
+import { assignments } from './flag-values.js'
 import { readKeyFlag } from './key-file.js'
 import { type KeyFlags, readKeyFlags } from './key-flags.js'
 import { print, reportFailure } from './output.js'
@@ -25,13 +26,7 @@ const usage = (message: string): CodedError => new CodedError('USAGE', message)
 const readSecret = (path: string, what: string): Promise<Buffer> =>
   readUserFile(path, what, PROVISION_LIMITS.valueBytes)
 
-function assignments(flag: string, list: readonly string[] = []): [name: string, value: string][] {
-  return list.map((text) => {
-    const at = text.indexOf('=')
-    if (at < 1) throw usage(`${flag} takes <module>.<name>=…. See --help.`)
-    return [text.slice(0, at), text.slice(at + 1)]
-  })
-}
+const FORM = '<module>.<name>=…'
 
 async function readValues(flags: Flags): Promise<Record<string, Uint8Array | string>> {
   const values = new Map<string, Uint8Array | string>()
@@ -40,14 +35,14 @@ async function readValues(flags: Flags): Promise<Record<string, Uint8Array | str
     values.set(name, value)
   }
   if (flags.storeKey !== undefined) add(STORE_KEY_NAME, await readSecret(flags.storeKey, 'store key'))
-  for (const [name, value] of assignments('--parameter', flags.parameter)) add(name, value)
-  for (const [name, file] of assignments('--secret', flags.secret)) {
+  for (const [name, value] of assignments('--parameter', FORM, flags.parameter)) add(name, value)
+  for (const [name, file] of assignments('--secret', FORM, flags.secret)) {
     // What was meant as a path may be the secret itself, so it is not repeated.
     if (file !== '-' && !existsSync(file))
       throw usage(`The file for "${name}" does not exist. --secret takes a file; see also --secret-env.`)
     add(name, await readSecret(file, 'secret file'))
   }
-  for (const [name, variable] of assignments('--secret-env', flags.secretEnv)) {
+  for (const [name, variable] of assignments('--secret-env', FORM, flags.secretEnv)) {
     const value = process.env[variable]
     if (value === undefined) throw usage(`The variable for "${name}" is not set.`)
     add(name, value)

@@ -2,10 +2,11 @@
 // depend on which versions an installation happened to resolve.
 import { chmod, readdir, readFile, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { type BuildOptions, build, type Metafile, type Plugin } from 'esbuild'
+import { type BuildOptions, build, type Plugin } from 'esbuild'
 import { builtIns } from '../modules/index.js'
 import { GUEST_FILES, MODULE_ENTRY } from '../runtime/sandbox/launch-plan.js'
 import { writeContracts } from './contracts.js'
+import { licencesOf, partsOf } from './third-parties.js'
 
 const shared = { bundle: true, platform: 'node', target: 'node20', metafile: true, logLevel: 'warning' } as const
 
@@ -53,18 +54,6 @@ const sharingHost: Plugin = {
     })),
 }
 
-/** Bundling copies other people's code, so their licences travel with it. */
-async function licencesOf(metafiles: readonly (Metafile | undefined)[]): Promise<string> {
-  const inputs = metafiles.flatMap((metafile) => Object.keys(metafile?.inputs ?? {}))
-  const packages = new Set(inputs.flatMap((input) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(input)?.[0] ?? []))
-  const notices = [...packages].sort().map(async (folder) => {
-    const { name, version, license } = JSON.parse(await readFile(join(folder, 'package.json'), 'utf8'))
-    const file = (await readdir(folder)).find((each) => /^licen[cs]e/i.test(each))
-    return `${name} ${version} (${license})\n\n${file ? await readFile(join(folder, file), 'utf8') : ''}`
-  })
-  return (await Promise.all(notices)).join(`\n${'-'.repeat(80)}\n`)
-}
-
 // The type declarations come from tsc, which is slower and runs only in `prepare`.
 for (const name of await readdir('dist').catch(() => [])) {
   if (name !== 'types') await rm(join('dist', name), { recursive: true })
@@ -73,11 +62,18 @@ for (const name of await readdir('dist').catch(() => [])) {
 const results = await Promise.all([
   build({
     ...esm,
-    entryPoints: { index: 'index.ts', attestation: 'attestation/index.ts', cli: 'cli/main.ts' },
+    entryPoints: {
+      index: 'index.ts',
+      attestation: 'attestation/index.ts',
+      cli: 'cli/main.ts',
+      image: 'image/index.ts',
+      init: 'image/init/main.ts',
+      host: 'image/init/host.ts',
+    },
     outdir: 'dist',
     splitting: true,
     define: { BUILT_VERSION: JSON.stringify(JSON.parse(await readFile('package.json', 'utf8')).version) },
-    external: ['koffi', 'esbuild', ...Object.keys(TOOLS).map((name) => `redoubt/${name}`)],
+    external: ['koffi', 'esbuild', '@bokuweb/zstd-wasm', ...Object.keys(TOOLS).map((name) => `redoubt/${name}`)],
   }),
   ...Object.entries(TOOLS).map(([name, entry]) =>
     build({ ...esm, entryPoints: [entry], outfile: `dist/${name}/index.js`, plugins: [sharingHost], external: NATIVE }),
@@ -105,6 +101,8 @@ const results = await Promise.all([
     ),
   ),
 ])
-await writeFile('dist/THIRD-PARTY-LICENSES', await licencesOf(results.map(({ metafile }) => metafile)))
+const metafiles = results.flatMap(({ metafile }) => metafile ?? [])
+await writeFile('dist/THIRD-PARTY-LICENSES', await licencesOf(metafiles))
+await writeFile('dist/parts.json', JSON.stringify(await partsOf(metafiles)))
 await writeContracts('dist/contracts')
 await chmod('dist/cli.js', 0o755)

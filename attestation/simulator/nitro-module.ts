@@ -15,6 +15,8 @@ import { DAY, HOUR } from './scenario.js'
 export type NitroSimulatorOptions = {
   /** As under `nitro-cli run-enclave --debug-mode`: PCR0 to PCR2 are zero. */
   readonly debug?: boolean
+  /** That of the image which carries the simulator. PCR0 to PCR2 then follow from it. */
+  readonly commandLine?: string
   /** Signs with a certificate that has expired. */
   readonly expired?: boolean
   /** How the payload is written. The default is `indefinite`, as AWS has done since December 2025. */
@@ -36,9 +38,9 @@ const pcrRequest = z.object({ index: z.int(), data: bytes.optional() })
 const attestationRequest = z.object({ public_key: field, user_data: field, nonce: field })
 
 /** PCR0 to PCR2. They are the same on every machine, so that workload IDs can be predicted. */
-export function imagePcrs({ debug }: NitroSimulatorOptions): Buffer[] {
+export function imagePcrs({ debug, commandLine = '' }: NitroSimulatorOptions): Buffer[] {
   return ['image', 'kernel', 'application'].map((part) =>
-    replay(debug ? [] : [sha384(`redoubt/simulator/nitro/${part}`)]),
+    replay(debug ? [] : [sha384(`redoubt/simulator/nitro/${part}`, commandLine)]),
   )
 }
 

@@ -1,0 +1,58 @@
+// The host as an image runs it. Its lines go to init.
+import { once } from 'node:events'
+import { readFileSync, writeSync } from 'node:fs'
+import { codeOf, messageOf } from '../../attestation/coded-error.js'
+import { createNitroSimulator } from '../../attestation/simulator/nitro-simulator.js'
+import { createTdxSimulator } from '../../attestation/simulator/tdx-simulator.js'
+import { bootPlan } from '../../runtime/enclave.js'
+import type { PlatformOptions } from '../../runtime/platforms.js'
+import { FolderVolume } from '../../runtime/store/folder-volume.js'
+import type { Volume } from '../../runtime/store/volume.js'
+import { standardError } from '../../runtime/telemetry/standard-error.js'
+import { type Description, PATHS, parentAddressOf, platformOf, readDescription, usesParent } from '../description.js'
+import { readText } from './checks.js'
+import { readSealedPlan } from './sealed-plan.js'
+import { openStoreDisk } from './store-disk.js'
+
+const STATE = '/tmp/state'
+/** An image with the simulator runs under emulation, where a sound module would pass its time limits. */
+const EMULATION_SLOWNESS = 10
+
+const tell = (event: object): number => writeSync(1, `${JSON.stringify(event)}\n`)
+
+/** The simulator gets the real command line, and no more ways to RTMR3 than the kernel has. */
+function platformFor(description: Description): PlatformOptions {
+  const name = platformOf(description)
+  const commandLine = readText('/proc/cmdline') ?? ''
+  if (name === 'sim-tdx')
+    return { platform: createTdxSimulator({ commandLine, rtmrExtension: description.extendsRtmr3 }) }
+  if (name === 'sim-nitro') return { platform: createNitroSimulator({ commandLine }) }
+  const { pccs, offline } = description.settings
+  return { platform: name, pccs, offline }
+}
+
+async function volumeFor({ settings: { store, disk } }: Description): Promise<Volume | undefined> {
+  if (store === 'parent') return undefined
+  return store === 'disk' ? openStoreDisk(disk) : new FolderVolume(`${STATE}/store`)
+}
+
+async function serve(description: Description, signal: AbortSignal): Promise<void> {
+  const parent = usesParent(description) ? parentAddressOf(description) : undefined
+  const { workloadId, trustRoot, endpoints, close } = await bootPlan(
+    () => readSealedPlan(description.moduleLog, PATHS.modules, description.simulator ? EMULATION_SLOWNESS : 1),
+    { ...platformFor(description), state: STATE, parent, log: standardError, signal },
+    { volume: await volumeFor(description), hasOwnNetwork: description.target !== 'nitro' },
+  )
+  tell({ event: 'ready', workloadId, trustRoot: trustRoot && readFileSync(trustRoot, 'utf8'), endpoints })
+  if (!signal.aborted) await once(signal, 'abort')
+  await close()
+}
+
+const stop = new AbortController()
+process.on('SIGTERM', () => stop.abort())
+await serve(readDescription(readFileSync(PATHS.description)), stop.signal).catch((error: unknown) => {
+  if (stop.signal.aborted) return
+  tell({ event: 'failed', error: { code: codeOf(error) ?? 'INTERNAL', message: messageOf(error) } })
+  process.exitCode = 1
+})
+process.exit()

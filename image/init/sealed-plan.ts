@@ -1,0 +1,29 @@
+import { join } from 'node:path'
+import { CodedError } from '../../attestation/coded-error.js'
+import { parseModuleLog } from '../../attestation/module-log.js'
+import { installedBinaries } from '../../runtime/measurement/binaries.js'
+import { hashFiles, readFolder } from '../../runtime/measurement/files.js'
+import type { HostSettings, Plan, PlannedModule } from '../../runtime/measurement/plan.js'
+import { readRuntimeCode } from '../../runtime/measurement/runtime-code.js'
+
+/**
+ * An image holds its manifest as the module log itself. The files in `folder` must be those that the log names.
+ * `patience` multiplies the modules' time limits.
+ */
+export async function readSealedPlan(moduleLog: string, folder: string, patience: number): Promise<Plan> {
+  const { workload, log } = parseModuleLog(moduleLog)
+  const host = workload.manifest.host as HostSettings
+  const altered = (what: string): CodedError =>
+    new CodedError('IMAGE_INVALID', `The files of ${what} are not those in the module log.`)
+  const runtime = await readRuntimeCode(installedBinaries)
+  if (runtime.hash !== workload.runtime.hash) throw altered('the runtime')
+  const modules: PlannedModule[] = []
+  for (const { name, hash, settings, grants } of workload.modules) {
+    const files = await readFolder(join(folder, name))
+    const timeouts = host.timeouts[name]
+    if (hashFiles(files) !== hash || !timeouts) throw altered(name)
+    const [startSeconds, hangSeconds] = [timeouts.startSeconds * patience, timeouts.hangSeconds * patience]
+    modules.push({ name, hash, settings, grants, files, startSeconds, hangSeconds })
+  }
+  return { host, folder, configuration: {}, files: [], runtime, modules, workload, log }
+}

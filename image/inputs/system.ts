@@ -1,0 +1,49 @@
+// Node, its libraries and the stub, picked out of their packages.
+import { posix } from 'node:path'
+import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { PATHS } from '../description.js'
+import { isPe, readPe } from '../formats/pe.js'
+import { KNOWN_STUBS, stubVersionOf } from '../formats/uki.js'
+import { type Contents, only } from './packages.js'
+
+/** What Node and native addons link against. */
+const LIBRARIES = [
+  'libc.so.6',
+  'libdl.so.2',
+  'libgcc_s.so.1',
+  'libm.so.6',
+  'libpthread.so.0',
+  'librt.so.1',
+  'libstdc++.so.6',
+  'libutil.so.1',
+]
+
+const isElf = (bytes: Buffer): boolean => bytes.toString('latin1', 0, 4) === '\x7fELF'
+
+/** By their paths in the image. */
+export function chooseSystem(node: Contents, libraries: Contents): Map<string, Buffer> {
+  const library = (name: string): Buffer =>
+    only(libraries, name, (path, bytes) => `${posix.basename(path)}.`.startsWith(`${name}.`) && isElf(bytes))
+  return new Map([
+    [PATHS.node, only(node, "Node's binary", (path, bytes) => posix.basename(path) === 'node' && isElf(bytes))],
+    [PATHS.loader, library(posix.basename(PATHS.loader))],
+    ...LIBRARIES.map((name) => [`${PATHS.libraries}/${name}`, library(name)] as const),
+  ])
+}
+
+export function chooseStub(contents: Contents): Buffer {
+  const stub = only(
+    contents,
+    "systemd's EFI stub",
+    (path, bytes) => isPe(bytes) && (contents.size === 1 || path.endsWith('linuxx64.efi.stub')),
+  )
+  try {
+    const version = stubVersionOf(readPe(stub))
+    if (version >= KNOWN_STUBS.first && version <= KNOWN_STUBS.last) return stub
+    throw new Error(
+      `it is version ${version}, and the measurements are known for ${KNOWN_STUBS.first} to ${KNOWN_STUBS.last}`,
+    )
+  } catch (error) {
+    throw new CodedError('INPUT_INVALID', `The stub will not do: ${messageOf(error)}.`)
+  }
+}

@@ -1,0 +1,119 @@
+import { CodedError } from '../../attestation/coded-error.js'
+import type { Channel } from '../../runtime/parent/channel.js'
+import type { ReplyOf, RequestOf, ServiceName } from '../../runtime/parent/protocol.js'
+import type { Volume } from '../../runtime/store/volume.js'
+import type { Logger } from '../../runtime/telemetry/logger.js'
+import type { ParentMetrics } from './metrics.js'
+import type { Ports } from './ports.js'
+
+const PING_MS = 5000
+
+type Parts = {
+  readonly ports: Ports
+  readonly volume: Volume | undefined
+  readonly metrics: ParentMetrics
+  readonly log: Logger
+  onLine(line: string): void
+}
+
+/** What the parent does on the bus. Two enclaves at once would ruin the store, so only one holds the claim. */
+export class BusServices {
+  readonly #parts: Parts
+  #holder: { readonly session: string; readonly channel: Channel } | undefined
+  /** Claims and store calls take turns, so that none from a former connection lands after one from the next. */
+  #queue: Promise<unknown> = Promise.resolve()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  get enclave(): Channel | undefined {
+    return this.#holder?.channel
+  }
+
+  async settle(): Promise<void> {
+    await this.#queue
+  }
+
+  attach(channel: Channel): void {
+    const { ports, volume, metrics, onLine } = this.#parts
+    const requireClaim = (): void => {
+      if (this.enclave !== channel) throw new CodedError('PARENT_UNCLAIMED', 'This connection does not hold the claim.')
+    }
+    channel.serve('log', (lines) => lines.forEach((line) => void onLine(line)))
+    channel.serve('time', () => Date.now())
+    channel.serve('claim', (session) => this.#claim(session, channel))
+    channel.serve('listen', ({ listener, address }) => {
+      requireClaim()
+      return ports.listen(channel, listener, address)
+    })
+    channel.serve('unlisten', (listener) => {
+      requireClaim()
+      ports.unlisten(listener)
+    })
+
+    const store = <Name extends ServiceName>(
+      name: Name,
+      act: (volume: Volume, request: RequestOf<Name>) => Promise<ReplyOf<Name>>,
+    ): void =>
+      channel.serve(name, (request) =>
+        this.#inTurn(() => {
+          requireClaim()
+          if (!volume) throw new CodedError('PARENT_NO_STORE', 'The parent keeps no store. Start it with --state.')
+          return act(volume, request)
+        }),
+      )
+    store('list', (files) => files.list())
+    store('create', (files, { name, bytes }) => files.create(name, bytes))
+    store('read', (files, { name, offset, length }) => files.read(name, offset, length))
+    store('write', (files, { name, offset, bytes }) =>
+      files.write(name, offset, bytes).then(() => metrics.storedBytes.inc(bytes.length)),
+    )
+    store('truncate', (files, { name, size }) => files.truncate(name, size))
+    store('remove', (files, name) => files.remove(name))
+    // A call whose answer was lost comes again, and then finds its work done.
+    store('rename', async (files, { from, to }) => {
+      const names = await files.list()
+      if (names.includes(from) || !names.includes(to)) await files.rename(from, to)
+    })
+    store('setAside', async (files) => ((await files.list()).length > 0 ? files.setAside() : 'the same place'))
+  }
+
+  #inTurn<Result>(step: () => Promise<Result>): Promise<Result> {
+    const result = this.#queue.then(step)
+    this.#queue = result.catch(() => {})
+    return result
+  }
+
+  async #claim(session: string, channel: Channel): Promise<void> {
+    const { metrics, log } = this.#parts
+    const former = this.#holder
+    const isAlive =
+      former &&
+      former.session !== session &&
+      (await former.channel.call('ping', null, PING_MS).then(
+        () => true,
+        () => false,
+      ))
+    if (isAlive || (this.#holder && this.#holder !== former)) {
+      throw new CodedError('PARENT_BUSY', 'The parent serves another enclave. Give each its own parent.')
+    }
+    if (former?.channel === channel) return
+    channel.ended.throwIfAborted()
+    former?.channel.close()
+    this.#release(former?.channel)
+    this.#holder = { session, channel }
+    metrics.enclaveUp.set(1)
+    log.info('An enclave has attached')
+    channel.ended.addEventListener('abort', () => this.#release(channel))
+  }
+
+  #release(channel: Channel | undefined): void {
+    if (!channel || this.enclave !== channel) return
+    const { ports, metrics, log } = this.#parts
+    this.#holder = undefined
+    ports.unlistenAll()
+    metrics.enclaveUp.set(0)
+    log.warn('The enclave has gone')
+  }
+}
