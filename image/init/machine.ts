@@ -47,7 +47,7 @@ export function loadDrivers(kernel: Kernel, names: readonly string[]): void {
       kernel.call('finit_module', descriptor, '', 0)
     } catch (error) {
       // A driver whose device is absent says so, and then those that build on it lack its symbols.
-      if (['ENODEV', 'ENOENT', 'EOPNOTSUPP', 'ENOTSUP'].includes(codeOf(error) ?? '')) continue
+      if (['ENODEV', 'ENOENT', 'ENOTSUP'].includes(codeOf(error) ?? '')) continue
       throw new CodedError(
         'DRIVER_FAILED',
         `The driver ${name} did not load: ${messageOf(error)}. It must be this kernel's own.`,

@@ -2,7 +2,7 @@
 import { posix } from 'node:path'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import { decodeText } from '../../attestation/text.js'
-import { carriesParent, type Description, needsDisk, usesParent } from '../description.js'
+import { carriesParent, type Description, needsDisk, platformOf, usesParent } from '../description.js'
 import { struct } from '../formats/struct.js'
 import { type Contents, decompress, only } from './packages.js'
 
@@ -108,6 +108,10 @@ export async function chooseKernel(contents: Contents, purpose: Purpose): Promis
       release,
       `it lacks ${missing.map(([name, module]) => `CONFIG_${name}${module ? '' : '=y'}`).join(', ')}`,
     )
+  }
+  const [major = 0, minor = 0] = release.split('.', 2).map((part) => Number.parseInt(part, 10))
+  if (platformOf(purpose) === 'tdx' && (major < 6 || (major === 6 && minor < 9))) {
+    throw unsuitable(purpose, release, 'before 6.9, Linux does not measure its command line and initrd into RTMR2')
   }
   if (purpose.target !== 'nitro' && options.has('CMDLINE_BOOL') && /^CONFIG_CMDLINE="[^"]/m.test(text)) {
     throw unsuitable(purpose, release, 'CONFIG_CMDLINE changes the command line after it is measured')

@@ -2,10 +2,9 @@
 import { closeSync } from 'node:fs'
 import { type Server, Socket, type SocketConstructorOpts } from 'node:net'
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
-import { getSystemErrorName } from 'node:util'
 import { CodedError, codeOf } from '../../attestation/coded-error.js'
 import { installedAddon } from '../measurement/binaries.js'
-import { type Kernel, loadKernel } from '../sandbox/syscalls.js'
+import { errorName, type Kernel, loadKernel } from '../sandbox/syscalls.js'
 
 export const CID = { loopback: 1, host: 2, nitroParent: 3, any: 0xffffffff } as const
 
@@ -46,7 +45,7 @@ function handleOn(descriptor: number, kind: 'Pipe' | 'TCP'): Handle {
   const { binding } = process as unknown as { binding(name: string): Record<typeof kind, new (type: number) => Handle> }
   const handle = new (binding(`${kind.toLowerCase()}_wrap`)[kind])(kind === 'TCP' ? 1 : 0)
   const result = handle.open(descriptor)
-  if (result !== 0) throw new CodedError(getSystemErrorName(result), 'Node did not take the vsock descriptor')
+  if (result !== 0) throw new CodedError(errorName(-result), 'Node did not take the vsock descriptor')
   return handle
 }
 
@@ -81,7 +80,7 @@ async function connected(descriptor: number): Promise<void> {
   const errno = Buffer.alloc(4)
   kernel().call('getsockopt', descriptor, SOL_SOCKET, SO_ERROR, errno, lengthOf(errno))
   if (errno.readInt32LE() === 0) return
-  const code = getSystemErrorName(-errno.readInt32LE())
+  const code = errorName(errno.readInt32LE())
   throw new CodedError(code, `connect failed with ${code}`)
 }
 

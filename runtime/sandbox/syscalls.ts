@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module'
-import { getSystemErrorName } from 'node:util'
+import { constants } from 'node:os'
 import type Koffi from 'koffi'
 import { CodedError } from '../../attestation/coded-error.js'
 import { SYSCALL, type SyscallName } from './syscall-numbers.js'
@@ -13,6 +13,11 @@ export type Kernel = {
   call(name: SyscallName, ...args: Argument[]): number
   /** For pointers inside structures. The caller keeps `buffer` alive. */
   addressOf(buffer: Buffer): bigint
+}
+
+/** Node's `getSystemErrorName` knows only the errors that libuv can meet. */
+export function errorName(errno: number): string {
+  return Object.entries(constants.errno).find(([, number]) => number === errno)?.[0] ?? `errno ${errno}`
 }
 
 /** `addon` is koffi's binary, loaded directly: its wrapper looks at files that a sandboxed process cannot read. */
@@ -31,7 +36,7 @@ export function loadKernel(addon: string): Kernel {
       while (registers.length < 6) registers.push(0)
       const result = Number(syscall(SYSCALL[name], ...registers))
       if (result !== -1) return result
-      const code = getSystemErrorName(-koffi.errno())
+      const code = errorName(koffi.errno())
       throw new CodedError(code, `${name} failed with ${code}`)
     },
   }

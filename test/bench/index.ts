@@ -3,6 +3,7 @@ import { cpus } from 'node:os'
 import { benchBuilder } from './builder.js'
 import { benchBus } from './bus.js'
 import { benchHandshakes } from './handshakes.js'
+import { benchImage } from './image.js'
 import { benchIntake } from './intake.js'
 import { benchNitro } from './nitro.js'
 import { benchPbs } from './pbs.js'
@@ -22,6 +23,7 @@ const benches = {
   'pbs-memory': benchPbsMemory,
   builder: benchBuilder,
   intake: benchIntake,
+  image: benchImage,
 }
 const chosen = process.argv.slice(2)
 const unknown = chosen.find((name) => !(name in benches))

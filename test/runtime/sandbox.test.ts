@@ -7,6 +7,7 @@ import { expect, onTestFinished, test } from 'vitest'
 import { describeForEachUser, manifestFile, redoubt, runHost } from '../support/commands.js'
 import { eventually, failureOf, isAlive, manifestOf, puppet, tcpServer } from '../support/enclaves.js'
 import { folderWith } from '../support/folders.js'
+import { tryEverything } from '../support/sandbox-probes.js'
 
 /** Files and servers that anyone may use, so that only the sandbox can be what says no. */
 async function targets() {
@@ -20,46 +21,6 @@ async function targets() {
   await once(unix.listen({ path: join(folder, 'socket'), writableAll: true }), 'listening')
   onTestFinished(() => void [udp.close(), unix.close()])
   return { reached, where: { folder, tcpPort: Number(tcp.split(':')[1]), udpPort: udp.address().port } }
-}
-
-async function tryEverything({ require }, { folder, tcpPort, udpPort }) {
-  const fs = require('node:fs')
-  const net = require('node:net')
-  const { once } = require('node:events')
-  const secret = `${folder}/secret.txt`
-  const attempts = {
-    readSync: () => fs.readFileSync(secret),
-    readAsync: () => fs.promises.readFile(secret),
-    readInWorker: () => {
-      const code = `require('worker_threads').parentPort.postMessage(require('fs').readFileSync(${JSON.stringify(secret)}))`
-      return once(new (require('node:worker_threads').Worker)(code, { eval: true }), 'message')
-    },
-    list: () => fs.readdirSync(folder),
-    readHostEnvironment: () => fs.readFileSync(`/proc/${process.ppid}/environ`),
-    write: () => fs.writeFileSync(`${folder}/written.txt`, 'x'),
-    writeOwnFolder: () => fs.writeFileSync('./written.txt', 'x'),
-    truncate: () => fs.truncateSync(secret),
-    tcp: () => once(net.connect(tcpPort, '127.0.0.1').unref(), 'connect'),
-    listen: () => once(net.createServer().listen(0, '127.0.0.1').unref(), 'listening'),
-    udp: () =>
-      new Promise((resolve, reject) => {
-        const socket = require('node:dgram').createSocket('udp4').on('error', reject)
-        socket.send('x', udpPort, '127.0.0.1', (error) => (error ? reject(error) : resolve()))
-      }),
-    unix: () => once(net.connect(`${folder}/socket`).unref(), 'connect'),
-    spawn: () => require('node:child_process').execFileSync(process.execPath, ['-v'], { stdio: 'inherit' }),
-    signalHost: () => process.kill(process.ppid, 'SIGCONT'),
-  }
-  const outcomes = {}
-  for (const [name, attempt] of Object.entries(attempts)) {
-    try {
-      await attempt()
-      outcomes[name] = 'allowed'
-    } catch (error) {
-      outcomes[name] = error.code ?? error.message
-    }
-  }
-  return outcomes
 }
 
 test('without a sandbox every attempt succeeds, so the denials below are the sandbox', async () => {

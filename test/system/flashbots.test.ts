@@ -3,17 +3,21 @@
 
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
+import { readFileSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { createServer as createHttp2Server } from 'node:http2'
 import { connect } from 'node:net'
 import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
+import { measureImage } from 'redoubt/image'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { connectAttested, createAttestedFetch, guardPeerHeaders } from '../../attestation/index.js'
 import { simulatedWorkloadId } from '../../attestation/simulator/tdx-simulator.js'
 import { failure, LOG, simulated } from '../attestation/fixtures.js'
 import { listen, serve } from '../attestation/loopback.js'
+import { uki } from '../image/small-images.js'
 import { boot, eventually, manifestOf } from '../support/enclaves.js'
+import { folderWith } from '../support/folders.js'
 import { freePort } from '../support/free-port.js'
 
 const { ATTESTED_TLS_PROXY_BIN = '', CVM_PROXY_DIR = '' } = process.env
@@ -42,6 +46,23 @@ async function quoteService(wrong = false): Promise<string> {
     response.end(await platform.quote(Buffer.concat([wrong ? asked.reverse() : asked], 64)))
   })
   return `http://127.0.0.1:${await listen(server)}`
+}
+
+/** The peer reads each policy that `image measure` writes, and gives up on one that it cannot read. */
+async function expectToReadPolicies(program: string, argsFor: (policy: string) => string[]): Promise<void> {
+  const out = folderWith({ 'enclave.efi': uki() })
+  const policy = join(out, 'policy.json')
+  for (const options of [{ mrtd: ['11', '22'].map((byte) => byte.repeat(48)) }, { target: 'azure' }] as const) {
+    await measureImage(out, { ...options, out })
+    await start(program, ...argsFor(policy))
+  }
+  writeFileSync(policy, readFileSync(policy, 'utf8').replace('"expected": "', '"expected": "z'))
+  const child = spawn(program, [...argsFor(policy), '--listen-addr', `127.0.0.1:${await freePort()}`], {
+    env: {},
+    stdio: 'ignore',
+  })
+  onTestFinished(() => void child.kill('SIGKILL'))
+  expect((await once(child, 'exit'))[0]).toBeGreaterThan(0)
 }
 
 async function describeRequest(request, response): Promise<void> {
@@ -122,6 +143,18 @@ describe.skipIf(!ATTESTED_TLS_PROXY_BIN)('attested-tls-proxy', () => {
     const { httpVersion, headers, body } = await post(await theirClient(url, await quoteService()))
     expect([httpVersion, body]).toEqual([http2 ? '2.0' : '1.1', 'order'])
     expect(JSON.parse(headers['x-flashbots-measurement'])[4]).toBe(RTMR3)
+  })
+
+  test("it reads an image's policy", async () => {
+    const [target, [, , ...pccs]] = [await backEnd(), await verifyNothing()]
+    await expectToReadPolicies(ATTESTED_TLS_PROXY_BIN, (policy) => [
+      'server',
+      target,
+      ...pccs,
+      ...attesting('server'),
+      '--measurements-file',
+      policy,
+    ])
   })
 
   test("its client reaches the runtime's control port", async () => {

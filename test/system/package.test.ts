@@ -7,6 +7,7 @@ import { promisify } from 'node:util'
 import { afterAll, beforeAll, expect, test } from 'vitest'
 import { redoubt, runHost } from '../support/commands.js'
 import { folderWith, makeFolder, ROOT, removeFolder } from '../support/folders.js'
+import { build } from '../support/images.js'
 
 const SLOW = 900_000
 const run = (program, args, cwd) => promisify(execFile)(program, args, { cwd })
@@ -45,12 +46,22 @@ test.each(['npm pack', 'a git URL'])(
 
     expect(await redoubt(['dev', '--port', '0', '--blocks', '1'], installed)).toMatchObject({ code: 0 })
 
+    const example = 'examples/image/redoubt.toml'
+    const [ours, theirs] = [
+      await build(join(ROOT, example), 'tdx'),
+      await build(join(cwd, 'node_modules/redoubt', example), 'tdx', [], installed),
+    ]
+    expect(theirs.files.map(({ sha256 }) => sha256)).toEqual(ours.files.map(({ sha256 }) => sha256))
+
     writeFileSync(
       join(cwd, 'use.ts'),
       `import { startEnclave } from 'redoubt'
       import { verifyEvidence } from 'redoubt/attestation'
       import { startDevnet } from 'redoubt/devnet'
       import { verifyBlock } from 'redoubt/flashtestation'
+      import { measureImage } from 'redoubt/image'
+      // @ts-expect-error
+      await measureImage('image', { boot: 'floppy' })
       const url: string = (await startEnclave({ name: 'x', control: { listen: '' } })).endpoints.control
       // @ts-expect-error The types are real, not any.
       await verifyEvidence(url, { workloadId: 5 })
