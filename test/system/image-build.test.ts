@@ -135,7 +135,7 @@ test('a kernel that can extend RTMR3 gets no module log on its command line', SL
 test('the only program in an image is its init, and nothing names the build machine', () => {
   const { initrd } = readUki(readFileSync(four.pathOf('.efi')))
   // zstd stops at the padding after the first archive, which holds the runtime.
-  const archive = run('sh', ['-c', 'zstd -dc 2>/dev/null; true'], { input: initrd })
+  const archive = run('sh', ['-c', 'zstd -dc 2>/dev/null; cat >/dev/null'], { input: initrd })
   const rows = run('cpio', ['-tvn', '--quiet'], { input: archive, env: { ...process.env, TZ: 'UTC' } })
     .toString()
     .trim()
@@ -195,7 +195,7 @@ test('the bill of materials lists each input with its hash, and each module with
   const known = bom.components.map((each) => each['bom-ref'])
   expect(bom.dependencies.flatMap(({ dependsOn }) => dependsOn).filter((ref) => !known.includes(ref))).toEqual([])
   expect(bom.dependencies.find(({ ref }) => ref === 'module:builder').dependsOn).toContainEqual(
-    expect.stringContaining('ethereumjs/vm@'),
+    expect.stringContaining('ethereumjs/evm@'),
   )
   expect(known).toContainEqual(expect.stringContaining('blst-linux-x64-gnu@'))
 })
