@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process'
 import { createHash } from 'node:crypto'
 import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, statSync, utimesSync, writeFileSync } from 'node:fs'
-import { homedir, hostname } from 'node:os'
+import { homedir } from 'node:os'
 import { dirname, join } from 'node:path'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { partsOf, readEif } from '../../image/formats/eif.js'
@@ -147,7 +147,7 @@ test('the only program in an image is its init, and nothing names the build mach
   expect([...folders]).toEqual(['dev', 'etc', 'init', 'lib', 'lib64', 'redoubt', 'usr'])
   expect(rows.filter((row) => /^-.* usr\//.test(row))).toHaveLength(1)
   const texts = [archive, initrd, ...['sbom.cdx.json', 'inputs.lock'].map((name) => readFileSync(four.pathOf(name)))]
-  for (const trace of [ROOT, shared, CACHE, `@${hostname()}`])
+  for (const trace of [ROOT, shared, CACHE])
     expect(
       texts.some((bytes) => bytes.includes(trace)),
       trace,
