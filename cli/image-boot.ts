@@ -39,9 +39,10 @@ export async function imageBoot(folder: string, qemuArguments: string[], flags: 
     if (!signal.aborted) throw error
   })
   if (!booted) return
-  const { accelerator, workloadId, trustRoot, bootLog, endpoints, stopped } = booted
-  print({ event: 'ready', workloadId, trustRoot, endpoints, accelerator, bootLog }, flags, () => [
+  const { accelerator, workloadId, trustRoot, bootLog, endpoints, waitingFor, stopped } = booted
+  print({ event: 'ready', workloadId, trustRoot, endpoints, accelerator, bootLog, waitingFor }, flags, () => [
     accelerator === 'tdx' ? 'Ready, on TDX.' : 'Ready, under emulation.',
+    ...(waitingFor.length > 0 ? [`Waiting to be provisioned with: ${waitingFor.join(', ')}`] : []),
     row('Workload ID', workloadId),
     ...(trustRoot ? [row('Trust root', trustRoot)] : []),
     ...(bootLog ? [row('Boot log', bootLog)] : []),

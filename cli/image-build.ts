@@ -19,8 +19,8 @@ export async function imageBuild(file: string, flags: Flags): Promise<void> {
   for (const warning of built.warnings) process.stderr.write(`${warning}\n`)
   print({ ok: true, ...built }, flags, () => [
     built.simulated
-      ? `Built a ${target} image with the SIMULATOR: no hardware protects it.`
-      : `Built a ${target} image.`,
+      ? `Built an image for ${target}, with the SIMULATOR: no hardware protects it.`
+      : `Built an image for ${target}.`,
     row('Kernel', built.kernel),
     ...built.files.map(({ name, bytes, sha256 }) => `${name.padEnd(17)} ${inUnits(bytes).padStart(9)}  ${sha256}`),
     `Next: redoubt image measure ${out}`,

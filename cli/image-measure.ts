@@ -58,6 +58,7 @@ export async function imageMeasure(path: string, flags: Flags): Promise<void> {
     ...workloadIds.map((id) => row('Workload ID', id)),
     ...missing.map((gap) => row('Not known', gap)),
     ...(checked.length > 0 ? [row('Event log', `as predicted in ${checked.join(', ').toUpperCase()}`)] : []),
+    ...(result.policy ? [] : ['No policy was written, as it needs MRTD. Files of an earlier run are as they were.']),
     ...files.map((file) => row('Wrote', file.path)),
   ])
 }

@@ -5,6 +5,7 @@ import { CodedError } from '../attestation/coded-error.js'
 import { detectPlatform } from '../compat/sidecar.js'
 import { type Enclave, inspectManifest, startEnclave } from '../index.js'
 import type { Configure } from '../runtime/configuration.js'
+import { awaitedBy } from '../runtime/control/health.js'
 import type { LogLevel } from '../runtime/module/index.js'
 import type { PlatformName } from '../runtime/platforms.js'
 import { type CollateralFlags, readCollateralFlags } from './check-flags.js'
@@ -44,16 +45,18 @@ export async function serve(manifest: string | Configure, flags: ServeFlags): Pr
   })
   if (!enclave) return
   printReady(enclave, flags)
-  if (!signal.aborted) await once(signal, 'abort')
+  if (!signal.aborted) await Promise.race([enclave.stopped, once(signal, 'abort')])
   await enclave.close()
   // All is stopped and stored, but a write to a stalled log reader would keep Node from exiting.
   setTimeout(() => process.kill(process.pid, 'SIGKILL'), EXIT_LIMIT_MS).unref()
+  const failure = await enclave.stopped
+  if (failure) throw failure
 }
 
 function printReady({ workloadId, trustRoot, endpoints, health }: Enclave, flags: OutputFlags): void {
-  const awaited = new Set(Object.values(health().modules).flatMap(({ waitingFor }) => waitingFor ?? []))
+  const awaited = awaitedBy(health())
   print({ event: 'ready', workloadId, trustRoot, endpoints }, flags, () => [
-    awaited.size > 0 ? `Ready to be provisioned. Waiting for: ${[...awaited].join(', ')}` : 'Ready.',
+    awaited.length > 0 ? `Ready to be provisioned. Waiting for: ${awaited.join(', ')}` : 'Ready.',
     row('Workload ID', workloadId ?? 'none, as this platform gives no evidence'),
     ...(trustRoot ? [row('Trust root', trustRoot)] : []),
     ...Object.entries(endpoints).map(([name, url]) => row(name, url)),

@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs'
 import { mkdir, open, rename, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { type Hex, toHex } from '../attestation/bytes.js'
-import { CodedError, messageOf } from '../attestation/coded-error.js'
+import { CodedError, codeOf, messageOf } from '../attestation/coded-error.js'
 import { writeAt } from '../runtime/store/durable-file.js'
 import { contentOf, dense, type Sparse } from './formats/sparse.js'
 
@@ -68,6 +68,7 @@ export async function writeFiles(
     return written
   } catch (error) {
     for (const name of Object.keys(files)) await rm(draftOf(name), { force: true }).catch(() => {})
-    throw new CodedError('FILE_UNWRITABLE', `Cannot write to ${folder}: ${messageOf(error)}.`, { cause: error })
+    const reason = codeOf(error) === 'EEXIST' ? 'it is a file, and not a folder' : messageOf(error)
+    throw new CodedError('FILE_UNWRITABLE', `Cannot write to ${folder}: ${reason}.`, { cause: error })
   }
 }

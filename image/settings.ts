@@ -65,7 +65,8 @@ export function warningsFor(
     const { host = '', port } = parseAddress(address) ?? {}
     if (target !== 'nitro' && isLoopback(host)) {
       warnings.push(`${name} listens on ${address}, which nothing outside the image can reach. Use 0.0.0.0.`)
-    } else if (port === 0 && !simulator) warnings.push(`${name} picks another port at each boot. Give it a fixed one.`)
+    }
+    if (port === 0 && !simulator) warnings.push(`${name} picks another port at each boot. Give it a fixed one.`)
   }
   for (const { name, grants } of target === 'nitro' ? [] : workload.modules) {
     for (const each of grants.connect) {

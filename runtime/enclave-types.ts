@@ -1,4 +1,5 @@
 import type { Hex } from '../attestation/bytes.js'
+import type { CodedError } from '../attestation/coded-error.js'
 import type { EvidenceDocument } from '../attestation/evidence.js'
 import type { Health } from './control/health.js'
 import type { LogLevel } from './module/index.js'
@@ -41,6 +42,8 @@ export type Enclave = {
   health(): Health
   /** On the platform `none`, reads settings and secrets again. If that fails, the former settings stay. */
   reload(): Promise<void>
+  /** Resolves once it has stopped: with the reason, unless `close` stopped it. */
+  readonly stopped: Promise<CodedError | undefined>
   /** Stops taking connections, lets open requests finish for up to 10 seconds, and ends every module. */
   close(): Promise<void>
 }

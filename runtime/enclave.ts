@@ -89,10 +89,15 @@ export async function bootPlan(
       }
     }
   }
-  const close = (): Promise<void> => {
-    closing ??= shutDown()
+  let onStopped = (_: CodedError | undefined): void => {}
+  const stopped = new Promise<CodedError | undefined>((resolve) => {
+    onStopped = resolve
+  })
+  const stop = (reason?: CodedError): Promise<void> => {
+    closing ??= shutDown().then(() => onStopped(reason))
     return closing
   }
+  const close = (): Promise<void> => stop()
   try {
     const platform = await openPlatform(options)
     const boot: Boot = {
@@ -106,7 +111,12 @@ export async function bootPlan(
       metrics: new HostMetrics(),
       onClose: (step) => steps.push(step),
     }
-    return { ...(await run(boot, options, () => closing !== undefined)), close }
+    const running = await run(boot, options, () => closing !== undefined)
+    parent?.superseded.then((reason) => {
+      localLog.error(reason.message)
+      return stop(reason)
+    })
+    return { ...running, stopped, close }
   } catch (error) {
     await close()
     throw error
@@ -115,7 +125,11 @@ export async function bootPlan(
   }
 }
 
-async function run(boot: Boot, options: EnclaveOptions, isClosing: () => boolean): Promise<Omit<Enclave, 'close'>> {
+async function run(
+  boot: Boot,
+  options: EnclaveOptions,
+  isClosing: () => boolean,
+): Promise<Omit<Enclave, 'close' | 'stopped'>> {
   const { plan, platform, parent, transport, log, metrics, onClose } = boot
   const state = openStateFolder(options.state ?? defaultState(boot), plan.runtime.addon)
   onClose(state.release)

@@ -27,8 +27,13 @@ export function openStateFolder(folder: string | undefined, addon: string | unde
     if (codeOf(error) === 'EAGAIN' || codeOf(error) === 'EBUSY') {
       throw new CodedError('STATE_IN_USE', `Another enclave is using ${folder}. Give each its own state folder.`)
     }
-    throw new CodedError('STATE_UNUSABLE', `Cannot use the state folder: ${messageOf(error)}`, { cause: error })
+    throw unusableState(folder, error)
   }
+}
+
+export function unusableState(folder: string | undefined, cause: unknown): CodedError {
+  const reason = codeOf(cause) === 'EEXIST' ? `${folder} is a file.` : messageOf(cause)
+  return new CodedError('STATE_UNUSABLE', `Cannot use the state folder: ${reason}`, { cause })
 }
 
 /** A lock that the kernel holds, so that it ends with the process, however that ends. */

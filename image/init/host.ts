@@ -4,6 +4,7 @@ import { readFileSync, writeSync } from 'node:fs'
 import { codeOf, messageOf } from '../../attestation/coded-error.js'
 import { createNitroSimulator } from '../../attestation/simulator/nitro-simulator.js'
 import { createTdxSimulator } from '../../attestation/simulator/tdx-simulator.js'
+import { awaitedBy } from '../../runtime/control/health.js'
 import { bootPlan } from '../../runtime/enclave.js'
 import type { PlatformOptions } from '../../runtime/platforms.js'
 import { FolderVolume } from '../../runtime/store/folder-volume.js'
@@ -38,14 +39,17 @@ async function volumeFor({ settings: { store, disk } }: Description): Promise<Vo
 
 async function serve(description: Description, signal: AbortSignal): Promise<void> {
   const parent = usesParent(description) ? parentAddressOf(description) : undefined
-  const { workloadId, trustRoot, endpoints, close } = await bootPlan(
+  const { workloadId, trustRoot, endpoints, health, stopped, close } = await bootPlan(
     () => readSealedPlan(description.moduleLog, PATHS.modules, description.simulator ? EMULATION_SLOWNESS : 1),
     { ...platformFor(description), state: STATE, parent, log: standardError, signal },
     { volume: await volumeFor(description), hasOwnNetwork: description.target !== 'nitro' },
   )
-  tell({ event: 'ready', workloadId, trustRoot: trustRoot && readFileSync(trustRoot, 'utf8'), endpoints })
-  if (!signal.aborted) await once(signal, 'abort')
+  const root = trustRoot && readFileSync(trustRoot, 'utf8')
+  tell({ event: 'ready', workloadId, trustRoot: root, endpoints, waitingFor: awaitedBy(health()) })
+  if (!signal.aborted) await Promise.race([stopped, once(signal, 'abort')])
   await close()
+  const failure = await stopped
+  if (failure) throw failure
 }
 
 const stop = new AbortController()

@@ -31,7 +31,9 @@ export async function bytesOf(pin: Pin, options: InputOptions): Promise<Buffer> 
     return found === pin.hash ? undefined : `has a file with the hash ${found}, where the lock pins ${pin.hash}`
   }
   if (pin.source === 'file') {
-    const bytes = await readUserFile(pin.path, 'pinned input', MAX_INPUT_BYTES)
+    const bytes = await readUserFile(pin.path, 'pinned input', MAX_INPUT_BYTES).catch((error: CodedError) => {
+      throw new CodedError(error.code, `${error.message} A lock file holds only its hash: put a copy there.`)
+    })
     const finding = mismatch(bytes)
     if (finding === undefined) return bytes
     throw new CodedError(

@@ -11,12 +11,14 @@ export type DownloadOptions = {
   readonly onProgress?: ((progress: Progress) => void) | undefined
 }
 
+const anything = (): undefined => undefined
+
 /** The body at the first of `urls` that has one which `check` finds nothing against. */
 export async function download(
   name: string,
   urls: readonly string[],
   { onProgress }: DownloadOptions,
-  check: (bytes: Buffer) => string | undefined = () => undefined,
+  check: (bytes: Buffer) => string | undefined = anything,
 ): Promise<Buffer> {
   const findings: { text: string; code: string }[] = []
   for (const url of urls) {
@@ -41,7 +43,9 @@ export async function download(
   const code = ['INPUT_MISMATCH', 'INPUT_UNAVAILABLE'].find((each) => findings.some(({ code }) => code === each))
   const advice = code
     ? 'Try again, or name another mirror'
-    : 'Name a mirror that keeps old versions, or pin current ones with `redoubt image lock`'
+    : check === anything
+      ? "Check the mirror's address"
+      : 'Name a mirror that keeps old versions, or pin current ones with `redoubt image lock`'
   throw new CodedError(
     code ?? 'INPUT_GONE',
     `Cannot get ${name}: ${findings.map(({ text }) => text).join('; ')}. ${advice}.`,

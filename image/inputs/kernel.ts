@@ -26,8 +26,8 @@ const NEEDS = {
     TCG_CRB: 'tpm_crb',
   },
   azureDisk: { HYPERV_STORAGE: 'hv_storvsc', BLK_DEV_SD: 'sd_mod' },
-  // Nitro announces its devices on the command line.
-  nitro: { VIRTIO_MMIO: 'virtio_mmio', VIRTIO_MMIO_CMDLINE_DEVICES: null, HW_RANDOM: null, NSM: 'nsm' },
+  // Nitro announces its devices on the command line, which only a built-in driver reads.
+  nitro: { VIRTIO_MMIO: null, VIRTIO_MMIO_CMDLINE_DEVICES: null, HW_RANDOM: null, NSM: 'nsm' },
   qemu: { VIRTIO_PCI: 'virtio_pci', VIRTIO_NET: 'virtio_net', PACKET: null },
   qemuDisk: { VIRTIO_BLK: 'virtio_blk' },
   vsock: { VIRTIO_VSOCKETS: 'vmw_vsock_virtio_transport' },

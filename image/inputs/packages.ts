@@ -63,6 +63,7 @@ export async function contentsOf(pins: readonly Pin[], options: InputOptions): P
 export function only(contents: Contents, what: string, matches: (path: string, bytes: Buffer) => boolean): Buffer {
   const [first, ...others] = [...contents].filter(([path, bytes]) => matches(path, bytes))
   if (first && others.length === 0) return first[1]
-  const finding = first ? `more than one (${[first, ...others].map(([path]) => path).join(', ')})` : 'none'
+  const none = contents.size > 4 ? 'none' : `none: it is not ${[...contents.keys()].join(' or ')}`
+  const finding = first ? `more than one (${[first, ...others].map(([path]) => path).join(', ')})` : none
   throw new CodedError('INPUT_INVALID', `The image needs ${what}, and its inputs hold ${finding}.`)
 }

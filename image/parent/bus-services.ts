@@ -3,23 +3,29 @@ import type { Channel } from '../../runtime/parent/channel.js'
 import type { ReplyOf, RequestOf, ServiceName } from '../../runtime/parent/protocol.js'
 import type { Volume } from '../../runtime/store/volume.js'
 import type { Logger } from '../../runtime/telemetry/logger.js'
+import type { LastHolder } from './last-holder.js'
 import type { ParentMetrics } from './metrics.js'
 import type { Ports } from './ports.js'
 
 const PING_MS = 5000
+/** After a restart of the parent, the enclave that it served has this long to come back before another may claim. */
+const RETURN_MS = 4000
 
 type Parts = {
   readonly ports: Ports
   readonly volume: Volume | undefined
+  readonly lastHolder: LastHolder
   readonly metrics: ParentMetrics
   readonly log: Logger
   onLine(line: string): void
+  onAttached(): void
 }
 
 /** What the parent does on the bus. Two enclaves at once would ruin the store, so only one holds the claim. */
 export class BusServices {
   readonly #parts: Parts
   #holder: { readonly session: string; readonly channel: Channel } | undefined
+  #reservedUntil = performance.now() + RETURN_MS
   /** Claims and store calls take turns, so that none from a former connection lands after one from the next. */
   #queue: Promise<unknown> = Promise.resolve()
 
@@ -42,7 +48,7 @@ export class BusServices {
     }
     channel.serve('log', (lines) => lines.forEach((line) => void onLine(line)))
     channel.serve('time', () => Date.now())
-    channel.serve('claim', (session) => this.#claim(session, channel))
+    channel.serve('claim', (claim) => this.#inTurn(() => this.#claim(claim, channel)))
     channel.serve('listen', ({ listener, address }) => {
       requireClaim()
       return ports.listen(channel, listener, address)
@@ -85,26 +91,32 @@ export class BusServices {
     return result
   }
 
-  async #claim(session: string, channel: Channel): Promise<void> {
-    const { metrics, log } = this.#parts
+  async #claim({ session, resumes }: RequestOf<'claim'>, channel: Channel): Promise<void> {
+    const { lastHolder, volume, metrics, log } = this.#parts
     const former = this.#holder
-    const isAlive =
-      former &&
-      former.session !== session &&
-      (await former.channel.call('ping', null, PING_MS).then(
+    const last = (await lastHolder.read()) ?? session
+    if (resumes && volume && last !== session) {
+      throw new CodedError('PARENT_SUPERSEDED', 'Another enclave has had the store since this one did. Start it anew.')
+    }
+    const answers = (): Promise<boolean> | undefined =>
+      former?.channel.call('ping', null, PING_MS).then(
         () => true,
         () => false,
-      ))
-    if (isAlive || (this.#holder && this.#holder !== former)) {
+      )
+    if (last !== session && (performance.now() < this.#reservedUntil || (await answers()))) {
       throw new CodedError('PARENT_BUSY', 'The parent serves another enclave. Give each its own parent.')
     }
     if (former?.channel === channel) return
     channel.ended.throwIfAborted()
+    await lastHolder.write(session)
+    channel.ended.throwIfAborted()
+    this.#reservedUntil = 0
     former?.channel.close()
     this.#release(former?.channel)
     this.#holder = { session, channel }
     metrics.enclaveUp.set(1)
     log.info('An enclave has attached')
+    this.#parts.onAttached()
     channel.ended.addEventListener('abort', () => this.#release(channel))
   }
 

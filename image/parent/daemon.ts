@@ -15,11 +15,14 @@ import { standardError } from '../../runtime/telemetry/standard-error.js'
 import { allowList } from './allow-list.js'
 import { BusServices } from './bus-services.js'
 import { openDoor } from './doors.js'
+import { lastHolder } from './last-holder.js'
 import { ParentMetrics } from './metrics.js'
 import { Ports } from './ports.js'
 import { Switchboard } from './switchboard.js'
 
 const SCRAPE_MS = 5000
+/** By this long after it has attached, an enclave has asked for its ports. */
+const OPENING_MS = 10_000
 
 export type ParentOptions = {
   /** `vsock:PORT`, `vsock:CID:PORT` to take only that enclave, or `unix:PATH`. `vsock:7900` unless given. */
@@ -85,15 +88,25 @@ export async function serveParent(
   const { log } = createLogger(destination, { level: options.logLevel, fields: { source: 'parent' } })
   const isAllowed = allowList(options.allow ?? [])
   const published = new Map(Object.entries(options.publish ?? {}).map(([name, text]) => [name, addressOf(text, name)]))
+  const unused = new Set(published.keys())
   const metrics = new ParentMetrics()
   const ports = new Ports(
-    (name, wanted) => published.get(name) ?? { ...wanted, host: host ?? wanted.host },
+    (name, wanted) => {
+      unused.delete(name)
+      return published.get(name) ?? { ...wanted, host: host ?? wanted.host }
+    },
     metrics,
     log,
   )
   // An enclave's line must not be able to steer a terminal, or to pass for two.
   const onLine = (line: string): unknown => destination.write(`${line.replace(/\p{Cc}/gu, '\uFFFD')}\n`)
-  const services = new BusServices({ ports, volume, metrics, log, onLine })
+  const warnOfUnused = (): void => {
+    if (unused.size > 0) log.warn(`The enclave has opened no listener named ${[...unused].join(' or ')} to publish`)
+  }
+  const onAttached = (): unknown => setTimeout(warnOfUnused, OPENING_MS).unref()
+  const holder = lastHolder(options.state === undefined ? undefined : join(options.state, 'holder'))
+  await holder.read()
+  const services = new BusServices({ ports, volume, lastHolder: holder, metrics, log, onLine, onAttached })
   const switchboard = new Switchboard({ services, ports, metrics, log, isAllowed })
 
   const opened: { close(): unknown }[] = [switchboard, ports]

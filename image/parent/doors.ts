@@ -1,7 +1,9 @@
 // Where the parent listens for its enclave.
 import { once } from 'node:events'
+import { existsSync } from 'node:fs'
 import { lstat, rm } from 'node:fs/promises'
 import { createServer, type Server, type Socket } from 'node:net'
+import { dirname } from 'node:path'
 import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
 import { dial, parseParentAddress } from '../../runtime/parent/address.js'
 import { listenVsock, peerCid } from '../../runtime/parent/vsock.js'
@@ -34,7 +36,10 @@ export async function openDoor(
       await once(server.listen(address.path), 'listening')
     }
   } catch (error) {
-    const reason = codeOf(error) === 'EADDRINUSE' ? 'something else is there' : messageOf(error)
+    const lacksFolder = 'path' in address && !existsSync(dirname(address.path))
+    const known =
+      codeOf(error) === 'EADDRINUSE' ? 'something else is there' : lacksFolder && 'its folder does not exist'
+    const reason = known || messageOf(error)
     throw new CodedError('LISTEN_FAILED', `The parent cannot listen on ${text}: ${reason}.`, { cause: error })
   }
   return server.on('error', onError)

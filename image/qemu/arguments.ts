@@ -90,14 +90,16 @@ function start({ start: from }: Machine): string[] {
   ]
 }
 
-export function qemuArguments(machine: Machine): string[] {
+/** Each of `forwards` is `host:port-guest:port`. */
+export function qemuArguments(machine: Machine, forwards: readonly string[] = []): string[] {
   const { memoryBytes, cpus, storeDisk, tpmSocket } = machine
   return [
     ...processor(machine),
     ...['-m', `${Math.ceil(memoryBytes / 2 ** 20)}M`, '-smp', String(cpus)],
     ...['-nodefaults', '-display', 'none', '-serial', 'stdio', '-no-reboot'],
     ...start(machine),
-    ...['-netdev', networkOptions(machine), '-device', `virtio-net-pci,netdev=${NETWORK_ID},romfile=`],
+    ...['-netdev', [networkOptions(machine), ...forwards.map((each) => `hostfwd=tcp:${each}`)].join(',')],
+    ...['-device', `virtio-net-pci,netdev=${NETWORK_ID},romfile=`],
     ...(storeDisk ? disk('store', storeDisk, '') : []),
     ...(tpmSocket
       ? [

@@ -44,6 +44,8 @@ export type BootedImage = {
   readonly bootLog: string | null
   /** URLs on this machine. */
   readonly endpoints: Readonly<Record<string, string>>
+  /** What was still to be provisioned when the host came up. */
+  readonly waitingFor: readonly string[]
   /** Resolves when the machine is off: with the reason, unless it stopped as it was asked to. */
   readonly stopped: Promise<CodedError | undefined>
   /** Presses the power button, and waits. */
@@ -109,12 +111,21 @@ function placesOf(
   )
 }
 
-/** The QEMU command that `bootImage` would run, without its port forwards. It makes the files that the command names. */
+/** The QEMU command that `bootImage` would run, with the forwards that `options` name. It makes the files that the command names. */
 export async function bootCommand(path: string, options: BootOptions = {}): Promise<string[]> {
   if (options.tpm)
     throw new CodedError('OPTION_INVALID', 'The TPM is a process beside QEMU, which the command alone does not start.')
-  const { machine } = await prepareMachine(path, options, '')
-  return [options.qemu ?? QEMU, ...qemuArguments(machine), ...(options.qemuArguments ?? [])]
+  const prepared = await prepareMachine(path, options, '')
+  const { machine, workload } = prepared
+  const inside = new Map([...listenersOf(workload), ['parent.metrics', formatAddress(CARRIED_PARENT_METRICS)]])
+  const forwards = [...placesOf(prepared, options.forward)]
+    .filter(([name]) => options.forward?.[name] !== undefined)
+    .map(([name, from]) => {
+      const port = parseAddress(inside.get(name) ?? '')?.port
+      if (port && from.port) return `${formatAddress(from)}-${guestAddress(machine.description)}:${port}`
+      throw new CodedError('OPTION_INVALID', `In a command, the forward of ${name} needs a fixed port on both sides.`)
+    })
+  return [options.qemu ?? QEMU, ...qemuArguments(machine, forwards), ...(options.qemuArguments ?? [])]
 }
 
 /**
@@ -143,7 +154,7 @@ export async function bootImage(path: string, options: BootOptions = {}): Promis
     children.push(qemu)
 
     const guest = watchGuest(qemu, state, options)
-    const { workloadId, ...ready } = await guest.ready
+    const { workloadId, waitingFor, ...ready } = await guest.ready
     const stopped = guest.ended.finally(cleanUp)
     const trustRoot = ready.trustRoot === null ? null : join(state, 'simulator-root.pem')
     if (trustRoot) writeFileSync(trustRoot, ready.trustRoot ?? '')
@@ -174,6 +185,7 @@ export async function bootImage(path: string, options: BootOptions = {}): Promis
       trustRoot,
       bootLog: guest.bootLog(),
       endpoints,
+      waitingFor,
       stopped,
       close,
       kill,
@@ -214,7 +226,12 @@ function watchGuest(qemu: Child, state: string, { log = standardError, signal }:
         bootLog = join(state, `${event.format}-log.bin`)
         writeFileSync(bootLog, Buffer.from(event.log, 'base64'))
       } else if (event.error) failure ??= new CodedError(event.error.code, event.error.message)
-      else isOrderly = true
+      else {
+        isOrderly = true
+        log.write(
+          `${JSON.stringify({ level: 'info', time: new Date(), source: 'init', msg: 'The host has drained' })}\n`,
+        )
+      }
     }
     readConsole(qemu.stdout, 'console', onEvent, (line) => log.write(line))
     readConsole(

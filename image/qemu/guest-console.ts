@@ -10,6 +10,7 @@ const eventSchema = z.discriminatedUnion('event', [
     workloadId: z.templateLiteral(['0x', z.string()]),
     trustRoot: z.string().nullable(),
     endpoints: z.record(z.string(), z.url()),
+    waitingFor: z.array(z.string()),
   }),
   z.object({ event: z.literal('boot-log'), format: z.enum(['ccel', 'tpm']), log: z.base64() }),
   z.object({ event: z.literal('failed'), error: failure }),

@@ -2,8 +2,9 @@
 import { existsSync } from 'node:fs'
 import { mkdir, open, writeFile } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
-import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { CodedError } from '../../attestation/coded-error.js'
 import type { Workload } from '../../attestation/module-events.js'
+import { unusableState } from '../../runtime/state-folder.js'
 import { needsDisk } from '../description.js'
 import { partsOf } from '../formats/eif.js'
 import { roundUp } from '../formats/struct.js'
@@ -52,6 +53,9 @@ export async function prepareMachine(path: string, options: MachineOptions, sock
       `The accelerator is "${accelerator}"; it must be emulated, or tdx for a TDX image without the simulator.`,
     )
   }
+  if (options.tpm && accelerator === 'tdx') {
+    throw invalid('With a TPM beside TDX, Linux measures its command line and initrd there, and not into RTMR2.')
+  }
   if (!Number.isInteger(cpus) || cpus < 1) throw invalid('The number of processors must be a whole number from 1.')
   const state = resolve(options.state ?? join(dirname(image.file), 'state'))
   const storeDisk = needsDisk(description) ? join(state, 'store.img') : undefined
@@ -63,7 +67,7 @@ export async function prepareMachine(path: string, options: MachineOptions, sock
     if (storeDisk && !existsSync(storeDisk))
       await makeDisk(storeDisk, roundUp(3 * stores * Number(workload.manifest.host.storeQuota) + 1, GIB))
   } catch (error) {
-    throw new CodedError('STATE_UNUSABLE', `Cannot use the state folder: ${messageOf(error)}`, { cause: error })
+    throw unusableState(state, error)
   }
   const machine: Machine = {
     description,

@@ -8,6 +8,11 @@ export type Health = {
   readonly modules: { readonly [name: string]: ModuleHealth }
 }
 
+/** The names of all that is still to be provisioned. */
+export function awaitedBy({ modules }: Health): string[] {
+  return [...new Set(Object.values(modules).flatMap(({ waitingFor }) => waitingFor ?? []))]
+}
+
 export function summarise(modules: Health['modules'], isStopping: boolean): Health {
   const unwell = Object.values(modules).filter(({ state }) => state !== 'running')
   const running = unwell.length === 0 ? 'ok' : unwell.some(({ restarts }) => restarts > 0) ? 'degraded' : 'waiting'

@@ -8,6 +8,8 @@ export function relay(outer: Socket, inner: Socket): void {
   for (const socket of [outer, inner]) socket.on('error', () => {})
   if (outer.destroyed || inner.destroyed) return void [outer.destroy(), inner.destroy()]
   outer.pipe(inner).pipe(outer)
+  // A close inside looks like a half-close, and a peer that hangs would otherwise keep the connection for good.
+  inner.once('end', () => outer.setTimeout(LINGER_MS, () => outer.destroy()))
   // What the peer sent before it closed still reaches the inside.
   outer.once('close', () => finish(inner, 0))
   // Closing on a peer that still sends would reset the connection, and it could lose the end of its answer.

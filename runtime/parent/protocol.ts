@@ -51,7 +51,7 @@ export const PARENT_SERVICES = {
   log: service(10, z.array(z.string()), nothing),
   /** Unix milliseconds. */
   time: service(11, nothing, z.number().min(0).max(8e12)),
-  claim: service(12, z.string().max(64), nothing),
+  claim: service(12, z.object({ session: z.string().max(64), resumes: z.boolean() }), nothing),
   listen: service(20, z.object({ listener: z.string().max(256), address }), address),
   unlisten: service(21, z.string(), nothing),
   list: service(30, nothing, z.array(z.string())),

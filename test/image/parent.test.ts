@@ -224,10 +224,42 @@ test('it serves one enclave at a time, and the next when that one has gone', asy
   expect((await (await second).fetch('/health')).status).toBe(200)
 })
 
+test('after a restart of the parent, its enclave comes before one that was waiting', async () => {
+  const parent = await parentWith()
+  const first = await boot(manifestOf({}), { parent: parent.listen })
+  const waiting = linkTo(parent)
+  await parent.close()
+  const again = await parentWith({}, parent.folder)
+  expect((await failureOf(waiting.call('claim', { session: 'next', resumes: false }))).code).toBe('PARENT_BUSY')
+  await eventually(async () => expect(await again.metric('redoubt_parent_enclave_up')).toBe(1))
+  await first.close()
+  expect(await first.stopped).toBeUndefined()
+})
+
+test('an enclave that comes back after another has had the store stops, and leaves it whole', async () => {
+  const parent = await parentWith()
+  const first = await runHost(manifestFile(stored()), { flags: ['--platform', 'sim-nitro', '--parent', parent.listen] })
+  await first.provision(STORE_KEY)
+  await eventually(() => first.inModule('m', ({ store }) => store.put('first', 1)))
+  first.child.kill('SIGSTOP')
+  await parent.close()
+  await parentWith({}, parent.folder)
+
+  const inNext = async (step) => {
+    const next = await open(stored(), { parent: parent.listen })
+    await next.provision(STORE_KEY)
+    return eventually(() => next.inModule('m', step)).finally(next.close)
+  }
+  await inNext(({ store }) => store.put('second', 2)).finally(() => first.child.kill('SIGCONT'))
+  expect(await first.exited).toBe(1)
+  expect(JSON.stringify(first.logs)).toContain('Another enclave has had the store')
+  expect(await inNext(({ store }) => Promise.all([store.get('first'), store.get('second')]))).toEqual([1, 2])
+})
+
 test('the store needs the claim, and a name cannot leave its folder', async () => {
   const link = linkTo(await parentWith())
   expect((await failureOf(link.call('list', null))).code).toBe('PARENT_UNCLAIMED')
-  await link.call('claim', 'session')
+  await link.call('claim', { session: 'one', resumes: false })
   for (const name of ['../lock', '/etc/x', '.', 'a/b']) {
     expect((await failureOf(link.call('create', { name, bytes: Buffer.of(1) }))).code).toBe('PARENT_PROTOCOL')
   }
@@ -276,6 +308,8 @@ test('bad flags, and a socket or a state folder in use, are named', async () => 
   const free = ['--listen', `unix:${join(parent.folder, 'other')}`]
   for (const [flags, message] of [
     [['--listen', 'tcp:1'], 'vsock:PORT'],
+    [['--listen', `unix:${join(parent.folder, 'no/such')}`], 'its folder does not exist'],
+    [[...free, '--state', join(parent.folder, 'state/lock')], 'lock is a file'],
     [[...free, '--allow', 'relay.example'], 'must be host:port'],
     [[...free, '--publish', 'control'], '<listener>=<host>:<port>'],
     [['--listen', parent.listen], 'something else is there'],

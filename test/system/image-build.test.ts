@@ -206,7 +206,7 @@ test.each([
     'nitro',
     () => [],
     'KERNEL_UNSUITABLE',
-    /lacks CONFIG_VIRTIO_MMIO_CMDLINE_DEVICES=y\..*deploy-nitro/,
+    /lacks CONFIG_VIRTIO_MMIO=y, CONFIG_VIRTIO_MMIO_CMDLINE_DEVICES=y\..*deploy-nitro/,
   ],
   [
     'a kernel without TDX or seccomp',
@@ -281,10 +281,13 @@ test("on TDX, QEMU's command asks for a trust domain and its quote service", asy
     '--state',
     join(folderWith(), 'a,b'),
     '--print-command',
+    '--forward',
+    'control=127.0.0.1:443',
     '--json',
   ]
   const { command } = (await redoubt(['image', 'boot', dirname(four.pathOf('.efi')), ...flags])).json()
   const after = (flag) => command[command.indexOf(flag) + 1]
+  expect(after('-netdev')).toMatch(/,hostfwd=tcp:127.0.0.1:443-10.0.2.15:\d+$/)
   expect(JSON.parse(after('-object'))).toMatchObject({
     'qom-type': 'tdx-guest',
     id: 'tdx',
