@@ -1,4 +1,4 @@
-// Imports run one way: cli → compat, image, devnet → modules → runtime → attestation.
+// Imports run one way: cli, testing → kit → compat, image, devnet → modules → runtime → attestation.
 const rule = (name, from, to) => ({ name, severity: 'error', from, to })
 
 module.exports = {
@@ -6,15 +6,19 @@ module.exports = {
     rule(
       'attestation-stands-alone',
       { path: '^attestation/' },
-      { path: '^(index\\.ts|runtime|modules|compat|image|devnet|cli)' },
+      { path: '^(index\\.ts|runtime|modules|compat|image|devnet|kit|testing|cli)' },
     ),
-    rule('runtime-knows-no-module', { path: '^runtime/' }, { path: '^(index\\.ts|modules|compat|image|devnet|cli)' }),
+    rule(
+      'runtime-knows-no-module',
+      { path: '^runtime/' },
+      { path: '^(index\\.ts|modules|compat|image|devnet|kit|testing|cli)' },
+    ),
     rule('module-api-holds-no-host-code', { path: '^runtime/module/' }, { path: '^runtime/(?!module/)' }),
     rule(
       'modules-use-the-public-api',
       { path: '^modules/' },
       {
-        path: '^(index\\.ts|attestation|runtime|compat|image|devnet|cli)',
+        path: '^(index\\.ts|attestation|runtime|compat|image|devnet|kit|testing|cli)',
         pathNot: '^(runtime/module|attestation)/index\\.ts$',
       },
     ),

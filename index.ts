@@ -4,10 +4,11 @@ import type { ManifestArgument } from './runtime/configuration.js'
 import { bootEnclave } from './runtime/enclave.js'
 import type { Enclave, EnclaveOptions } from './runtime/enclave-types.js'
 import { type Inspection, type InspectOptions, inspect } from './runtime/inspect.js'
-import type { ManifestInput } from './runtime/manifest/schema.js'
+import type { ManifestInput, ModuleInput } from './runtime/manifest/schema.js'
 
 export { CodedError } from './attestation/coded-error.js'
 export { fromCommitBoost, fromMevBoost, type MevBoostFlags, type SidecarOptions } from './compat/index.js'
+export { type BuiltModule, buildModule } from './kit/build-module.js'
 export type { KeyEvidence } from './modules/signer/contract.js'
 export {
   type KeyFiles,
@@ -20,7 +21,7 @@ export { type KeystoreFile, packKeystores } from './modules/signer/key-pack.js'
 export { type KeyEvidenceOptions, type VerifiedKey, verifyKeyEvidence } from './modules/signer/verify-key-evidence.js'
 export type { Health } from './runtime/control/health.js'
 export { type Operator, type Provisioned, type ProvisionOptions, provision } from './runtime/provisioning/client.js'
-export type { Enclave, EnclaveOptions, Inspection, InspectOptions, ManifestInput }
+export type { Enclave, EnclaveOptions, Inspection, InspectOptions, ManifestInput, ModuleInput }
 
 /**
  * Measures a manifest and runs it. Resolves once every module is running, or is waiting for an operator. It installs

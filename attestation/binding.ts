@@ -13,6 +13,14 @@ export type Binding =
   | { readonly kind: 'challenge'; readonly nonce: Bytes }
   /** "The module of this name says `data`." The host fills in the name. */
   | { readonly kind: 'statement'; readonly module: string; readonly data: Bytes }
+  /** "The module of this name holds this key." The challenge may be empty. */
+  | {
+      readonly kind: 'key'
+      readonly module: string
+      readonly algorithm: string
+      readonly publicKey: Bytes
+      readonly challenge: Bytes
+    }
   /** A key for the flashtestation registry. */
   | { readonly kind: 'flashtestation'; readonly address: Bytes; readonly extendedData: Bytes }
   /** One TLS connection: the sender's subjectPublicKey bits, or null for a client with no certificate, and the exporter. */
@@ -26,7 +34,7 @@ export const MAX_DATA_BYTES = 64 * 1024
 /**
  * The 64 bytes that stand for a binding in a quote.
  *
- * No two kinds give the same bytes, short of breaking a hash. Challenges and statements are SHA-512 under different
+ * No two kinds give the same bytes, short of breaking a hash. Challenges, statements and keys are SHA-512 under different
  * prefixes, so their callers steer no byte. The other three layouts are Flashbots' and have no room for a prefix, but
  * in each at least 32 bytes are a hash as well. Only a flashtestation has bytes that a caller picks, the first 20. To
  * pass for TLS, the rest would have to hold an exporter that ends in 12 zeros and starts with 20 bytes of a Keccak
@@ -38,10 +46,12 @@ export function reportDataFor(binding: Binding): Buffer {
   switch (binding.kind) {
     case 'challenge':
       return prefixed('challenge', field('nonce', binding.nonce, 1, MAX_NONCE_BYTES))
-    case 'statement': {
-      const name = typeof binding.module === 'string' ? Buffer.from(binding.module) : undefined
-      const module = sized(2, field('module name', name, 1, 1024))
-      return prefixed('statement', module, field('data', binding.data, 0, MAX_DATA_BYTES))
+    case 'statement':
+      return prefixed('statement', label('module name', binding.module), field('data', binding.data, 0, MAX_DATA_BYTES))
+    case 'key': {
+      const challenge = sized(2, field('challenge', binding.challenge, 0, MAX_NONCE_BYTES))
+      const names = [label('module name', binding.module), label('algorithm', binding.algorithm)]
+      return prefixed('key', ...names, challenge, field('public key', binding.publicKey, 1, MAX_DATA_BYTES))
     }
     case 'flashtestation': {
       const extended = keccak_256(field('extended data', binding.extendedData, 0, MAX_DATA_BYTES))
@@ -61,13 +71,17 @@ export function reportDataFor(binding: Binding): Buffer {
     default:
       throw new CodedError(
         'BINDING_INVALID',
-        'A binding must be a challenge, statement, flashtestation, tls or certificate.',
+        'A binding must be a challenge, statement, key, flashtestation, tls or certificate.',
       )
   }
 }
 
 function prefixed(kind: string, ...parts: Uint8Array[]): Buffer {
   return createHash('sha512').update(`redoubt/${kind}/1\0`).update(Buffer.concat(parts)).digest()
+}
+
+function label(name: string, text: unknown): Buffer {
+  return sized(2, field(name, typeof text === 'string' ? Buffer.from(text) : undefined, 1, 1024))
 }
 
 function field(name: string, value: unknown, min: number, max: number): Uint8Array {

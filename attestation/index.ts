@@ -32,6 +32,13 @@ export { openTdxDevice } from './platform/tdx-device.js'
 export type { PolicyInput } from './policy/read.js'
 export { createNitroSimulator } from './simulator/nitro-simulator.js'
 export { createTdxSimulator, type TdxSimulatorOptions } from './simulator/tdx-simulator.js'
+export {
+  type KeyProof,
+  type ProofOptions,
+  type StatementProof,
+  verifyModuleKey,
+  verifyStatement,
+} from './statements.js'
 export type { CollateralInput, TdxCollateral } from './tdx/collateral.js'
 export {
   type AttestedConnection,

@@ -24,6 +24,8 @@ export type ListenGrant = {
   /** Further names for the certificate. */
   readonly hosts: readonly string[]
   readonly http2?: true
+  /** It stays on the enclave's own loopback, also where a parent holds the other ports. */
+  readonly internal?: true
   /** The layout of the attestation message that it sends. */
   readonly messageLayout?: 2
   readonly clients?: ClientRules
@@ -43,6 +45,12 @@ export type Grants = {
   readonly flashtestation: boolean
   /** Bytes. */
   readonly memory: number
+  /** It is a native program, in a network namespace of its own. */
+  readonly program?: true
+  /** A program's folder in memory, in bytes. */
+  readonly scratch?: number
+  /** A program has a lasting folder, which is not encrypted. */
+  readonly data?: true
 }
 
 export type RuntimeEvent = {

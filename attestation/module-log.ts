@@ -47,6 +47,7 @@ const listenGrant = z.strictObject({
   tls: z.enum(['attested', 'none']),
   hosts: labels,
   http2: z.literal(true).optional(),
+  internal: z.literal(true).optional(),
   messageLayout: z.literal(2).optional(),
   clients: clientRules.partial().optional(),
 })
@@ -60,6 +61,9 @@ const grants: z.ZodType<Grants> = z.strictObject({
   logs: z.boolean(),
   flashtestation: z.boolean(),
   memory: z.int().nonnegative(),
+  program: z.literal(true).optional(),
+  scratch: z.int().positive().optional(),
+  data: z.literal(true).optional(),
 })
 const runtimeEvent: z.ZodType<RuntimeEvent> = z.strictObject({
   type: z.literal('runtime'),

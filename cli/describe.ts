@@ -22,6 +22,13 @@ function describeGrants(grants: Grants): string[] {
     secrets: grants.secrets,
     parameters: grants.parameters,
     also: (['store', 'logs', 'flashtestation'] as const).filter((grant) => grants[grant]),
+    program: grants.program
+      ? [
+          'native',
+          ...(grants.scratch ? [`${Math.round(grants.scratch / 2 ** 20)} MiB of scratch`] : []),
+          ...(grants.data ? ['a data folder that is not encrypted'] : []),
+        ]
+      : [],
     memory: [`${Math.round(grants.memory / 2 ** 20)} MiB`],
   }
   // What a module cannot reach matters as much as what it can, so the ways out are shown even when they are empty.

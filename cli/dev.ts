@@ -1,12 +1,13 @@
-import { startDevnet } from 'redoubt/devnet'
+import { type DevnetOptions, startDevnet } from 'redoubt/devnet'
 import { CodedError } from '../attestation/coded-error.js'
+import { builtIns } from '../modules/index.js'
 import type { LogLevel } from '../runtime/module/index.js'
 import { row } from './describe.js'
 import { type OutputFlags, print } from './output.js'
 import { untilSignal } from './signals.js'
 
 type Flags = OutputFlags & {
-  readonly [name in 'blocks' | 'port' | 'slotSeconds' | 'chainId']?: string
+  readonly [name in 'module' | 'blocks' | 'port' | 'slotSeconds' | 'chainId']?: string
 } & { readonly sandbox: boolean; readonly logLevel?: LogLevel }
 
 function whole(flag: string, text: string | undefined, least = 0): number | undefined {
@@ -16,12 +17,43 @@ function whole(flag: string, text: string | undefined, least = 0): number | unde
 }
 
 export async function dev(flags: Flags): Promise<void> {
-  let left = whole('--blocks', flags.blocks) ?? Infinity
-  const signal = untilSignal()
-  const devnet = await startDevnet({
+  const { module } = flags
+  const left = { blocks: whole('--blocks', flags.blocks) ?? Infinity }
+  const options: DevnetOptions = {
     ...{ port: whole('--port', flags.port), slotSeconds: whole('--slot-seconds', flags.slotSeconds, 1) },
-    ...{ chainId: whole('--chain-id', flags.chainId, 1), sandbox: flags.sandbox, logLevel: flags.logLevel },
-  })
+    ...{ chainId: whole('--chain-id', flags.chainId, 1), sandbox: flags.sandbox, logLevel: flags.logLevel ?? 'warn' },
+  }
+  if (module === undefined) return runUntil(untilSignal(), options, left, flags)
+  const [{ watching }, { readDevModules }] = await Promise.all([
+    import('./watching.js'),
+    import('../kit/dev-modules.js'),
+  ])
+  let own: DevnetOptions = {}
+  const check = async (): Promise<readonly string[]> => {
+    const read = await readDevModules(module)
+    own = read.options
+    return read.files
+  }
+  const log = flags.logLevel ? undefined : quietBuiltIns()
+  return watching({ check, run: (signal) => runUntil(signal, { ...options, ...own, ...log }, left, flags) }, flags)
+}
+
+/** An author wants all of their own module's lines, and only the warnings of the rest. */
+function quietBuiltIns(): Pick<DevnetOptions, 'log' | 'logLevel'> {
+  const write = (line: string): void => {
+    const { level, module } = JSON.parse(line) as { level: string; module?: string }
+    if (level !== 'info' || (module !== undefined && !builtIns.has(module))) process.stderr.write(line)
+  }
+  return { log: { write }, logLevel: 'info' }
+}
+
+async function runUntil(
+  signal: AbortSignal,
+  options: DevnetOptions,
+  left: { blocks: number },
+  flags: Flags,
+): Promise<void> {
+  const devnet = await startDevnet(options)
   const { workloadId, trustRoot, endpoints, chainId, contracts, accounts } = devnet
   const blocks = devnet.blocks()
   let closing: Promise<void> | undefined
@@ -34,13 +66,13 @@ export async function dev(flags: Flags): Promise<void> {
     ...Object.entries({ ...endpoints, ...contracts }).map(([name, value]) => row(name, value)),
     ...accounts.map(({ address, privateKey }, at) => row(`Account ${at}`, `${address} ${privateKey}`)),
   ])
-  if (left === 0 || signal.aborted) return close()
+  if (left.blocks === 0 || signal.aborted) return close()
   for await (const { number, hash, value, envelope } of blocks) {
     const source = value === undefined ? 'built by the proposer' : `for a bid of ${Number(value) / 1e18} ETH`
     print({ event: 'block', number, hash }, flags, () => [
       `Block ${number} ${hash}: ${envelope.executionPayload.transactions.length} transactions, ${source}`,
     ])
-    if (--left === 0) break
+    if (--left.blocks === 0) break
   }
   await close()
 }

@@ -83,6 +83,7 @@ withHost(
   command(program, 'run [manifest]', 'measure a manifest or a Commit-Boost file ($CB_CONFIG), and run its modules'),
   `tdx; for a Commit-Boost file, ${DETECTED}`,
 )
+  .option('--watch', 'on a simulator or none: rebuild and restart when the manifest or a source is saved')
   .addOption(logLevelOption())
   .action(async (manifest, flags) => (await import('./run.js')).run(manifest, flags))
 
@@ -149,12 +150,13 @@ withChecks(
   .action(async (url, flags) => (await import('./provision.js')).provision(url, flags))
 
 command(program, 'dev', 'run a chain, a relay and a proposer around a simulated enclave with the four modules')
+  .option('--module <file>', "also run this module, or a manifest's own modules, and start anew when it is saved")
   .option('--blocks <n>', 'exit after this many blocks')
   .option('--port <base>', 'the first of six ports on loopback; 0 picks free ones', '8545')
   .option('--slot-seconds <s>', 'the length of a slot', '2')
   .option('--chain-id <n>', "with a Unichain network's, the policy is at its address there", '1337')
   .option('--no-sandbox', 'run modules unconfined, for development on macOS and Windows')
-  .addOption(logLevelOption().default('warn'))
+  .addOption(logLevelOption())
   .action(async (flags) => (await import('./dev.js')).dev(flags))
 
 command(program.command('block').description('check blocks'), 'verify', 'check that a workload built a block')
@@ -176,6 +178,20 @@ command(
   .option('--key <file>', 'a file with the private key that pays (default: $REDOUBT_DEPLOYER_KEY)')
   .option('--owner <address>', 'who may add workloads and upgrade the contracts (default: the payer)')
   .action(async (flags) => (await import('./contracts-deploy.js')).contractsDeploy(flags))
+
+const module = program.command('module').description('start and build modules of your own')
+
+command(module, 'new <folder>', 'write a working module, with its test and manifest').action(async (folder, flags) =>
+  (await import('./module-new.js')).moduleNew(folder, flags),
+)
+
+command(module, 'build <folder>', "bundle a folder's module.ts, or a named file, reproducibly, and print its hash")
+  .option('--out <folder>', 'where it goes; an earlier build there is replaced (default: <folder>/dist)')
+  .action(async (folder, flags) => (await import('./module-build.js')).moduleBuild(folder, flags))
+
+command(program, 'doctor', 'say what this machine offers, and what follows from it').action(async (flags) =>
+  (await import('./doctor.js')).doctor(flags),
+)
 
 addImageCommands(program)
 

@@ -7,7 +7,7 @@ import { type Enclave, inspectManifest, startEnclave } from '../index.js'
 import type { Configure } from '../runtime/configuration.js'
 import { awaitedBy } from '../runtime/control/health.js'
 import type { LogLevel } from '../runtime/module/index.js'
-import type { PlatformName } from '../runtime/platforms.js'
+import { isHardware, type PlatformName } from '../runtime/platforms.js'
 import { type CollateralFlags, readCollateralFlags } from './check-flags.js'
 import { row } from './describe.js'
 import { type OutputFlags, print } from './output.js'
@@ -25,6 +25,7 @@ export type ServeFlags = OutputFlags &
     readonly secrets?: string
     readonly sandbox: boolean
     readonly logLevel?: LogLevel
+    readonly watch?: boolean
   }
 
 /** For settings that are another program's. */
@@ -32,14 +33,33 @@ export type SidecarFlags = { readonly operator?: string[]; readonly control?: st
 
 /** Runs until SIGTERM or SIGINT, and then drains. A second signal ends the host at once, and its modules with it. */
 export async function serve(manifest: string | Configure, flags: ServeFlags): Promise<void> {
-  const { platform, state, secrets, sandbox, logLevel, quoteService, tpm, parent } = flags
-  const signal = untilSignal()
+  try {
+    await (flags.watch ? serveWatching(manifest, flags) : serveUntil(untilSignal(), manifest, flags))
+  } finally {
+    // All is stopped and stored, but a write to a stalled log reader would keep Node from exiting.
+    setTimeout(() => process.kill(process.pid, 'SIGKILL'), EXIT_LIMIT_MS).unref()
+  }
+}
 
+async function serveWatching(manifest: string | Configure, flags: ServeFlags): Promise<void> {
+  if (isHardware(flags)) {
+    throw new CodedError(
+      'USAGE',
+      'Hardware is measured once for each boot, so --watch needs --platform sim-tdx, sim-nitro or none.',
+    )
+  }
+  const [{ watching }, { planOf }] = await Promise.all([import('./watching.js'), import('../kit/plan-of.js')])
+  const check = async (): Promise<readonly string[]> => (await planOf(manifest, flags.platform !== 'none')).files
+  return watching({ check, run: (signal) => serveUntil(signal, manifest, flags) }, flags)
+}
+
+async function serveUntil(signal: AbortSignal, manifest: string | Configure, flags: ServeFlags): Promise<void> {
+  const { platform, state, secrets, sandbox, logLevel, quoteService, tpm, parent } = flags
   const collateral = await readCollateralFlags(flags)
   const options = { platform, state, secrets, sandbox, logLevel, quoteService, tpm, parent, signal, ...collateral }
-  const starting = startEnclave(manifest, options)
+  const starting = startEnclave(manifest, { ...options, ...(flags.watch && { watch: false }) })
   // The outcome is logged.
-  process.on('SIGHUP', () => starting.then((enclave) => enclave.reload()).catch(() => {}))
+  process.removeAllListeners('SIGHUP').on('SIGHUP', () => starting.then((enclave) => enclave.reload()).catch(() => {}))
   const enclave = await starting.catch((error: unknown) => {
     if (!signal.aborted) throw error
   })
@@ -47,8 +67,6 @@ export async function serve(manifest: string | Configure, flags: ServeFlags): Pr
   printReady(enclave, flags)
   if (!signal.aborted) await Promise.race([enclave.stopped, once(signal, 'abort')])
   await enclave.close()
-  // All is stopped and stored, but a write to a stalled log reader would keep Node from exiting.
-  setTimeout(() => process.kill(process.pid, 'SIGKILL'), EXIT_LIMIT_MS).unref()
   const failure = await enclave.stopped
   if (failure) throw failure
 }

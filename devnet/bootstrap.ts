@@ -9,6 +9,7 @@ import { signTransaction } from '../modules/ethereum/transactions.js'
 import { policyAbi } from '../modules/flashtestation/abi.js'
 import { ROLES } from './accounts.js'
 import type { Mempool } from './mempool.js'
+import type { DevnetOptions } from './options.js'
 import type { Slots } from './slots.js'
 
 const POLL_MS = 50
@@ -21,12 +22,22 @@ type Parts = {
   readonly mempool: Mempool
   readonly slots: Slots
   readonly sandbox: boolean
+  readonly values: DevnetOptions['values']
 }
 
-export async function bootstrap({ enclave, chainId, policy, mempool, slots, sandbox }: Parts): Promise<void> {
+export async function bootstrap({
+  enclave,
+  chainId,
+  policy,
+  mempool,
+  slots,
+  sandbox,
+  values: further,
+}: Parts): Promise<void> {
   const workloadId = enclave.workloadId as Hex
   const checks = { workloadId, trustRoot: await readFile(enclave.trustRoot as string), allowNoSandbox: !sandbox }
   const values = {
+    ...further,
     'builder.coinbase-key': ROLES.builder.privateKey,
     ...(policy && { 'flashtestation.funding-key': ROLES.funder.privateKey }),
   }

@@ -4,8 +4,11 @@
  * @module
  */
 import { once } from 'node:events'
+import { mkdtemp, rm } from 'node:fs/promises'
 import { createServer, type RequestListener } from 'node:http'
 import type { AddressInfo } from 'node:net'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
 import { startEnclave } from 'redoubt'
 import { CodedError, createTdxSimulator, type Hex } from 'redoubt/attestation'
 import { networkSchema } from '../modules/ethereum/chains.js'
@@ -116,7 +119,20 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
     isManual: manual,
     addressOf,
   })
-  const enclave = await startEnclave(manifest, { platform, sandbox, log, logLevel })
+  const further = options.modules?.({ chain: settings, endpoints: urls }) ?? {}
+  const taken = Object.keys(further).find((name) => manifest.modules?.[name])
+  if (taken)
+    throw new CodedError(
+      'OPTION_INVALID',
+      `The devnet has a module named ${taken} of its own. Give yours another name.`,
+    )
+  const configuration = {
+    manifest: { ...manifest, modules: { ...manifest.modules, ...further } },
+    folder: options.folder,
+  }
+  const state = await mkdtemp(join(tmpdir(), 'redoubt-state-'))
+  closers.push(() => rm(state, { recursive: true, force: true }))
+  const enclave = await startEnclave(async () => configuration, { platform, sandbox, state, log, logLevel })
   closers.push(enclave.close)
   const endpoints = { ...urls, ...enclave.endpoints } as Devnet['endpoints']
 
@@ -127,7 +143,7 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
   }
   const slots = new Slots({ chain, mempool, beacon, relay, ...terms, onHead, onFailure, signal: stop.signal })
   await slots.proposer.register(endpoints['pbs.api'])
-  await bootstrap({ enclave, chainId: chain.id, policy, mempool, slots, sandbox })
+  await bootstrap({ enclave, chainId: chain.id, policy, mempool, slots, sandbox, values: options.values })
   slots.open(Date.now() + FIRST_SLOT_LEAD_MS)
   const running = manual ? undefined : slots.run(endpoints['pbs.api']).catch(onFailure)
   closers.push(() => Promise.all([stop.abort(), running]))

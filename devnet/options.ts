@@ -1,4 +1,4 @@
-import type { Enclave, EnclaveOptions } from 'redoubt'
+import type { Enclave, EnclaveOptions, ModuleInput } from 'redoubt'
 import { CodedError, type Hex } from 'redoubt/attestation'
 import type { JsonObject } from 'redoubt/module'
 import * as z from 'zod'
@@ -43,6 +43,15 @@ export type DevnetOptions = Pick<EnclaveOptions, 'sandbox' | 'log' | 'logLevel'>
     genesis: Genesis
     endpoints: Readonly<Record<string, string>>
   }): JsonObject | Promise<JsonObject>
+  /** Gives further modules for the enclave, as in a manifest. `chain` is as the built-in modules' setting takes it. */
+  modules?(facts: {
+    chain: JsonObject
+    endpoints: Readonly<Record<'rpc' | 'relay' | 'beacon', string>>
+  }): Readonly<Record<string, ModuleInput>>
+  /** What their relative paths start from. */
+  readonly folder?: string | undefined
+  /** Their secrets and parameters, by `<module>.<name>`. */
+  readonly values?: Readonly<Record<string, Uint8Array | string>> | undefined
   /** Runs for each new head, also those of the start, before the next slot is announced. */
   onHead?(block: DevnetBlock): unknown
 }

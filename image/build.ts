@@ -16,9 +16,9 @@ import type { InputOptions } from './inputs/cache.js'
 import { type OwnInputs, withOwnInputs } from './inputs/choose-lock.js'
 import { currentLock } from './inputs/current-lock.js'
 import { DEFAULT_LOCK } from './inputs/default-lock.js'
-import { chooseKernel, type Kernel } from './inputs/kernel.js'
+import { chooseKernel } from './inputs/kernel.js'
 import { formatLock, LOCK_FILE, type Lock, nameOf, ROLES, readLock, withPins } from './inputs/lock.js'
-import { contentsOf } from './inputs/packages.js'
+import { type Contents, contentsOf } from './inputs/packages.js'
 import { chooseStub, chooseSystem } from './inputs/system.js'
 import { writeSbom } from './sbom.js'
 import { commandLineFor, settingsFor, warningsFor } from './settings.js'
@@ -43,9 +43,6 @@ export type BuiltImage = {
   readonly warnings: readonly string[]
 }
 
-type Purpose = Pick<Description, 'target' | 'simulator' | 'settings'>
-type Inputs = { lock: Lock; kernel: Kernel; system: Map<string, Buffer>; stub: Buffer | undefined; warnings: string[] }
-
 /**
  * Turns a manifest into a bootable image. The same manifest, lock file and release give the same bytes on any machine.
  *
@@ -60,10 +57,24 @@ export async function buildImage(manifest: ManifestArgument, options: BuildOptio
   const configuration = await configure(await recognise(manifest), true)
   const source = await readManifest(configuration)
   const parts = await readParts()
-  const binaries = pinnedBinaries(parts, options)
-  const plan = await planSource(source, builtIns, true, binaries)
-  const purpose = { target, simulator, settings: settingsFor(source, plan, target) }
-  const { lock, kernel, system, stub, warnings } = await findInputs(source, purpose, options)
+  const { plan, binaries, purpose, lock, kernel, system, stub, warnings } = await withLock(
+    source,
+    options,
+    async (pinned) => {
+      const lock = await withOwnInputs(pinned, options)
+      let opened: Promise<Contents> | undefined
+      const libraries = (): Promise<Contents> => (opened ??= contentsOf(lock.libraries, options))
+      // Before the plan, which would report a package that has gone as a fault of the manifest.
+      if (Object.values(source.manifest.modules).some(({ program }) => program)) await libraries()
+      const binaries = pinnedBinaries(parts, libraries, options)
+      const plan = await planSource(source, builtIns, true, binaries)
+      const purpose = { target, simulator, settings: settingsFor(source, plan, target) }
+      const kernel = await chooseKernel(await contentsOf(lock.kernel, options), purpose)
+      const stub = target === 'nitro' ? undefined : chooseStub(await contentsOf(lock.stub, options))
+      const system = chooseSystem(await contentsOf(lock.node, options), await libraries())
+      return { plan, binaries, purpose, lock, kernel, system, stub }
+    },
+  )
 
   const { extendsRtmr3 } = kernel
   const description: Description = {
@@ -108,14 +119,15 @@ export async function buildImage(manifest: ManifestArgument, options: BuildOptio
   }
 }
 
-async function findInputs({ folder }: ManifestSource, purpose: Purpose, options: BuildOptions): Promise<Inputs> {
-  const open = async (pinned: Lock, warnings: string[] = []): Promise<Inputs> => {
-    const lock = await withOwnInputs(pinned, options)
-    const kernel = await chooseKernel(await contentsOf(lock.kernel, options), purpose)
-    const stub = purpose.target === 'nitro' ? undefined : chooseStub(await contentsOf(lock.stub, options))
-    const system = chooseSystem(await contentsOf(lock.node, options), await contentsOf(lock.libraries, options))
-    return { lock, kernel, system, stub, warnings }
-  }
+async function withLock<Inputs>(
+  { folder }: ManifestSource,
+  options: BuildOptions,
+  read: (lock: Lock) => Promise<Inputs>,
+): Promise<Inputs & { warnings: string[] }> {
+  const open = async (lock: Lock, warnings: string[] = []): Promise<Inputs & { warnings: string[] }> => ({
+    ...(await read(lock)),
+    warnings,
+  })
   const beside = join(folder, LOCK_FILE)
   const file = options.lock ?? (existsSync(beside) ? beside : undefined)
   if (file !== undefined) return open(await readLock(file))

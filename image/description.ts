@@ -87,7 +87,9 @@ export const CARRIED_PARENT_METRICS = { host: '0.0.0.0', port: 7901 } as const
 export function listenersOf({ manifest, modules }: Workload): Map<string, string> {
   const { control, metrics } = manifest.host as HostSettings
   const own = modules.flatMap(({ name, grants }) =>
-    Object.entries(grants.listen).map(([listener, { address }]) => [`${name}.${listener}`, address] as const),
+    Object.entries(grants.listen)
+      .filter(([, { internal }]) => !internal)
+      .map(([listener, { address }]) => [`${name}.${listener}`, address] as const),
   )
   return new Map([['control', control.address], ...(metrics === null ? [] : [['metrics', metrics] as const]), ...own])
 }

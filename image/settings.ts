@@ -4,6 +4,7 @@ import type { ModuleLog } from '../attestation/module-log.js'
 import type { ManifestSource } from '../runtime/manifest/read.js'
 import type { Plan } from '../runtime/measurement/plan.js'
 import { parseAddress } from '../runtime/network/address.js'
+import { isInternal } from '../runtime/network/transport.js'
 import { DEFAULT_PARENT_PORT } from '../runtime/parent/protocol.js'
 import { type Description, isLoopback, listenersOf, platformOf, type Target } from './description.js'
 
@@ -72,8 +73,12 @@ export function warningsFor(
     for (const each of grants.connect) {
       if (typeof each !== 'string' || !(each.startsWith('unix:') || isLoopback(parseAddress(each)?.host ?? '')))
         continue
-      warnings.push(`${name} connects to ${each}, which in an image is inside the image.`)
+      if (!isInternal(workload, each))
+        warnings.push(`${name} connects to ${each}, which in an image is inside the image.`)
     }
+  }
+  for (const { name } of workload.modules.filter(({ grants }) => grants.data)) {
+    warnings.push(`The data folder of ${name} is in the image's memory, and starts empty at each boot.`)
   }
   const hasStore = workload.modules.some(({ grants }) => grants.store)
   if (hasStore && (settings.store === 'memory' || workload.manifest.storeKey === 'enclave')) {

@@ -1,6 +1,6 @@
 import type { Platform } from '../attestation/platform/platform.js'
 import type { Plan } from './measurement/plan.js'
-import type { Transport } from './network/transport.js'
+import type { TransportFor } from './network/transport.js'
 import type { Parent } from './parent/parent.js'
 import type { Volume } from './store/volume.js'
 import type { HostMetrics } from './telemetry/host-metrics.js'
@@ -13,7 +13,7 @@ export type Boot = {
   replan(): Promise<Plan>
   readonly platform: Platform | undefined
   readonly parent: Parent | undefined
-  readonly transport: Transport
+  readonly transportFor: TransportFor
   /** Where the stores lie, if not in the state folder. */
   readonly volume: Volume | undefined
   readonly log: Logger

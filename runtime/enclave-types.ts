@@ -26,6 +26,8 @@ export type EnclaveOptions = PlatformOptions & {
   /** Where JSON log lines go. Standard error, or the parent, unless given. */
   readonly log?: LogDestination | undefined
   readonly logLevel?: LogLevel | undefined
+  /** For tests: the modules' `clock` stands at this time, in Unix milliseconds, until `setTime` moves it. */
+  readonly heldTime?: number | undefined
   /** Gives up a start that is still under way. It has no effect on a started enclave. */
   readonly signal?: AbortSignal | undefined
 }
@@ -44,6 +46,8 @@ export type Enclave = {
   reload(): Promise<void>
   /** Resolves once it has stopped: with the reason, unless `close` stopped it. */
   readonly stopped: Promise<CodedError | undefined>
+  /** With `heldTime`, moves the modules' clock. Resolves once each has it. */
+  setTime(time: number): Promise<void>
   /** Stops taking connections, lets open requests finish for up to 10 seconds, and ends every module. */
   close(): Promise<void>
 }

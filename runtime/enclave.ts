@@ -11,7 +11,7 @@ import type { BuiltIns } from './manifest/modules.js'
 import { measure } from './measurement/measure.js'
 import { type Plan, planEnclave } from './measurement/plan.js'
 import { openListeners } from './network/open-listeners.js'
-import { directTransport } from './network/transport.js'
+import { directTransport, transportsOf } from './network/transport.js'
 import { attachParent } from './parent/parent.js'
 import { parentLog } from './parent/parent-log.js'
 import { isHardware, openPlatform } from './platforms.js'
@@ -48,6 +48,9 @@ export async function bootEnclave(
       'SANDBOX_REQUIRED',
       'Modules always run sandboxed on real hardware. Use a simulator or none without it.',
     )
+  }
+  if (options.heldTime !== undefined && isHardware(options)) {
+    throw new CodedError('OPTION_INVALID', 'A held clock is for tests, and is refused on real hardware.')
   }
   const read = (): Promise<Configuration> => configure(manifest, options.platform !== 'none')
   return bootPlan(async () => planEnclave(await read(), builtIns, sandbox), options)
@@ -105,7 +108,7 @@ export async function bootPlan(
       replan: async () => warnOf(await readPlan()),
       platform,
       parent,
-      transport: parent && !hasOwnNetwork ? parent.transport : directTransport,
+      transportFor: transportsOf(plan.workload, parent && !hasOwnNetwork ? parent.transport : directTransport),
       volume: volume ?? parent?.volume,
       log,
       metrics: new HostMetrics(),
@@ -130,10 +133,10 @@ async function run(
   options: EnclaveOptions,
   isClosing: () => boolean,
 ): Promise<Omit<Enclave, 'close' | 'stopped'>> {
-  const { plan, platform, parent, transport, log, metrics, onClose } = boot
+  const { plan, platform, parent, transportFor, log, metrics, onClose } = boot
   const state = openStateFolder(options.state ?? defaultState(boot), plan.runtime.addon)
   onClose(state.release)
-  const sandbox = openSandbox(boot)
+  const sandbox = openSandbox(boot, state.path)
   const { attester, workloadId } = await measure(boot, options)
   const trustRoot = platform?.trustRoot === undefined ? null : join(state.path, 'simulator-root.pem')
   if (trustRoot) await writeFile(trustRoot, platform?.trustRoot ?? '')
@@ -142,10 +145,12 @@ async function run(
   const onDenied = ({ plan: module }: SupervisedModule, code: string): void => {
     if (module.grants.logs) metrics.denials.inc({ module: module.name, code })
   }
+  let heldTime = options.heldTime
   const supervisor = new Supervisor(plan.modules, {
     sandbox,
     log,
-    services: createHostServices({ stores, transport, attester, onDenied, reload: () => reload() }),
+    services: createHostServices({ stores, transportFor, attester, onDenied, reload: () => reload() }),
+    heldTime: () => heldTime,
     hasStore: (module) => stores.of(module) !== undefined,
     onCrash: (module) => metrics.restarts.inc({ module }),
     onDenied,
@@ -177,7 +182,14 @@ async function run(
   await supervisor.start(options.signal)
   log.info({ workloadId, platform: platform?.name ?? 'none', endpoints, status: health().status }, 'The enclave is up')
   const evidence: Enclave['evidence'] = async (nonce) => requireEvidence(attester).evidenceDocument(nonce, 'embedder')
-  return { workloadId, trustRoot, endpoints, health, evidence, reload }
+  const setTime: Enclave['setTime'] = async (time) => {
+    if (heldTime === undefined)
+      throw new CodedError('OPTION_INVALID', 'The clock can be set only if the enclave was started with heldTime.')
+    heldTime = time
+    // One that stops on the way gets the time when it starts.
+    await Promise.allSettled(supervisor.modules.map((module) => module.process?.call('clock', time)))
+  }
+  return { workloadId, trustRoot, endpoints, health, evidence, reload, setTime }
 }
 
 async function reloading(
@@ -213,13 +225,15 @@ function defaultState({ plan: { modules, folder, workload }, platform, volume }:
   const lasts = platform
     ? hasStore && storeKey === 'operator' && !volume
     : hasStore || moduleInputNames(workload).length > 0
-  return lasts ? join(folder, '.redoubt', name.replace(/[^\w-]/g, '_')) : undefined
+  return lasts || modules.some(({ grants }) => grants.data)
+    ? join(folder, '.redoubt', name.replace(/[^\w-]/g, '_'))
+    : undefined
 }
 
-function openSandbox({ plan, platform, log, onClose }: Boot): Sandbox {
+function openSandbox({ plan, platform, log, onClose }: Boot, state: string): Sandbox {
   const stage = new Stage({ inMemory: platform?.simulated === false })
   onClose(() => stage.remove())
-  if (plan.workload.runtime.sandbox) return createLinuxSandbox(stage, plan.runtime)
+  if (plan.workload.runtime.sandbox) return createLinuxSandbox(stage, plan.runtime, join(state, 'data'))
   log.warn('Modules run without a sandbox: nothing enforces their grants')
   return createNoSandbox(stage, plan.runtime)
 }

@@ -4,7 +4,7 @@ import type { Attester } from '../attestation/attester.js'
 import { CodedError, codeOf } from '../attestation/coded-error.js'
 import { checkAgainst, formatPath } from './manifest/problems.js'
 import { connectFor } from './network/outbound.js'
-import type { Transport } from './network/transport.js'
+import type { TransportFor } from './network/transport.js'
 import { type ModuleStore, STORE_LIMITS } from './store/module-store.js'
 import type { Stores } from './store/stores.js'
 import type { SupervisedModule } from './supervision/supervised-module.js'
@@ -36,6 +36,7 @@ const REQUESTS = {
   range: z.object({ prefix: key, after: key.optional() }),
   binding: z.discriminatedUnion('kind', [
     z.object({ kind: z.literal('statement'), data: bytes }),
+    z.object({ kind: z.literal('key'), algorithm: z.string(), publicKey: bytes, challenge: bytes }),
     z.object({ kind: z.literal('flashtestation'), address: bytes, extendedData: bytes }),
   ]),
 }
@@ -49,14 +50,14 @@ function parse<Request>(what: string, schema: z.ZodType<Request>, request: unkno
 
 export type ServiceParts = {
   readonly stores: Stores
-  readonly transport: Transport
+  readonly transportFor: TransportFor
   readonly attester: Attester | undefined
   onDenied(module: SupervisedModule, code: string): void
   reload(): Promise<void>
 }
 
 /** The host's services. Each acts for the caller alone: no request can name another module. */
-export function createHostServices({ stores, transport, attester, onDenied, reload }: ServiceParts): HostServices {
+export function createHostServices({ stores, transportFor, attester, onDenied, reload }: ServiceParts): HostServices {
   const denied = (caller: SupervisedModule, code: string, action: string, grant: string): CodedError => {
     onDenied(caller, code)
     const { name } = caller.plan
@@ -73,7 +74,7 @@ export function createHostServices({ stores, transport, attester, onDenied, relo
     waiting: (caller, request) => caller.awaits(parse('name', REQUESTS.name, request)),
     connect(caller, request, { signal }) {
       const target = parse('target', REQUESTS.name, request)
-      const connection = connectFor(caller, target, transport, signal)
+      const connection = connectFor(caller, target, transportFor, signal)
       if (!connection) throw denied(caller, 'CONNECT_NOT_GRANTED', `connect to ${target}`, 'it to connect')
       return connection
     },
@@ -89,6 +90,7 @@ export function createHostServices({ stores, transport, attester, onDenied, relo
         // Any other reason could quote another module's settings.
         throw new CodedError('RELOAD_FAILED', "The former settings stay. The host's log says why.")
       }),
+    attachments: () => attester?.attachments(),
     attest(caller, request, { signal }) {
       const binding = parse('binding', REQUESTS.binding, request)
       const { name, grants } = caller.plan
@@ -100,7 +102,7 @@ export function createHostServices({ stores, transport, attester, onDenied, relo
         throw new CodedError('NO_EVIDENCE', 'Azure evidence cannot vouch for a flashtestation. Run on plain TDX.')
       }
       return attester.quote(
-        binding.kind === 'statement' ? { ...binding, module: name } : binding,
+        binding.kind === 'flashtestation' ? binding : { ...binding, module: name },
         `module ${name}`,
         signal,
       )

@@ -67,6 +67,7 @@ const results = await Promise.all([
       attestation: 'attestation/index.ts',
       cli: 'cli/main.ts',
       image: 'image/index.ts',
+      testing: 'testing/index.ts',
       init: 'image/init/main.ts',
       host: 'image/init/host.ts',
     },
@@ -87,9 +88,13 @@ const results = await Promise.all([
     ),
   ...Object.entries({
     [GUEST_FILES.launcher]: './runtime/sandbox/launcher.ts',
+    [GUEST_FILES.programLauncher]: './runtime/sandbox/program-launcher.ts',
     [GUEST_FILES.guest]: './runtime/guest/main.ts',
     [GUEST_FILES.metrics]: 'prom-client',
   }).map(([file, entry]) => build({ ...shared, format: 'cjs', entryPoints: [entry], outfile: `dist/guest/${file}` })),
+  ...Object.entries({ program: 'compat/program/module.ts', bridge: 'testing/bridge-module.ts' }).map(([name, entry]) =>
+    build({ ...esm, entryPoints: [entry], outfile: `dist/${name}/${MODULE_ENTRY}` }),
+  ),
   ...[...builtIns].flatMap(([name, { addons, threads = [] }]) =>
     [['module', MODULE_ENTRY], ...threads.map((entry) => [entry, `${entry}.mjs`])].map(([entry, file]) =>
       build({

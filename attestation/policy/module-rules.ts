@@ -47,7 +47,9 @@ function breachOf({ hash, settings, grants }: VerifiedModule, rule: ModuleRule):
     )
     if (breach !== undefined) return `has the grant ${grant} = "${breach}", which the policy does not allow it`
   }
-  const granted = SWITCH_GRANTS.find((grant) => rule.never?.[grant] && grants[grant])
+  // A program's data folder is a way to keep things too.
+  const never = { ...rule.never, data: rule.never?.data || rule.never?.store }
+  const granted = SWITCH_GRANTS.find((grant) => never[grant] && grants[grant])
   return granted && `has the grant ${granted}, which the policy does not allow it`
 }
 

@@ -1,7 +1,8 @@
 // What GCP imports: `disk.raw` as a sparse member of a gzipped tar in GNU's old format.
+
+import { padded, struct } from '../../runtime/struct.js'
 import { gzip } from './compress.js'
 import { SECTOR, type Sparse } from './sparse.js'
-import { padded, struct } from './struct.js'
 
 const HEADER = struct('the tar header', {
   name: 100,

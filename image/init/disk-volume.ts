@@ -6,7 +6,7 @@ import { isZero, sha256 } from '../../attestation/bytes.js'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import { readAt, writeAt } from '../../runtime/store/durable-file.js'
 import type { Volume } from '../../runtime/store/volume.js'
-import { padded, roundUp, struct } from '../formats/struct.js'
+import { padded, roundUp, struct } from '../../runtime/struct.js'
 
 const MIB = 2 ** 20
 const MAGIC = 'RDBTDISK'

@@ -3,7 +3,7 @@ import { closeSync } from 'node:fs'
 import { codeOf } from '../../attestation/coded-error.js'
 import { addressBytes } from '../../attestation/tls/address.js'
 import type { Kernel } from '../../runtime/sandbox/syscalls.js'
-import { struct } from '../formats/struct.js'
+import { struct } from '../../runtime/struct.js'
 
 export type Route = { readonly to: string; readonly prefix: number; readonly via: string }
 export type Addressing = {

@@ -5,7 +5,7 @@ import { constants } from 'node:os'
 import { createInterface } from 'node:readline'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Kernel } from '../../runtime/sandbox/syscalls.js'
-import { struct } from '../formats/struct.js'
+import { struct } from '../../runtime/struct.js'
 import { readText } from './checks.js'
 
 const WNOHANG = 1

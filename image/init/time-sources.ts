@@ -5,7 +5,7 @@ import { on } from 'node:events'
 import { closeSync, existsSync, openSync, readdirSync } from 'node:fs'
 import type { ParentLink } from '../../runtime/parent/link.js'
 import { type Kernel, words } from '../../runtime/sandbox/syscalls.js'
-import { struct } from '../formats/struct.js'
+import { struct } from '../../runtime/struct.js'
 import { readText } from './checks.js'
 
 export type TimeSource = { readonly name: string; offsetMs(): Promise<number> }

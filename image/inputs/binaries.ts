@@ -6,7 +6,8 @@ import { BUILD_FOLDER } from '../../runtime/measurement/runtime-code.js'
 import type { InputOptions } from './cache.js'
 import { hashOfIntegrity } from './current-lock.js'
 import type { Pin } from './lock.js'
-import { contentsOf, only } from './packages.js'
+import { type Contents, contentsOf, only } from './packages.js'
+import { isLibrary } from './system.js'
 
 export type Library = { readonly name: string; readonly version: string; readonly license?: string }
 
@@ -25,6 +26,7 @@ export async function readParts(): Promise<Parts> {
 /** Linux's binaries from npm's packages, whatever this machine has installed. `used` grows with each. */
 export function pinnedBinaries(
   { binaries }: Parts,
+  libraries: () => Promise<Contents>,
   options: InputOptions,
 ): Binaries & { readonly used: Map<string, Pin> } {
   const used = new Map<string, Pin>()
@@ -37,6 +39,8 @@ export function pinnedBinaries(
   }
   return {
     used,
+    librariesFrom: "the lock file's libraries",
+    library: async (name) => [...(await libraries())].find(([path, bytes]) => isLibrary(name, path, bytes))?.[1],
     koffi: () => take(KOFFI.package, KOFFI.file, (path) => path === `package/${KOFFI.file}`),
     addon(owner, file) {
       const { own, prebuilt } = placesOf(owner, file, 'linux', 'x64')

@@ -2,8 +2,8 @@
 import { posix } from 'node:path'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import { decodeText } from '../../attestation/text.js'
+import { struct } from '../../runtime/struct.js'
 import { carriesParent, type Description, needsDisk, platformOf, usesParent } from '../description.js'
-import { struct } from '../formats/struct.js'
 import { type Contents, decompress, only } from './packages.js'
 
 /** Options, each with its module's name if it may be one. */

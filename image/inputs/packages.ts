@@ -7,7 +7,7 @@ import xz from 'xz-decompress'
 import { asBuffer } from '../../attestation/bytes.js'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import { Malformed } from '../../attestation/malformed.js'
-import { slice, struct } from '../formats/struct.js'
+import { slice, struct } from '../../runtime/struct.js'
 import { bytesOf, type InputOptions } from './cache.js'
 import { nameOf, type Pin } from './lock.js'
 

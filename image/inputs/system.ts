@@ -1,6 +1,7 @@
 // Node, its libraries and the stub, picked out of their packages.
 import { posix } from 'node:path'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { isLinuxBinary } from '../../runtime/program/elf.js'
 import { PATHS } from '../description.js'
 import { isPe, readPe } from '../formats/pe.js'
 import { KNOWN_STUBS, stubVersionOf } from '../formats/uki.js'
@@ -18,14 +19,16 @@ const LIBRARIES = [
   'libutil.so.1',
 ]
 
-const isElf = (bytes: Buffer): boolean => bytes.toString('latin1', 0, 4) === '\x7fELF'
+/** A package holds a library under its full version, and its name is a link. */
+export function isLibrary(name: string, path: string, bytes: Buffer): boolean {
+  return `${posix.basename(path)}.`.startsWith(`${name}.`) && isLinuxBinary(bytes)
+}
 
 /** By their paths in the image. */
 export function chooseSystem(node: Contents, libraries: Contents): Map<string, Buffer> {
-  const library = (name: string): Buffer =>
-    only(libraries, name, (path, bytes) => `${posix.basename(path)}.`.startsWith(`${name}.`) && isElf(bytes))
+  const library = (name: string): Buffer => only(libraries, name, (path, bytes) => isLibrary(name, path, bytes))
   return new Map([
-    [PATHS.node, only(node, "Node's binary", (path, bytes) => posix.basename(path) === 'node' && isElf(bytes))],
+    [PATHS.node, only(node, "Node's binary", (path, bytes) => posix.basename(path) === 'node' && isLinuxBinary(bytes))],
     [PATHS.loader, library(posix.basename(PATHS.loader))],
     ...LIBRARIES.map((name) => [`${PATHS.libraries}/${name}`, library(name)] as const),
   ])

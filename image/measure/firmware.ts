@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto'
 import { sha384 } from '../../attestation/bytes.js'
 import { Malformed } from '../../attestation/malformed.js'
-import { guid, slice, struct } from '../formats/struct.js'
+import { guid, slice, struct } from '../../runtime/struct.js'
 
 /** Each entry of the table at the firmware's end closes with this, and so does the table. */
 const ENTRY_END = struct('the GUID table', { length: 'u16', id: 16 })

@@ -2,7 +2,7 @@
 import { sha384 } from '../../attestation/bytes.js'
 import type { LogEvent } from '../../attestation/event-logs/events.js'
 import { words } from '../../runtime/sandbox/syscalls.js'
-import { guid, struct } from '../formats/struct.js'
+import { guid, struct } from '../../runtime/struct.js'
 import { separator } from './boot-events.js'
 import type { FirmwareLayout } from './firmware.js'
 

@@ -5,7 +5,7 @@ import type { Workload } from '../../attestation/module-events.js'
 import { json, type Route, RouteServer } from '../../runtime/control/http.js'
 import type { LogLevel } from '../../runtime/module/index.js'
 import { formatAddress, type HostAndPort, parseAddress } from '../../runtime/network/address.js'
-import { directTransport } from '../../runtime/network/transport.js'
+import { directTransport, isInternal } from '../../runtime/network/transport.js'
 import { DEFAULT_PARENT_PORT, HEARTBEAT, PARENT_LIMITS } from '../../runtime/parent/protocol.js'
 import { openStateFolder } from '../../runtime/state-folder.js'
 import { FolderVolume } from '../../runtime/store/folder-volume.js'
@@ -49,8 +49,11 @@ export type ParentDaemon = {
 }
 
 /** The targets that a workload's grants name. Those that an operator chooses are not among them. */
-export function grantedTargets({ modules }: Workload): string[] {
-  return modules.flatMap(({ grants }) => grants.connect.filter((target) => typeof target === 'string'))
+export function grantedTargets(workload: Workload): string[] {
+  const targets = workload.modules.flatMap(({ grants }) =>
+    grants.connect.filter((target) => typeof target === 'string'),
+  )
+  return targets.filter((target) => !isInternal(workload, target))
 }
 
 function addressOf(text: string, what: string): HostAndPort {

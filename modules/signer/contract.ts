@@ -26,6 +26,7 @@ export const SERVICES = [
   'signBid',
   'record',
   'evidence',
+  'api',
 ] as const
 
 export type Scheme = 'bls' | 'ecdsa'
@@ -98,7 +99,21 @@ export type RecordReply = {
 /** A module statement that the signer generated a key. `verifyKeyEvidence` from `redoubt` checks it. */
 export type KeyEvidence = { readonly statement: string; readonly evidence: Hex }
 
+/** One request of Commit-Boost's Signer API, without its token: the bus says who calls. */
+export type ApiRequest = {
+  readonly method: string
+  readonly url: string
+  readonly contentType?: string | undefined
+  readonly body: Uint8Array
+}
+export type ApiReply = {
+  readonly status: number
+  readonly headers: Readonly<Record<string, string>>
+  readonly body: string
+}
+
 type Services = {
+  api: [request: ApiRequest, reply: ApiReply]
   pubkeys: [request: undefined, reply: PubkeysReply]
   keys: [request: undefined, reply: { readonly keys: readonly KeyListing[] }]
   sign: [request: SignRequest, reply: SignReply]

@@ -33,7 +33,7 @@ async function adopt({ settings, log }: Context<Settings>): Promise<void> {
   signer.record.retention = settings.record_entries
   signer.pool.size = settings.threads ?? Math.min(availableParallelism(), DEFAULT_THREADS)
   present = { settings, clients: clientsOf(settings), callers: new Map() }
-  for (const { name, legacyRoute } of present.clients.values()) {
+  for (const { name, legacyRoute } of [...present.clients.values(), ...Object.keys(settings.callers).map(caller)]) {
     if (legacyRoute) log.warn('This client has legacy_route, so it can sign as any module', { client: name })
   }
 }

@@ -1,7 +1,8 @@
 // The signer on the bus. contract.ts has the types that callers see.
-import { CodedError, type Hex, type Service } from 'redoubt/module'
+import { CodedError, type Hex, type Log, type Service } from 'redoubt/module'
 import * as z from 'zod'
 import { toHex } from '../ethereum/hex.js'
+import { answerOnBus } from './api/replies.js'
 import type { SERVICES, SignProxyReply, SignReply } from './contract.js'
 import { LIMITS } from './limits.js'
 import type { Principal } from './permissions.js'
@@ -30,6 +31,14 @@ const message = {
 // Strict, so that a caller who sends a signing ID of its own is told so, and does not get a signature under another.
 const REQUESTS = {
   none: z.unknown(),
+  api: z.object({
+    method: z.string(),
+    url: z.string().max(LIMITS.headerBytes),
+    contentType: z.string().optional(),
+    body: z
+      .instanceof(Uint8Array)
+      .refine(({ length }) => length <= LIMITS.bodyBytes, `passes the limit of ${LIMITS.bodyBytes} bytes`),
+  }),
   sign: z.strictObject({ pubkey: bytesOf(48), ...message }),
   signProxy: z.strictObject({ proxy: bytesOf(48, 20), ...message }),
   generateProxy: z.strictObject({ pubkey: bytesOf(48), scheme: z.enum(['bls', 'ecdsa']) }),
@@ -57,15 +66,16 @@ export function createServices(running: () => Running): Record<(typeof SERVICES)
   const service =
     <Request>(
       schema: z.ZodType<Request>,
-      handle: (signer: Signer, caller: Principal, request: Request) => unknown,
+      handle: (signer: Signer, caller: Principal, request: Request, log: Log) => unknown,
     ): Service<Settings> =>
     (request, call) => {
       const result = schema.safeParse(request)
-      if (result.success) return handle(running().signer, running().caller(call.caller), result.data)
+      if (result.success) return handle(running().signer, running().caller(call.caller), result.data, call.context.log)
       const [issue] = result.error.issues
       throw new CodedError('REQUEST_INVALID', `${issue?.path.join('.') || 'The request'}: ${issue?.message}.`)
     }
   return {
+    api: service(REQUESTS.api, answerOnBus),
     pubkeys: service(REQUESTS.none, (signer, caller) => ({ pubkeys: signer.pubkeys(caller) })),
     keys: service(REQUESTS.none, (signer, caller) => ({ keys: signer.keys(caller) })),
     sign: service(

@@ -15,19 +15,21 @@ const grantKeys = {
     .default('all'),
   proxy_only: z.boolean().default(false),
   rising_nonce: z.boolean().default(false),
+  legacy_route: z.boolean().default(false),
 }
 
-const clientKeys = { ...grantKeys, legacy_route: z.boolean().default(false) }
+export const CLIENT_KEYS: readonly string[] = Object.keys(grantKeys)
 
-export const CLIENT_KEYS: readonly string[] = Object.keys(clientKeys)
-
-const client = z
-  .strictObject(clientKeys)
-  .refine((grant) => grant.signing_id || grant.legacy_route, 'needs a signing_id, or legacy_route = true')
+const caller = z
+  .strictObject(grantKeys)
   .refine(
     (grant) => !(grant.rising_nonce && grant.legacy_route),
     'cannot have both rising_nonce and legacy_route, because the older route has no nonce',
   )
+const client = caller.refine(
+  (grant) => grant.signing_id || grant.legacy_route,
+  'needs a signing_id, or legacy_route = true',
+)
 
 const header = z
   .string()
@@ -43,7 +45,7 @@ const reverseProxy = z.discriminatedUnion('type', [
 /** What decides the signer's grants, or who may sign what. None of it may be left to an operator. */
 export const measuredSchema = z.object({
   /** Bus modules, by name. One that is left out gets the defaults. */
-  callers: z.record(z.string(), z.strictObject(grantKeys)).default({}),
+  callers: z.record(z.string(), caller).default({}),
   /** Modules of the Signer API, by the ID in their tokens. */
   clients: z.record(z.string().min(1).max(LIMITS.moduleIdCharacters), client).default({}),
   listen: listenAddress.optional(),

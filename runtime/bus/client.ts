@@ -109,6 +109,11 @@ export class BusClient {
     }
   }
 
+  /** The calls and streams that await their last frame. */
+  get openIds(): number[] {
+    return [...this.#sent.keys()]
+  }
+
   /** Takes a reply, an error or an item. */
   receive(frame: Frame): void {
     const outgoing = this.#sent.get(frame.id)

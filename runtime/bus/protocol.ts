@@ -17,10 +17,20 @@ export const HOST_PORTS = {
   attest: 6,
   reload: 7,
   seed: 8,
+  attachments: 9,
 } as const
 
 /** What the host, and only the host, asks of a module. */
-export const GUEST_PORTS = { start: 1, stop: 2, ping: 3, secret: 4, connection: 5, metrics: 6, reload: 7 } as const
+export const GUEST_PORTS = {
+  start: 1,
+  stop: 2,
+  ping: 3,
+  secret: 4,
+  connection: 5,
+  metrics: 6,
+  reload: 7,
+  clock: 8,
+} as const
 
 /** A module's own services follow from here. */
 export const FIRST_SERVICE_PORT = 1024
@@ -35,6 +45,8 @@ export type StartRequest = {
   readonly name: string
   readonly settings: JsonObject
   readonly grants: Grants
+  /** In a test, where its clock stands. */
+  readonly heldTime: number | undefined
   /** The services that this module may call. */
   readonly routes: readonly Target[]
   /** The services of this module that others may call. */

@@ -63,6 +63,10 @@ export class BusServer {
     return [...this.#open.values()].some(({ from, isStream, cancelled }) => !isStream && !cancelled && matches(from))
   }
 
+  cancelAll(): void {
+    for (const incoming of this.#open.values()) incoming.cancel()
+  }
+
   /** Takes a call, an open, a cancel or a credit. */
   receive(frame: Frame): void {
     if (frame.kind <= Kind.open) return void this.#begin(frame)

@@ -5,6 +5,7 @@ import type { JsonObject } from '../../attestation/canonical-json.js'
 import { CodedError, codeOf } from '../../attestation/coded-error.js'
 import type { StartRequest } from '../bus/protocol.js'
 import type { ModuleDefinition } from '../module/index.js'
+import { parseWith } from '../module/schema.js'
 import { MODULE_ENTRY } from '../sandbox/launch-plan.js'
 import { log } from './log.js'
 
@@ -41,15 +42,5 @@ export function checkServices({ services = {} }: ModuleDefinition<unknown>, requ
 }
 
 export async function parseSettings(definition: ModuleDefinition<unknown>, settings: JsonObject): Promise<unknown> {
-  if (!definition.settings) return settings
-  if (typeof definition.settings['~standard']?.validate !== 'function') {
-    throw new CodedError('MODULE_INVALID', 'Its `settings` must be a Standard Schema, such as one made with zod.')
-  }
-  const result = await definition.settings['~standard'].validate(settings)
-  if (!result.issues) return result.value
-  const problems = result.issues.map(({ message, path = [] }) => {
-    const keys = path.map((part) => String(typeof part === 'object' ? part.key : part))
-    return `${['config', ...keys].join('.')}: ${message}`
-  })
-  throw new CodedError('SETTINGS_INVALID', problems.join('; '))
+  return definition.settings ? parseWith(definition.settings, settings, 'config', 'SETTINGS_INVALID') : settings
 }

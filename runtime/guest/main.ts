@@ -16,7 +16,9 @@ import {
   type StartRequest,
 } from '../bus/protocol.js'
 import type { Context, ModuleDefinition } from '../module/index.js'
+import { MODULE_ENTRY } from '../sandbox/launch-plan.js'
 import { createAttestation, createBus, hostCaller, serveServices } from './bus.js'
+import { GuestClock } from './clock.js'
 import { checkServices, loadDefinition, parseSettings } from './definition.js'
 import { log } from './log.js'
 import { createMetrics } from './metrics.js'
@@ -58,6 +60,7 @@ process.on('uncaughtException', (error) => {
 })
 
 const callHost = hostCaller(client)
+const clock = new GuestClock()
 const secrets = new GuestSecrets(callHost)
 const network = new GuestNetwork(callHost, dirname(guestFile))
 const { metrics, collect } = createMetrics(dirname(guestFile))
@@ -65,6 +68,9 @@ let running: { definition: ModuleDefinition<unknown>; context: Context<unknown> 
 
 async function start(request: StartRequest): Promise<void> {
   const { name, grants } = request
+  clock.set(request.heldTime)
+  // A warden has a network of its own.
+  if (!grants.program) network.adaptNode()
   const definition = await loadDefinition(moduleFolder)
   checkServices(definition, request)
   const context: Context<unknown> = {
@@ -76,7 +82,8 @@ async function start(request: StartRequest): Promise<void> {
     network: network.forModule(grants),
     store: createStore(callHost),
     secrets: secrets.forModule(grants),
-    attestation: createAttestation(callHost),
+    attestation: createAttestation(callHost, name),
+    clock: clock.forModule(),
     metrics,
     requestReload: () => callHost('reload', undefined),
   }
@@ -101,12 +108,14 @@ async function stop(): Promise<void> {
   await running?.definition.stop?.(running.context)
 }
 
-/** An error's message, with the way round it where the sandbox is the cause. */
+/** An error's message, with its place in the module. */
 function explain(error: unknown): string {
   const { code, syscall } = Object(Object(error).cause ?? error) as NodeJS.ErrnoException
-  const isNetwork = (code === 'EPERM' && (syscall === 'connect' || syscall === 'listen')) || syscall === 'getaddrinfo'
-  const advice = ' (a module cannot open sockets itself: use context.network.connect or context.network.listen)'
-  return messageOf(error) + (isNetwork ? advice : '')
+  const frames = String(Object(error).stack)
+    .split('\n')
+    .filter((line) => /^\s+at /.test(line))
+  const place = frames.map((line) => /[^\s(]+:\d+:\d+/.exec(line)?.[0]).find((each) => each?.includes(MODULE_ENTRY))
+  return messageOf(error) + (place && !(code && !syscall) ? ` (at ${place})` : '')
 }
 
 /** Here the error's text is wanted even without a code: the host passes it on if the module may log. */
@@ -125,6 +134,7 @@ server.serve(
   GUEST_PORTS.secret,
   withReason((delivery: SecretDelivery) => secrets.deliver(delivery)),
 )
+server.serve(GUEST_PORTS.clock, (time) => clock.set(time as number))
 server.serve(GUEST_PORTS.ping, () => undefined)
 server.serve(GUEST_PORTS.connection, (offer) => network.accept(offer as ConnectionOffer))
 server.serve(GUEST_PORTS.metrics, collect)

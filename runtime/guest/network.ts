@@ -9,14 +9,16 @@ import { guardPeerHeaders, isHttp2Server } from '../../attestation/tls/peer-head
 import type { ConnectionOffer } from '../bus/protocol.js'
 import type { Network } from '../module/index.js'
 import type { CallHost } from './bus.js'
-import { socketReceiver } from './socket-receiver.js'
+import { explainDenials } from './denials.js'
+import { connectThrough } from './ordinary-sockets.js'
+import { type SocketReceiver, socketReceiver } from './socket-receiver.js'
 
 type Acceptor = Server | ((socket: Socket) => void)
 
 /** The module's side of its network grants. The host opens every socket and hands it over. */
 export class GuestNetwork {
   readonly #callHost: CallHost
-  readonly #take: (ticket: number) => Promise<Socket>
+  readonly #receiver: SocketReceiver
   readonly #acceptors = new Map<string, { readonly usual: Acceptor; readonly http2: Acceptor }>()
   readonly #prepared = new WeakSet<EventEmitter>()
   /** The connections of HTTP servers, which can tell a request under way from an idle connection. */
@@ -27,12 +29,20 @@ export class GuestNetwork {
 
   constructor(callHost: CallHost, runtimeFolder: string) {
     this.#callHost = callHost
-    this.#take = socketReceiver(runtimeFolder)
+    this.#receiver = socketReceiver(runtimeFolder)
+  }
+
+  /** In the sandbox, has Node's own functions use the grants. */
+  adaptNode(): void {
+    const { descriptor } = this.#receiver
+    if (!descriptor) return
+    connectThrough(async (target) => descriptor(await this.#callHost<number>('connect', target)))
+    explainDenials()
   }
 
   forModule(grants: Grants): Network {
     return {
-      connect: async (target) => this.#take(await this.#callHost<number>('connect', target)),
+      connect: async (target) => this.#receiver.socket(await this.#callHost<number>('connect', target)),
       peer: peerOf,
       listen: (listener, usual, http2Server) => {
         if (!Object.hasOwn(grants.listen, listener)) {
@@ -60,7 +70,7 @@ export class GuestNetwork {
   }
 
   async accept({ listener, ticket, remoteAddress, remotePort, peer, certificate }: ConnectionOffer): Promise<void> {
-    const socket = await this.#take(ticket)
+    const socket = await this.#receiver.socket(ticket)
     const acceptor = this.#acceptors.get(listener)?.[peer?.http2 ? 'http2' : 'usual']
     if (!acceptor) return void socket.destroy()
     // Behind attested TLS the socket's own peer is the host.

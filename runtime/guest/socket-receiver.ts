@@ -7,16 +7,22 @@ import { DescriptorChannel } from '../sandbox/descriptor-passing.js'
 import { GUEST_FILES } from '../sandbox/launch-plan.js'
 import { loadKernel } from '../sandbox/syscalls.js'
 
-/** Gives the function that turns a ticket from the bus into the socket that the host sent beside it. */
-export function socketReceiver(runtimeFolder: string): (ticket: number) => Promise<Socket> {
-  return process.channel ? overNodeChannel() : overDescriptorChannel(runtimeFolder)
+export type SocketReceiver = {
+  /** Turns a ticket from the bus into the socket that the host sent beside it. */
+  socket(ticket: number): Promise<Socket>
+  /** The same, bare. Only in the sandbox. */
+  descriptor?(ticket: number): number
+}
+
+export function socketReceiver(runtimeFolder: string): SocketReceiver {
+  return process.channel ? { socket: overNodeChannel() } : overDescriptorChannel(runtimeFolder)
 }
 
 /** The host sends the descriptor before the ticket, so it is always there to be read. */
-function overDescriptorChannel(runtimeFolder: string): (ticket: number) => Promise<Socket> {
+function overDescriptorChannel(runtimeFolder: string): SocketReceiver {
   const arrived = new Map<number, number | undefined>()
   let channel: DescriptorChannel | undefined
-  return async (ticket) => {
+  const descriptor = (ticket: number): number => {
     channel ??= new DescriptorChannel(loadKernel(join(runtimeFolder, GUEST_FILES.addon)), DESCRIPTORS.sockets)
     while (!arrived.has(ticket)) {
       const message = channel.receive()
@@ -25,7 +31,11 @@ function overDescriptorChannel(runtimeFolder: string): (ticket: number) => Promi
     const fd = arrived.get(ticket)
     arrived.delete(ticket)
     if (fd === undefined) throw new CodedError('EMFILE', 'This module has reached its limit of open sockets and files.')
-    return new Socket({ fd, readable: true, writable: true })
+    return fd
+  }
+  return {
+    descriptor,
+    socket: async (ticket) => new Socket({ fd: descriptor(ticket), readable: true, writable: true }),
   }
 }
 

@@ -11,19 +11,20 @@ export function sortedSet<Item extends Json>(items: readonly Item[]): Item[] {
   return [...byText].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, item]) => item)
 }
 
-function listenGrant({ address, tls, hosts, http2, message_layout, clients }: ListenerEntry): ListenGrant {
+function listenGrant({ address, tls, hosts, http2, internal, message_layout, clients }: ListenerEntry): ListenGrant {
   return {
     address,
     tls,
     hosts: sortedSet(hosts),
     ...(http2 && { http2 }),
+    ...(internal && { internal }),
     ...(message_layout === 2 && { messageLayout: message_layout }),
     ...(clients && { clients: clientRules(clients) }),
   }
 }
 
 export function controlGrant({ control }: Manifest): ListenGrant {
-  return listenGrant({ ...control, address: control.listen, tls: 'attested', http2: true })
+  return listenGrant({ ...control, address: control.listen, tls: 'attested', http2: true, internal: false })
 }
 
 export function clientRules({ policy, workload_ids, trust_root, pccs, offline }: ClientsEntry): ClientRules {
@@ -46,6 +47,7 @@ export function effectiveGrants(entry: ModuleEntry, implied: Partial<Grants>): G
   const own = Object.fromEntries(Object.entries(entry.listen).map(([name, listener]) => [name, listenGrant(listener)]))
   const listeners = Object.entries({ ...implied.listen, ...own }).sort(([a], [b]) => (a < b ? -1 : 1))
   return {
+    ...implied,
     calls: sortedSet([...entry.calls, ...(implied.calls ?? [])]),
     connect,
     listen: Object.fromEntries(listeners.map(([name, grant]) => [name, { ...grant, hosts: sortedSet(grant.hosts) }])),

@@ -3,6 +3,7 @@ import { messageOf } from '../../attestation/coded-error.js'
 import type { Grants } from '../../attestation/module-events.js'
 import { nearest } from '../../attestation/nearest.js'
 import type { BuiltIn } from '../module/index.js'
+import { describeProgram, findMisplacedKey, type ProgramSource } from '../program/entry.js'
 import { dependenciesOf, effectiveGrants, splitName } from './grants.js'
 import { checkAgainst, formatPath, type Problem } from './problems.js'
 import type { ManifestSource } from './read.js'
@@ -16,7 +17,10 @@ export type BuiltIns = ReadonlyMap<string, BuiltIn>
 /** A manifest's module with every default filled in. */
 export type ResolvedModule = {
   readonly name: string
-  readonly code: { readonly use: string; readonly builtIn: BuiltIn } | { readonly source: string }
+  readonly code:
+    | { readonly use: string; readonly builtIn: BuiltIn }
+    | { readonly source: string }
+    | { readonly program: ProgramSource }
   readonly settings: JsonObject
   readonly grants: Grants
   readonly startSeconds: number
@@ -41,26 +45,35 @@ type Surroundings = { builtIns: BuiltIns; callers: string[]; invalid(...problems
 
 function resolveModule(name: string, entry: ModuleEntry, surroundings: Surroundings): ResolvedModule {
   const { invalid } = surroundings
-  const code = codeOf(entry, surroundings)
+  if ([entry.use, entry.source, entry.program].filter((each) => each !== undefined).length !== 1) {
+    throw invalid({
+      path: [],
+      message: 'needs exactly one of `use` (a built-in module), `source` (your own) and `program`',
+    })
+  }
+  const program = entry.program === undefined ? undefined : describeProgram(entry.program, entry, invalid)
+  const misplaced = program ? undefined : findMisplacedKey(entry)
+  if (misplaced) throw invalid(misplaced)
+  const code = program ? { program: program.source } : codeOf(entry, surroundings)
   // The module gets the very value that is measured, down to the order of its keys.
-  const settings = JSON.parse(canonicalJson(entry.config)) as JsonObject
+  const settings = JSON.parse(canonicalJson(program?.settings ?? entry.config)) as JsonObject
   for (const { reference, path } of findReferences(settings)) {
     const [problem] = checkAgainst(nameSchema, nameOf(reference)).problems
     if (problem) throw invalid({ path: ['config', ...path], message: `refers to a name that ${problem.message}` })
   }
   const builtIn = 'builtIn' in code ? code.builtIn : undefined
-  const grants = effectiveGrants(entry, builtIn ? impliedGrants(builtIn, settings, surroundings) : {})
+  const grants = effectiveGrants(
+    { ...entry, config: settings },
+    builtIn ? impliedGrants(builtIn, settings, surroundings) : (program?.grants ?? {}),
+  )
   const twice = grants.parameters.find((parameter) => grants.secrets.includes(parameter))
   if (twice) throw invalid({ path: [], message: `uses "${twice}" both as a secret and as a parameter` })
   const startSeconds = entry.start_seconds ?? builtIn?.startSeconds ?? DEFAULT_START_SECONDS
   return { name, code, settings, grants, startSeconds, hangSeconds: entry.hang_seconds }
 }
 
-function codeOf({ use, source }: ModuleEntry, { builtIns, invalid }: Surroundings): ResolvedModule['code'] {
-  if (use === undefined && source !== undefined) return { source }
-  if (use === undefined || source !== undefined) {
-    throw invalid({ path: [], message: 'needs exactly one of `use` (a built-in module) and `source` (your own)' })
-  }
+function codeOf({ use = '', source }: ModuleEntry, { builtIns, invalid }: Surroundings): ResolvedModule['code'] {
+  if (source !== undefined) return { source }
   const builtIn = builtIns.get(use)
   if (builtIn) return { use, builtIn }
   throw invalid({
@@ -116,8 +129,10 @@ function findMissingService(modules: readonly ResolvedModule[]): Problem | undef
   for (const { name, grants } of modules) {
     for (const [called, service] of grants.calls.map(splitName)) {
       const code = modules.find((module) => module.name === called)?.code
-      if (!code || !('builtIn' in code) || code.builtIn.services.includes(service)) continue
-      const message = `names "${called}.${service}", but ${called} offers: ${code.builtIn.services.join(', ') || 'nothing'}`
+      const services =
+        code && ('builtIn' in code ? code.builtIn : 'program' in code ? code.program : undefined)?.services
+      if (!services || services.includes(service)) continue
+      const message = `names "${called}.${service}", but ${called} offers: ${services.join(', ') || 'nothing'}`
       return { path: ['modules', name, 'calls'], message }
     }
   }

@@ -115,9 +115,14 @@ const listener = z
     address: listenAddress,
     tls: z.enum(['attested', 'none']).default('none'),
     http2: z.boolean().default(false),
+    internal: z.boolean().default(false),
+    program_port: z.int().min(1).max(65535).optional(),
     ...attestedKeys,
   })
-  .superRefine(({ tls, http2, message_layout, clients }, context) => {
+  .superRefine(({ address, internal, tls, http2, message_layout, clients }, context) => {
+    if (internal && !/^127\.[\d.]+:[1-9]/.test(address)) {
+      context.addIssue({ code: 'custom', path: ['internal'], message: 'needs an address such as "127.0.0.1:8545"' })
+    }
     for (const [key, isSet] of Object.entries({ http2, message_layout: message_layout !== 1, clients })) {
       if (isSet && tls === 'none') context.addIssue({ code: 'custom', path: [key], message: 'needs tls = "attested"' })
     }
@@ -133,9 +138,51 @@ const connectTarget = z.union(
   'must be "host:port", "unix:/path", { secret = "name" } or { parameter = "name" }',
 )
 
+const word = z.string().regex(/^[^\0]*$/, 'must have no NUL')
+const parameter = z.strictObject({ parameter: nameSchema })
+const programArguments = z
+  .array(
+    z.union(
+      [word, parameter],
+      'must be text or { parameter = "name" }. Others can read arguments, so a secret goes in env or secrets',
+    ),
+  )
+  .optional()
+
+const programKeys = {
+  program: z.string().min(1).optional(),
+  args: programArguments,
+  setup: programArguments,
+  env: z
+    .record(
+      z.string().regex(/^[A-Za-z_]\w*$/, "must be a variable's name"),
+      z.union(
+        [word, parameter, z.strictObject({ secret: nameSchema })],
+        'must be text in quotes, { secret = "name" } or { parameter = "name" }',
+      ),
+    )
+    .optional(),
+  files: z
+    .record(
+      z
+        .string()
+        .regex(
+          /^(?!module\.mjs($|\/)|package\.json$)\w[\w.-]*(\/\w[\w.-]*)*$/,
+          'must be a plain relative path, and not module.mjs or package.json',
+        ),
+      z.string().min(1),
+    )
+    .optional(),
+  libraries: z.array(z.string().min(1)).optional(),
+  services: z.array(nameSchema).optional(),
+  scratch: size(1).optional(),
+  data: z.boolean().optional(),
+}
+
 const moduleSchema = z.strictObject({
   use: z.string().optional(),
   source: z.string().min(1).optional(),
+  ...programKeys,
   config: settings.default({}),
   calls: z.array(z.string().regex(new RegExp(`^${NAME}\\.${NAME}$`), 'must be "<module>.<service>"')).default([]),
   connect: z.array(connectTarget).default([]),
@@ -175,6 +222,7 @@ export const manifestSchema = z.strictObject({
 
 /** A manifest as an object: the same keys as the TOML file. */
 export type ManifestInput = z.input<typeof manifestSchema>
+export type ModuleInput = z.input<typeof moduleSchema>
 export type Manifest = z.output<typeof manifestSchema>
 export type ListenerEntry = z.output<typeof listener>
 export type ClientsEntry = z.output<typeof clients>

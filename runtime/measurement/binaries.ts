@@ -3,6 +3,7 @@ import { readFile } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { dirname, join } from 'node:path'
 import { CodedError } from '../../attestation/coded-error.js'
+import { isLinuxBinary } from '../program/elf.js'
 
 /** The native code that the host and the built-in modules load. An image takes it from pinned packages instead. */
 export type Binaries = {
@@ -10,7 +11,21 @@ export type Binaries = {
   koffi(): Promise<Uint8Array | undefined>
   /** The binary of the package `owner`, which a built-in loads as `file`. */
   addon(owner: string, file: string): Promise<Uint8Array>
+  /** A shared library that a program links against. */
+  library(name: string): Promise<Buffer | undefined>
+  /** Where `library` looks, for errors. */
+  readonly librariesFrom: string
 }
+
+const LIBRARY_FOLDERS = [
+  '/lib/x86_64-linux-gnu',
+  '/usr/lib/x86_64-linux-gnu',
+  '/lib64',
+  '/usr/lib64',
+  '/lib',
+  '/usr/lib',
+  '/usr/local/lib',
+]
 
 export const KOFFI = { package: '@koromix/koffi-linux-x64', file: 'linux_x64/koffi.node' } as const
 
@@ -46,6 +61,14 @@ export function installedAddon(): string | undefined {
 }
 
 export const installedBinaries: Binaries = {
+  librariesFrom: "this machine's libraries",
+  async library(name) {
+    for (const folder of LIBRARY_FOLDERS) {
+      const bytes = await readFile(join(folder, name)).catch(() => undefined)
+      if (bytes && isLinuxBinary(bytes)) return bytes
+    }
+    return undefined
+  },
   async koffi() {
     const addon = installedAddon()
     return addon === undefined ? undefined : readFile(addon)

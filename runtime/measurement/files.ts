@@ -8,7 +8,15 @@ import { CodedError } from '../../attestation/coded-error.js'
 export type Files = ReadonlyMap<string, Uint8Array>
 
 const MAX_FILES = 4096
-const MAX_BYTES = 256 * 2 ** 20
+export const MAX_FOLDER_BYTES = 512 * 2 ** 20
+
+const tooLarge = (what: string): CodedError =>
+  new CodedError('MODULE_INVALID', `${what} passes the limit of ${MAX_FILES} files or ${MAX_FOLDER_BYTES} bytes.`)
+
+export function checkSize(what: string, files: Files): void {
+  if (files.size >= MAX_FILES || [...files.values()].reduce((sum, { length }) => sum + length, 0) > MAX_FOLDER_BYTES)
+    throw tooLarge(what)
+}
 
 /** SHA-256 of the canonical JSON that maps each path to the SHA-256 of its content. */
 export function hashFiles(files: Files): Hex {
@@ -29,9 +37,7 @@ export async function readFolder(root: string): Promise<Map<string, Uint8Array>>
       }
       if (!entry.isFile()) throw new CodedError('MODULE_INVALID', `${join(root, path)} is not a plain file.`)
       bytes += (await stat(join(root, path))).size
-      if (files.size === MAX_FILES || bytes > MAX_BYTES) {
-        throw new CodedError('MODULE_INVALID', `${root} passes the limit of ${MAX_FILES} files or ${MAX_BYTES} bytes.`)
-      }
+      if (files.size === MAX_FILES || bytes > MAX_FOLDER_BYTES) throw tooLarge(root)
       files.set(path, await readFile(join(root, path)))
     }
   }

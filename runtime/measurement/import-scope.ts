@@ -5,7 +5,7 @@ import { dirname, extname, isAbsolute, join, relative, sep } from 'node:path'
 import { BUILD_FOLDER } from './runtime-code.js'
 
 /** The kinds of file that a module's source can import. */
-export const LOADERS: Readonly<Record<string, 'ts' | 'js' | 'json'>> = {
+export const LOADERS: Readonly<Record<string, 'ts' | 'js' | 'json' | 'binary' | 'copy'>> = {
   '.ts': 'ts',
   '.mts': 'ts',
   '.cts': 'ts',
@@ -13,7 +13,11 @@ export const LOADERS: Readonly<Record<string, 'ts' | 'js' | 'json'>> = {
   '.mjs': 'js',
   '.cjs': 'js',
   '.json': 'json',
+  '.wasm': 'binary',
+  '.node': 'copy',
 }
+
+export const NOT_IMPORTABLE = 'is not TypeScript, JavaScript or JSON, nor WebAssembly or an addon'
 
 /** `importer` and `target` are real paths. */
 export type Import = { readonly importer: string; readonly target: string; readonly specifier: string }
@@ -42,7 +46,7 @@ function packageOf(file: string): { folder: string; name: string } | undefined {
 
 /** Why an import is not allowed, if it is not. `folders` bound the files that belong to no package. */
 export function importProblem({ importer, target, specifier }: Import, folders: readonly string[]): string | undefined {
-  if (!Object.hasOwn(LOADERS, extname(target))) return 'is not TypeScript, JavaScript or JSON'
+  if (!Object.hasOwn(LOADERS, extname(target))) return NOT_IMPORTABLE
   if (isInstalled(target) || dirname(target) === BUILD_FOLDER) return undefined
   // A workspace package is linked into node_modules, and lies elsewhere.
   const linked = packageOf(target)?.name

@@ -4,15 +4,24 @@ import { CodedError } from '../../attestation/coded-error.js'
 import { decodeText } from '../../attestation/text.js'
 import type { ResolvedModule } from '../manifest/modules.js'
 import type { BuiltIn } from '../module/index.js'
+import { readProgram } from '../program/program-code.js'
 import { MODULE_ENTRY } from '../sandbox/launch-plan.js'
 import type { Binaries } from './binaries.js'
 import type { Bundler } from './bundler.js'
 import { type Files, readFolder } from './files.js'
 import { BUILD_FOLDER } from './runtime-code.js'
+import { type Locate, locator, sourceLinesSchema } from './source-lines.js'
 
-/** Marks a folder as already built. Its files are measured and run exactly as they are. */
-const BUILT_MARKER = 'redoubt-module.json'
-const BUILT_FORMAT = 1
+/** Marks a folder as already built. Its other files are measured and run exactly as they are. */
+export const BUILT_MARKER = 'redoubt-module.json'
+export const BUILT_FORMAT = 1
+
+export type ModuleCode = {
+  readonly files: Files
+  /** The files on this machine that it was made from. */
+  readonly sources: readonly string[]
+  readonly locate?: Locate | undefined
+}
 
 /** The files that a module runs from. `folder` is the manifest's. */
 export async function readModuleCode(
@@ -20,8 +29,9 @@ export async function readModuleCode(
   folder: string,
   bundler: Bundler,
   binaries: Binaries,
-): Promise<Files> {
-  if ('builtIn' in code) return readBuiltIn(code.use, code.builtIn, binaries)
+): Promise<ModuleCode> {
+  if ('builtIn' in code) return { files: await readBuiltIn(code.use, code.builtIn, binaries), sources: [] }
+  if ('program' in code) return readProgram(code.program, folder, binaries)
   const path = resolve(folder, code.source)
   if (existsSync(join(path, BUILT_MARKER))) return readBuilt(path)
   if (existsSync(join(path, MODULE_ENTRY)) && !existsSync(join(path, 'package.json'))) {
@@ -31,13 +41,14 @@ export async function readModuleCode(
   if (!isPath && (code.source.startsWith('.') || isAbsolute(code.source))) {
     throw new CodedError('MODULE_INVALID', `${path} does not exist`)
   }
-  return new Map([[MODULE_ENTRY, await bundler.bundle(isPath ? path : code.source, folder)]])
+  const { files, lines, findings } = await bundler.bundle(isPath ? path : code.source, folder)
+  return { files, sources: [...findings.keys()], locate: locator(lines, folder) }
 }
 
-async function readBuilt(folder: string): Promise<Files> {
+async function readBuilt(folder: string): Promise<ModuleCode> {
   const files = await readFolder(folder)
   const marker = decodeText(files.get(BUILT_MARKER) ?? new Uint8Array(), BUILT_MARKER)
-  const { format } = Object(JSON.parse(marker)) as { format?: unknown }
+  const { format, lines } = Object(JSON.parse(marker)) as { format?: unknown; lines?: unknown }
   if (format !== BUILT_FORMAT) {
     throw new CodedError(
       'MODULE_INVALID',
@@ -45,7 +56,10 @@ async function readBuilt(folder: string): Promise<Files> {
     )
   }
   if (!files.has(MODULE_ENTRY)) throw new CodedError('MODULE_INVALID', `${folder} has no ${MODULE_ENTRY}`)
-  return files
+  const sources = [...files.keys()].map((path) => join(folder, path))
+  files.delete(BUILT_MARKER)
+  const { data } = sourceLinesSchema.safeParse(lines)
+  return { files, sources, locate: data && locator(data, folder) }
 }
 
 async function readBuiltIn(name: string, { addons }: BuiltIn, binaries: Binaries): Promise<Files> {

@@ -10,11 +10,11 @@ import { type ManifestSource, readManifest } from '../manifest/read.js'
 import { VERSION } from '../version.js'
 import { type Binaries, installedBinaries } from './binaries.js'
 import { Bundler } from './bundler.js'
-import { type Files, hashFiles } from './files.js'
-import { readModuleCode } from './module-code.js'
+import { hashFiles } from './files.js'
+import { type ModuleCode, readModuleCode } from './module-code.js'
 import { type RuntimeCode, readRuntimeCode } from './runtime-code.js'
 
-export type PlannedModule = Omit<ResolvedModule, 'code'> & { readonly files: Files; readonly hash: Hex }
+export type PlannedModule = Omit<ResolvedModule, 'code'> & Omit<ModuleCode, 'sources'> & { readonly hash: Hex }
 
 /** The host's own listeners and limits, as the module log holds them. */
 export type HostSettings = {
@@ -30,7 +30,7 @@ export type Plan = {
   readonly host: HostSettings
   readonly folder: string
   readonly configuration: Omit<Configuration, 'manifest'>
-  /** The files that the settings came from. */
+  /** The files that the settings and the modules' code came from. */
   readonly files: readonly string[]
   readonly runtime: RuntimeCode
   /** Sorted by name. */
@@ -89,11 +89,14 @@ async function withCode(
   const planned: PlannedModule[] = []
   try {
     for (const { code, ...module } of modules) {
-      const files = await readModuleCode(code, source.folder, bundler, binaries).catch((error: unknown) => {
-        const path = ['modules', module.name, 'source' in code ? 'source' : 'use']
-        throw source.invalid({ path, message: `cannot be loaded: ${messageOf(error).replace(/\.$/, '')}` })
-      })
-      planned.push({ ...module, files, hash: hashFiles(files) })
+      const { sources, ...read } = await readModuleCode(code, source.folder, bundler, binaries).catch(
+        (error: unknown) => {
+          const path = ['modules', module.name, ['source', 'program'].find((key) => key in code) ?? 'use']
+          throw source.invalid({ path, message: `cannot be loaded: ${messageOf(error).replace(/\.$/, '')}` })
+        },
+      )
+      source.files.push(...sources)
+      planned.push({ ...module, ...read, hash: hashFiles(read.files) })
     }
   } finally {
     await bundler.close()

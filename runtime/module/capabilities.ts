@@ -7,6 +7,7 @@ import type {
   Histogram,
   HistogramConfiguration,
 } from 'prom-client'
+import type { KeyProof, StatementProof } from '../../attestation/statements.js'
 import type { Peer } from '../../attestation/tls/peer.js'
 
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error'
@@ -41,7 +42,7 @@ export type Bus = {
 
 export type Network = {
   /**
-   * A connection to a `host:port` or `unix:/path` that the `connect` grant names. For TLS, pass it to `tls.connect` as `socket`.
+   * A connection to a `host:port` or `unix:/path` that the `connect` grant names. `fetch`, `net.connect` and the libraries above them get theirs the same way.
    *
    * @example
    * const socket = await network.connect('127.0.0.1:9000')
@@ -102,8 +103,33 @@ export type Attestation = {
   seed(): Promise<Uint8Array>
   /** Evidence that this module, in this enclave, stated `data`. */
   statement(data: Uint8Array): Promise<Uint8Array>
+  /** The same with all that `verifyStatement` needs, as plain JSON. */
+  proveStatement(data: Uint8Array): Promise<StatementProof>
+  /** Says that this module holds a key, for `verifyModuleKey`. `algorithm` is a name that both sides know. */
+  proveKey(key: {
+    readonly algorithm: string
+    readonly publicKey: Uint8Array
+    readonly challenge?: Uint8Array
+  }): Promise<KeyProof>
   /** Evidence in the form that the flashtestation registry takes. Needs the `flashtestation` grant. */
   flashtestation(address: Uint8Array, extendedData?: Uint8Array): Promise<Uint8Array>
+}
+
+/** A chain's genesis, in Unix seconds, and the length of its slots. */
+export type SlotTiming = { readonly genesisTime: number; readonly slotSeconds: number }
+
+/** The machine's time, which a test can hold and move. Times are Unix milliseconds. */
+export type Clock = {
+  now(): number
+  until(time: number, options?: StreamOptions): Promise<void>
+  slot(timing: SlotTiming): number
+  /**
+   * Each slot as it begins, from the next. Those that pass while the loop's body runs are left out.
+   *
+   * @example
+   * for await (const slot of clock.slots({ genesisTime: 1742213400, slotSeconds: 12 })) log.info('Slot', { slot })
+   */
+  slots(timing: SlotTiming, options?: StreamOptions): AsyncIterable<number>
 }
 
 type Unregistered<Configuration> = Omit<Configuration, 'registers'>

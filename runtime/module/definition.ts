@@ -1,6 +1,8 @@
 import type { JsonObject } from '../../attestation/canonical-json.js'
 import type { Grants } from '../../attestation/module-events.js'
-import type { Attestation, Bus, Log, Metrics, Network, Secrets, Store } from './capabilities.js'
+import type { Attestation, Bus, Clock, Log, Metrics, Network, Secrets, Store } from './capabilities.js'
+import type { Contract } from './contract.js'
+import type { Schema } from './schema.js'
 
 /** All that a module can reach. What its grants leave out fails with an error that names the grant. */
 export type Context<Settings = JsonObject> = {
@@ -16,6 +18,7 @@ export type Context<Settings = JsonObject> = {
   readonly secrets: Secrets
   readonly attestation: Attestation
   readonly metrics: Metrics
+  readonly clock: Clock
   /** Has the host read its configuration and local secrets again. Fails with `RELOAD_UNAVAILABLE` in an enclave. */
   requestReload(): Promise<void>
 }
@@ -25,6 +28,8 @@ export type Call<Settings = JsonObject> = {
   readonly caller: string
   /** When the caller stops waiting, in Unix milliseconds. */
   readonly deadline: number
+  /** Whether the caller wants a stream, or one answer. */
+  readonly isStream: boolean
   /** Aborts when the caller cancels, times out or dies. */
   readonly signal: AbortSignal
   readonly context: Context<Settings>
@@ -36,23 +41,13 @@ export type Call<Settings = JsonObject> = {
  */
 export type Service<Settings = JsonObject> = (request: unknown, call: Call<Settings>) => unknown
 
-type SchemaResult<Output> =
-  | { readonly value: Output; readonly issues?: undefined }
-  | {
-      readonly issues: readonly {
-        readonly message: string
-        readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined
-      }[]
-    }
-
-/** Any Standard Schema: zod, valibot, ArkType and others. */
-export type SettingsSchema<Output> = {
-  readonly '~standard': { readonly validate: (value: unknown) => SchemaResult<Output> | Promise<SchemaResult<Output>> }
-}
+export type SettingsSchema<Output> = Schema<Output>
 
 export type ModuleDefinition<Settings = JsonObject> = {
   readonly name: string
   readonly settings?: SettingsSchema<Settings>
+  /** Requests and replies are checked against it, and it gives `services` their types. */
+  readonly contract?: Contract
   /** What other modules may call as `<module>.<service>`, given the grant, once `start` has finished. */
   readonly services?: { readonly [service: string]: Service<Settings> }
   /** The module counts as running once this settles. Modules that call it start only then. */

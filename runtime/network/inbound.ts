@@ -21,12 +21,16 @@ type Arrival = {
 /** Gives connections to one module, and holds them for a while when it is busy or restarting. */
 export class Inbound {
   readonly #module: SupervisedModule
-  readonly #isDirect: boolean
+  readonly #isDirect: (listener: string) => boolean
   readonly #refused: (listener: string, code: string) => void
   readonly #waiting = new Set<Arrival>()
   #offered = 0
 
-  constructor(module: SupervisedModule, isDirect: boolean, refused: (listener: string, code: string) => void) {
+  constructor(
+    module: SupervisedModule,
+    isDirect: (listener: string) => boolean,
+    refused: (listener: string, code: string) => void,
+  ) {
     this.#isDirect = isDirect
     this.#module = module
     this.#refused = refused
@@ -53,7 +57,7 @@ export class Inbound {
       clearTimeout(arrival.timer)
       if (arrival.socket.destroyed) continue
       this.#offered++
-      void offer(process, arrival, this.#isDirect)
+      void offer(process, arrival, this.#isDirect(arrival.listener))
         .catch(() => {
           arrival.socket.destroy()
           this.#refused(arrival.listener, 'MODULE_UNAVAILABLE')

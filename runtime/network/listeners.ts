@@ -9,7 +9,7 @@ import type { HostMetrics } from '../telemetry/host-metrics.js'
 import type { Logger } from '../telemetry/logger.js'
 import { formatAddress, parseAddress } from './address.js'
 import { ConnectionBudget } from './connection-budget.js'
-import type { Bound, Transport } from './transport.js'
+import type { Bound, TransportFor } from './transport.js'
 
 const LOOPBACK_OF: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' }
 
@@ -19,7 +19,7 @@ export type Listener = { readonly url: string; readonly certificate: string | un
 export class Listeners {
   /** URLs by listener name. */
   readonly endpoints: Record<string, string> = {}
-  readonly #transport: Transport
+  readonly #transportFor: TransportFor
   readonly #attester: Attester | undefined
   readonly #metrics: HostMetrics
   readonly #log: Logger
@@ -27,8 +27,8 @@ export class Listeners {
   readonly #attested: { close(): void }[] = []
   readonly #budget = new ConnectionBudget()
 
-  constructor(transport: Transport, attester: Attester | undefined, metrics: HostMetrics, log: Logger) {
-    this.#transport = transport
+  constructor(transportFor: TransportFor, attester: Attester | undefined, metrics: HostMetrics, log: Logger) {
+    this.#transportFor = transportFor
     this.#attester = attester
     this.#metrics = metrics
     this.#log = log
@@ -68,7 +68,7 @@ export class Listeners {
     }
     const onError = ({ message }: Error): void =>
       this.#log.error({ listener }, `Could not accept a connection: ${message}`)
-    const bound = await this.#transport.listen(listener, address, { onSocket, onError })
+    const bound = await this.#transportFor(grant.address).listen(listener, address, { onSocket, onError })
     this.#servers.set(listener, bound)
 
     const { host, port } = bound.address

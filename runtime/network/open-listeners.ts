@@ -13,11 +13,11 @@ const LINGER_MS = 1000
 
 /** Opens every port that the manifest names, and arranges for the shutdown to drain them. */
 export async function openListeners(
-  { plan: { host }, transport, log, metrics, onClose }: Boot,
+  { plan: { host }, transportFor, log, metrics, onClose }: Boot,
   supervisor: Supervisor,
   parts: Omit<Control, 'certificate'>,
 ): Promise<Enclave['endpoints']> {
-  const listeners = new Listeners(transport, parts.attester, metrics, log)
+  const listeners = new Listeners(transportFor, parts.attester, metrics, log)
   const report = (error: unknown): void => log.error(`A request failed: ${messageOf(error)}`)
   const controlServer = new RouteServer(
     controlRoutes({ ...parts, certificate: () => control.certificate ?? '' }),
@@ -42,8 +42,10 @@ export async function openListeners(
   }
   for (const module of supervisor.modules) {
     const prefix = `${module.plan.name}.`
-    const inbound = new Inbound(module, transport.isDirect, (name, code) =>
-      metrics.refusedConnections.inc({ listener: prefix + name, code }),
+    const inbound = new Inbound(
+      module,
+      (name) => transportFor(module.plan.grants.listen[name]?.address ?? '').isDirect,
+      (name, code) => metrics.refusedConnections.inc({ listener: prefix + name, code }),
     )
     supervisor.onChange(() => inbound.offerWaiting())
     for (const [name, grant] of Object.entries(module.plan.grants.listen)) {

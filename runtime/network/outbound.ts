@@ -2,13 +2,13 @@ import { CodedError, codeOf } from '../../attestation/coded-error.js'
 import type { SupervisedModule } from '../supervision/supervised-module.js'
 import { formatTarget, parseTarget, type Target } from './address.js'
 import { handOver } from './hand-over.js'
-import type { Transport } from './transport.js'
+import type { Transport, TransportFor } from './transport.js'
 
 /** Connects for a module and hands the socket over, giving its ticket. Undefined if no grant names `target`. */
 export function connectFor(
   module: SupervisedModule,
   target: string,
-  transport: Transport,
+  transportFor: TransportFor,
   signal: AbortSignal,
 ): Promise<number> | undefined {
   const wanted = parseTarget(target)
@@ -17,7 +17,7 @@ export function connectFor(
     const granted = parseTarget(typeof grant === 'string' ? grant : (module.inputs.text(grant)?.trim() ?? ''))
     return granted && formatTarget(granted) === formatTarget(wanted)
   })
-  return isGranted ? connect(module, wanted, transport, signal) : undefined
+  return isGranted ? connect(module, wanted, transportFor(formatTarget(wanted)), signal) : undefined
 }
 
 async function connect(

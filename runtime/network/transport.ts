@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { type AddressInfo, createServer, Socket } from 'node:net'
 import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import type { Workload } from '../../attestation/module-events.js'
 import { formatAddress, formatTarget, type HostAndPort, type Target } from './address.js'
 
 export const CONNECT_TIMEOUT_MS = 10_000
@@ -58,4 +59,19 @@ export const directTransport: Transport = {
       throw new CodedError(code, `Could not connect to ${formatTarget(target)}${limit}: ${code}.`)
     }
   },
+}
+
+/** Picks the way for an address, as `host:port`. */
+export type TransportFor = (address: string) => Transport
+
+/** Whether `address` is that of a listener that stays inside the enclave. */
+export function isInternal({ modules }: Workload, address: string): boolean {
+  const wanted = address.replace(/^localhost:/, '127.0.0.1:')
+  return modules.some(({ grants }) =>
+    Object.values(grants.listen).some((grant) => grant.internal && grant.address === wanted),
+  )
+}
+
+export function transportsOf(workload: Workload, outside: Transport): TransportFor {
+  return (address) => (isInternal(workload, address) ? directTransport : outside)
 }

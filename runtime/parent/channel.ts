@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events'
 import type { Socket } from 'node:net'
-import { createEndpoint, type Endpoint } from '../bus/endpoint.js'
-import { MeteredLink } from '../bus/link.js'
+import type { Endpoint } from '../bus/endpoint.js'
+import { socketEndpoint } from '../bus/socket-endpoint.js'
 import { checked, type ReplyOf, type RequestOf, type ServiceName, targetOf } from './protocol.js'
 
 /** One end of the bus between an enclave and its parent. What arrives is checked against the protocol's schemas. */
@@ -17,11 +17,9 @@ export class Channel {
     setMaxListeners(0, end.signal)
     this.ended = end.signal
     this.#socket = socket
-    this.#endpoint = createEndpoint((frame) => link.send(frame), report)
-    const link = new MeteredLink(socket, (frame) => this.#endpoint.receive(frame), report)
-    socket.once('end', () => socket.destroy()).once('close', () => end.abort())
+    socket.once('close', () => end.abort())
     if (socket.destroyed) end.abort()
-    socket.resume()
+    this.#endpoint = socketEndpoint(socket, report)
   }
 
   async call<Name extends ServiceName>(

@@ -22,7 +22,11 @@ export function localProvider(folder: string, inputs: Inputs): (plan: Plan) => P
 }
 
 /** On the platform `none` nothing can be attested, so each value comes from the environment or from a file in `folder`. */
-async function readLocally(names: readonly string[], folder: string, given: Values): Promise<Map<string, Buffer>> {
+export async function readLocally(
+  names: readonly string[],
+  folder: string,
+  given: Values,
+): Promise<Map<string, Buffer>> {
   const sources = names.map((name) => {
     const variable = `REDOUBT_SECRET_${name.toUpperCase().replace(/[.-]/g, '_')}`
     return { name, variable, file: join(folder, name), text: given[name] ?? process.env[variable] }

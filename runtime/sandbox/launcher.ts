@@ -1,23 +1,20 @@
 // A short-lived program: it confines its own main thread and then execs a fresh Node, whose threads all inherit the
 // limits. Confining a running Node would leave its existing threads free.
 import { writeFileSync, writeSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { join } from 'node:path'
 import { messageOf } from '../../attestation/coded-error.js'
 import { DESCRIPTORS } from '../bus/protocol.js'
+import { dieWith, execute, setInherited } from './execute.js'
 import { landlockAbi, restrictFiles } from './landlock.js'
-import { type Confinement, GUEST_FILES, type LaunchPlan, type LaunchReport } from './launch-plan.js'
-import { nodeFiles } from './node-files.js'
+import { type Confinement, GUEST_FILES, type LaunchPlan, type LaunchReport, PROGRAM_PATHS } from './launch-plan.js'
+import { nodeEnvironment, nodeFiles } from './node-files.js'
 import { enterPrivateRoot } from './private-root.js'
-import { installSeccomp } from './seccomp.js'
+import { furnishForProgram } from './program-root.js'
 import { type Kernel, loadKernel, words } from './syscalls.js'
 
 const RLIMIT = { core: 4, openFiles: 7 } as const
 const MAX_OPEN_FILES = 8192n
-const PR_SET_PDEATHSIG = 1
 const PR_SET_NO_NEW_PRIVS = 38
-const SIGKILL = 9
-const F_SETFD = 2
-const FD_CLOEXEC = 1
 const CAPABILITY_VERSION_3 = 0x20080522
 
 function report(line: LaunchReport): void {
@@ -36,35 +33,7 @@ function limitResources(kernel: Kernel, plan: LaunchPlan): void {
   }
 }
 
-function dropPrivileges(kernel: Kernel, hostPid: number): void {
-  kernel.call('capset', words(CAPABILITY_VERSION_3), words(0, 0, 0))
-  kernel.call('prctl', PR_SET_NO_NEW_PRIVS, 1)
-  // A change of user clears this, so it comes last. A host that died before now would never trigger it.
-  kernel.call('prctl', PR_SET_PDEATHSIG, SIGKILL)
-  if (kernel.call('getppid') !== hostPid) throw new Error('the host has gone')
-}
-
-function keepOnlyModuleDescriptors(kernel: Kernel): void {
-  for (const descriptor of [0, 1, 2, DESCRIPTORS.bus, DESCRIPTORS.sockets]) kernel.call('fcntl', descriptor, F_SETFD, 0)
-  kernel.call('fcntl', DESCRIPTORS.launchReport, F_SETFD, FD_CLOEXEC)
-}
-
-function execute(kernel: Kernel, argv: string[], environment: string[]): void {
-  const password = Buffer.alloc(24)
-  if (kernel.call('getrandom', password, password.length, 0) !== password.length)
-    throw new Error('getrandom fell short')
-  const strings = [argv, environment].map((list) => list.map((text) => Buffer.from(`${text}\0`)))
-  const pointers = strings.map((list) => words(...list.map(kernel.addressOf), 0))
-  installSeccomp(kernel, password)
-  try {
-    kernel.call('execve', process.execPath, ...pointers, ...[0, 8, 16].map((at) => password.readBigInt64LE(at)))
-  } finally {
-    // Reached only on failure, but it keeps the strings alive through the call.
-    strings.length = 0
-  }
-}
-
-function launch(plan: LaunchPlan): void {
+function launch({ program, ...plan }: LaunchPlan): void {
   const kernel = loadKernel(join(plan.runtimeFolder, GUEST_FILES.addon))
   const { loader, libraries } = nodeFiles(kernel)
   const executable = [process.execPath, ...loader]
@@ -72,14 +41,23 @@ function launch(plan: LaunchPlan): void {
   process.umask(0o022)
 
   const mounts = new Map([...executable, ...libraries].map((path) => [path, path]))
-  mounts.set('/redoubt', plan.runtimeFolder).set('/module', plan.moduleFolder)
-  const isPrivate = kernel.call('geteuid') === 0 && enterPrivateRoot(kernel, plan.rootFolder, mounts)
-  const runtimeFolder = isPrivate ? '/redoubt' : plan.runtimeFolder
-  const moduleFolder = isPrivate ? '/module' : plan.moduleFolder
+  mounts.set(PROGRAM_PATHS.runtime, plan.runtimeFolder).set(PROGRAM_PATHS.module, plan.moduleFolder)
+  const furnish = program && (() => furnishForProgram(kernel, plan.rootFolder, program))
+  const isPrivate = kernel.call('geteuid') === 0 && enterPrivateRoot(kernel, plan.rootFolder, mounts, furnish)
+  if (program && !isPrivate) {
+    throw new Error(
+      'a program needs namespaces, and so either root with CAP_SYS_ADMIN or user namespaces, which are turned off',
+    )
+  }
+  const runtimeFolder = isPrivate ? PROGRAM_PATHS.runtime : plan.runtimeFolder
+  const moduleFolder = isPrivate ? PROGRAM_PATHS.module : plan.moduleFolder
   kernel.call('chdir', moduleFolder)
-  dropPrivileges(kernel, plan.hostPid)
+  kernel.call('capset', words(CAPABILITY_VERSION_3), words(0, 0, 0))
+  kernel.call('prctl', PR_SET_NO_NEW_PRIVS, 1)
+  dieWith(kernel, plan.hostPid)
 
-  const abi = landlockAbi(kernel)
+  // A program's root holds nothing that it may not have.
+  const abi = program ? 0 : landlockAbi(kernel)
   if (abi > 0) restrictFiles(kernel, abi, executable, [...libraries, runtimeFolder, moduleFolder])
   else if (!isPrivate)
     throw new Error('this kernel has no Landlock, and without it the host needs full root privileges')
@@ -88,11 +66,13 @@ function launch(plan: LaunchPlan): void {
   if (abi > 0) confinement.unshift('landlock')
   if (isPrivate) confinement.unshift('namespaces')
   report({ confinement })
-  keepOnlyModuleDescriptors(kernel)
+  setInherited(kernel, [0, 1, 2, DESCRIPTORS.bus, DESCRIPTORS.sockets], true)
+  setInherited(kernel, [DESCRIPTORS.launchReport], false)
   execute(
     kernel,
+    program ? 'warden' : 'module',
     [process.execPath, ...plan.nodeFlags, join(runtimeFolder, GUEST_FILES.guest), moduleFolder],
-    ['OPENSSL_CONF=/nonexistent', `LD_LIBRARY_PATH=${[...new Set(libraries.map(dirname))].join(':')}`],
+    Object.entries(nodeEnvironment(libraries)).map((pair) => pair.join('=')),
   )
 }
 

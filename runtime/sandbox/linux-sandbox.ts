@@ -1,5 +1,5 @@
-import type { ChildProcess } from 'node:child_process'
-import { closeSync } from 'node:fs'
+import type { ChildProcess, SpawnOptions } from 'node:child_process'
+import { closeSync, mkdirSync } from 'node:fs'
 import { Socket } from 'node:net'
 import { join } from 'node:path'
 import type { Readable } from 'node:stream'
@@ -14,6 +14,7 @@ import { memoryExcess, watchResources } from './resource-watch.js'
 import { type Launch, type LaunchedProcess, nodeFlags, type Sandbox, spawnNode } from './sandbox.js'
 import type { Stage } from './stage.js'
 import { type Kernel, loadKernel } from './syscalls.js'
+import { inUserNamespace } from './user-namespace.js'
 
 const SHUT_RD = 0
 
@@ -24,7 +25,8 @@ function unavailable(cause: string): CodedError {
   )
 }
 
-export function createLinuxSandbox(stage: Stage, runtime: RuntimeCode): Sandbox {
+/** `dataRoot` gets a folder for each program that is granted one. */
+export function createLinuxSandbox(stage: Stage, runtime: RuntimeCode, dataRoot: string): Sandbox {
   if (runtime.addon === undefined) throw unavailable('the sandbox needs Linux on x86-64, with koffi installed')
   let kernel: Kernel
   try {
@@ -37,15 +39,24 @@ export function createLinuxSandbox(stage: Stage, runtime: RuntimeCode): Sandbox 
     rootFolder: stage.write('root', new Map()),
   }
   return {
-    launch: (launch) =>
-      start(kernel, launch, { ...folders, moduleFolder: stage.write(`modules/${launch.name}`, launch.files) }),
+    launch(launch) {
+      const { name, files, grants } = launch
+      const dataFolder = grants.data && join(dataRoot, name)
+      if (dataFolder) mkdirSync(dataFolder, { recursive: true, mode: 0o700 })
+      return start(kernel, stage, launch, {
+        ...folders,
+        moduleFolder: stage.write(`modules/${name}`, files, grants.program && 0o555),
+        program: grants.program && { scratchBytes: grants.scratch, dataFolder },
+      })
+    },
   }
 }
 
 function start(
   kernel: Kernel,
-  { memoryBytes, logs, onExcess }: Launch,
-  folders: Pick<LaunchPlan, 'runtimeFolder' | 'moduleFolder' | 'rootFolder'>,
+  stage: Stage,
+  { name, grants: { memory: memoryBytes, logs }, onExcess }: Launch,
+  folders: Pick<LaunchPlan, 'runtimeFolder' | 'moduleFolder' | 'rootFolder' | 'program'>,
 ): LaunchedProcess {
   // Node's own IPC channel could pass sockets too, but the host would then parse whatever a module wrote to it.
   const [hostEnd, moduleEnd] = socketPair(kernel, 'packet')
@@ -60,12 +71,22 @@ function start(
   const output = logs ? 'pipe' : 'ignore'
   let child: ReturnType<typeof spawnNode>
   try {
-    child = spawnNode([join(folders.runtimeFolder, GUEST_FILES.launcher), JSON.stringify(plan)], {
+    const args = [join(folders.runtimeFolder, GUEST_FILES.launcher), JSON.stringify(plan)]
+    const env = { LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH ?? '', OPENSSL_CONF: '/nonexistent' }
+    const starter = (): string => {
+      const bytes = inUserNamespace(
+        [process.execPath, ...args],
+        Object.entries(env).map((pair) => pair.join('=')),
+      )
+      return join(stage.write(`starters/${name}`, new Map([['start', bytes]]), 0o500), 'start')
+    }
+    const options: SpawnOptions = {
       stdio: ['ignore', output, output, 'pipe', moduleEnd, 'pipe'],
-      env: { LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH, OPENSSL_CONF: '/nonexistent' },
+      env,
       // A session of its own, so that Ctrl-C reaches only the host, which then drains the module.
       detached: true,
-    })
+    }
+    child = spawnNode(args, options, plan.program && process.geteuid?.() !== 0 ? starter() : undefined)
   } catch (error) {
     closeSync(hostEnd)
     cgroup?.remove()
@@ -74,7 +95,7 @@ function start(
     closeSync(moduleEnd)
   }
 
-  const stopWatch = watchResources(child.pid, cgroup ? undefined : memoryBytes, onExcess)
+  const stopWatch = watchResources(child.pid, cgroup ? undefined : memoryBytes, onExcess, plan.program !== undefined)
   let channel: DescriptorChannel | undefined = new DescriptorChannel(kernel, hostEnd)
   let ticket = 0
   const send = (descriptor: number): number => {

@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { type AddressInfo, connect, createServer, type Socket } from 'node:net'
 import { join } from 'node:path'
+import { CodedError } from '../../attestation/coded-error.js'
 import type { RuntimeCode } from '../measurement/runtime-code.js'
 import { GUEST_FILES } from './launch-plan.js'
 import { nodeFlags, type Sandbox, spawnNode } from './sandbox.js'
@@ -10,7 +11,12 @@ import type { Stage } from './stage.js'
 export function createNoSandbox(stage: Stage, runtime: RuntimeCode): Sandbox {
   const guest = join(stage.write('runtime', runtime.guestFiles), GUEST_FILES.guest)
   return {
-    launch({ name, files, memoryBytes, logs }) {
+    launch({ name, files, grants: { memory: memoryBytes, logs, program } }) {
+      if (program)
+        throw new CodedError(
+          'SANDBOX_REQUIRED',
+          'A program runs only in the sandbox, which gives it its network and files.',
+        )
       const folder = stage.write(`modules/${name}`, files)
       const output = logs ? 'pipe' : 'ignore'
       const child = spawnNode([...nodeFlags(memoryBytes), guest, folder], {

@@ -28,3 +28,8 @@ export function nodeFiles({ koffi }: Kernel): { loader: string[]; libraries: str
     libraries: [...new Set([...loaded, ...parts])].filter((path) => !isLoader(path)),
   }
 }
+
+/** All that a confined Node is started with. */
+export function nodeEnvironment(libraries: readonly string[]): Record<string, string> {
+  return { OPENSSL_CONF: '/nonexistent', LD_LIBRARY_PATH: [...new Set(libraries.map(dirname))].join(':') }
+}

@@ -1,19 +1,30 @@
 import { readFileSync } from 'node:fs'
 
 const INTERVAL_MS = 50
-const MAX_THREADS = 256
+const MAX_THREADS = { module: 256, program: 1024 } as const
 
 export function memoryExcess(limitBytes: number): string {
   return `exceeded its memory limit of ${Math.round(limitBytes / 2 ** 20)} MiB`
 }
 
-/** What is wrong with a process, going by its /proc status. Mapped files do not count: Node's binary is shared. */
-function excessOf(status: string, memoryBytes: number | undefined): string | undefined {
-  const field = (name: string): number => Number(new RegExp(`^${name}:\\s*(\\d+)`, 'm').exec(status)?.[1] ?? 0)
-  if (field('Threads') > MAX_THREADS) return `exceeded the limit of ${MAX_THREADS} threads`
+/** What is wrong with processes, going by their /proc status. Mapped files do not count: Node's binary is shared. */
+function excessOf(statuses: string, memoryBytes: number | undefined, maxThreads: number): string | undefined {
+  const sum = (names: string): number =>
+    [...statuses.matchAll(new RegExp(`^(?:${names}):\\s*(\\d+)`, 'gm'))].reduce(
+      (total, [, value]) => total + Number(value),
+      0,
+    )
+  if (sum('Threads') > maxThreads) return `exceeded the limit of ${maxThreads} threads`
   if (memoryBytes === undefined) return undefined
-  const used = (field('RssAnon') + field('RssShmem') + field('VmSwap') + field('VmPTE')) * 1024
-  return used > memoryBytes ? memoryExcess(memoryBytes) : undefined
+  return sum('RssAnon|RssShmem|VmSwap|VmPTE') * 1024 > memoryBytes ? memoryExcess(memoryBytes) : undefined
+}
+
+function read(path: string): string | undefined {
+  try {
+    return readFileSync(path, 'latin1')
+  } catch {
+    return undefined
+  }
 }
 
 /**
@@ -24,17 +35,16 @@ export function watchResources(
   pid: number,
   memoryBytes: number | undefined,
   onExcess: (reason: string) => void,
+  hasProgram = false,
 ): () => void {
   let unseen = 0
   const timer = setInterval(() => {
-    let status: string
-    try {
-      status = readFileSync(`/proc/${pid}/status`, 'latin1')
-    } catch {
-      return
-    }
-    unseen = status.includes('RssAnon:') ? 0 : unseen + 1
-    const excess = unseen * INTERVAL_MS > 1000 ? 'ended its main thread' : excessOf(status, memoryBytes)
+    const children = (hasProgram && read(`/proc/${pid}/task/${pid}/children`)?.match(/\d+/g)) || []
+    const statuses = [pid, ...children].flatMap((each) => read(`/proc/${each}/status`) ?? [])
+    unseen = statuses.every((status) => status.includes('RssAnon:')) ? 0 : unseen + 1
+    const maxThreads = MAX_THREADS[hasProgram ? 'program' : 'module']
+    const excess =
+      unseen * INTERVAL_MS > 1000 ? 'ended its main thread' : excessOf(statuses.join(''), memoryBytes, maxThreads)
     if (excess) onExcess(excess)
   }, INTERVAL_MS)
   return () => clearInterval(timer)

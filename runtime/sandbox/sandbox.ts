@@ -1,15 +1,14 @@
 import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process'
 import type { Socket } from 'node:net'
 import { CodedError } from '../../attestation/coded-error.js'
+import type { Grants } from '../../attestation/module-events.js'
 import type { Files } from '../measurement/files.js'
 import type { Confinement } from './launch-plan.js'
 
 export type Launch = {
   readonly name: string
   readonly files: Files
-  readonly memoryBytes: number
-  /** Without it, the process's output goes nowhere. */
-  readonly logs: boolean
+  readonly grants: Grants
   /** Called when the process passes a limit that the kernel does not enforce. */
   onExcess(reason: string): void
 }
@@ -38,8 +37,12 @@ export function nodeFlags(memoryBytes: number): string[] {
 }
 
 /** Node reports some failures to spawn only later, and until then hands out a process with no streams. */
-export function spawnNode(args: readonly string[], options: SpawnOptions): ChildProcess & { readonly pid: number } {
-  const child = spawn(process.execPath, args, options).on('error', () => {})
+export function spawnNode(
+  args: readonly string[],
+  options: SpawnOptions,
+  program = process.execPath,
+): ChildProcess & { readonly pid: number } {
+  const child = spawn(program, args, options).on('error', () => {})
   if (child.pid !== undefined) return child as ChildProcess & { readonly pid: number }
   throw new CodedError(
     'LAUNCH_FAILED',

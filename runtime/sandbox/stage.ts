@@ -44,7 +44,7 @@ export class Stage {
   }
 
   /** Writes `files` afresh under `name`, readable by the user that a module runs as, and returns that folder. */
-  write(name: string, files: Files): string {
+  write(name: string, files: Files, mode = 0o444): string {
     const folder = join(this.folder, name)
     removeTree(folder)
     this.#makeFolder(folder)
@@ -52,7 +52,7 @@ export class Stage {
       const file = join(folder, path)
       this.#makeFolder(dirname(file))
       writeFileSync(file, bytes)
-      chmodSync(file, 0o444)
+      chmodSync(file, mode)
     }
     return folder
   }

@@ -43,13 +43,12 @@ export class ModuleProcess {
     this.launched = sandbox.launch({
       name,
       files,
-      memoryBytes: grants.memory,
-      logs: grants.logs,
+      grants,
       onExcess: (reason) => this.kill(reason),
     })
     const { child } = this.launched
-    if (child.stdout) relayOutput(child.stdout, 'info', log, redactor)
-    if (child.stderr) relayOutput(child.stderr, 'warn', log, redactor)
+    if (child.stdout) relayOutput(child.stdout, 'info', log, redactor, plan.locate)
+    if (child.stderr) relayOutput(child.stderr, 'warn', log, redactor, plan.locate)
 
     const bus = child.stdio[DESCRIPTORS.bus] as Duplex
     const link = new MeteredLink(

@@ -28,6 +28,7 @@ export type Surroundings = Omit<ProcessSurroundings, 'redactor'> & {
   readonly wiring: Pick<StartRequest, 'routes' | 'services' | 'modules'>
   /** What else has to be there before a start: the modules that it calls, and the store's key. */
   prerequisites(): string[]
+  heldTime(): number | undefined
   /** Says that this module's state has changed. */
   changed(): void
   /** Resolves at the next change of any module. */
@@ -219,7 +220,8 @@ export class SupervisedModule {
     }, START_CLOCK_TICK_MS)
     try {
       await Promise.all(this.inputs.secrets().map(([name, value]) => process.call('secret', { name, value })))
-      const request: StartRequest = { name, grants, settings: this.inputs.settings(), ...this.#around.wiring }
+      const { wiring, heldTime } = this.#around
+      const request: StartRequest = { name, grants, settings: this.inputs.settings(), heldTime: heldTime(), ...wiring }
       await process.call('start', request)
     } finally {
       clearInterval(clock)
@@ -253,7 +255,8 @@ export class SupervisedModule {
   /** A module's own words are a way out of the enclave, so they pass only under its logs grant. */
   quote(text: string): string {
     if (!this.plan.grants.logs) return 'its reason is withheld, since it has no logs grant'
-    return this.inputs.redactor.redact(text).slice(0, MAX_QUOTED_CHARACTERS)
+    const { locate = String } = this.plan
+    return locate(this.inputs.redactor.redact(text).slice(0, MAX_QUOTED_CHARACTERS))
   }
 
   #upMs(): number {

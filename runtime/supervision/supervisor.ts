@@ -28,6 +28,7 @@ export type SupervisorOptions = {
   readonly services: HostServices
   readonly log: Logger
   hasStore(module: string): boolean
+  heldTime(): number | undefined
   onCrash(module: string): void
   onDenied(module: SupervisedModule, code: string): void
 }
@@ -68,6 +69,7 @@ export class Supervisor {
           client: host.client,
           log,
           wiring,
+          heldTime: options.heldTime,
           prerequisites: () => [
             ...(plan.grants.store && !options.hasStore(plan.name) ? [STORE_KEY_NAME] : []),
             ...dependenciesOf(plan.grants).filter((name) => !this.find(name)?.isRunning),

@@ -1,5 +1,6 @@
 import type { Readable } from 'node:stream'
 import { LOG_RECORD_MARK } from '../bus/protocol.js'
+import type { Locate } from '../measurement/source-lines.js'
 import type { LogLevel } from '../module/index.js'
 import type { Logger } from './logger.js'
 import type { Redactor } from './redactor.js'
@@ -11,7 +12,13 @@ const REDACTION_MARGIN = 256
 const PER_SECOND = { lines: 2000, characters: 2 * 2 ** 20 } as const
 
 /** Turns what a module prints into log lines under its name, within limits that leave the host free for the others. */
-export function relayOutput(stream: Readable, level: LogLevel, log: Logger, redactor: Redactor): void {
+export function relayOutput(
+  stream: Readable,
+  level: LogLevel,
+  log: Logger,
+  redactor: Redactor,
+  locate: Locate = String,
+): void {
   let partial = ''
   let second = { ends: 0, lines: 0, characters: 0, dropped: 0 }
   const emit = (raw: string): void => {
@@ -22,9 +29,9 @@ export function relayOutput(stream: Readable, level: LogLevel, log: Logger, reda
       const kept = line.slice(0, Math.max(0, line.length - (raw.length - MAX_LINE_CHARACTERS)))
       return void log[level](`${kept} [cut at the limit of ${MAX_LINE_CHARACTERS} characters]`)
     }
-    const record = line.startsWith(LOG_RECORD_MARK) ? parseRecord(line.slice(1)) : undefined
+    const record = line.startsWith(LOG_RECORD_MARK) ? parseRecord(locate(line.slice(1))) : undefined
     if (record) log[record.level]({ data: record.data }, record.message)
-    else log[level](line.replace(LOG_RECORD_MARK, ''))
+    else log[level](locate(line.replace(LOG_RECORD_MARK, '')))
   }
   const reportDropped = (): void => {
     if (second.dropped > 0) log.warn(`Dropped ${second.dropped} lines over the limit of ${PER_SECOND.lines} a second`)

@@ -8,6 +8,7 @@ import { benchIntake } from './intake.js'
 import { benchNitro } from './nitro.js'
 import { benchPbs } from './pbs.js'
 import { benchPbsMemory } from './pbs-memory.js'
+import { benchProgram } from './program.js'
 import { benchSigner } from './signer.js'
 import { benchStart } from './start.js'
 import { benchVerification } from './verification.js'
@@ -24,6 +25,7 @@ const benches = {
   builder: benchBuilder,
   intake: benchIntake,
   image: benchImage,
+  program: benchProgram,
 }
 const chosen = process.argv.slice(2)
 const unknown = chosen.find((name) => !(name in benches))

@@ -67,7 +67,15 @@ export function describeForEachUser(name, suite) {
       if (!isRoot) return
       // The checkout, and Node itself, may lie where only root can read.
       copy = makeFolder()
-      const packages = ['koffi', '@koromix', 'esbuild', '@esbuild'].map((each) => `node_modules/${each}`)
+      const packages = [
+        'koffi',
+        '@koromix',
+        'esbuild',
+        '@esbuild',
+        '@chainsafe/blst',
+        '@chainsafe/blst-linux-x64-gnu',
+        'secp256k1',
+      ].map((each) => `node_modules/${each}`)
       for (const path of ['package.json', 'dist', ...packages])
         cpSync(join(ROOT, path), join(copy, path), { recursive: true })
       cpSync(process.execPath, join(copy, 'node'))

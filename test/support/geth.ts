@@ -10,22 +10,10 @@ import { promisify } from 'node:util'
 import { makeFolder, removeFolder } from './folders.js'
 import { freePort } from './free-port.js'
 
-const OFFLINE =
+export const OFFLINE =
   '[Node.P2P]\nMaxPeers = 0\nNoDiscovery = true\nNoDial = true\nListenAddr = ""\nBootstrapNodes = []\nBootstrapNodesV5 = []\n'
 
-export async function startGeth(program, genesis) {
-  const folder = makeFolder()
-  const [secret, port, enginePort] = [randomBytes(32), await freePort(), await freePort()]
-  const files = { 'genesis.json': JSON.stringify(genesis), 'geth.toml': OFFLINE, jwt: secret.toString('hex') }
-  for (const [name, content] of Object.entries(files)) writeFileSync(join(folder, name), content)
-  const options = { cwd: folder, env: { HOME: folder } }
-  await promisify(execFile)(program, ['--datadir', '.', 'init', 'genesis.json'], options)
-  const served = ['http', 'ws'].map(
-    (kind) => `--${kind} --${kind}.addr 127.0.0.1 --${kind}.port ${port} --${kind}.api eth,miner,testing`,
-  )
-  const flags = `--datadir . --config geth.toml --networkid ${genesis.config.chainId} --nat none --nodiscover --syncmode full --cache 256
-    --authrpc.addr 127.0.0.1 --authrpc.port ${enginePort} --authrpc.jwtsecret jwt --miner.gaslimit ${Number(genesis.gasLimit)} ${served.join(' ')}`
-
+export function gethClient(port, enginePort, secret) {
   const post = async (to, method, params, headers) => {
     const body = JSON.stringify({ jsonrpc: '2.0', id: 1, method, params })
     const reply = await fetch(`http://127.0.0.1:${to}`, {
@@ -45,19 +33,9 @@ export async function startGeth(program, genesis) {
       authorization: `Bearer ${signed}.${createHmac('sha256', secret).update(signed).digest('base64url')}`,
     })
   }
-  let child: ChildProcess
-  const start = async () => {
-    child = spawn(program, flags.split(/\s+/), { ...options, stdio: 'ignore' })
-    while (!(await engine('eth_chainId').catch(() => false))) {
-      if (child.exitCode !== null) throw new Error(`geth exited with ${child.exitCode}`)
-      await sleep(50)
-    }
-  }
-  const stop = async (signal) => child.kill(signal) && once(child, 'exit')
-  await start()
   return {
-    ...{ call, start, stop },
-    urls: { http: `http://127.0.0.1:${port}`, ws: `ws://127.0.0.1:${port}`, ipc: `unix:${join(folder, 'geth.ipc')}` },
+    call,
+    engine,
     /** Hands it a block as a beacon node does, makes that the head, and gives its verdict. */
     async adopt({ envelope: { executionPayload, executionRequests }, blobHashes, parentBeaconBlockRoot, hash }) {
       const verdict = await engine(
@@ -76,6 +54,36 @@ export async function startGeth(program, genesis) {
       )
       return verdict
     },
+  }
+}
+
+export async function startGeth(program, genesis) {
+  const folder = makeFolder()
+  const [secret, port, enginePort] = [randomBytes(32), await freePort(), await freePort()]
+  const files = { 'genesis.json': JSON.stringify(genesis), 'geth.toml': OFFLINE, jwt: secret.toString('hex') }
+  for (const [name, content] of Object.entries(files)) writeFileSync(join(folder, name), content)
+  const options = { cwd: folder, env: { HOME: folder } }
+  await promisify(execFile)(program, ['--datadir', '.', 'init', 'genesis.json'], options)
+  const served = ['http', 'ws'].map(
+    (kind) => `--${kind} --${kind}.addr 127.0.0.1 --${kind}.port ${port} --${kind}.api eth,miner,testing`,
+  )
+  const flags = `--datadir . --config geth.toml --networkid ${genesis.config.chainId} --nat none --nodiscover --syncmode full --cache 256
+    --authrpc.addr 127.0.0.1 --authrpc.port ${enginePort} --authrpc.jwtsecret jwt --miner.gaslimit ${Number(genesis.gasLimit)} ${served.join(' ')}`
+
+  const { call, engine, adopt } = gethClient(port, enginePort, secret)
+  let child: ChildProcess
+  const start = async () => {
+    child = spawn(program, flags.split(/\s+/), { ...options, stdio: 'ignore' })
+    while (!(await engine('eth_chainId').catch(() => false))) {
+      if (child.exitCode !== null) throw new Error(`geth exited with ${child.exitCode}`)
+      await sleep(50)
+    }
+  }
+  const stop = async (signal) => child.kill(signal) && once(child, 'exit')
+  await start()
+  return {
+    ...{ call, start, stop, adopt },
+    urls: { http: `http://127.0.0.1:${port}`, ws: `ws://127.0.0.1:${port}`, ipc: `unix:${join(folder, 'geth.ipc')}` },
     close: () => stop('SIGKILL').then(() => removeFolder(folder)),
   }
 }

@@ -12,6 +12,7 @@ import { driverFor, failureOf } from '../support/enclaves.js'
 import { folderWith } from '../support/folders.js'
 import { bootArguments, bootGuest, build, imageManifest, measure, openPuppet, SLOW } from '../support/images.js'
 import { makeKeystore } from '../support/keystores.js'
+import { compileProbe, probeEntry } from '../support/programs.js'
 import { tryEverything } from '../support/sandbox-probes.js'
 import { commitmentRoot, SIGNER_CHAIN } from '../support/signer-api.js'
 import { guestNetwork } from './guest-network.js'
@@ -39,67 +40,80 @@ async function failedBoot(folder, flags) {
   return { ...result.json().error, console: result.stderr }
 }
 
-test('a TDX image attests, takes secrets, signs, confines its modules and keeps its store', SLOW, async () => {
-  const signingId = `0x${'6a'.repeat(32)}`
-  const signer = { use: 'signer', config: { chain: SIGNER_CHAIN, callers: { probe: { signing_id: signingId } } } }
-  const probe = openPuppet(8000, { calls: ['signer.sign'], secrets: ['token'], store: true, memory: '128MiB' })
-  const image = await build(imageManifest({ signer, probe }, { store }), 'tdx', ['--simulator'])
-  const predicted = await measure(image.out)
-  const key = await makeKeystore()
-  const secrets = { ...STORE_KEY, 'probe.token': 'only for the probe', 'signer.keystores': packKeystores([key]) }
+test(
+  'a TDX image attests, takes secrets, signs, confines modules and programs, and keeps its store',
+  SLOW,
+  async () => {
+    const signingId = `0x${'6a'.repeat(32)}`
+    const signer = { use: 'signer', config: { chain: SIGNER_CHAIN, callers: { probe: { signing_id: signingId } } } }
+    const probe = openPuppet(8000, { calls: ['signer.sign'], secrets: ['token'], store: true, memory: '128MiB' })
+    const program = probeEntry(compileProbe(folderWith()), { calls: ['signer.api'], data: true }, '0.0.0.0:8001')
+    const image = await build(imageManifest({ signer, probe, program }, { store }), 'tdx', ['--simulator'])
+    const predicted = await measure(image.out)
+    const key = await makeKeystore()
+    const secrets = { ...STORE_KEY, 'probe.token': 'only for the probe', 'signer.keystores': packKeystores([key]) }
 
-  const logs = []
-  const booted = await bootImage(image.out, { isolated: true, log: { write: (line) => logs.push(JSON.parse(line)) } })
-  onTestFinished(() => booted.kill())
-  const guest = { ...booted, ...driverFor(booted, logs) }
-  const attested = await attest(guest, image)
-  expect(attested).toMatchObject({ simulated: true, workloadId: predicted.workloadId, modulesProven: true })
-  expect(attested.modules.map(({ name }) => name)).toEqual(['probe', 'signer'])
-  // Debian's kernel cannot extend RTMR3, so the simulator does not either.
-  expect(attested.registers.rtmr3).toBe(`0x${'00'.repeat(48)}`)
-  expect(image.commandLine).toMatch(/ redoubt\.log=[0-9a-f]{96} redoubt\.simulator=/)
+    const logs = []
+    const booted = await bootImage(image.out, { isolated: true, log: { write: (line) => logs.push(JSON.parse(line)) } })
+    onTestFinished(() => booted.kill())
+    const guest = { ...booted, ...driverFor(booted, logs) }
+    const attested = await attest(guest, image)
+    expect(attested).toMatchObject({ simulated: true, workloadId: predicted.workloadId, modulesProven: true })
+    expect(attested.modules.map(({ name }) => name)).toEqual(['probe', 'program', 'signer'])
+    // Debian's kernel cannot extend RTMR3, so the simulator does not either.
+    expect(attested.registers.rtmr3).toBe(`0x${'00'.repeat(48)}`)
+    expect(image.commandLine).toMatch(/ redoubt\.log=[0-9a-f]{96} redoubt\.simulator=/)
 
-  await guest.provision(secrets)
-  await running(guest)
-  expect(await guest.inModule('probe', ({ secrets }) => secrets.text('token'))).toBe('only for the probe')
-  const objectRoot = `0x${'01'.repeat(32)}`
-  const request = { pubkey: key.pubkey, objectRoot, nonce: 7n }
-  const { signature } = await guest.inModule(
-    'probe',
-    ({ bus }, sent) => bus.call('signer.sign', sent, { timeoutMs: 120_000 }),
-    request,
-  )
-  expect(verify(commitmentRoot(objectRoot, signingId, 7n), key.publicKey, Signature.fromHex(signature))).toBe(true)
+    await guest.provision(secrets)
+    await running(guest)
+    expect(await guest.inModule('probe', ({ secrets }) => secrets.text('token'))).toBe('only for the probe')
+    const objectRoot = `0x${'01'.repeat(32)}`
+    const request = { pubkey: key.pubkey, objectRoot, nonce: 7n }
+    const { signature } = await guest.inModule(
+      'probe',
+      ({ bus }, sent) => bus.call('signer.sign', sent, { timeoutMs: 120_000 }),
+      request,
+    )
+    expect(verify(commitmentRoot(objectRoot, signingId, 7n), key.publicKey, Signature.fromHex(signature))).toBe(true)
 
-  const outcomes = await guest.inModule('probe', tryEverything, {
-    folder: '/etc',
-    file: 'hosts',
-    tcpPort: 7936,
-    udpPort: 123,
-  })
-  expect(Object.keys(outcomes)).toHaveLength(14)
-  expect(Object.entries(outcomes).filter(([, code]) => !['EPERM', 'EACCES', 'ENOENT'].includes(code))).toEqual([])
-  expect(guest.starts('probe')[0]).toMatchObject({
-    confinement: ['namespaces', 'landlock', 'seccomp'],
-    memoryLimit: 'cgroup',
-  })
-  await failureOf(guest.inModule('probe', () => Array.from({ length: 64 }, () => Buffer.alloc(2 ** 24, 1)).length))
-  await patiently(() => expect(guest.starts('probe')).toHaveLength(2))
-  expect(logs.find(({ level, module }) => level === 'error' && module === 'probe').msg).toContain('memory')
+    const outcomes = await guest.inModule('probe', tryEverything, {
+      folder: '/etc',
+      file: 'hosts',
+      tcpPort: 7936,
+      udpPort: 123,
+    })
+    expect(Object.keys(outcomes)).toHaveLength(14)
+    expect(Object.entries(outcomes).filter(([, code]) => !['EPERM', 'EACCES', 'ENOENT'].includes(code))).toEqual([])
+    expect(guest.starts('probe')[0]).toMatchObject({
+      confinement: ['namespaces', 'landlock', 'seccomp'],
+      memoryLimit: 'cgroup',
+    })
+    await failureOf(guest.inModule('probe', () => Array.from({ length: 64 }, () => Buffer.alloc(2 ** 24, 1)).length))
+    await patiently(() => expect(guest.starts('probe')).toHaveLength(2))
+    expect(logs.find(({ level, module }) => level === 'error' && module === 'probe').msg).toContain('memory')
 
-  await put(guest, 'note', 'written just before the power was cut')
-  await booted.kill()
-  expect(JSON.stringify(logs)).not.toContain('only for the probe')
+    const ask = async (path) => (await guest.fetch(`/${path}`, { listener: 'program.api' })).text
+    const signerApi = /CB_SIGNER_URL=http:..(.*)/.exec(await ask('env'))[1]
+    expect(await ask(`get/${signerApi}/signer/v1/get_pubkeys`)).toContain(key.pubkey)
+    const tried = []
+    for (const path of ['root/27', 'append//data/a', 'read//redoubt-image.json', 'get/10.0.2.15:7936', 'fork'])
+      tried.push(await ask(path))
+    expect(tried).toEqual(['3', 'ok', 'ENOENT', 'ECONNREFUSED', 'EPERM'])
 
-  const again = await bootGuest(image.out, ['--boot', 'direct'])
-  expect((await attest(again, image)).workloadId).toBe(predicted.workloadId)
-  await again.provision(secrets)
-  await running(again)
-  expect(await get(again, 'note')).toBe('written just before the power was cut')
-  again.child.kill('SIGTERM')
-  expect(await again.exited).toBe(0)
-  expect(again.logs.at(-1).msg).toContain('Power down')
-})
+    await put(guest, 'note', 'written just before the power was cut')
+    await booted.kill()
+    expect(JSON.stringify(logs)).not.toContain('only for the probe')
+
+    const again = await bootGuest(image.out, ['--boot', 'direct'])
+    expect((await attest(again, image)).workloadId).toBe(predicted.workloadId)
+    await again.provision(secrets)
+    await running(again)
+    expect(await get(again, 'note')).toBe('written just before the power was cut')
+    again.child.kill('SIGTERM')
+    expect(await again.exited).toBe(0)
+    expect(again.logs.at(-1).msg).toContain('Power down')
+  },
+)
 
 test('an Azure image boots from its VHD as predicted, with a static address, DNS and NTP', SLOW, async () => {
   const settings = {

@@ -1,13 +1,16 @@
 // Installs the last commit as a user would. This needs git and the npm registry.
 import { execFile } from 'node:child_process'
-import { cpSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { createHash } from 'node:crypto'
+import { cpSync, readFileSync, writeFileSync } from 'node:fs'
+import { basename, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { promisify } from 'node:util'
 import { afterAll, beforeAll, expect, test } from 'vitest'
 import { redoubt, runHost } from '../support/commands.js'
 import { folderWith, makeFolder, ROOT, removeFolder } from '../support/folders.js'
 import { build } from '../support/images.js'
+import { followTutorial } from './tutorial.js'
+import { TYPED_USE } from './type-checks.js'
 
 const SLOW = 900_000
 const run = (program, args, cwd) => promisify(execFile)(program, args, { cwd })
@@ -72,15 +75,53 @@ test.each(['npm pack', 'a git URL'])(
       '--noEmit',
       '--strict',
       '--skipLibCheck',
-      '--module',
-      'nodenext',
+      '--target',
+      'es2023',
       '--types',
       'node',
       '--typeRoots',
       join(ROOT, 'node_modules/@types'),
     ]
     const command = [process.execPath, join(ROOT, 'node_modules/typescript/bin/tsc')]
-    expect(await redoubt([...flags, 'use.ts', 'da-commit.ts'], { command, cwd })).toMatchObject({ code: 0, stdout: '' })
+    writeFileSync(join(cwd, 'typed.ts'), TYPED_USE)
+    for (const [module, resolution] of [
+      ['nodenext', 'nodenext'],
+      ['esnext', 'bundler'],
+    ]) {
+      const args = [
+        ...flags,
+        '--module',
+        module,
+        '--moduleResolution',
+        resolution,
+        'use.ts',
+        'typed.ts',
+        'da-commit.ts',
+      ]
+      expect(await redoubt(args, { command, cwd })).toMatchObject({ code: 0, stdout: '' })
+    }
   },
   SLOW,
 )
+
+test('publint has nothing to say of the tarball', async () => {
+  const { stdout } = await run(join(ROOT, 'node_modules/.bin/publint'), [
+    sources['npm pack'],
+    '--strict',
+    '--level',
+    'warning',
+  ])
+  expect(stdout).toContain('All good')
+})
+
+test('the tutorial works word for word, from the tarball in an empty folder', { timeout: SLOW }, async () => {
+  const folder = folderWith()
+  cpSync(sources['npm pack'], join(folder, basename(sources['npm pack'])))
+  const printed = await followTutorial(readFileSync(join(clone, 'docs/tutorial.md'), 'utf8'), folder)
+  expect(printed.match(/^\S+ pass 2$/gm)).toHaveLength(2)
+  expect(printed).toMatch(/"signature":"0x\w{192}"/)
+  expect(printed).toContain(`The module committed to ${createHash('sha256').update('hello').digest('hex')}`)
+  const [, hash] = /^Hash +(0x\w{64})$/m.exec(printed)
+  const { stdout } = await run('npx', ['redoubt', 'inspect', 'redoubt.toml'], join(folder, 'commit'))
+  expect(stdout).toContain(hash)
+})

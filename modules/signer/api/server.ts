@@ -12,8 +12,8 @@ import { watchCertificate } from './certificate.js'
 import { CLIENT_ROUTES, type Input, LEGACY_PATH } from './client-routes.js'
 import { Credentials, parseSecrets } from './credentials.js'
 import { type Access, Gate } from './gate.js'
-import { readJson, writeJson } from './json.js'
-import { Refusal, refusalFor } from './refusal.js'
+import { Refusal } from './refusal.js'
+import { checkMethod, inputOf, replyTo, splitUrl } from './replies.js'
 
 const SERVER_OPTIONS = {
   maxHeaderSize: LIMITS.headerBytes,
@@ -57,46 +57,30 @@ async function watchSecrets({ secrets, grants, log }: Context<Settings>, credent
 }
 
 async function respond(parts: Parts, request: IncomingMessage, response: ServerResponse): Promise<void> {
-  const [, path = '', query = ''] = /^([^?]*)(.*)$/s.exec(request.url ?? '') ?? []
-  try {
-    const reply = await answer(parts, request, path, query)
-    if (reply === undefined) response.end()
-    else response.setHeader('content-type', 'application/json').end(writeJson(reply))
-  } catch (error) {
-    const refusal = refusalFor(error)
-    if (!refusal || refusal.status === 507) parts.context.log.error('A request failed', { path, error })
-    const { status, message, headers } = refusal ?? new Refusal(500, 'internal error')
-    response.statusCode = status
-    for (const [name, value] of Object.entries(headers)) response.setHeader(name, value)
-    response.setHeader('content-type', 'text/plain; charset=utf-8').end(message)
-  }
+  const [path, query] = splitUrl(request.url ?? '')
+  const { status, headers, body } = await replyTo(path, parts.context.log, () => answer(parts, request, path, query))
+  response.statusCode = status
+  for (const [name, value] of Object.entries(headers)) response.setHeader(name, value)
+  response.end(body)
   const endpoint = ADMIN_ROUTES.has(path) ? 'unknown endpoint' : CLIENT_ROUTES.get(path)?.endpoint
   if (endpoint) parts.metrics.countStatus(response.statusCode, endpoint)
 }
 
 /** Resolves with the JSON to send, or with undefined for an empty 200. */
 async function answer(parts: Parts, request: IncomingMessage, path: string, query: string): Promise<unknown> {
-  const inputOf = (body: Buffer): Input => ({
-    query: new URLSearchParams(query),
-    json: (schema) => readJson(schema, body, request.headers['content-type']),
-  })
-  if (path === '/status') return checkMethod(request, 'GET')
+  const input = (body: Buffer): Input => inputOf(query, body, request.headers['content-type'])
+  if (path === '/status') return checkMethod(request.method, 'GET')
   const adminRoute = ADMIN_ROUTES.get(path)
   if (adminRoute) {
-    checkMethod(request, adminRoute.method)
-    return adminRoute.answer(parts, inputOf(await parts.gate.admitAdmin(request, path)))
+    checkMethod(request.method, adminRoute.method)
+    return adminRoute.answer(parts, input(await parts.gate.admitAdmin(request, path)))
   }
   const route = CLIENT_ROUTES.get(path)
   if (!route) throw new Refusal(404, '')
   if (path === LEGACY_PATH && ![...parts.present().clients.values()].some(({ legacyRoute }) => legacyRoute)) {
     throw new Refusal(404, 'The older route is off, because no client has legacy_route = true.')
   }
-  checkMethod(request, route.method)
+  checkMethod(request.method, route.method)
   const { client, body } = await parts.gate.admitClient(request, path, route.isOlder === true)
-  return route.answer(parts.signer, client, inputOf(body))
-}
-
-function checkMethod({ method }: IncomingMessage, expected: 'GET' | 'POST'): void {
-  const allowed = expected === 'GET' ? ['GET', 'HEAD'] : ['POST']
-  if (!allowed.includes(method ?? '')) throw new Refusal(405, '', { allow: allowed.join() })
+  return route.answer(parts.signer, client, input(body))
 }

@@ -1,4 +1,4 @@
-import { Malformed } from '../../attestation/malformed.js'
+import { Malformed } from '../attestation/malformed.js'
 
 const WIDTHS = { u8: 1, u16: 2, u32: 4, u64: 8 } as const
 

@@ -1,0 +1,63 @@
+// The only ways through a program's network namespace. The host still checks each against the grants.
+import { once } from 'node:events'
+import { connect, createServer, isIP, type Server, type Socket } from 'node:net'
+import { codeOf, messageOf } from '../../attestation/coded-error.js'
+import { CodedError, type Context } from '../../runtime/module/index.js'
+import { formatAddress, parseTarget, type Target } from '../../runtime/network/address.js'
+import { relay } from '../../runtime/network/relay.js'
+import type { ProgramSettings } from '../../runtime/program/entry.js'
+
+const LOOPBACK = '127.0.0.1'
+const OPTIONS = { allowHalfOpen: true, noDelay: true } as const
+
+export async function listenOn(address: Target, what: string, onSocket: (socket: Socket) => void): Promise<Server> {
+  const server = createServer({ ...OPTIONS, pauseOnConnect: true }, (socket) => onSocket(socket.on('error', () => {})))
+  await once(server.listen(address), 'listening').catch((error: unknown) => {
+    throw new CodedError('PROGRAM_FAILED', `${what} cannot be offered to the program: ${codeOf(error)}.`)
+  })
+  return server.on('error', () => {})
+}
+
+export function isListening(port: number): Promise<boolean> {
+  const socket = connect(port, LOOPBACK)
+  // With nothing there, a connection from the very same port would reach itself.
+  return once(socket, 'connect')
+    .then(
+      () => socket.localPort !== port,
+      () => false,
+    )
+    .finally(() => socket.destroy())
+}
+
+export function bridgeIn({ settings, network }: Context<ProgramSettings>): void {
+  for (const [listener, port] of settings.ports) {
+    network.listen(listener, (outer) =>
+      relay(Object.assign(outer, OPTIONS).setNoDelay(), connect({ host: LOOPBACK, port, ...OPTIONS })),
+    )
+  }
+}
+
+/** Serves each granted target at its own address. A name gets one on loopback, and these are returned for /etc/hosts. */
+export async function bridgeOut({ settings, network, log }: Context<ProgramSettings>): Promise<Map<string, string>> {
+  const names = new Map([['localhost', LOOPBACK]])
+  const served = new Set<string>()
+  for (const target of settings.connect.map((text) => parseTarget(text.trim()))) {
+    if (!target || 'path' in target)
+      throw new CodedError('PROGRAM_FAILED', 'A program can be given only targets with a host and a port.')
+    if (!isIP(target.host) && !names.has(target.host))
+      names.set(target.host, `127.1.${names.size >> 8}.${names.size & 255}`)
+    const inside = { host: names.get(target.host) ?? target.host, port: target.port }
+    if (served.has(formatAddress(inside))) continue
+    served.add(formatAddress(inside))
+    await listenOn(inside, formatAddress(target), (inner) => {
+      network.connect(formatAddress(target)).then(
+        (outer) => relay(Object.assign(outer, OPTIONS), inner),
+        (error: unknown) => {
+          log.debug(messageOf(error))
+          inner.resetAndDestroy()
+        },
+      )
+    })
+  }
+  return names
+}
