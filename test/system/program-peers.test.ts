@@ -80,7 +80,7 @@ test.skipIf(!GETH_BIN)(
 
 test.skipIf(!DA_COMMIT_BIN)("Commit-Boost's example module gets its keys, proxies and signatures", async () => {
   const config =
-    'chain = "Hoodi"\n[[modules]]\nid = "DA_COMMIT"\ntype = "commit"\ndocker_image = "none"\nsleep_secs = 1\n'
+    'chain = "Hoodi"\nrelays = []\n[pbs]\n[[modules]]\nid = "DA_COMMIT"\ntype = "commit"\ndocker_image = "none"\nsleep_secs = 1\n'
   const files = { 'cb-config.toml': join(folderWith({ config }), 'config') }
   const listen = { metrics: { address: '127.0.0.1:0', program_port: 10_000 } }
   const signer = {
