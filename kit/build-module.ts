@@ -1,10 +1,10 @@
 import { existsSync, readdirSync, statSync } from 'node:fs'
-import { mkdir, realpath, rename, rm, writeFile } from 'node:fs/promises'
+import { mkdir, readFile, realpath, rename, rm, writeFile } from 'node:fs/promises'
 import { dirname, join, relative, resolve, sep } from 'node:path'
 import type { Hex } from '../attestation/bytes.js'
 import { CodedError, messageOf } from '../attestation/coded-error.js'
 import { type Bundle, Bundler } from '../runtime/measurement/bundler.js'
-import { type Files, hashFiles } from '../runtime/measurement/files.js'
+import { type Files, hashFiles, readFolder } from '../runtime/measurement/files.js'
 import { BUILT_FORMAT, BUILT_MARKER } from '../runtime/measurement/module-code.js'
 import { BUILD_FOLDER } from '../runtime/measurement/runtime-code.js'
 import { entryBeside } from './project.js'
@@ -49,7 +49,13 @@ export async function buildModule(
   const lines = { ...bundle.lines, sources: bundle.lines.sources.map((file) => portable(file, folder, path)) }
   await replaceFolder(
     path,
-    new Map([...bundle.files, [BUILT_MARKER, Buffer.from(JSON.stringify({ format: BUILT_FORMAT, lines }))]]),
+    new Map([
+      ...bundle.files,
+      [
+        BUILT_MARKER,
+        Buffer.from(JSON.stringify({ format: BUILT_FORMAT, files: [...bundle.files.keys()].sort(), lines })),
+      ],
+    ]),
   )
   return { hash: hashFiles(bundle.files), path, warnings: await warningsOf(bundle, entry, folder) }
 }
@@ -79,16 +85,19 @@ async function warningsOf({ findings, warnings }: Bundle, entry: string, folder:
   return [...own, ...warnings.map((warning) => `${warning}.`)]
 }
 
+async function foreignFiles(out: string): Promise<string[]> {
+  if (readdirSync(out).length === 0) return []
+  const { files = [] } = JSON.parse(await readFile(join(out, BUILT_MARKER), 'utf8')) as { files?: string[] }
+  return [...(await readFolder(out)).keys()].filter((name) => name !== BUILT_MARKER && !files.includes(name))
+}
+
 /** Only an earlier build is replaced, and only once the new one is whole. */
 async function replaceFolder(out: string, files: Files): Promise<void> {
-  const isOurs =
-    !existsSync(out) ||
-    existsSync(join(out, BUILT_MARKER)) ||
-    (statSync(out).isDirectory() && readdirSync(out).length === 0)
-  if (!isOurs)
+  const [foreign] = existsSync(out) ? await foreignFiles(out).catch(() => ['something other than a built module']) : []
+  if (foreign)
     throw new CodedError(
       'FILE_UNWRITABLE',
-      `${out} holds something other than a built module. Name another folder with --out.`,
+      `${out} holds ${foreign}, which a build would remove. Name another folder with --out.`,
     )
   const draft = `${out}.${process.pid}.partial`
   try {

@@ -20,7 +20,7 @@ import { STORE_KEY_NAME } from '../runtime/provisioning/protocol.js'
 import { type Bridged, openBridged } from './bridged.js'
 import { startOfSlot, testClock } from './clock.js'
 import { modulesFor, readSubject, type Subject } from './manifest.js'
-import type { LogLine, StartModuleOptions, TestedModule } from './options.js'
+import { checkOptionNames, type LogLine, type StartModuleOptions, type TestedModule } from './options.js'
 
 export type { StandIn, StandInService } from './bridged.js'
 export type { DevnetFacts, LogLine, StartModuleOptions, TestClock, TestedModule } from './options.js'
@@ -49,6 +49,7 @@ export async function startModule<Of extends Contract = Record<never, never>, Co
   where: string | URL,
   options: StartModuleOptions<Of, Config> = {},
 ): Promise<TestedModule<Of>> {
+  checkOptionNames(options)
   const closers: Closer[] = []
   const close = async (): Promise<void> => {
     for (const closer of closers.splice(0).reverse()) await closer()
@@ -102,7 +103,11 @@ async function assemble(
   const attested = createAttestedFetch(checks)
   closers.push(attested.close)
   return {
-    ...{ enclave, devnet, checks, bus, logs },
+    ...{ enclave, devnet, checks, logs },
+    bus: {
+      call: (service, ...rest) => bus.call(qualified(service), ...rest),
+      stream: (service, ...rest) => bus.stream(qualified(service), ...rest),
+    },
     client: clientOf(contract, bus, subject.name),
     clock: testClock(options.clock, enclave.setTime),
     async fetch(listener, path = '/', init) {

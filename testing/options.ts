@@ -1,5 +1,7 @@
 import type { Devnet, DevnetOptions } from 'redoubt/devnet'
 import type { Hex } from '../attestation/bytes.js'
+import { CodedError } from '../attestation/coded-error.js'
+import { nearest } from '../attestation/nearest.js'
 import type { Values } from '../runtime/configuration.js'
 import type { Enclave, EnclaveOptions } from '../runtime/enclave-types.js'
 import type { ModuleInput } from '../runtime/manifest/schema.js'
@@ -37,6 +39,22 @@ export type StartModuleOptions<Of extends Contract, Config> = Pick<
     readonly devnet?: boolean | Omit<DevnetOptions, 'modules' | 'folder' | 'values' | 'log' | 'sandbox'>
     readonly platform?: 'sim-tdx' | 'sim-nitro'
   }
+
+// biome-ignore format: a list reads better than a line a name
+const OPTION_NAMES: readonly (keyof StartModuleOptions<Contract, unknown>)[] = [
+  'name', 'config', 'settings', 'secrets', 'parameters', 'standIns', 'modules', 'contract', 'serves', 'clock', 'devnet', 'platform',
+  'sandbox', 'state', 'calls', 'connect', 'listen', 'store', 'logs', 'flashtestation', 'memory',
+]
+
+/** Tests are often plain JavaScript, where a misspelt stand-in would leave the real module in its place. */
+export function checkOptionNames(options: object): void {
+  const unknown = Object.keys(options).find((name) => !OPTION_NAMES.some((known) => known === name))
+  if (unknown === undefined) return
+  throw new CodedError(
+    'OPTION_INVALID',
+    `There is no option "${unknown}". Did you mean "${nearest(unknown, OPTION_NAMES)}"?`,
+  )
+}
 
 export type LogLine = {
   readonly level: string

@@ -18,6 +18,11 @@ function matches(pattern: string, entry: string): boolean {
   return pattern.endsWith('.*') ? entry.startsWith(pattern.slice(0, -1)) : pattern === entry
 }
 
+/** The signer's `api` does all that these services do. */
+function isWithinApi(pattern: string, entry: string): boolean {
+  return pattern.replace(/\.(pubkeys|keys|sign|signProxy|generateProxy|record|evidence)$/, '.api') === entry
+}
+
 /** The first setting that differs from what is wanted. Tables may have more keys. */
 function differingSetting(wanted: Json, found: Json | undefined, path: string): string | undefined {
   if (typeof wanted !== 'object' || wanted === null || Array.isArray(wanted)) {
@@ -43,7 +48,12 @@ function breachOf({ hash, settings, grants }: VerifiedModule, rule: ModuleRule):
       (entry) =>
         (only && !only.some((pattern) => matches(pattern, entry))) ||
         never === true ||
-        never?.some((pattern) => matches(pattern, entry) || (grant === 'connect' && entry === OPERATOR_CHOSEN)),
+        never?.some(
+          (pattern) =>
+            matches(pattern, entry) ||
+            (grant === 'calls' && isWithinApi(pattern, entry)) ||
+            (grant === 'connect' && entry === OPERATOR_CHOSEN),
+        ),
     )
     if (breach !== undefined) return `has the grant ${grant} = "${breach}", which the policy does not allow it`
   }

@@ -60,6 +60,8 @@ const moduleRule = z
         store: yes,
         logs: yes,
         flashtestation: yes,
+        program: yes,
+        data: yes,
       })
       .partial(),
   })

@@ -1,6 +1,8 @@
 // The only ways through a program's network namespace. The host still checks each against the grants.
 import { once } from 'node:events'
 import { connect, createServer, isIP, type Server, type Socket } from 'node:net'
+import { finished } from 'node:stream/promises'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { codeOf, messageOf } from '../../attestation/coded-error.js'
 import { CodedError, type Context } from '../../runtime/module/index.js'
 import { formatAddress, parseTarget, type Target } from '../../runtime/network/address.js'
@@ -9,6 +11,9 @@ import type { ProgramSettings } from '../../runtime/program/entry.js'
 
 const LOOPBACK = '127.0.0.1'
 const OPTIONS = { allowHalfOpen: true, noDelay: true } as const
+const FLUSH_MS = 5000
+
+const flushing = new Set<Promise<void>>()
 
 export async function listenOn(address: Target, what: string, onSocket: (socket: Socket) => void): Promise<Server> {
   const server = createServer({ ...OPTIONS, pauseOnConnect: true }, (socket) => onSocket(socket.on('error', () => {})))
@@ -29,11 +34,21 @@ export function isListening(port: number): Promise<boolean> {
     .finally(() => socket.destroy())
 }
 
+function carry(outer: Socket, inner: Socket): void {
+  const flushed = finished(outer, { readable: false }).catch(() => {})
+  flushing.add(flushed)
+  void flushed.then(() => flushing.delete(flushed))
+  relay(Object.assign(outer, OPTIONS).setNoDelay(), inner)
+}
+
+/** What a program wrote before it ended may still be on its way out. */
+export async function flushRelays(): Promise<void> {
+  await Promise.race([Promise.all(flushing), sleep(FLUSH_MS, undefined, { ref: false })])
+}
+
 export function bridgeIn({ settings, network }: Context<ProgramSettings>): void {
   for (const [listener, port] of settings.ports) {
-    network.listen(listener, (outer) =>
-      relay(Object.assign(outer, OPTIONS).setNoDelay(), connect({ host: LOOPBACK, port, ...OPTIONS })),
-    )
+    network.listen(listener, (outer) => carry(outer, connect({ host: LOOPBACK, port, ...OPTIONS })))
   }
 }
 
@@ -51,7 +66,7 @@ export async function bridgeOut({ settings, network, log }: Context<ProgramSetti
     served.add(formatAddress(inside))
     await listenOn(inside, formatAddress(target), (inner) => {
       network.connect(formatAddress(target)).then(
-        (outer) => relay(Object.assign(outer, OPTIONS), inner),
+        (outer) => carry(outer, inner),
         (error: unknown) => {
           log.debug(messageOf(error))
           inner.resetAndDestroy()

@@ -24,6 +24,5 @@ export async function writeSecrets({ grants, secrets }: Pick<Context, 'grants' |
 export function writeSystemFiles(names: ReadonlyMap<string, string>): void {
   const { etc } = PROGRAM_PATHS
   put(`${etc}/hosts`, [...names].map(([name, address]) => `${address} ${name}\n`).join(''))
-  put(`${etc}/nsswitch.conf`, 'hosts: files\n')
   put(`${etc}/ssl/certs/ca-certificates.crt`, `${rootCertificates.join('\n')}\n`)
 }

@@ -5,12 +5,14 @@ import { BusBridge, portsOf } from '../../runtime/bus/bridge.js'
 import { CodedError, type Context, defineModule } from '../../runtime/module/index.js'
 import type { ProgramSettings } from '../../runtime/program/entry.js'
 import { PROGRAM_FILES, PROGRAM_PATHS } from '../../runtime/sandbox/launch-plan.js'
-import { bridgeIn, bridgeOut, isListening, listenOn } from './bridges.js'
+import { bridgeIn, bridgeOut, flushRelays, isListening, listenOn } from './bridges.js'
 import { writeSecrets, writeSystemFiles } from './files.js'
 import { serveLocally } from './local-services.js'
-import { type Running, runProgram } from './process.js'
+import { prepareLaunch, type Running } from './process.js'
 
 const READY_POLL_MS = 20
+/** A program that gives no sign of being ready counts as such once it has lasted this long. */
+const UNSEEN_START_MS = 500
 const BUS_SOCKET = `${PROGRAM_PATHS.run}/bus`
 
 const services = JSON.parse(readFileSync(`${PROGRAM_PATHS.module}/${PROGRAM_FILES.services}`, 'utf8')) as string[]
@@ -50,7 +52,13 @@ async function untilReady({ settings, log }: Context<ProgramSettings>, { ended }
     clearTimeout(reminder)
     if (ending !== undefined) throw new CodedError('PROGRAM_FAILED', `The program ${ending} before it came to ${what}.`)
   }
-  for (const [, port] of settings.ports) await waitFor(`listen on port ${port}`, () => isListening(port))
+  for (const [, port] of settings.ports) {
+    const shared = settings.connect.find((target) => target.trim().endsWith(`:${port}`))
+    const hint = shared ? ', which a connect target has too, so it must listen on 127.0.0.1 alone' : ''
+    await waitFor(`listen on port ${port}${hint}`, () => isListening(port))
+  }
+  const lasted = performance.now() + (settings.ports.length + services.length === 0 ? UNSEEN_START_MS : 0)
+  await waitFor(`run for ${UNSEEN_START_MS} ms`, () => performance.now() >= lasted)
   if (services.length > 0) await waitFor('join the bus', () => hasJoinedBus)
 }
 
@@ -62,17 +70,19 @@ export default defineModule<ProgramSettings>({
     await writeSecrets(context)
     writeSystemFiles(await bridgeOut(context))
     const environment = await environmentOf(context)
-    if (settings.setup.length > 0) {
-      const { code, how } = await runProgram(settings.setup, environment).ended
+    const [runProgram, runSetup] = await Promise.all([prepareLaunch(), settings.setup.length > 0 && prepareLaunch()])
+    if (runSetup) {
+      const { code, how } = await runSetup(settings.setup, environment).ended
       if (code !== 0) throw new CodedError('PROGRAM_FAILED', `With its setup arguments, the program ${how}.`)
     }
     const program = runProgram(settings.args, environment)
     await untilReady(context, program)
     bridgeIn(context)
     running = program
-    void program.ended.then(({ code, how }) => {
+    void program.ended.then(async ({ code, how }) => {
       if (running !== program) return
       log.error(`The program ${how}`)
+      await flushRelays()
       process.exit(code)
     })
   },
@@ -80,5 +90,6 @@ export default defineModule<ProgramSettings>({
     const program = running
     running = undefined
     await program?.stop()
+    await flushRelays()
   },
 })

@@ -1,6 +1,8 @@
 import { spawn } from 'node:child_process'
-import { existsSync } from 'node:fs'
+import { once } from 'node:events'
+import { existsSync, readdirSync } from 'node:fs'
 import { constants } from 'node:os'
+import type { Readable } from 'node:stream'
 import { GUEST_FILES, PROGRAM_FILES, PROGRAM_PATHS, type ProgramStart } from '../../runtime/sandbox/launch-plan.js'
 import { nodeEnvironment, nodeFiles } from '../../runtime/sandbox/node-files.js'
 import { loadKernel } from '../../runtime/sandbox/syscalls.js'
@@ -11,24 +13,33 @@ export type Running = {
   stop(): Promise<unknown>
 }
 
+type Environment = Readonly<Record<string, string>>
+
 const own = (file: string): string => `${PROGRAM_PATHS.module}/${file}`
 const ofRuntime = (file: string): string => `${PROGRAM_PATHS.runtime}/${file}`
 
-export function runProgram(args: readonly string[], environment: Readonly<Record<string, string>>): Running {
-  // Through its own measured loader, which looks among its own measured libraries first.
-  const loader = existsSync(own(PROGRAM_FILES.loader))
-    ? [own(PROGRAM_FILES.loader), '--library-path', own(PROGRAM_FILES.libraries)]
-    : []
-  const start: ProgramStart = {
-    wardenPid: process.pid,
-    argv: [...loader, own(PROGRAM_FILES.program), ...args],
-    environment: Object.entries(environment).map((pair) => pair.join('=')),
-  }
+/** Through its own measured loader, which looks among its own measured libraries first, whatever a run path says. */
+function commandOf(args: readonly string[]): string[] {
+  const [loader, folder, program] = [PROGRAM_FILES.loader, PROGRAM_FILES.libraries, PROGRAM_FILES.program].map(own) as [
+    string,
+    string,
+    string,
+  ]
+  if (!existsSync(loader)) return [program, ...args]
+  const libraries = existsSync(folder) ? readdirSync(folder).map((name) => `${folder}/${name}`) : []
+  // The loader knows the program itself by an empty name.
+  return [loader, '--library-path', folder, '--inhibit-rpath', ['', program, ...libraries].join(':'), program, ...args]
+}
+
+/**
+ * Gives the function that runs the program. A launcher has the warden's wider filter until it becomes the program, so
+ * each must be ready before any of the program's code has had a chance to plant something for it to load.
+ */
+export async function prepareLaunch(): Promise<(args: readonly string[], environment: Environment) => Running> {
   const child = spawn(process.execPath, [ofRuntime(GUEST_FILES.programLauncher)], {
     env: nodeEnvironment(nodeFiles(loadKernel(ofRuntime(GUEST_FILES.addon))).libraries),
-    stdio: ['pipe', 'inherit', 'inherit'],
+    stdio: ['pipe', 'inherit', 'inherit', 'pipe'],
   })
-  child.stdin.on('error', () => {}).end(JSON.stringify(start))
   const ended: Running['ended'] = new Promise((resolve) => {
     child.once('error', ({ message }) => resolve({ code: 127, how: `could not be run (${message})` }))
     child.once('exit', (code, signal) =>
@@ -39,11 +50,15 @@ export function runProgram(args: readonly string[], environment: Readonly<Record
       ),
     )
   })
-  return {
-    ended,
-    stop() {
-      child.kill('SIGTERM')
-      return ended
-    },
+  const stop = (): Running['ended'] => {
+    child.kill('SIGTERM')
+    return ended
+  }
+  await Promise.race([ended, once((child.stdio[3] as Readable).resume(), 'end')])
+  return (args, variables) => {
+    const environment = Object.entries(variables).map((pair) => pair.join('='))
+    const start: ProgramStart = { wardenPid: process.pid, argv: commandOf(args), environment }
+    child.stdin?.on('error', () => {}).end(JSON.stringify(start))
+    return { ended, stop }
   }
 }

@@ -34,14 +34,19 @@ export function resolveModules(source: ManifestSource, builtIns: BuiltIns): Reso
     const callers = entries.filter(([, other]) => dependenciesOf(other).includes(name)).map(([caller]) => caller)
     const invalid = (...problems: Problem[]): Error =>
       source.invalid(...problems.map(({ path, message }) => ({ path: ['modules', name, ...path], message })))
-    return resolveModule(name, entry, { builtIns, callers, invalid })
+    return resolveModule(name, entry, { builtIns, callers, invalid, others: source.manifest.modules })
   })
   const problem = findCallProblem(modules) ?? findMissingService(modules)
   if (problem) throw source.invalid(problem)
   return modules
 }
 
-type Surroundings = { builtIns: BuiltIns; callers: string[]; invalid(...problems: Problem[]): Error }
+type Surroundings = {
+  builtIns: BuiltIns
+  callers: string[]
+  others: Readonly<Record<string, ModuleEntry>>
+  invalid(...problems: Problem[]): Error
+}
 
 function resolveModule(name: string, entry: ModuleEntry, surroundings: Surroundings): ResolvedModule {
   const { invalid } = surroundings
@@ -51,7 +56,8 @@ function resolveModule(name: string, entry: ModuleEntry, surroundings: Surroundi
       message: 'needs exactly one of `use` (a built-in module), `source` (your own) and `program`',
     })
   }
-  const program = entry.program === undefined ? undefined : describeProgram(entry.program, entry, invalid)
+  const program =
+    entry.program === undefined ? undefined : describeProgram(entry.program, entry, surroundings.others, invalid)
   const misplaced = program ? undefined : findMisplacedKey(entry)
   if (misplaced) throw invalid(misplaced)
   const code = program ? { program: program.source } : codeOf(entry, surroundings)

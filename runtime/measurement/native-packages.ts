@@ -11,6 +11,7 @@ type Package = {
   folder: string
   version: string
   dependencies?: Versions
+  peerDependencies?: Versions
   optionalDependencies?: Versions
   os?: string[]
   cpu?: string[]
@@ -79,7 +80,9 @@ export class NativePackages {
     const files = new Map<string, Uint8Array>()
     // A Map's iterator also visits what is added on the way.
     for (const [place, owner] of placed) {
-      for (const [name] of byName(Object.entries({ ...owner.dependencies, ...owner.optionalDependencies }))) {
+      for (const [name] of byName(
+        Object.entries({ ...owner.peerDependencies, ...owner.dependencies, ...owner.optionalDependencies }),
+      )) {
         const found = /^(@[\w.-]+\/)?\w[\w.-]*$/.test(name) ? findPackage(name, owner.folder) : undefined
         if (!found && FOR_LINUX.test(name))
           throw invalid(`${name} is not installed. Run npm install --os=linux --cpu=x64 --libc=glibc`)

@@ -1,6 +1,6 @@
 // A manifest entry with `program`, as the code, settings and grants of a module.
 import type { Grants, OperatorChosen } from '../../attestation/module-events.js'
-import { sortedSet } from '../manifest/grants.js'
+import { dependenciesOf, sortedSet } from '../manifest/grants.js'
 import type { Problem } from '../manifest/problems.js'
 import type { ModuleEntry } from '../manifest/schema.js'
 import { parseAddress } from '../network/address.js'
@@ -21,6 +21,8 @@ export type ProgramSettings<Value = string> = {
   /** The program's own port for each listener. */
   readonly ports: readonly (readonly [listener: string, port: number])[]
   readonly connect: readonly Value[]
+  /** Which built-in each of the modules that it calls is. */
+  readonly uses: readonly (readonly [module: string, builtIn: string])[]
 }
 
 const PROGRAM_KEYS = ['args', 'setup', 'env', 'files', 'libraries', 'services', 'scratch', 'data'] as const
@@ -34,7 +36,12 @@ export function findMisplacedKey(entry: ModuleEntry): Problem | undefined {
 
 type Described = { source: ProgramSource; settings: ProgramSettings<string | OperatorChosen>; grants: Partial<Grants> }
 
-export function describeProgram(path: string, entry: ModuleEntry, invalid: (problem: Problem) => Error): Described {
+export function describeProgram(
+  path: string,
+  entry: ModuleEntry,
+  others: Readonly<Record<string, ModuleEntry>>,
+  invalid: (problem: Problem) => Error,
+): Described {
   const { args = [], setup = [], env = {}, files = {}, libraries = [], services = [], scratch, data } = entry
   if (Object.keys(entry.config).length > 0)
     throw invalid({ path: ['config'], message: 'does not reach a program. Use args, env or files' })
@@ -67,6 +74,11 @@ export function describeProgram(path: string, entry: ModuleEntry, invalid: (prob
     settings: {
       args,
       setup,
+      uses: sortedSet(
+        dependenciesOf(entry).flatMap((name): [string, string][] =>
+          others[name]?.use ? [[name, others[name].use]] : [],
+        ),
+      ),
       env: sortedSet(Object.entries(env)),
       ports: sortedSet(ports),
       connect: sortedSet(entry.connect),

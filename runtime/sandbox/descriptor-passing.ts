@@ -5,6 +5,8 @@ const SOCKET_TYPE = { stream: 1, packet: 5 } as const
 const SOCK_CLOEXEC = 0o2000000
 const SOL_SOCKET = 1
 const SCM_RIGHTS = 1
+/** These sockets are of the host's network, and a program that inherited one could aim it anywhere. */
+const MSG_CMSG_CLOEXEC = 0x40000000
 const MSG_DONTWAIT = 0x40
 const MSG_NOSIGNAL = 0x4000
 /** Offsets in a `struct cmsghdr` that carries one descriptor. */
@@ -42,7 +44,7 @@ export class DescriptorChannel {
   /** The descriptor is missing when this process has no room for another. */
   receive(): { ticket: number; descriptor: number | undefined } {
     this.#control.fill(0)
-    if (this.#kernel.call('recvmsg', this.#channel, this.#header(), MSG_DONTWAIT) === 0) {
+    if (this.#kernel.call('recvmsg', this.#channel, this.#header(), MSG_DONTWAIT | MSG_CMSG_CLOEXEC) === 0) {
       throw new Error('The host has closed the socket channel.')
     }
     const arrived = this.#control.readUInt32LE(CONTROL.length) === CONTROL.used

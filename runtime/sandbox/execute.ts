@@ -6,6 +6,9 @@ const PR_SET_PDEATHSIG = 1
 const SIGKILL = 9
 const F_SETFD = 2
 const FD_CLOEXEC = 1
+const CLOSE_RANGE_CLOEXEC = 4
+const ALL_DESCRIPTORS = 0xffff_ffff
+const USUAL_DESCRIPTORS = 1024
 
 /** A change of user clears this, so it comes after. A parent that died before now would never trigger it. */
 export function dieWith(kernel: Kernel, parentPid: number): void {
@@ -13,9 +16,19 @@ export function dieWith(kernel: Kernel, parentPid: number): void {
   if (kernel.call('getppid') !== parentPid) throw new Error('the host has gone')
 }
 
-/** Node marks all that it inherits to be closed. */
-export function setInherited(kernel: Kernel, descriptors: readonly number[], isInherited: boolean): void {
-  for (const descriptor of descriptors) kernel.call('fcntl', descriptor, F_SETFD, isInherited ? 0 : FD_CLOEXEC)
+/** Only these outlast the exec. Whatever started the host may have left others open. */
+export function inheritOnly(kernel: Kernel, descriptors: readonly number[]): void {
+  try {
+    kernel.call('close_range', 0, ALL_DESCRIPTORS, CLOSE_RANGE_CLOEXEC)
+  } catch {
+    // Before Linux 5.11.
+    for (let descriptor = 0; descriptor < USUAL_DESCRIPTORS; descriptor++) {
+      try {
+        kernel.call('fcntl', descriptor, F_SETFD, FD_CLOEXEC)
+      } catch {}
+    }
+  }
+  for (const descriptor of descriptors) kernel.call('fcntl', descriptor, F_SETFD, 0)
 }
 
 /** Replaces this process with `argv`, under the filter of `profile`. Returns only by throwing. */

@@ -32,7 +32,7 @@ export const PROGRAM_FILES = {
   services: '.redoubt/services.json',
 } as const
 
-/** In a private root. All but the first two are only a program's, and `etc` and `secrets` are links into `run`. */
+/** In a private root. All but the first two are only a program's, and what the warden writes lies in `run`. */
 export const PROGRAM_PATHS = {
   runtime: '/redoubt',
   module: '/module',

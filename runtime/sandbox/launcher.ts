@@ -4,7 +4,7 @@ import { writeFileSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import { messageOf } from '../../attestation/coded-error.js'
 import { DESCRIPTORS } from '../bus/protocol.js'
-import { dieWith, execute, setInherited } from './execute.js'
+import { dieWith, execute, inheritOnly } from './execute.js'
 import { landlockAbi, restrictFiles } from './landlock.js'
 import { type Confinement, GUEST_FILES, type LaunchPlan, type LaunchReport, PROGRAM_PATHS } from './launch-plan.js'
 import { nodeEnvironment, nodeFiles } from './node-files.js'
@@ -66,8 +66,7 @@ function launch({ program, ...plan }: LaunchPlan): void {
   if (abi > 0) confinement.unshift('landlock')
   if (isPrivate) confinement.unshift('namespaces')
   report({ confinement })
-  setInherited(kernel, [0, 1, 2, DESCRIPTORS.bus, DESCRIPTORS.sockets], true)
-  setInherited(kernel, [DESCRIPTORS.launchReport], false)
+  inheritOnly(kernel, [0, 1, 2, DESCRIPTORS.bus, DESCRIPTORS.sockets])
   execute(
     kernel,
     program ? 'warden' : 'module',

@@ -1,6 +1,6 @@
 // What a program's private root has beyond a module's.
 import { randomInt } from 'node:crypto'
-import { lchownSync, mkdirSync, readdirSync, statSync, symlinkSync } from 'node:fs'
+import { lchownSync, mkdirSync, readdirSync, statSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { codeOf } from '../../attestation/coded-error.js'
 import { type LaunchPlan, PROGRAM_PATHS } from './launch-plan.js'
@@ -9,7 +9,8 @@ import { bind, FIRST_MODULE_ID, MS, NOBODY } from './private-root.js'
 import type { Kernel } from './syscalls.js'
 
 const DATA_ONLY = MS.noSuid | MS.noDev | MS.noExec
-const DEVICES = ['null', 'zero', 'random', 'urandom']
+/** Not zero, which would give shared memory. */
+const DEVICES = ['null', 'random', 'urandom']
 /** For secrets, host names and root certificates. */
 const RUN_BYTES = 16 * 2 ** 20
 /** Above those that process IDs give to other modules. */
@@ -63,7 +64,11 @@ export function furnishForProgram(
   }
   furnishNetwork(kernel)
   const user = firstThatOwns(inMemory(PROGRAM_PATHS.run, RUN_BYTES), [wantedUser(dataFolder), NOBODY])
-  for (const path of [PROGRAM_PATHS.etc, PROGRAM_PATHS.secrets]) symlinkSync(PROGRAM_PATHS.run + path, join(root, path))
+  // /etc itself stays read-only, as the loader and libc take orders from what else could be put there.
+  mkdirSync(join(root, PROGRAM_PATHS.etc))
+  writeFileSync(join(root, PROGRAM_PATHS.etc, 'nsswitch.conf'), 'hosts: files\n')
+  for (const path of [`${PROGRAM_PATHS.etc}/hosts`, `${PROGRAM_PATHS.etc}/ssl`, PROGRAM_PATHS.secrets])
+    symlinkSync(PROGRAM_PATHS.run + path, join(root, path))
   for (const name of DEVICES) bind(kernel, `/dev/${name}`, join(root, 'dev', name), undefined)
   const scratch = scratchBytes === undefined ? undefined : inMemory(PROGRAM_PATHS.scratch, scratchBytes)
   if (scratch && user !== undefined) lchownSync(scratch, user, user)

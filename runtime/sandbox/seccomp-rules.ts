@@ -39,6 +39,7 @@ export const ABSENT: readonly SyscallName[] = ['clone3', 'openat2', 'io_uring_se
 
 const O_WRITING = 0o1 | 0o2 | 0o100 | 0o1000 // O_WRONLY, O_RDWR, O_CREAT, O_TRUNC
 const MAP_SHARED = 1
+const MAP_ANONYMOUS = 0x20
 const CLONE_THREAD = 0x10000
 const SOL_SOCKET = 1
 const IPPROTO_TCP = 6
@@ -84,18 +85,31 @@ const PROGRAM_ALLOWED: Readonly<Record<string, readonly SyscallName[]>> = {
   files: ['open', 'openat', 'creat', 'flock', 'truncate', 'ftruncate', 'fallocate', 'fadvise64', 'readahead', 'sync_file_range', 'statfs', 'fstatfs', 'umask', 'utimensat', 'chmod', 'fchmod', 'fchmodat', 'fchown'],
   folders: ['mkdir', 'mkdirat', 'rmdir', 'rename', 'renameat', 'renameat2', 'unlink', 'unlinkat', 'link', 'linkat', 'symlink', 'symlinkat', 'chdir', 'fchdir', 'getdents'],
   sockets: ['bind', 'listen', 'accept', 'accept4', 'connect', 'sendto', 'sendmsg', 'sendmmsg', 'recvmmsg', 'setsockopt'],
-  memory: ['mmap', 'msync', 'mincore', 'mlock', 'munlock'],
+  memory: ['msync', 'mincore', 'mlock', 'munlock'],
   signals: ['rt_sigsuspend', 'rt_sigtimedwait', 'rt_sigpending'],
   time: ['alarm', 'setitimer', 'getitimer', 'times', 'timer_create', 'timer_settime', 'timer_gettime', 'timer_delete', 'timerfd_create', 'timerfd_settime', 'timerfd_gettime'],
-  process: ['getgroups', 'getpgrp', 'getpriority', 'setrlimit', 'execve'],
+  process: ['getgroups', 'getpgrp', 'getpriority', 'setrlimit'],
 }
 
 const AF = { unix: 1, inet: 2, inet6: 10, netlink: 16 } as const
 const NEW_NAMESPACES = 0x7e020000
 
-function programRules({ clone, kill, tgkill, prlimit64, ioctl = [], fcntl = [], prctl }: Conditions): Conditions {
+function programRules({
+  mmap = [],
+  execve,
+  clone,
+  kill,
+  tgkill,
+  prlimit64,
+  ioctl = [],
+  fcntl = [],
+  prctl,
+}: Conditions): Conditions {
   return {
-    ...{ clone, kill, tgkill, prlimit64, prctl },
+    // An exec from a second thread would shed the signal that ends it with its warden.
+    ...{ execve, clone, kill, tgkill, prlimit64, prctl },
+    // Files may be shared, as their folders have sizes.
+    mmap: [...mmap, [{ argument: 3, mask: MAP_ANONYMOUS, equals: 0 }]],
     // Not vsock, which no namespace separates. Of netlink, only routes and addresses.
     socket: [...oneOf(0, [AF.unix, AF.inet, AF.inet6]), ...oneOf(0, [AF.netlink], { argument: 2, equals: 0 })],
     socketpair: oneOf(0, [AF.unix]),
@@ -115,7 +129,7 @@ export function rulesOf(profile: Profile, password: Buffer): { allowed: SyscallN
   allowed.push(...Object.values(PROGRAM_ALLOWED).flat())
   if (profile === 'program') return { allowed, conditions: programRules(conditions) }
   // The program inherits this filter, and adds its own.
-  allowed.push('fork', 'vfork', 'kill', 'tgkill', 'prctl', 'seccomp')
+  allowed.push('fork', 'vfork', 'execve', 'kill', 'tgkill', 'prctl', 'seccomp')
   return {
     allowed,
     conditions: { ...programRules(conditions), clone: [[{ argument: 0, mask: NEW_NAMESPACES, equals: 0 }]] },

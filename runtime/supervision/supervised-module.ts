@@ -216,7 +216,10 @@ export class SupervisedModule {
     // Time spent waiting for an operator does not count.
     const clock = setInterval(() => {
       if (this.#awaited.size === 0) spentMs += START_CLOCK_TICK_MS
-      if (spentMs >= startSeconds * 1000) process.kill(`took more than ${startSeconds} s (start_seconds)`)
+      if (spentMs >= startSeconds * 1000)
+        process.kill(
+          `took more than ${startSeconds} s (start_seconds)${grants.program ? ', or does not listen on its program_port,' : ''}`,
+        )
     }, START_CLOCK_TICK_MS)
     try {
       await Promise.all(this.inputs.secrets().map(([name, value]) => process.call('secret', { name, value })))

@@ -59,9 +59,13 @@ describe('module build', () => {
         all: () => [add(bytes), add(readFileSync(new URL('./add.wasm', import.meta.url))), double(4), stringify({ a: 1 }).trim(),
           SecretKey.fromKeygen(new Uint8Array(32)).toPublicKey().toBytes().length],
       } }`,
-    'node_modules/with-wasm/package.json': '{ "name": "with-wasm", "version": "1.0.0" }',
+    'node_modules/with-wasm/package.json':
+      '{ "name": "with-wasm", "version": "1.0.0", "peerDependencies": { "peer": "*" } }',
+    'node_modules/peer/package.json': '{ "name": "peer", "version": "1.0.0" }',
+    'node_modules/peer/index.js': '',
     'node_modules/with-wasm/code.wasm': WASM,
     'node_modules/with-wasm/index.js': `const code = new WebAssembly.Module(require('fs').readFileSync(__dirname + '/code.wasm'))
+      require('peer')
       exports.double = (n) => new WebAssembly.Instance(code).exports.add(n, n)`,
   }
   const project = (change = (text) => text) => {
@@ -133,6 +137,8 @@ describe('module build', () => {
     expect((await build(folder, '--out', folder)).ok).toBe(false)
     const out = join(folder, 'built')
     expect((await build(folder, '--out', out)).hash).toBe((await build(join(folder, 'module.ts'), '--out', out)).hash)
+    writeFileSync(join(out, 'added.csv'), '')
+    expect((await build(folder, '--out', out)).error.message).toContain('holds added.csv')
     writeFileSync(join(folder, 'module.ts'), "import 'absent'")
     expect((await build(folder, '--out', out)).error.message).toMatch(/module\.ts, line 1: Could not resolve "absent"/)
     expect([existsSync(join(out, 'module.mjs')), readdirSync(join(folder, 'dist'))]).toEqual([true, ['mine.txt']])

@@ -69,7 +69,7 @@ test('the slot clock stands still until the test moves it', async () => {
   )
   const slots = bus.stream('m.slots')[Symbol.asyncIterator]()
   const [first, waiting] = [slots.next(), bus.call('m.wait', 1_000_100_000, { timeoutMs: 60_000 })]
-  expect(await bus.call('m.now')).toBe(1_000_060_000)
+  expect(await bus.call('now')).toBe(1_000_060_000)
   await clock.advance(11_999)
   expect([clock.slot(), await bus.call('m.now')]).toEqual([5, 1_000_071_999])
   await clock.advance(1)
@@ -118,6 +118,7 @@ test('what keeps a module from running is the rejection', async () => {
     [() => startModule(manifest({ m }), { secrets: { key: 'abc' } }), /The module m failed to start: Bad 3/],
     [() => startModule(manifest({ m, n: m })), /option `name`.* m, n/],
     [() => startModule(join(folderWith(), 'none.ts')), /none\.ts does not exist/],
+    [() => start('', { standins: {} }), /Did you mean "standIns"/],
     [() => start('', { devnet: true, clock: { genesisTime: 0, slotSeconds: 1 } }), /manual: true/],
     [async () => (await start('')).clock.advance(1), /option clock/],
   ]) {

@@ -11,6 +11,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <dlfcn.h>
+#include <sys/mman.h>
 #include <sys/mount.h>
 #include <sys/ptrace.h>
 #include <sys/stat.h>
@@ -19,6 +21,8 @@
 
 #define ROOM 65536
 #define IS(name) (strcmp(verb, name) == 0)
+
+static int inherited;
 
 static int drain(int from, char *out) {
   int length = 0, got;
@@ -35,7 +39,7 @@ static int get(char *rest, char *out) {
   int peer = socket(found->ai_family, SOCK_STREAM, 0);
   if (connect(peer, found->ai_addr, found->ai_addrlen)) return -1;
   dprintf(peer, "GET /%s HTTP/1.0\r\n\r\n", rest ? rest : "");
-  return drain(peer, out);
+  return rest ? drain(peer, out) : read(peer, out, ROOM);
 }
 
 // A call with no request, framed as docs/bus.md says. Gives the answer's frame.
@@ -64,6 +68,13 @@ static int attempt(const char *verb, char *rest, char *out) {
   if (IS("fill")) for (int file = creat(rest, 0600); (result = write(file, out, ROOM)) > 0;) {}
   if (IS("hog")) for (;;) memset(malloc(1 << 20), 1, 1 << 20);
   if (IS("fork") && (result = fork()) == 0) _exit(0);
+  if (IS("exec")) result = execl("/module/.redoubt/loader", "loader", "--version", NULL);
+  if (IS("share")) result = mmap(NULL, ROOM, PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0) == MAP_FAILED ? -1 : 0;
+  if (IS("libc")) {
+    Dl_info library;
+    return dladdr(stdout, &library), sprintf(out, "%s", library.dli_fname);
+  }
+  if (IS("inherited")) return sprintf(out, "%d", inherited);
   if (IS("raw")) result = socket(AF_PACKET, SOCK_RAW, 0);
   if (IS("signal")) result = kill(getppid(), SIGCONT);
   if (IS("trace")) result = ptrace(PTRACE_SEIZE, getppid(), 0, 0);
@@ -80,6 +91,10 @@ static void *serve(void *descriptor) {
   while ((got = read(client, request, sizeof request - 1)) > 0) {
     request[got] = 0;
     char *line = request + strlen("GET /"), *rest = strsep(&line, " "), *verb = strsep(&rest, "/");
+    if (IS("last")) {
+      for (int left = atoi(rest); left > 0; left--) got = write(client, out, ROOM);
+      exit(0);
+    }
     int length = attempt(verb, rest, out);
     if (length < 0) length = sprintf(out, "%s", strerrorname_np(errno));
     int head = sprintf(response, "HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n", length);
@@ -91,6 +106,10 @@ static void *serve(void *descriptor) {
 }
 
 int main(int count, char **arguments) {
+  char out[ROOM];
+  for (int descriptor = 3; descriptor < 256; descriptor++) inherited += fcntl(descriptor, F_GETFD) >= 0;
+  // As setup: `get host:port`, whose server may keep the connection open after its answer.
+  if (count == 3 && strcmp(arguments[1], "get") == 0) return get(arguments[2], out) < 0;
   if (count != 2) return fputs("Name a port\n", stderr), 3;
   signal(SIGPIPE, SIG_IGN);
   int server = socket(AF_INET, SOCK_STREAM, 0);

@@ -3,17 +3,19 @@ import { execFileSync } from 'node:child_process'
 import { once } from 'node:events'
 import { appendFileSync, chmodSync, cpSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
+import { connect } from 'node:net'
 import { dirname, join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { PublicKey, Signature, verify } from '@chainsafe/blst'
 import { decode } from 'cbor-x'
 import { inspectManifest, startEnclave } from 'redoubt'
-import { createAttestedFetch, verifyEvidence } from 'redoubt/attestation'
+import { attestEndpoint, createAttestedFetch, verifyEvidence } from 'redoubt/attestation'
 import { startParent } from 'redoubt/image'
 import { startModule } from 'redoubt/testing'
 import { keccak256 } from 'viem'
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest'
 import { describeForEachUser, manifestFile, redoubt, runHost } from '../support/commands.js'
-import { boot, eventually, failureOf, isAlive, manifestOf, puppet } from '../support/enclaves.js'
+import { boot, eventually, failureOf, isAlive, manifestOf, puppet, tcpServer } from '../support/enclaves.js'
 import { folderWith, makeFolder, ROOT, removeFolder } from '../support/folders.js'
 import { freePort } from '../support/free-port.js'
 import { compile, compileProbe, probeEntry } from '../support/programs.js'
@@ -96,7 +98,8 @@ describeForEachUser('a C program', (user) => {
       'chmod/etc/given.txt': 'EROFS',
       'append//new': 'EROFS',
       'append//tmp/new': expect.stringMatching(/^(ENOENT|EROFS)$/),
-      ...{ fork: 'EPERM', raw: 'EPERM', signal: 'EPERM' },
+      'append//etc/ld.so.preload': 'EROFS',
+      ...{ exec: 'EPERM', share: 'EPERM', fork: 'EPERM', raw: 'EPERM', signal: 'EPERM' },
       ...{ trace: 'ENOSYS', unshare: 'ENOSYS', mount: 'ENOSYS', chroot: 'ENOSYS' },
     }
     const outcomes = {}
@@ -266,6 +269,28 @@ test('the program, a library, a file, an argument and a variable each change the
   expect(new Set(ids).size).toBe(6)
 })
 
+test('it inherits no socket that its setup left with the warden, and gets its measured libc whatever its run path says', async () => {
+  const target = await tcpServer((socket) => Object.assign(socket, { allowHalfOpen: true }).write('open'))
+  const program = compileProbe(folderWith(), [
+    '-Wl,--disable-new-dtags,-rpath,/lib/x86_64-linux-gnu:/usr/lib/x86_64-linux-gnu',
+  ])
+  const ask = asker(
+    await boot(manifestOf({ probe: probeEntry(program, { connect: [target], setup: ['get', target] }) })),
+  )
+  expect([await ask('inherited'), await ask('libc')]).toEqual(['0', '/module/.redoubt/lib/libc.so.6'])
+})
+
+test('all that a program wrote before it exited reaches a slow client', async () => {
+  const listen = { api: { address: '127.0.0.1:0', program_port: 80 } }
+  const { endpoints, logs } = await boot(manifestOf({ probe: probeEntry(probe, { listen }) }))
+  const socket = connect(Number(new URL(endpoints['probe.api']).port), '127.0.0.1')
+  socket.write('GET /last/256 HTTP/1.0\r\n\r\n')
+  let bytes = 0
+  for await (const chunk of socket) bytes += await sleep(2, chunk.length)
+  expect(bytes).toBe(256 * 65_536)
+  await eventually(() => expect(logs.map(({ msg }) => msg)).toContain('The program exited with code 0'))
+})
+
 test('a static program runs, and redoubt/testing starts one', async () => {
   const file = manifestFile(
     manifestOf({
@@ -284,7 +309,8 @@ test('a static program runs, and redoubt/testing starts one', async () => {
 test.each([
   [{ args: [] }, {}, /probe failed to start: The program exited with code 3 before it came to listen on port 80/],
   [{ setup: ['a', 'b'] }, {}, /probe failed to start: With its setup arguments, the program exited with code 3/],
-  [{ args: ['81'], start_seconds: 2 }, {}, /probe.*2 s/],
+  [{ args: ['81'], start_seconds: 2 }, {}, /probe.*2 s.*program_port/],
+  [{ args: [], listen: {} }, {}, /probe failed to start: The program exited with code 3/],
   [{}, { sandbox: false }, /probe failed to start: A program runs only in the sandbox/],
 ])('a program that cannot start says why: %j', async (entry, options, message) => {
   const starting = startEnclave(manifestOf({ probe: probeEntry(probe, entry) }), {
@@ -310,4 +336,25 @@ test('an internal listener joins two programs without the parent', async () => {
       expect.objectContaining({ module: 'node', msg: 'The program exited with code 0' }),
     ),
   )
+})
+
+test("another module's service named api is not taken for the signer's, and a rule against signing covers the signer's", async () => {
+  const source = join(
+    folderWith({ 'm.js': "export default { name: 'm', start() {}, services: { api() {} } }" }),
+    'm.js',
+  )
+  const vault = { use: 'signer', config: { chain: 'hoodi', generate_keys: 1 } }
+  const enclave = await boot(
+    manifestOf({ probe: probeEntry(probe, { calls: ['oracle.api', 'vault.api'] }), oracle: { source }, vault }),
+  )
+  const ask = asker(enclave)
+  expect(await ask(`get/${new URL((await ask.env()).CB_SIGNER_URL).host}/signer/v1/get_pubkeys`)).toContain(
+    '"consensus"',
+  )
+  for (const never of [{ calls: ['vault.sign'] }, { program: true }]) {
+    const policy = { format: 1, modules: { probe: { never } } }
+    expect((await failureOf(attestEndpoint(enclave.endpoints.control, { ...enclave.checks, policy }))).code).toBe(
+      'MODULE_RULE',
+    )
+  }
 })
