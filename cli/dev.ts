@@ -20,6 +20,7 @@ export async function dev(flags: Flags): Promise<void> {
   const { module } = flags
   const left = { blocks: whole('--blocks', flags.blocks) ?? Infinity }
   const options: DevnetOptions = {
+    gateway: true,
     ...{ port: whole('--port', flags.port), slotSeconds: whole('--slot-seconds', flags.slotSeconds, 1) },
     ...{ chainId: whole('--chain-id', flags.chainId, 1), sandbox: flags.sandbox, logLevel: flags.logLevel ?? 'warn' },
   }
@@ -42,7 +43,8 @@ export async function dev(flags: Flags): Promise<void> {
 function quietBuiltIns(): Pick<DevnetOptions, 'log' | 'logLevel'> {
   const write = (line: string): void => {
     const { level, module } = JSON.parse(line) as { level: string; module?: string }
-    if (level !== 'info' || (module !== undefined && !builtIns.has(module))) process.stderr.write(line)
+    if (level !== 'info' || (module !== undefined && module !== 'validators' && !builtIns.has(module)))
+      process.stderr.write(line)
   }
   return { log: { write }, logLevel: 'info' }
 }

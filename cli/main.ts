@@ -149,10 +149,10 @@ withChecks(
   .option('--signer <module>', "the signer's name in the manifest", 'signer')
   .action(async (url, flags) => (await import('./provision.js')).provision(url, flags))
 
-command(program, 'dev', 'run a chain, a relay and a proposer around a simulated enclave with the four modules')
+command(program, 'dev', 'run a chain, a relay and a proposer around a simulated enclave with the built-in modules')
   .option('--module <file>', "also run this module, or a manifest's own modules, and start anew when it is saved")
   .option('--blocks <n>', 'exit after this many blocks')
-  .option('--port <base>', 'the first of six ports on loopback; 0 picks free ones', '8545')
+  .option('--port <base>', 'the first of seven ports on loopback; 0 picks free ones', '8545')
   .option('--slot-seconds <s>', 'the length of a slot', '2')
   .option('--chain-id <n>', "with a Unichain network's, the policy is at its address there", '1337')
   .option('--no-sandbox', 'run modules unconfined, for development on macOS and Windows')

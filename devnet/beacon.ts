@@ -16,6 +16,7 @@ import { ROLES } from './accounts.js'
 import type { ChainBlock } from './chain.js'
 
 const VALIDATORS = 4
+const EPOCH_SLOTS = 32
 /** The devnet has no beacon state, so its blocks are signed under a domain of the proposer type and a made-up fork. */
 const PROPOSER_DOMAIN = Buffer.concat([Buffer.alloc(4), hash('sha256', 'redoubt/devnet', 'buffer')], 32)
 const WITHDRAWAL = { address: hash('sha256', 'redoubt/devnet/withdrawals', 'buffer').subarray(12), gwei: 1000n }
@@ -47,6 +48,10 @@ export class Beacon {
 
   proposerOf(slot: number): SecretKey {
     return this.validators[slot % VALIDATORS] as SecretKey
+  }
+
+  pubkeyOf(slot: number): Hex {
+    return this.proposerOf(slot).toPublicKey().toHex() as Hex
   }
 
   signingRootOf(blockRoot: Uint8Array): Uint8Array {
@@ -85,8 +90,10 @@ export class Beacon {
 
   readonly handle: RequestListener = ({ url = '' }, response) => {
     const root = /^\/eth\/v1\/beacon\/headers\/(0x[0-9a-f]{64})$/.exec(url)?.[1]
-    const data =
-      url === '/eth/v1/node/syncing'
+    const epoch = /^\/eth\/v1\/validator\/duties\/proposer\/(\d{1,12})$/.exec(url)?.[1]
+    const data = epoch
+      ? this.#duties(Number(epoch))
+      : url === '/eth/v1/node/syncing'
         ? { is_syncing: false }
         : this.#published.has(root ?? '') && { root, canonical: true }
     if (!url.startsWith('/eth/v1/events')) {
@@ -96,6 +103,12 @@ export class Beacon {
     response.writeHead(200, { 'content-type': 'text/event-stream' }).flushHeaders()
     this.#streams.add(response.once('close', () => this.#streams.delete(response)))
     this.#send(response)
+  }
+
+  #duties(epoch: number): object[] {
+    return Array.from({ length: EPOCH_SLOTS }, (_, at) => epoch * EPOCH_SLOTS + at).map((slot) => ({
+      ...{ pubkey: this.pubkeyOf(slot), validator_index: String(slot % VALIDATORS), slot: String(slot) },
+    }))
   }
 
   #send(stream: ServerResponse): void {

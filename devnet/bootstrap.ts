@@ -35,7 +35,7 @@ export async function bootstrap({
   values: further,
 }: Parts): Promise<void> {
   const workloadId = enclave.workloadId as Hex
-  const checks = { workloadId, trustRoot: await readFile(enclave.trustRoot as string), allowNoSandbox: !sandbox }
+  const checks = await checksFor(enclave, sandbox)
   const values = {
     ...further,
     'builder.coinbase-key': ROLES.builder.privateKey,
@@ -63,14 +63,40 @@ export async function bootstrap({
     transaction: signTransaction(approval, chainId, fromHex(ROLES.owner.privateKey)),
     sidecar: undefined,
   })
-  const fetch = createAttestedFetch(checks)
-  const isReady = async (): Promise<boolean> =>
-    /^flashtestation_ready.* 1$/m.test(await (await fetch(`${enclave.endpoints.control}/metrics`)).text())
+  await untilMetric(
+    enclave,
+    sandbox,
+    /^flashtestation_ready.* 1$/m,
+    "The enclave's key was not registered.",
+    () => mempool.size > 0 && slots.mine(),
+  )
+}
+
+async function checksFor(
+  enclave: Enclave,
+  sandbox: boolean,
+): Promise<{ workloadId: Hex; trustRoot: Buffer; allowNoSandbox: boolean }> {
+  return {
+    workloadId: enclave.workloadId as Hex,
+    trustRoot: await readFile(enclave.trustRoot as string),
+    allowNoSandbox: !sandbox,
+  }
+}
+
+export async function untilMetric(
+  enclave: Enclave,
+  sandbox: boolean,
+  line: RegExp,
+  failure: string,
+  meanwhile?: () => unknown,
+): Promise<void> {
+  const fetch = createAttestedFetch(await checksFor(enclave, sandbox))
+  const isThere = async (): Promise<boolean> =>
+    line.test(await (await fetch(`${enclave.endpoints.control}/metrics`)).text())
   try {
-    for (const began = Date.now(); !(await isReady()); await sleep(POLL_MS)) {
-      if (Date.now() - began > PATIENCE_MS)
-        throw new CodedError('DEVNET_FAILED', "The enclave's key was not registered. See the log.")
-      if (mempool.size > 0) await slots.mine()
+    for (const began = Date.now(); !(await isThere()); await sleep(POLL_MS)) {
+      if (Date.now() - began > PATIENCE_MS) throw new CodedError('DEVNET_FAILED', `${failure} See the log.`)
+      await meanwhile?.()
     }
   } finally {
     await fetch.close()

@@ -1,5 +1,5 @@
 /**
- * A chain, a relay and a proposer in this process, around a simulated enclave with the four modules.
+ * A chain, a relay and a proposer in this process, around a simulated enclave with the built-in modules.
  *
  * @module
  */
@@ -15,7 +15,7 @@ import { networkSchema } from '../modules/ethereum/chains.js'
 import { reasonOf } from '../modules/ethereum/http/json-client.js'
 import { ACCOUNTS, ROLES } from './accounts.js'
 import { Beacon } from './beacon.js'
-import { bootstrap } from './bootstrap.js'
+import { bootstrap, untilMetric } from './bootstrap.js'
 import { Chain } from './chain.js'
 import { GAS_LIMIT, makeGenesis } from './genesis.js'
 import { devnetManifest } from './manifest.js'
@@ -116,6 +116,8 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
     urls,
     relayPubkey: relay.pubkey,
     builder,
+    pbs: options.pbsSettings ?? {},
+    gateway: options.gateway ? { ...Object(options.gateway) } : undefined,
     isManual: manual,
     addressOf,
   })
@@ -143,7 +145,17 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
   }
   const slots = new Slots({ chain, mempool, beacon, relay, ...terms, onHead, onFailure, signal: stop.signal })
   await slots.proposer.register(endpoints['pbs.api'])
-  await bootstrap({ enclave, chainId: chain.id, policy, mempool, slots, sandbox, values: options.values })
+  const validators = beacon.validators.map((key) => key.toHex() as Hex)
+  const keystores = JSON.stringify({ format: 1, keystores: validators.map((secret) => ({ secret })) })
+  const values = { ...options.values, ...(options.gateway && { 'validators.keystores': keystores }) }
+  await bootstrap({ enclave, chainId: chain.id, policy, mempool, slots, sandbox, values })
+  if (options.gateway)
+    await untilMetric(
+      enclave,
+      sandbox,
+      /^gateway_open_slots.* ([89]|\d\d+)$/m,
+      'No slots were delegated to the gateway.',
+    )
   slots.open(Date.now() + FIRST_SLOT_LEAD_MS)
   const running = manual ? undefined : slots.run(endpoints['pbs.api']).catch(onFailure)
   closers.push(() => Promise.all([stop.abort(), running]))
@@ -161,7 +173,7 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
       chainId,
       contracts,
     },
-    ...{ accounts: ACCOUNTS, owner: ROLES.owner, builder: ROLES.builder },
+    ...{ chain: settings, validators, accounts: ACCOUNTS, owner: ROLES.owner, builder: ROLES.builder },
     blocks: () => slots.blocks(),
     bestBid() {
       const { best } = relay

@@ -10,18 +10,23 @@ export type ManifestFacts = {
   readonly urls: Readonly<Record<'rpc' | 'relay' | 'beacon', string>>
   readonly relayPubkey: Hex
   readonly builder: JsonObject
+  readonly pbs: JsonObject
+  /** Undefined without one. */
+  readonly gateway: JsonObject | undefined
   /** Whether slots end by hand, so that nothing needs to be quick. */
   readonly isManual: boolean
   addressOf(name: (typeof PORTS)[number]): string
 }
 
-/** The four modules, as an operator would write them. */
+/** The built-in modules, as an operator would write them. */
 export function devnetManifest({
   chain,
   policy,
   urls,
   relayPubkey,
   builder,
+  pbs,
+  gateway,
   isManual,
   addressOf,
 }: ManifestFacts): ManifestInput {
@@ -31,7 +36,8 @@ export function devnetManifest({
       listen: addressOf('builder.orders'),
       node_url: urls.rpc,
       beacon_url: urls.beacon,
-      relays: [{ id: 'devnet', url: urls.relay }],
+      relays: [{ id: 'devnet', url: urls.relay, constraints: 'stream' }],
+      ...(gateway && { gateway: 'gateway' }),
     },
     // The subsidy makes even an empty block worth a bid, so that every slot has a proof.
     ...(isManual && { order_ms: 60_000 }),
@@ -46,8 +52,12 @@ export function devnetManifest({
   const proposing = {
     ...{ chain, listen: addressOf('pbs.api'), beacon_url: urls.beacon, persist: false, bench_seconds: 0 },
     relays: [{ id: 'devnet', url: urls.relay.replace('//', `//${relayPubkey}@`) }],
+    // A slot is too short here to lose its block to a gateway that is late.
+    ...(gateway && { constraints: { delegator: 'delegator', signer: 'validators', without_proof: 'best-bid' } }),
     ...(isManual && { timeout_get_header_ms: 8000, timeout_get_payload_ms: 8000, timeout_register_validator_ms: 8000 }),
   }
+  const fabric = { chain, beacon_url: urls.beacon, relays: [{ id: 'devnet', url: urls.relay }], poll_ms: 500 }
+  const closing = { cutoff_ms: Number(chain.slot_time_secs) * 600, close_when_announced: true }
   return {
     name: 'devnet',
     operators: [ROLES.owner.address],
@@ -55,7 +65,18 @@ export function devnetManifest({
     modules: {
       signer: { use: 'signer', config: { chain, generate_keys: 1, record_entries: 1000 } },
       builder: { use: 'builder', config: { ...building, ...builder } },
-      pbs: { use: 'pbs', config: proposing },
+      pbs: { use: 'pbs', config: { ...proposing, ...pbs } },
+      ...(gateway && {
+        validators: { use: 'signer', config: { chain, delegation_keys: 'all', record_entries: 1000 } },
+        delegator: {
+          use: 'delegator',
+          config: { ...fabric, signer: 'validators', gateway: { module: 'gateway' }, lookahead_slots: 32 },
+        },
+        gateway: {
+          use: 'gateway',
+          config: { ...fabric, ...closing, listen: addressOf('gateway.api'), node_url: urls.rpc, ...gateway },
+        },
+      }),
       ...(policy && {
         flashtestation: { use: 'flashtestation', config: { chain, policy, rpc_url: urls.rpc, check_seconds: 0.25 } },
       }),

@@ -8,7 +8,7 @@ import type { DevAccount } from './accounts.js'
 import type { Allocation, Contracts, Genesis } from './genesis.js'
 
 /** From the base port, in this order. */
-export const PORTS = ['rpc', 'relay', 'beacon', 'builder.orders', 'pbs.api', 'control'] as const
+export const PORTS = ['rpc', 'relay', 'beacon', 'builder.orders', 'pbs.api', 'control', 'gateway.api'] as const
 
 export type DevnetBlock = {
   readonly number: number
@@ -27,7 +27,7 @@ export type DevnetOptions = Pick<EnclaveOptions, 'sandbox' | 'log' | 'logLevel'>
   readonly chainId?: number | undefined
   /** 2 unless given. */
   readonly slotSeconds?: number | undefined
-  /** The first of six ports on loopback. 0, the default, picks free ones. */
+  /** The first of seven ports on loopback. 0, the default, picks free ones. */
   readonly port?: number | undefined
   /** `prague` has no P256VERIFY for the quote verifier, and so no proofs. */
   readonly fork?: ExecutionFork | undefined
@@ -36,6 +36,10 @@ export type DevnetOptions = Pick<EnclaveOptions, 'sandbox' | 'log' | 'logLevel'>
   /** What the validators register. */
   readonly feeRecipient?: Hex | undefined
   readonly gasLimit?: bigint | undefined
+  /** Runs the gateway, with every slot delegated to it. A table overrides its settings. */
+  readonly gateway?: boolean | JsonObject | undefined
+  /** Overrides settings of the PBS module. */
+  readonly pbsSettings?: JsonObject | undefined
   /** Further accounts for the genesis. */
   readonly alloc?: Allocation | undefined
   /** Gives settings of the builder to override, such as another `node_url`. It runs before the enclave starts. */
@@ -62,10 +66,16 @@ export type Devnet = {
   /** The file that holds the simulator's root certificate. */
   readonly trustRoot: string
   /** `rpc`, `relay`, `beacon`, and the enclave's. */
-  readonly endpoints: Readonly<Record<(typeof PORTS)[number], string>>
+  readonly endpoints: Readonly<
+    Record<Exclude<(typeof PORTS)[number], 'gateway.api'>, string> & { 'gateway.api'?: string }
+  >
   readonly chainId: number
   readonly contracts: Contracts
   readonly accounts: readonly DevAccount[]
+  /** As a module's `chain` setting takes it. */
+  readonly chain: JsonObject
+  /** The proposers' secret keys. Slot `n` is that of number `n % 4`. */
+  readonly validators: readonly Hex[]
   /** Owns the contracts, and is the enclave's operator. */
   readonly owner: DevAccount
   /** The blocks' coinbase. */

@@ -1,6 +1,7 @@
 // The devnet's relay: the Builder API for proposers, and the relay API for builders.
+
 import { randomBytes } from 'node:crypto'
-import type { IncomingMessage, RequestListener } from 'node:http'
+import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http'
 import { buffer } from 'node:stream/consumers'
 import { gunzipSync } from 'node:zlib'
 import { SecretKey } from '@chainsafe/blst'
@@ -9,11 +10,16 @@ import { type bellatrix, ssz } from '@lodestar/types'
 import type { Hex } from 'redoubt/module'
 import { headerOf, type Submission, traceOf } from '../modules/ethereum/builder-types.js'
 import { acceptedEncoding, encode, encodingOf, fromJson, MEDIA_TYPES } from '../modules/ethereum/encodings.js'
+import { ROUTES } from '../modules/ethereum/fabric/constraints-api.js'
+import { type Proofs, proofsJson, proofsSchema, readAs } from '../modules/ethereum/fabric/messages.js'
+import { findProofProblem, makeProofs } from '../modules/ethereum/fabric/proofs.js'
 import { toHex } from '../modules/ethereum/hex.js'
 import { reasonOf } from '../modules/ethereum/http/json-client.js'
 import { builderDomain, signingRoot } from '../modules/ethereum/signing.js'
+import { type Answer, json, refusing } from './answers.js'
 import type { Beacon } from './beacon.js'
 import type { Chain, ChainBlock } from './chain.js'
+import { ConstraintsRelay } from './constraints-api.js'
 import { checkSubmission, isSigned } from './submission-checks.js'
 
 const DUTY_SLOTS = 64
@@ -21,10 +27,6 @@ const MAX_BODY_BYTES = 64 * 2 ** 20
 const Registration = ssz.bellatrix.SignedValidatorRegistrationV1
 
 export type RelayBid = { readonly submission: Submission; readonly block: ChainBlock; readonly arrival: number }
-
-type Answer = { readonly status: number; readonly type?: string; readonly body?: Uint8Array | string }
-
-const json = (value: unknown, status = 200): Answer => ({ status, type: MEDIA_TYPES.json, body: JSON.stringify(value) })
 
 export class Relay {
   /** Publishes a block that a proposer has signed for. */
@@ -34,6 +36,7 @@ export class Relay {
   readonly #chain: Chain
   readonly #beacon: Beacon
   readonly #domain: Uint8Array
+  readonly #constraints: ConstraintsRelay
   readonly #registrations = new Map<Hex, bellatrix.SignedValidatorRegistrationV1>()
   /** By builder, its standing bid. */
   readonly #bids = new Map<Hex, RelayBid>()
@@ -44,28 +47,36 @@ export class Relay {
   constructor(chain: Chain, beacon: Beacon) {
     this.#chain = chain
     this.#beacon = beacon
+    this.#constraints = new ConstraintsRelay(beacon)
     this.#domain = builderDomain(beacon.network)
   }
 
   /** For the open slot. */
   get best(): RelayBid | undefined {
-    const open = [...this.#bids.values()].filter((bid) => this.#isOpen(bid))
+    const open = [...this.#bids.values()].filter((bid) => this.#isOpen(bid) && this.#proofsOf(bid))
     return open.sort((a, b) => Number(b.submission.message.value - a.submission.message.value))[0]
   }
 
   readonly handle: RequestListener = async (request, response) => {
-    const { status, type, body } = await this.#answer(request).catch((error: unknown) =>
-      json({ code: 400, message: reasonOf(error) }, 400),
-    )
+    const answer = await this.#answer(request, response).catch((error: unknown) => {
+      const { status: code = 400 } = Object(error)
+      return json({ code, message: reasonOf(error) }, code)
+    })
+    if (answer === 'streaming') return
+    const { status, type, body } = answer
     response
       .writeHead(status, { ...(type && { 'content-type': type }), 'eth-consensus-version': this.#beacon.fork.name })
       .end(body)
   }
 
-  async #answer(request: IncomingMessage): Promise<Answer> {
-    const { pathname, searchParams } = new URL(request.url ?? '', 'http://relay')
-    const header = /^\/eth\/v1\/builder\/header\/(\d+)\/(0x\w+)\//.exec(pathname)
-    if (header) return this.#header(request, Number(header[1]), header[2]?.toLowerCase())
+  async #answer(request: IncomingMessage, response: ServerResponse): Promise<Answer | 'streaming'> {
+    const url = new URL(request.url ?? '', 'http://relay')
+    const { pathname, searchParams } = url
+    const [, route, slot, parentHash] = /^(.*)\/(\d+)\/(0x\w+)\//.exec(pathname) ?? []
+    if (route === '/eth/v1/builder/header' || route === ROUTES.header) {
+      return this.#header(request, Number(slot), parentHash?.toLowerCase(), route === ROUTES.header)
+    }
+    const cancels = ['1', 'true'].includes(searchParams.get('cancellations') ?? '')
     switch (`${request.method} ${pathname}`) {
       case 'GET /eth/v1/builder/status':
         return { status: 200 }
@@ -77,12 +88,16 @@ export class Relay {
       case 'GET /relay/v1/builder/validators':
         return json(this.#duties())
       case 'POST /relay/v1/builder/blocks':
-        return this.#take(
-          await decode(request, this.#beacon.fork.submission),
-          searchParams.get('cancellations') === '1',
-        )
+        return this.#take(await decode(request, this.#beacon.fork.submission), undefined, cancels)
+      case `POST ${ROUTES.blocks}`: {
+        const given = JSON.parse(String(await bodyOf(request)))
+        return this.#take(fromJson(this.#beacon.fork.submission, given), readAs(proofsSchema, given.proofs), cancels)
+      }
       default:
-        return json({ code: 404, message: 'There is no such route.' }, 404)
+        return (
+          (await this.#constraints.answer(request, response, url)) ??
+          json({ code: 404, message: 'There is no such route.' }, 404)
+        )
     }
   }
 
@@ -90,8 +105,18 @@ export class Relay {
     return Number(submission.message.slot) === this.#beacon.next?.slot && block.parent === this.#beacon.next.parent
   }
 
+  /** Undefined unless it keeps the constraints as they are now. Those that came after it, the relay proves by itself. */
+  #proofsOf({ submission: { message, executionPayload } }: RelayBid): Proofs | undefined {
+    const demands = this.#constraints.demandsOf(Number(message.slot))
+    try {
+      return makeProofs(demands.flat().length > 0 ? executionPayload.transactions : [], demands)
+    } catch {
+      return undefined
+    }
+  }
+
   #registrationFor(slot: number): bellatrix.SignedValidatorRegistrationV1 | undefined {
-    return this.#registrations.get(this.#beacon.proposerOf(slot).toPublicKey().toHex() as Hex)
+    return this.#registrations.get(this.#beacon.pubkeyOf(slot))
   }
 
   #duties(): object[] {
@@ -119,29 +144,28 @@ export class Relay {
     return { status: 200 }
   }
 
-  async #take(submission: Submission, cancels: boolean): Promise<Answer> {
+  async #take(submission: Submission, proofs: Proofs | undefined, cancels: boolean): Promise<Answer> {
     const arrival = ++this.#arrivals
     const { next: slot, fork } = this.#beacon
     const registration = slot && this.#registrationFor(slot.slot)?.message
     if (!slot || !registration) throw new Error('The next proposer is not registered.')
-    const block = await checkSubmission(submission, {
-      chain: this.#chain,
-      fork,
-      domain: this.#domain,
-      slot,
-      registration,
-    }).catch((error: unknown) => {
-      throw new Error(`The block is refused: ${reasonOf(error)}`)
+    const block = await refusing('The block is refused', async () => {
+      const root = headerOf(submission.executionPayload).transactionsRoot
+      const problem = findProofProblem(root, this.#constraints.demandsOf(Number(submission.message.slot)), proofs)
+      if (problem) throw new Error(problem)
+      return checkSubmission(submission, { chain: this.#chain, fork, domain: this.#domain, slot, registration })
     })
     const { builderPubkey, value } = traceOf(submission)
     const former = this.#bids.get(builderPubkey)
     const stands =
-      former && this.#isOpen(former) && (cancels ? former.arrival > arrival : former.submission.message.value >= value)
+      former &&
+      this.#isOpen(former) &&
+      (cancels ? former.arrival > arrival : former.submission.message.value >= value && this.#proofsOf(former))
     if (!stands) this.#bids.set(builderPubkey, { submission, block, arrival })
     return { status: 200 }
   }
 
-  #header(request: IncomingMessage, slot: number, parentHash: string | undefined): Answer {
+  #header(request: IncomingMessage, slot: number, parentHash: string | undefined, withProofs: boolean): Answer {
     const { fork, next } = this.#beacon
     const { best } = this
     if (!best || slot !== next?.slot || parentHash !== next.parent.hash) return { status: 204 }
@@ -153,7 +177,9 @@ export class Relay {
       ...{ value: trace.value, pubkey: this.#key.toPublicKey().toBytes() },
     }
     const signature = this.#key.sign(signingRoot(fork.bid.hashTreeRoot(message), this.#domain)).toBytes()
-    return this.#versioned(request, fork.signedBid, { message, signature })
+    if (!withProofs) return this.#versioned(request, fork.signedBid, { message, signature })
+    const proofs = proofsJson(this.#proofsOf(best) as Proofs)
+    return json({ version: fork.name, data: { ...Object(fork.signedBid.toJson({ message, signature })), proofs } })
   }
 
   async #reveal(request: IncomingMessage, isVersion2: boolean): Promise<Answer> {
@@ -177,10 +203,13 @@ export class Relay {
   }
 }
 
-async function decode<Value>(request: IncomingMessage, type: Type<Value>): Promise<Value> {
+async function bodyOf(request: IncomingMessage): Promise<Buffer> {
   const sent = await buffer(request)
-  const body =
-    request.headers['content-encoding'] === 'gzip' ? gunzipSync(sent, { maxOutputLength: MAX_BODY_BYTES }) : sent
+  return request.headers['content-encoding'] === 'gzip' ? gunzipSync(sent, { maxOutputLength: MAX_BODY_BYTES }) : sent
+}
+
+async function decode<Value>(request: IncomingMessage, type: Type<Value>): Promise<Value> {
+  const body = await bodyOf(request)
   return encodingOf(request.headers['content-type']) === 'ssz'
     ? type.deserialize(body)
     : fromJson(type, JSON.parse(String(body)))

@@ -24,7 +24,11 @@ const WRAPPERS: Readonly<Record<string, string>> = {
 }
 
 /** Tools that no enclave needs. Each is a bundle of its own, outside the host's code and its measurement. */
-const TOOLS = { devnet: 'devnet/index.ts', flashtestation: 'modules/flashtestation/index.ts' }
+const TOOLS = {
+  devnet: 'devnet/index.ts',
+  commitments: 'modules/gateway/index.ts',
+  flashtestation: 'modules/flashtestation/index.ts',
+}
 const NATIVE = [...new Set([...builtIns.values()].flatMap(({ addons }) => Object.values(addons)))]
 
 /** Points a package at its binary, which the host puts beside the module, in place of the package's own loader. */

@@ -9,6 +9,7 @@ import { readPrivateKey } from '../ethereum/private-key.js'
 import { Relay } from './bidding/relays.js'
 import { type BuilderParts, SlotJob } from './bidding/slot-job.js'
 import { ChainView } from './chain-view.js'
+import { Promises } from './constraints/promises.js'
 import { COINBASE_SECRET } from './contract.js'
 import { type Engine, startEngine } from './engine/engine.js'
 import { NodeState } from './engine/node-state.js'
@@ -42,13 +43,14 @@ async function meetNode({ context: { log, settings }, node, view, engine }: Buil
 }
 
 /** Each event for another slot or parent ends the job before it. Jobs share the engine, so they run one after another. */
-function followSlots(parts: BuilderParts, client: JsonClient): void {
+function followSlots(parts: BuilderParts): void {
   const { settings, log } = parts.context
   let job: SlotJob | undefined
   const byParent = new Map<Hex, SlotJob>()
   let running = Promise.resolve()
   parts.pool.onChange = () => job?.wake()
-  followAttributes(settings.beacon_url, client, log, (event: SlotAttributes) => {
+  parts.promises.onChange = () => job?.wake()
+  followAttributes(settings.beacon_url, parts.client, log, (event: SlotAttributes) => {
     if (job?.event.slot === event.slot && job.event.parentHash === event.parentHash) return
     job?.stop()
     if (job?.event.slot !== event.slot) byParent.clear()
@@ -81,7 +83,11 @@ async function start(context: Context<Settings>): Promise<void> {
     return `it is the account ${addressOf(coinbaseKey)}`
   })
   const relays = settings.relays.map((relay) => new Relay(relay, { client, log, metrics }))
+  const sidecars = new EngineQueue(newEngine)
   const parts: BuilderParts = {
+    client,
+    promises: new Promises(context),
+    checkSidecar: (sidecar, version) => sidecars.run('constraints', (engine) => engine.checkSidecar(sidecar, version)),
     context,
     node,
     view,
@@ -96,14 +102,13 @@ async function start(context: Context<Settings>): Promise<void> {
 
   const coinbase = (): Hex => (coinbaseKey ? addressOf(coinbaseKey) : ZERO_ADDRESS)
   const simulations = { view, queue: new EngineQueue(newEngine), coinbase }
-  const sidecars = new EngineQueue(newEngine)
   const intake = new Intake({
     chainId: settings.chain.id,
     pool,
     head: () => view.head,
     checkSidecar: (owner, sidecar, version) => sidecars.run(owner, (engine) => engine.checkSidecar(sidecar, version)),
   })
-  followSlots(parts, client)
+  followSlots(parts)
   if (settings.mempool) void followMempool(node, intake, log)
   network.listen('orders', createOrdersApi(context, { intake, pool, simulations, metrics }))
 }

@@ -1,9 +1,7 @@
 import * as z from 'zod'
 import { chainSchema } from '../ethereum/chains.js'
 import { hexOf } from '../ethereum/hex.js'
-import { httpUrl, listenAddress, nodeUrl, wei } from '../ethereum/setting-types.js'
-
-const moduleName = z.string().regex(/^[\w-]{1,64}$/, "must be a module's name")
+import { httpUrl, listenAddress, moduleName, nodeUrl, wei } from '../ethereum/setting-types.js'
 
 /** What decides the builder's grants, or what a sender relies on. None of it may be left to an operator. */
 export const measuredSchema = z.object({
@@ -13,6 +11,7 @@ export const measuredSchema = z.object({
   flashtestation: z
     .union([moduleName, z.literal(false)], "must be a module's name, or false")
     .default('flashtestation'),
+  gateway: moduleName.optional(),
   allow_unproven_blocks: z.boolean().default(false),
   live_status: z.boolean().default(false),
   sort: z.enum(['profit', 'profit-per-gas']).default('profit'),
@@ -24,7 +23,13 @@ export const settingsSchema = z.strictObject({
   node_url: nodeUrl,
   beacon_url: httpUrl,
   relays: z
-    .array(z.strictObject({ id: z.string().min(1).max(256).optional(), url: httpUrl }))
+    .array(
+      z.strictObject({
+        id: z.string().min(1).max(256).optional(),
+        url: httpUrl,
+        constraints: z.enum(['stream', 'poll']).optional(),
+      }),
+    )
     .min(1, 'needs at least one relay')
     .max(64),
   pubkey: hexOf(48).optional(),

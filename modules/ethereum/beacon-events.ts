@@ -1,16 +1,15 @@
 // A beacon node's `payload_attributes` events.
-import { once } from 'node:events'
-import type { ClientRequest, IncomingMessage } from 'node:http'
+
+import type { ClientRequest } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { type capella, ssz } from '@lodestar/types'
 import type { Hex, Log } from 'redoubt/module'
 import * as z from 'zod'
 import { hexOf } from './hex.js'
+import { readEvents } from './http/event-stream.js'
 import { type JsonClient, reasonOf, routeUnder } from './http/json-client.js'
 
 const RECONNECT_MS = 500
-/** A node that proposes nothing may send nothing, and a dead connection looks the same. */
-const SILENCE_MS = 120_000
 const MAX_EVENT_BYTES = 2 ** 20
 
 export type SlotAttributes = {
@@ -69,7 +68,7 @@ export function followAttributes(
   const follow = async (): Promise<void> => {
     for (let complaint: string | undefined; !isClosed; await sleep(RECONNECT_MS)) {
       stream = client.upstream(url).open({ method: 'GET', ...exchange })
-      const problem = await readEvents(stream, onData).then(() => undefined, reasonOf)
+      const problem = await readEvents(stream, MAX_EVENT_BYTES, onData).then(() => undefined, reasonOf)
       if (problem && problem !== complaint && !isClosed) log.warn(`The beacon node's events are not coming: ${problem}`)
       complaint = problem
     }
@@ -80,28 +79,5 @@ export function followAttributes(
       isClosed = true
       stream?.destroy()
     },
-  }
-}
-
-/** Rejects only if the stream cannot be opened. */
-async function readEvents(stream: ClientRequest, onData: (json: string) => void): Promise<void> {
-  stream.on('error', () => {})
-  const silence = setTimeout(() => stream.destroy(), SILENCE_MS)
-  try {
-    const [response] = (await once(stream, 'response')) as [IncomingMessage]
-    if (response.statusCode !== 200) throw new Error(`it answered ${response.statusCode}`)
-    let partial = ''
-    response.setEncoding('utf8').on('error', () => {})
-    response.on('data', (text: string) => {
-      silence.refresh()
-      const lines = (partial + text).split('\n')
-      partial = lines.pop() ?? ''
-      if (partial.length > MAX_EVENT_BYTES) stream.destroy()
-      for (const line of lines) if (line.startsWith('data:')) onData(line.slice('data:'.length))
-    })
-    await new Promise((resolve) => response.once('close', resolve))
-  } finally {
-    clearTimeout(silence)
-    stream.destroy()
   }
 }

@@ -79,3 +79,11 @@ export const chainSchema = networkSchema.refine((network) => network.id !== unde
   path: ['chain_id'],
   message: 'is required',
 }) as z.ZodType<Chain>
+
+export type TimedChain = Chain & { readonly genesisTime: number }
+
+/** And for one that needs its clock too. */
+export const timedChainSchema = chainSchema.refine((chain) => chain.genesisTime !== undefined, {
+  path: ['genesis_time_secs'],
+  message: 'is required',
+}) as z.ZodType<TimedChain>

@@ -1,18 +1,13 @@
-// Keccak in WebAssembly and secp256k1 in native code, each many times as fast as in JavaScript.
-import { createKeccak } from 'hash-wasm'
+// secp256k1 in native code, which is many times as fast as JavaScript.
+
 import type { Hex } from 'redoubt/module'
 import secp256k1 from 'secp256k1'
 import { toHex } from './hex.js'
+import { keccak } from './keccak.js'
 
-const hasher = await createKeccak(256)
+export { keccak }
 
 export type Signature = { readonly signature: Uint8Array; readonly parity: number }
-
-export function keccak(...parts: Uint8Array[]): Uint8Array {
-  hasher.init()
-  for (const part of parts) hasher.update(part)
-  return hasher.digest('binary')
-}
 
 /** The 64 bytes of the key that made a signature, r ‖ s. Throws if there is none. */
 export function recoverKey(digest: Uint8Array, { signature, parity }: Signature): Uint8Array {

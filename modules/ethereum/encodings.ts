@@ -56,3 +56,12 @@ export function encode<Value>(type: Type<Value>, value: Value, encoding: Encodin
   const data = type.toJson(value)
   return Buffer.from(JSON.stringify(version === undefined ? data : { version, data }))
 }
+
+/** Writes a bigint as a bare number. */
+export function writeJson(value: unknown): string {
+  if (typeof value === 'bigint') return String(value)
+  if (Array.isArray(value)) return `[${value.map(writeJson).join()}]`
+  if (typeof value !== 'object' || value === null) return JSON.stringify(value)
+  const members = Object.entries(value).filter(([, member]) => member !== undefined)
+  return `{${members.map(([key, member]) => `${JSON.stringify(key)}:${writeJson(member)}`).join()}}`
+}

@@ -60,3 +60,10 @@ export function readMeasured<Settings>(schema: z.ZodType<Settings>, given: JsonO
 export function connectGrants(urls: readonly (Json | undefined)[]): Grants['connect'] {
   return urls.flatMap((url) => (typeof url === 'string' ? targetOf(url.trim()) : ((url as OperatorChosen) ?? [])))
 }
+
+/** The `url` of each table in a list, as a manifest has it. */
+export function urlsIn(list: Json | undefined): (Json | undefined)[] {
+  return Array.isArray(list) ? list.map((each) => Object(each).url) : []
+}
+
+export const moduleName = z.string().regex(/^[\w-]{1,64}$/, "must be a module's name")

@@ -1,5 +1,5 @@
-import { INTEL_HOSTS } from 'redoubt/attestation'
 import type { BuiltIn, Grants, Json, JsonObject } from 'redoubt/module'
+import { collateralUrls } from '../ethereum/http/attested.js'
 import { connectGrants, readMeasured } from '../ethereum/setting-types.js'
 import { SERVICES } from './contract.js'
 import { inlineKeyFiles } from './key-loaders/files.js'
@@ -19,7 +19,9 @@ export const pbs: BuiltIn = {
   inline: async (settings, readText) => inlineRelayFiles(await inlineKeyFiles(settings, readText), readText),
   grants(given) {
     const settings = readMeasured(measuredSchema, given)
+    const { delegator, signer } = settings.constraints ?? {}
     return {
+      calls: [...(delegator ? [`${delegator}.delegations`] : []), ...(signer ? [`${signer}.signReceiver`] : [])],
       listen: { api: { address: settings.listen, tls: settings.tls, hosts: [] } },
       connect: targetsOf(given),
       store: settings.persist,
@@ -44,9 +46,4 @@ function targetsOf(settings: JsonObject): Grants['connect'] {
     settings.beacon_url,
   ]
   return connectGrants(urls)
-}
-
-function collateralUrls({ offline, pccs, trust_root }: JsonObject): readonly Json[] {
-  if (offline === true) return []
-  return pccs === undefined ? (trust_root === undefined ? INTEL_HOSTS : []) : [pccs]
 }

@@ -33,6 +33,7 @@ export type DropReason =
   | 'prev-randao'
   | 'withdrawals-root'
   | 'signature'
+  | 'proof'
 
 /** A time is in Unix milliseconds, and comes with its offset from the slot's start if the chain's clock is known. */
 export type Moment = { readonly time: number; readonly msIntoSlot?: number | undefined }
@@ -56,6 +57,8 @@ export type AuctionRecord = Moment & {
   readonly durationMs: number
   /** The nodes that were to be checked against, and did not answer in time. */
   readonly unchecked: readonly ('beacon' | 'parent')[]
+  /** In a delegated slot, whether a bid was shown to keep its constraints. */
+  readonly constraints?: 'proven' | 'unproven' | undefined
   readonly bids: readonly BidRecord[]
 }
 

@@ -26,7 +26,7 @@ export type PbsMetrics = {
   won(wei: bigint): void
   dropped(relay: string, reason: string): void
   lacksVersion2(relay: string): void
-  count(event: 'late' | 'unchecked' | 'undelivered'): void
+  count(event: 'late' | 'unchecked' | 'undelivered' | 'unproven'): void
   benched(relay: string): void
 }
 
@@ -72,6 +72,10 @@ export function createMetrics(metrics: Metrics, dialect: Settings['dialect']): P
   const events = {
     late: counter('pbs_late_requests_total', 'Requests for a bid that came too late in the slot to ask any relay.'),
     unchecked: counter('pbs_unchecked_auctions_total', 'Auctions without the answer of a node to check against.'),
+    unproven: counter(
+      'pbs_unproven_auctions_total',
+      'Auctions of delegated slots in which no bid had a proof that holds.',
+    ),
     undelivered: counter('pbs_undelivered_blocks_total', 'Signed blocks that no relay delivered.'),
   }
 

@@ -73,10 +73,10 @@ function* warningsAbout({ settings, relays }: Sidecar): Iterable<string> {
   }
 }
 
-function lastingOf({ network, log, metrics, store, grants, settings }: Context<Settings>): Lasting {
+function lastingOf({ network, bus, log, metrics, store, grants, settings }: Context<Settings>): Lasting {
   const ledger = new Ledger(grants.store ? store : undefined, log)
   const client = new JsonClient(network)
-  return createLasting({ network, client, log, ledger, metrics: createMetrics(metrics, settings.dialect) })
+  return createLasting({ network, client, log, ledger, metrics: createMetrics(metrics, settings.dialect) }, bus)
 }
 
 export default defineModule<Settings>({
@@ -87,6 +87,8 @@ export default defineModule<Settings>({
     const lasting = lastingOf(context)
     await Promise.all([lasting.records.load(), lasting.bench.load()])
     await adopt(lasting, context.settings)
+    const { delegator } = context.settings.constraints ?? {}
+    if (delegator) lasting.delegations.follow(delegator, () => sidecar)
     // Before and after, so that the engine has met real sockets by the time that it compiles the code for them.
     await probeBriefly()
     await warmUp(context.settings.dialect)

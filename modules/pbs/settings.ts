@@ -1,7 +1,7 @@
 import * as z from 'zod'
 import { networkSchema } from '../ethereum/chains.js'
 import { looseHexOf } from '../ethereum/hex.js'
-import { httpUrl, listenAddress, wei } from '../ethereum/setting-types.js'
+import { httpUrl, listenAddress, moduleName, wei } from '../ethereum/setting-types.js'
 import { loaderSchema } from './key-loaders/loader.js'
 import { LIMITS } from './limits.js'
 import { relaySchema } from './relays/settings.js'
@@ -27,6 +27,13 @@ export const measuredSchema = z.object({
   tls: z.enum(['none', 'attested']).default('none'),
   persist: z.boolean().default(true),
   extra_validation_enabled: z.boolean().default(false),
+  constraints: z
+    .strictObject({
+      delegator: moduleName.optional(),
+      signer: moduleName.optional(),
+      without_proof: z.enum(['local', 'best-bid']).default('local'),
+    })
+    .optional(),
 })
 
 export const settingsSchema = z
@@ -66,6 +73,7 @@ export const settingsSchema = z
     const refuse = (path: (string | number)[], message: string): void =>
       context.addIssue({ code: 'custom', path, message })
     if (settings.extra_validation_enabled && !settings.rpc_url) refuse(['extra_validation_enabled'], 'needs rpc_url')
+    if (settings.constraints && settings.chain?.id === undefined) refuse(['constraints'], "needs the chain's chain_id")
     const owners = new Map<string, string>()
     for (const [at, { id, loader, validator_pubkeys: keys }] of settings.mux.entries()) {
       if (settings.mux.findIndex((other) => other.id === id) < at) refuse(['mux', at, 'id'], 'is used twice')

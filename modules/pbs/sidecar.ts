@@ -1,7 +1,8 @@
 import { LRUCache } from 'lru-cache'
-import type { Log } from 'redoubt/module'
+import type { Bus, Log } from 'redoubt/module'
 import type { JsonClient } from '../ethereum/http/json-client.js'
 import { builderDomain } from '../ethereum/signing.js'
+import { Delegations } from './auction/constraints.js'
 import { BeaconNode } from './beacon-node.js'
 import type { Ledger } from './ledger.js'
 import type { PbsMetrics } from './metrics.js'
@@ -20,6 +21,7 @@ export type Lasting = Reach & {
   readonly ledger: Ledger
   readonly records: SlotRecords
   readonly bench: Bench
+  readonly delegations: Delegations
   /** By the header's root of a block that won, the identities of the relays that bid it. */
   readonly winners: LRUCache<string, ReadonlySet<string>>
 }
@@ -32,10 +34,19 @@ export type Sidecar = Lasting & {
   readonly beacon: BeaconNode | undefined
 }
 
-export function createLasting(parts: Omit<Lasting, 'records' | 'bench' | 'winners'>): Lasting {
+export function createLasting(
+  parts: Omit<Lasting, 'records' | 'bench' | 'winners' | 'delegations'>,
+  bus?: Bus,
+): Lasting {
   const { ledger } = parts
   const winners: Lasting['winners'] = new LRUCache({ max: REMEMBERED_BLOCKS })
-  return { ...parts, records: new SlotRecords(ledger), bench: new Bench(ledger), winners }
+  return {
+    ...parts,
+    records: new SlotRecords(ledger),
+    bench: new Bench(ledger),
+    delegations: new Delegations(bus),
+    winners,
+  }
 }
 
 export function createSidecar(lasting: Lasting, settings: Settings, former?: Sidecar): Sidecar {

@@ -27,6 +27,9 @@ export const SERVICES = [
   'record',
   'evidence',
   'api',
+  'signDelegation',
+  'signRegistration',
+  'signReceiver',
 ] as const
 
 export type Scheme = 'bls' | 'ecdsa'
@@ -76,8 +79,8 @@ export type RecordEntry = {
   readonly sequence: number
   /** Unix milliseconds. */
   readonly time: number
-  /** Only a `commitment` has a signing ID and a nonce. */
-  readonly kind: 'commitment' | 'proxy-delegation' | 'legacy' | 'bid'
+  /** The first four have a signing ID and a nonce. */
+  readonly kind: 'commitment' | 'delegation' | 'registration' | 'receiver' | 'proxy-delegation' | 'legacy' | 'bid'
   /** The public key or address that signed. */
   readonly key: Hex
   readonly objectRoot: Hex
@@ -112,7 +115,23 @@ export type ApiReply = {
   readonly body: string
 }
 
+/** Fabric's. `metadata` is any bytes. */
+export type Delegation = {
+  readonly proposer: Hex
+  readonly delegate: Hex
+  readonly committer: Hex
+  readonly slot: number
+  readonly metadata: Hex
+}
+type Seal = Pick<Signed, 'nonce' | 'signingId' | 'signature'>
+export type SignedDelegation = Seal & { readonly message: Delegation }
+/** For the Universal Registry Contract. */
+export type SignedRegistration = Seal & { readonly pubkey: Hex }
+
 type Services = {
+  signDelegation: [request: Delegation, reply: SignedDelegation]
+  signRegistration: [request: { readonly pubkey: Bytes; readonly owner: Bytes }, reply: SignedRegistration]
+  signReceiver: [request: { readonly pubkey: Bytes; readonly slot: number }, reply: Seal & { readonly pubkey: Hex }]
   api: [request: ApiRequest, reply: ApiReply]
   pubkeys: [request: undefined, reply: PubkeysReply]
   keys: [request: undefined, reply: { readonly keys: readonly KeyListing[] }]

@@ -30,6 +30,8 @@ function caller(name: string): Principal {
 
 async function adopt({ settings, log }: Context<Settings>): Promise<void> {
   for (const pubkey of await signer.keyring.generate(settings.generate_keys)) log.info('Key generated', { pubkey })
+  const { delegation_keys: keys } = settings
+  signer.protectedKeys = Array.isArray(keys) ? new Set(keys) : keys
   signer.record.retention = settings.record_entries
   signer.pool.size = settings.threads ?? Math.min(availableParallelism(), DEFAULT_THREADS)
   present = { settings, clients: clientsOf(settings), callers: new Map() }

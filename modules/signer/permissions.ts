@@ -35,7 +35,7 @@ export function clientsOf({ clients }: Settings): Map<string, Principal> {
   return new Map(Object.entries(clients).map(([name, grant]) => [name, principalOf(name, grant)]))
 }
 
-export function mayUse({ keys }: Principal, { id, isGenerated }: Delegator): boolean {
+export function mayUse({ keys }: Pick<Principal, 'keys'>, { id, isGenerated }: Delegator): boolean {
   return keys === 'all' || (keys === 'generated' ? isGenerated : keys.has(id))
 }
 

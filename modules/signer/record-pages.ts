@@ -11,7 +11,16 @@ const MAX_DELETES = 512
 
 export const HEAD_PREFIX = 'record-head/'
 
-export const KINDS = ['commitment', 'proxy-delegation', 'legacy', 'bid'] as const
+export const KINDS = [
+  'commitment',
+  'proxy-delegation',
+  'legacy',
+  'bid',
+  'delegation',
+  'registration',
+  'receiver',
+] as const
+const WITHOUT_SIGNING_ID: readonly string[] = ['proxy-delegation', 'legacy', 'bid']
 
 export type Fact = {
   readonly time: number
@@ -53,7 +62,7 @@ export function readPage({ rows }: Page, page: number): RecordEntry[] {
       kind,
       key: toHex(row.subarray(ROW.key, ROW.key + row.readUInt8(ROW.keyLength))),
       objectRoot: toHex(row.subarray(ROW.objectRoot, ROW.signingId)),
-      ...(kind === 'commitment' && {
+      ...(!WITHOUT_SIGNING_ID.includes(kind) && {
         signingId: toHex(row.subarray(ROW.signingId, ROW.nonce)),
         nonce: row.readBigUInt64BE(ROW.nonce),
       }),

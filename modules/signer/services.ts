@@ -1,6 +1,9 @@
 // The signer on the bus. contract.ts has the types that callers see.
+
 import { CodedError, type Hex, type Log, type Service } from 'redoubt/module'
 import * as z from 'zod'
+import { bytes } from '../ethereum/fabric/messages.js'
+import { receiverRoot, registrationRoot } from '../ethereum/fabric/roots.js'
 import { toHex } from '../ethereum/hex.js'
 import { answerOnBus } from './api/replies.js'
 import type { SERVICES, SignProxyReply, SignReply } from './contract.js'
@@ -54,6 +57,12 @@ const REQUESTS = {
         .lt(2n ** 256n),
     },
   }),
+  signDelegation: z.strictObject({
+    ...{ proposer: bytesOf(48), delegate: bytesOf(48), committer: bytesOf(20) },
+    ...{ slot: z.int().min(0), metadata: bytes },
+  }),
+  signRegistration: z.strictObject({ pubkey: bytesOf(48), owner: bytesOf(20) }),
+  signReceiver: z.strictObject({ pubkey: bytesOf(48), slot: z.int().min(0) }),
   record: z
     .strictObject({ from: z.int().min(0).optional(), limit: z.int().min(1).max(LIMITS.recordRead).optional() })
     .default({}),
@@ -97,6 +106,17 @@ export function createServices(running: () => Running): Record<(typeof SERVICES)
     ),
     signBid: service(REQUESTS.signBid, async (signer, caller, trace) => ({
       signature: await signer.signBid(caller, trace),
+    })),
+    signDelegation: service(REQUESTS.signDelegation, (signer, caller, delegation) =>
+      signer.signDelegation(caller, delegation),
+    ),
+    signRegistration: service(REQUESTS.signRegistration, async (signer, caller, { pubkey, owner }) => ({
+      pubkey,
+      ...(await signer.signKnown(caller, pubkey, { kind: 'registration', objectRoot: registrationRoot(owner) }, 0n)),
+    })),
+    signReceiver: service(REQUESTS.signReceiver, async (signer, caller, { pubkey, slot }) => ({
+      pubkey,
+      ...(await signer.signKnown(caller, pubkey, { kind: 'receiver', objectRoot: receiverRoot(slot) }, BigInt(slot))),
     })),
     record: service(REQUESTS.record, (signer, caller, range) => signer.readRecord(caller, range)),
     evidence: service(REQUESTS.evidence, (signer, caller, { key, challenge }) =>

@@ -6,13 +6,16 @@ import { hexOf, looseHexOf, toHex } from '../ethereum/hex.js'
 import { listenAddress } from '../ethereum/setting-types.js'
 import { LIMITS } from './limits.js'
 
+const keySet = z.union(
+  [z.enum(['all', 'generated']), z.array(hexOf(48))],
+  'must be "all", "generated" or a list of public keys',
+)
+
 const grantKeys = {
   signing_id: looseHexOf(32)
     .refine((id) => BigInt(id) !== 0n, 'must not be zero')
     .optional(),
-  keys: z
-    .union([z.enum(['all', 'generated']), z.array(hexOf(48))], 'must be "all", "generated" or a list of public keys')
-    .default('all'),
+  keys: keySet.default('all'),
   proxy_only: z.boolean().default(false),
   rising_nonce: z.boolean().default(false),
   legacy_route: z.boolean().default(false),
@@ -48,6 +51,8 @@ export const measuredSchema = z.object({
   callers: z.record(z.string(), caller).default({}),
   /** Modules of the Signer API, by the ID in their tokens. */
   clients: z.record(z.string().min(1).max(LIMITS.moduleIdCharacters), client).default({}),
+  /** The validator keys under slashing protection. */
+  delegation_keys: keySet.default([]),
   listen: listenAddress.optional(),
   tls: z.enum(['none', 'attested', 'certificate']).default('none'),
   admin: z.boolean().default(false),

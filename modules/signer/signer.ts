@@ -1,4 +1,6 @@
 import { CodedError, type Context, type Hex } from 'redoubt/module'
+import type { Seal } from '../ethereum/fabric/messages.js'
+import { delegationRoot } from '../ethereum/fabric/roots.js'
 import { fromHex, toHex } from '../ethereum/hex.js'
 import {
   type BidTrace,
@@ -10,14 +12,17 @@ import {
   signingRoot,
 } from '../ethereum/signing.js'
 import type {
+  Delegation,
   KeyEvidence,
   KeyListing,
   RecordRange,
   RecordReply,
   Scheme,
   Signed,
+  SignedDelegation,
   SignedProxyDelegation,
 } from './contract.js'
+import { DelegationHistory } from './delegations.js'
 import { keyStatement } from './key-statement.js'
 import { type HeldKey, Keyring } from './keyring.js'
 import { LIMITS } from './limits.js'
@@ -50,6 +55,9 @@ export class Signer {
   readonly record: SigningRecord
   readonly pool: SigningPool = new SigningPool()
   readonly domain: Uint8Array
+  /** The keys that the settings put under slashing protection. */
+  protectedKeys: Principal['keys'] = new Set()
+  readonly #delegations: DelegationHistory
   readonly #context: Context<Settings>
   readonly #metrics: SignerMetrics
   /** By signing ID, the highest under `rising_nonce`. */
@@ -59,13 +67,14 @@ export class Signer {
   constructor(context: Context<Settings>, metrics: SignerMetrics) {
     this.keyring = new Keyring(context.store, context.settings.chain)
     this.record = new SigningRecord(context.store)
+    this.#delegations = new DelegationHistory(context.store)
     this.domain = commitBoostDomain(context.settings.chain)
     this.#context = context
     this.#metrics = metrics
   }
 
   async load(): Promise<void> {
-    await Promise.all([this.keyring.load(), this.record.load()])
+    await Promise.all([this.keyring.load(), this.record.load(), this.#delegations.load()])
     for await (const [id, { nonce }] of listStored<{ nonce: bigint }>(this.#context.store, NONCE_PREFIX)) {
       this.#nonces.set(id, BigInt(nonce))
     }
@@ -93,35 +102,65 @@ export class Signer {
     const key = this.#keyForOpaqueRoot(principal, choice)
     this.#checkLoad(principal)
     const put = principal.risingNonce ? this.#claimNonce(principal, signingId, nonce) : undefined
-    const chainId = this.#context.settings.chain.id
-    const commitment = { objectRoot: fromHex(objectRoot), signingId: fromHex(signingId), nonce, chainId }
-    const root = commitmentSigningRoot(commitment, this.domain)
-    const fact: Fact = {
-      time: Date.now(),
-      kind: 'commitment',
-      key: key.id,
-      objectRoot,
-      commitment: { signingId, nonce },
+    return this.#signWithId(principal, key, { kind: 'commitment', objectRoot }, nonce, { put })
+  }
+
+  /** The slot stands in for a nonce, so that asking again gives the very same message. */
+  async signDelegation(principal: Principal, message: Delegation): Promise<SignedDelegation> {
+    const { proposer, slot, committer } = message
+    checkDirectUse(principal)
+    const key = this.#find(principal, { pubkey: proposer })
+    if (!this.#isProtected(proposer)) {
+      throw new CodedError(
+        'KEY_UNPROTECTED',
+        `${proposer} could sign a second delegation as an opaque root. Add it to delegation_keys in the signer's settings.`,
+      )
     }
-    // The disk and the signing overlap, which is safe since the signature waits here for both.
-    const work = Promise.all([this.record.write(principal.name, fact, put), this.pool.sign(key, root)])
-    const [, signature] = await this.#counted(principal, work)
-    return { objectRoot, signingId, nonce, chainId, signingRoot: toHex(root), signature }
+    if (BigInt(committer) === 0n) throw new CodedError('REQUEST_INVALID', 'The committer is the zero address.')
+    this.#checkLoad(principal)
+    const objectRoot = delegationRoot(message)
+    const claimed = this.#delegations.claim(proposer, slot, objectRoot)
+    const { nonce, signingId, signature } = await this.#signWithId(
+      principal,
+      key,
+      { kind: 'delegation', objectRoot },
+      BigInt(slot),
+      { claimed },
+    )
+    return { message, nonce, signingId, signature }
+  }
+
+  /** For a root that the signer has computed itself, and that can be no delegation's. A protected key may sign it. */
+  async signKnown(
+    principal: Principal,
+    pubkey: Hex,
+    fact: Pick<Fact, 'kind' | 'objectRoot'>,
+    nonce: bigint,
+  ): Promise<Seal> {
+    checkDirectUse(principal)
+    const key = this.#find(principal, { pubkey })
+    this.#checkLoad(principal)
+    const { signingId, signature } = await this.#signWithId(principal, key, fact, nonce, {})
+    return { nonce, signingId, signature }
   }
 
   /** The older route: the root goes straight under the domain, with no signing ID. */
   async signLegacy(principal: Principal, choice: KeyChoice, objectRoot: Hex): Promise<Hex> {
     checkLegacyRoute(principal)
-    return this.#signUnder(this.domain, principal, choice, { kind: 'legacy', objectRoot })
+    return this.#signUnder(this.domain, principal, this.#keyForOpaqueRoot(principal, choice), {
+      kind: 'legacy',
+      objectRoot,
+    })
   }
 
   /** Registrations share this domain, so the root is computed here and can be nothing but a bid trace's. */
   async signBid(principal: Principal, trace: BidTrace): Promise<Hex> {
+    checkDirectUse(principal)
     const fact = { kind: 'bid', objectRoot: toHex(bidTraceRoot(trace)) } as const
     return this.#signUnder(
       builderDomain(this.#context.settings.chain),
       principal,
-      { pubkey: trace.builderPubkey },
+      this.#find(principal, { pubkey: trace.builderPubkey }),
       fact,
     )
   }
@@ -159,13 +198,36 @@ export class Signer {
     return { statement, evidence: toHex(await this.#context.attestation.statement(Buffer.from(statement))) }
   }
 
+  /** The disk and the signing overlap, which is safe since the signature waits here for both. */
+  async #signWithId(
+    principal: Principal,
+    key: HeldKey,
+    { kind, objectRoot }: Pick<Fact, 'kind' | 'objectRoot'>,
+    nonce: bigint,
+    { put, claimed }: { put?: { put: string; value: unknown } | undefined; claimed?: Promise<void> },
+  ): Promise<Signed> {
+    const [signingId, chainId] = [requireSigningId(principal), this.#context.settings.chain.id]
+    const root = commitmentSigningRoot(
+      { objectRoot: fromHex(objectRoot), signingId: fromHex(signingId), nonce, chainId },
+      this.domain,
+    )
+    const fact: Fact = { time: Date.now(), kind, key: key.id, objectRoot, commitment: { signingId, nonce } }
+    const work = Promise.all([this.pool.sign(key, root), this.record.write(principal.name, fact, put), claimed])
+    const [signature] = await this.#counted(principal, work)
+    return { objectRoot, signingId, nonce, chainId, signingRoot: toHex(root), signature }
+  }
+
+  /** A key that has ever delegated stays so, whatever the settings later say. */
+  #isProtected(pubkey: Hex): boolean {
+    return this.#delegations.has(pubkey) || mayUse({ keys: this.protectedKeys }, this.#delegator(pubkey))
+  }
+
   async #signUnder(
     domain: Uint8Array,
     principal: Principal,
-    choice: KeyChoice,
+    key: HeldKey,
     fact: Pick<Fact, 'kind' | 'objectRoot'>,
   ): Promise<Hex> {
-    const key = this.#keyForOpaqueRoot(principal, choice)
     this.#checkLoad(principal)
     const written = this.record.write(principal.name, { time: Date.now(), key: key.id, ...fact })
     const signed = this.pool.sign(key, signingRoot(fromHex(fact.objectRoot), domain))
@@ -175,7 +237,13 @@ export class Signer {
   /** Every signature over a root that the signer cannot see into gets its key here. */
   #keyForOpaqueRoot(principal: Principal, choice: KeyChoice): HeldKey {
     if ('pubkey' in choice) checkDirectUse(principal)
-    return this.#find(principal, choice)
+    const key = this.#find(principal, choice)
+    // By the key itself, since a validator's could have been imported as a proxy too.
+    if (!this.#delegations.has(key.id) && !(this.keyring.validator(key.id) && this.#isProtected(key.id))) return key
+    throw new CodedError(
+      'KEY_PROTECTED',
+      `${key.id} is under slashing protection, and an opaque root could hide a delegation. Generate a proxy key, and sign with that.`,
+    )
   }
 
   #find(principal: Principal, choice: KeyChoice): HeldKey {

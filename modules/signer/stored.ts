@@ -1,30 +1,11 @@
 import { hash } from 'node:crypto'
-import { CodedError, type Store } from 'redoubt/module'
+import { CodedError } from 'redoubt/module'
+import { storedValues } from '../ethereum/stored.js'
 
 /** The format of every value in the signer's store. docs/signer.md lists them. */
 export const FORMAT = 1
 
-export type Stored<Value> = Value & { readonly format: typeof FORMAT }
-
-function checked<Value>(key: string, value: Stored<Value>): Value {
-  if (value.format === FORMAT) return value
-  throw new CodedError(
-    'STORE_FORMAT',
-    `The signer's stored "${key}" has format ${value.format}; this release reads ${FORMAT}. Use a newer one.`,
-  )
-}
-
-export async function readStored<Value>(store: Store, key: string): Promise<Value | undefined> {
-  const value = await store.get<Stored<Value>>(key)
-  return value && checked<Value>(key, value)
-}
-
-/** Gives each key without the prefix. */
-export async function* listStored<Value>(store: Store, prefix: string): AsyncIterable<[string, Value]> {
-  for await (const [key, value] of store.entries<Stored<Value>>({ prefix })) {
-    yield [key.slice(prefix.length), checked<Value>(key, value)]
-  }
-}
+export const { read: readStored, list: listStored } = storedValues('signer', FORMAT)
 
 /** Stands for a text of any length in a store key, or for a secret. */
 export function digestOf(text: string): string {

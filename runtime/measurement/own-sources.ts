@@ -54,7 +54,7 @@ export class OwnSources {
   }
 
   #setUp(build: Esbuild.PluginBuild): void {
-    build.onResolve({ filter: /^redoubt\/(module|attestation|builder|pbs|signer)$/ }, ({ path }) => ({
+    build.onResolve({ filter: /^redoubt\/(module|attestation|builder|delegator|gateway|pbs|signer)$/ }, ({ path }) => ({
       path: join(BUILD_FOLDER, `${basename(path)}.js`),
     }))
     build.onResolve({ filter: /.*/ }, async ({ path, kind, namespace, resolveDir, pluginData }) => {

@@ -2,6 +2,7 @@
 import { cpus } from 'node:os'
 import { benchBuilder } from './builder.js'
 import { benchBus } from './bus.js'
+import { benchGateway } from './gateway.js'
 import { benchHandshakes } from './handshakes.js'
 import { benchImage } from './image.js'
 import { benchIntake } from './intake.js'
@@ -9,6 +10,7 @@ import { benchNitro } from './nitro.js'
 import { benchPbs } from './pbs.js'
 import { benchPbsMemory } from './pbs-memory.js'
 import { benchProgram } from './program.js'
+import { benchProofs } from './proofs.js'
 import { benchSigner } from './signer.js'
 import { benchStart } from './start.js'
 import { benchVerification } from './verification.js'
@@ -26,6 +28,8 @@ const benches = {
   intake: benchIntake,
   image: benchImage,
   program: benchProgram,
+  gateway: benchGateway,
+  proofs: benchProofs,
 }
 const chosen = process.argv.slice(2)
 const unknown = chosen.find((name) => !(name in benches))

@@ -1,9 +1,11 @@
 import { createRequire } from 'node:module'
+import { join } from 'node:path'
 import { createWalletClient, http, parseEther } from 'viem'
 import { afterAll, expect, test } from 'vitest'
-import { redoubt } from '../support/commands.js'
+import { redoubt, runUntilReady } from '../support/commands.js'
 import { openDevnet } from '../support/devnet.js'
 import { eventually, failureOf } from '../support/enclaves.js'
+import { folderWith, ROOT } from '../support/folders.js'
 import { TOOLBOX } from '../support/orders.js'
 import { Token, Toolbox } from '../support/solidity.js'
 
@@ -95,4 +97,11 @@ test('redoubt dev runs its blocks by the clock, and names a bad flag', async () 
   expect((await redoubt(['dev', '--port', '0', '--blocks', 'some'])).stderr).toMatch(/--blocks is "some"/)
   const taken = await redoubt(['dev', '--port', new URL(endpoints.rpc).port])
   expect([taken.code, taken.stderr]).toEqual([1, expect.stringMatching(/Cannot listen on/)])
+})
+
+test("the example's promise from redoubt dev is kept, by the clock", async () => {
+  const { ready } = await runUntilReady(['dev', '--port', '0', '--slot-seconds', '6', '--json'])
+  const file = join(folderWith({ 'dev.jsonl': JSON.stringify(ready) }), 'dev.jsonl')
+  const ran = await redoubt([join(ROOT, 'examples/preconfirm.js'), file], { command: [process.execPath] })
+  expect(ran).toMatchObject({ code: 0, stdout: expect.stringContaining("status: 'kept'") })
 })

@@ -3,19 +3,19 @@ import { readFileSync } from 'node:fs'
 import { createAttestedFetch } from 'redoubt/attestation'
 import { startDevnet } from 'redoubt/devnet'
 import { verifyBlock } from 'redoubt/flashtestation'
-import { createPublicClient, http, keccak256 } from 'viem'
+import { createPublicClient, http, keccak256, toHex } from 'viem'
 import { privateKeyToAccount } from 'viem/accounts'
 import { expect, onTestFinished } from 'vitest'
 import { eventually } from './enclaves.js'
 import { ALLOC, signatureHeader, signed } from './orders.js'
 
 /** The caller closes it. */
-export async function openDevnet({ builder, ...options } = {}) {
+export async function openDevnet({ builder, funded = [], ...options } = {}) {
   const logs = []
   const log = { write: (line) => logs.push(JSON.parse(line)) }
   const devnet = await startDevnet({
     manual: true,
-    alloc: ALLOC,
+    alloc: { ...ALLOC, ...Object.fromEntries(funded.map(({ address }) => [address, { balance: toHex(10n ** 21n) }])) },
     log,
     logLevel: 'debug',
     builderSettings: () => builder,

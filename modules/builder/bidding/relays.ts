@@ -1,8 +1,10 @@
 // The relays that the builder submits to.
+
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Hex, Log } from 'redoubt/module'
 import * as z from 'zod'
 import { MEDIA_TYPES } from '../../ethereum/encodings.js'
+import { ROUTES } from '../../ethereum/fabric/constraints-api.js'
 import { hexOf } from '../../ethereum/hex.js'
 import { excerpt, type JsonClient, reasonOf, routeUnder } from '../../ethereum/http/json-client.js'
 import type { BuilderMetrics } from '../metrics.js'
@@ -33,7 +35,13 @@ export type Duty = {
   readonly pubkey: Hex
   readonly timestamp: number
 }
-export type Sendable = { readonly slot: number; readonly fork: string; readonly body: Uint8Array }
+/** `withProofs` is the same block for a relay with the Constraints API, if its slot has constraints. */
+export type Sendable = {
+  readonly slot: number
+  readonly fork: string
+  readonly body: Uint8Array
+  readonly withProofs?: Uint8Array | undefined
+}
 
 /** `isWanted` turns false when the slot ends, or an order in the block is withdrawn. */
 type Queued = Sendable & { isWanted(): boolean }
@@ -43,6 +51,7 @@ type Parts = { readonly client: JsonClient; readonly log: Log; readonly metrics:
 export class Relay {
   readonly id: string
   readonly #url: string
+  readonly #takesProofs: boolean
   readonly #parts: Parts
   #duties = new Map<number, Duty>()
   #askedAt = -Infinity
@@ -51,9 +60,10 @@ export class Relay {
   #isSending = false
   #complaints = new Map<string, string | undefined>()
 
-  constructor({ id, url }: Settings['relays'][number], parts: Parts) {
+  constructor({ id, url, constraints }: Settings['relays'][number], parts: Parts) {
     this.id = id ?? new URL(url).host
     this.#url = url
+    this.#takesProofs = constraints !== undefined
     this.#parts = parts
   }
 
@@ -94,11 +104,15 @@ export class Relay {
     return next
   }
 
-  async #post({ fork, body }: Sendable): Promise<Failure | undefined> {
-    const url = routeUnder(this.#url, '/relay/v1/builder/blocks?cancellations=1')
+  async #post({ fork, body: plain, withProofs }: Sendable): Promise<Failure | undefined> {
+    const [route, body, type] =
+      this.#takesProofs && withProofs
+        ? [ROUTES.blocks, withProofs, MEDIA_TYPES.json]
+        : ['/relay/v1/builder/blocks', plain, MEDIA_TYPES.ssz]
+    const url = routeUnder(this.#url, `${route}?cancellations=1`)
     const reply = await this.#parts.client.upstream(url).send({
       ...{ method: 'POST', path: url.pathname + url.search, body, maxBytes: SUBMIT.replyBytes },
-      headers: { 'content-type': MEDIA_TYPES.ssz, 'eth-consensus-version': fork },
+      headers: { 'content-type': type, 'eth-consensus-version': fork },
       deadline: performance.now() + SUBMIT.timeoutMs,
     })
     return reply.status < 300

@@ -1,10 +1,17 @@
 // One slot on one parent: builds, seals and bids, again and again, until the deadline.
+
 import { CodedError, type Context, type Hex } from 'redoubt/module'
 import type { SlotAttributes } from '../../ethereum/beacon-events.js'
-import { reasonOf } from '../../ethereum/http/json-client.js'
+import { EXECUTION_FORKS, SIDECAR_VERSIONS } from '../../ethereum/evm/execution-forks.js'
+import { type JsonClient, reasonOf } from '../../ethereum/http/json-client.js'
 import type { NodeClient } from '../../ethereum/json-rpc/client.js'
+import type { Sidecar } from '../../ethereum/kzg.js'
 import type { Envelope } from '../../ethereum/payloads.js'
 import type { ChainView } from '../chain-view.js'
+import { touchesAny } from '../constraints/binding.js'
+import { type Obligations, obligationsOf } from '../constraints/obligations.js'
+import type { Promises } from '../constraints/promises.js'
+import { ConstraintWatch } from '../constraints/watch.js'
 import type { Engine } from '../engine/engine.js'
 import type { NodeState } from '../engine/node-state.js'
 import type { BuiltBlock, BuiltTransaction } from '../engine/workshop.js'
@@ -30,10 +37,16 @@ export type BuilderParts = {
   readonly pool: Pool
   readonly relays: readonly Relay[]
   readonly metrics: BuilderMetrics
+  readonly client: JsonClient
+  readonly promises: Promises
   coinbaseKey(): Uint8Array | undefined
+  checkSidecar(sidecar: Sidecar, version: Sidecar['version']): Promise<Sidecar | undefined>
 }
 
-type Bid = { readonly value: bigint; readonly orderIds: readonly string[] }
+/** `terms` stands for the constraints that it was built under. */
+type Bid = { readonly value: bigint; readonly orderIds: readonly string[]; readonly terms: string }
+
+const termsOf = ({ bindings, demands }: Obligations): string => `${bindings.length}/${demands.flat().length}`
 
 export class SlotJob {
   readonly event: SlotAttributes
@@ -42,6 +55,9 @@ export class SlotJob {
   readonly #sent = new Set<string>()
   /** Those on which the node and the simulation disagree. */
   readonly #banned = new Set<string>()
+  readonly #sidecars = new Map<string, Promise<Sidecar | undefined>>()
+  #watch: ConstraintWatch | undefined
+  #obligations: { readonly version: number; readonly now: Obligations } | undefined
   #bid: Bid | undefined
   #budgetMs: number = ROUND_MS.first
   #deadline: number
@@ -66,17 +82,18 @@ export class SlotJob {
 
   /** It never rejects. Whatever fails is logged once, and tried again until the deadline. */
   async run(): Promise<void> {
-    const { context, pool, metrics } = this.#parts
+    const { context, metrics } = this.#parts
     let opening: Opening | undefined
     let failure: { code: string; message: string } | undefined
     do {
       try {
         opening ??= await openSlot(this.#parts, this.event)
-        const version = pool.version
-        const isSettled = await this.#round(opening)
+        const watch = await this.#watchFor(opening)
+        const version = this.#version
+        const isSettled = await this.#round(opening, await this.#obligationsOf(opening, watch))
         failure = undefined
         await this.#pause(PAUSE_MS.betweenRounds)
-        while (isSettled && version === pool.version && this.#msLeft > 0) await this.#pause(this.#msLeft, true)
+        while (isSettled && version === this.#version && this.#msLeft > 0) await this.#pause(this.#msLeft, true)
       } catch (error) {
         const code = String(Object(error).code ?? 'INTERNAL')
         const message =
@@ -88,9 +105,40 @@ export class SlotJob {
         await this.#pause(PAUSE_MS.afterFailure)
       }
     } while (this.#msLeft > 0)
+    this.#watch?.close()
     metrics.slots.inc({
       outcome: this.#bid ? 'bid' : (failure?.code.toLowerCase().replaceAll('_', '-') ?? 'worthless'),
     })
+  }
+
+  /** Each part only rises. */
+  get #version(): number {
+    return this.#parts.pool.version + this.#parts.promises.version + (this.#watch?.version ?? 0)
+  }
+
+  async #watchFor({ slot, duty, pubkey }: Opening): Promise<ConstraintWatch> {
+    const { context, client } = this.#parts
+    this.#watch ??= new ConstraintWatch(context, client, { slot, proposer: duty.pubkey, receiver: pubkey }, () =>
+      this.#wake(),
+    )
+    await this.#watch.firstLook
+    return this.#watch
+  }
+
+  async #obligationsOf({ slot, fork }: Opening, watch: ConstraintWatch): Promise<Obligations> {
+    const { promises, checkSidecar } = this.#parts
+    const version = promises.version + watch.version
+    const convert = (sidecar: Sidecar): Promise<Sidecar | undefined> => {
+      const key = Buffer.concat([...sidecar.commitments, ...sidecar.proofs]).toString('base64')
+      const checking =
+        this.#sidecars.get(key) ?? checkSidecar(sidecar, SIDECAR_VERSIONS[EXECUTION_FORKS[fork] ?? 'osaka'])
+      this.#sidecars.set(key, checking)
+      checking.catch(() => this.#sidecars.delete(key))
+      return checking
+    }
+    if (this.#obligations?.version !== version)
+      this.#obligations = { version, now: await obligationsOf({ slot, watch, promises, convert }) }
+    return this.#obligations.now
   }
 
   get #msLeft(): number {
@@ -105,10 +153,17 @@ export class SlotJob {
   }
 
   /** True if another round would give the same block. */
-  async #round(opening: Opening): Promise<boolean> {
+  async #round(opening: Opening, obligations: Obligations): Promise<boolean> {
     const { engine, pool, metrics } = this.#parts
-    const orders = pool.ordersFor(opening.number).filter(({ id }) => !this.#banned.has(id))
+    const { bindings, laterSenders } = obligations
+    const pooled = pool.ordersFor(opening.number).filter(({ id }) => !this.#banned.has(id))
+    const orders = pooled.filter((order) => !touchesAny(order, laterSenders))
     const wanted = new Set(orders.map(({ id }) => id))
+    pool.noteTrials(
+      pooled.flatMap(({ id }) =>
+        wanted.has(id) ? [] : [[id, { reason: "a sender's next nonce is promised to a later slot" }] as const],
+      ),
+    )
     const added = orders.filter(({ id }) => !this.#sent.has(id))
     const removed = [...this.#sent].filter((id) => !wanted.has(id))
     for (const id of removed) this.#sent.delete(id)
@@ -116,46 +171,57 @@ export class SlotJob {
     const mustBid = this.#bid?.orderIds.some((id) => !wanted.has(id)) ?? false
     const began = performance.now()
     const budgetMs = Math.max(ROUND_MS.first, Math.min(this.#budgetMs, this.#msLeft / 2))
-    const { block, isComplete, trials } = await engine.build({ added, removed, budgetMs, mustBid })
+    const { block, isComplete, trials } = await engine.build({ added, removed, budgetMs, bindings, mustBid })
     metrics.rounds.observe((performance.now() - began) / 1000)
     pool.noteTrials(trials)
     if (!isComplete) this.#budgetMs = Math.min(2 * this.#budgetMs, ROUND_MS.longest)
     const orderIds = [...new Set(block?.transactions.flatMap(({ orderId }) => orderId ?? []))]
-    const former = this.#bid ?? { value: 0n, orderIds: [] }
+    // A bid from before the constraints is worth nothing now, whatever it offered.
+    const former = this.#bid?.terms === termsOf(obligations) ? this.#bid : { value: 0n, orderIds: [] }
     const isBetter =
       block &&
       (block.value > former.value || (block.value === former.value && orderIds.length > former.orderIds.length))
     if (!isBetter && !mustBid) pool.noteOutbid(orderIds)
     if (!block || !(isBetter || mustBid) || this.#msLeft <= 0) return isComplete
-    return (await this.#offer(opening, block, orderIds)) && isComplete
+    return (await this.#offer(opening, block, orderIds, obligations)) && isComplete
   }
 
   /** False if the block had to be given up, and another is needed. */
-  async #offer(opening: Opening, block: BuiltBlock, orderIds: readonly string[]): Promise<boolean> {
+  async #offer(
+    opening: Opening,
+    block: BuiltBlock,
+    orderIds: readonly string[],
+    obligations: Obligations,
+  ): Promise<boolean> {
     const { context, pool } = this.#parts
     const isCurrent = (): boolean => orderIds.every((id) => pool.get(id))
-    const envelope = isCurrent() ? await this.#seal(opening, block) : undefined
-    const submission = envelope && (await signSubmission(context, opening, envelope, block.value))
+    const envelope = isCurrent() ? await this.#seal(opening, block, obligations) : undefined
+    const submission = envelope && (await signSubmission(context, opening, envelope, block.value, obligations.demands))
     // Checked last of all, so that no block leaves with an order whose cancellation has been acknowledged.
     if (!submission || !isCurrent()) return false
     for (const relay of opening.relays())
       void relay.submit({ ...submission, isWanted: () => this.#msLeft > 0 && isCurrent() })
     pool.noteBid(orderIds, this.#bid?.orderIds ?? [])
-    this.#bid = { value: block.value, orderIds }
+    this.#bid = { value: block.value, orderIds, terms: termsOf(obligations) }
     const { blockHash, gasUsed } = envelope.executionPayload
-    const facts = { transactions: block.transactions.length, gasUsed: Number(gasUsed), proven: block.isProven }
+    const facts = {
+      transactions: block.transactions.length,
+      gasUsed: Number(gasUsed),
+      proven: block.isProven,
+      constraints: obligations.demands.flat().length,
+    }
     context.log.info('Bid', { slot: this.event.slot, blockHash, value: block.value, ...facts })
     return true
   }
 
   /** Undefined if an order was to blame for a failure, and has been left out. */
-  async #seal({ seal, empty }: Opening, block: BuiltBlock): Promise<Envelope | undefined> {
+  async #seal({ seal, empty }: Opening, block: BuiltBlock, obligations: Obligations): Promise<Envelope | undefined> {
     const { pool, context } = this.#parts
     const wrapped = new Map<Hex, Uint8Array>(
       block.transactions.flatMap(({ orderId }) => [...(pool.get(orderId ?? '')?.wrapped ?? [])]),
     )
     const sealList = (list: readonly BuiltTransaction[]): Promise<Envelope> =>
-      seal(list.map(({ hash, raw }) => wrapped.get(hash) ?? raw))
+      seal(list.map(({ hash, raw }) => obligations.wrapped.get(hash) ?? wrapped.get(hash) ?? raw))
     try {
       const envelope = await sealList(block.transactions)
       checkSealed(envelope, block, empty)

@@ -1,7 +1,10 @@
 import type { Context, Hex } from 'redoubt/module'
 import { BUILDER_FORKS, type BuilderFork, traceOf } from '../../ethereum/builder-types.js'
+import { type Proofs, proofsJson } from '../../ethereum/fabric/messages.js'
+import { type Demands, makeProofs } from '../../ethereum/fabric/proofs.js'
 import { fromHex } from '../../ethereum/hex.js'
 import { type Envelope, fromEnvelope } from '../../ethereum/payloads.js'
+import { unmet } from '../constraints/obligations.js'
 import type { Settings } from '../settings.js'
 import type { Opening } from './opening.js'
 import type { Sendable } from './relays.js'
@@ -12,9 +15,11 @@ export async function signSubmission(
   { slot, fork, duty, pubkey }: Opening,
   envelope: Envelope,
   value: bigint,
+  demands: Demands,
 ): Promise<Sendable> {
   const block = fromEnvelope(envelope)
   const { parentHash, blockHash, gasLimit, gasUsed } = block.executionPayload
+  const proofs = demands.flat().length > 0 ? prove(block.executionPayload.transactions, demands) : undefined
   const message = {
     ...{
       slot: BigInt(slot),
@@ -31,10 +36,17 @@ export async function signSubmission(
     },
   }
   const { signature } = await bus.call<{ signature: Hex }>(`${settings.signer}.signBid`, traceOf({ message }))
-  const body = (BUILDER_FORKS.get(fork) as BuilderFork).submission.serialize({
-    ...block,
-    message,
-    signature: fromHex(signature),
-  })
-  return { slot, fork, body }
+  const type = (BUILDER_FORKS.get(fork) as BuilderFork).submission
+  const submission = { ...block, message, signature: fromHex(signature) }
+  const withProofs =
+    proofs && Buffer.from(JSON.stringify({ ...Object(type.toJson(submission)), proofs: proofsJson(proofs) }))
+  return { slot, fork, body: type.serialize(submission), withProofs }
+}
+
+function prove(transactions: readonly Uint8Array[], demands: Demands): Proofs {
+  try {
+    return makeProofs(transactions, demands)
+  } catch (error) {
+    throw unmet((error as Error).message)
+  }
 }

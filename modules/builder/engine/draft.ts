@@ -47,6 +47,8 @@ export class Draft {
   readonly env: BlockEnv
   /** Gas that orders must leave free. */
   reserve = 0n
+  /** How many transactions it may have for now. */
+  places = Infinity
   readonly #slot: Slot
   readonly #executor: Executor
 
@@ -140,11 +142,11 @@ export class Draft {
     let refundable = 0n
     let skipped: string | undefined
     const { order_ms, slowSenders } = this.#slot
-    const deadline = performance.now() + order_ms
+    const deadline = order.isBinding ? undefined : performance.now() + order_ms
     for (const [at, transaction] of transactions.entries()) {
       // A payout from a block that lost is still validly signed, and anyone may have seen it.
       if (transaction.from === this.env.coinbase) return `transaction ${at} is from the builder's own account`
-      if (slowSenders.has(transaction.from))
+      if (!order.isBinding && slowSenders.has(transaction.from))
         return `transaction ${at} is from a sender that has run out of time in this slot`
       const [mark, before] = [this.mark(), await this.balanceOf(this.env.coinbase)]
       const outcome = await this.#place(transaction, order, deadline).catch((error: unknown) => {
@@ -182,6 +184,7 @@ export class Draft {
     const last = this.placed.at(-1)
     const blobs = (last?.blobs ?? 0) + (transaction.blobHashes?.length ?? 0)
     const bytes = (last?.bytes ?? 0) + transaction.raw.length
+    if (this.placed.length >= this.places) return { invalid: 'does not fit before a constraint' }
     if (transaction.gasLimit > this.gasLeft) return { invalid: 'does not fit in the gas that is left' }
     if (blobs > this.#slot.maxBlobs) return { invalid: `does not fit in the block's ${this.#slot.maxBlobs} blobs` }
     if (order && bytes > LIMITS.blockBytes) return { invalid: `does not fit in the block's ${LIMITS.blockBytes} bytes` }

@@ -92,26 +92,29 @@ export async function fill(
       })
     return !standing
   }
+  const enqueueIfDue = async (order: Order): Promise<void> => {
+    if (!(await isDue(order)) || performance.now() > until) return
+    const mark = draft.mark()
+    const attempt: Attempt = await draft.add(order)
+    draft.revert(mark)
+    if ('reason' in attempt) report(order, { reason: inBlock(attempt.reason) })
+    else queue.push({ order, ...attempt })
+  }
   const wake = async (sinceMark: number): Promise<void> => {
     for (const account of new Set(draft.state.keysWrittenSince(sinceMark))) {
       if (account.length > ADDRESS_LENGTH) continue
       const key = nonceKey(account, (await draft.state.account(account)).nonce)
-      for (const order of sleepers.get(key)?.splice(0) ?? []) {
-        if (performance.now() > until || !(await isDue(order))) continue
-        const mark = draft.mark()
-        const attempt: Attempt = await draft.add(order)
-        draft.revert(mark)
-        if ('reason' in attempt) report(order, { reason: inBlock(attempt.reason) })
-        else queue.push({ order, ...attempt })
-      }
+      for (const order of sleepers.get(key)?.splice(0) ?? []) await enqueueIfDue(order)
     }
   }
 
   for (const valued of ready) queue.push(valued)
-  for (const order of waiting) await isDue(order)
+  // What the draft already holds, such as a constraint, may have made one due.
+  for (const order of waiting) await enqueueIfDue(order)
   let total = 0n
   for (let next = queue.pop(); next; next = queue.pop()) {
     const { order, profit, retries = 0 } = next
+    if (draft.placed.length >= draft.places) break
     if (draft.gasLeft < TRANSFER_GAS) {
       report(order, { profit, reason: 'the block was full of more valuable orders' })
       continue

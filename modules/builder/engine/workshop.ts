@@ -1,4 +1,5 @@
 // One slot's blocks. Each round values the new orders alone on the parent's state, and then fills a block afresh.
+
 import { CodedError, type Hex } from 'redoubt/module'
 import { bloomOf } from '../../ethereum/evm/bloom.js'
 import type { BlockEnv, Executor } from '../../ethereum/evm/executor.js'
@@ -6,6 +7,7 @@ import { type Parent, State, slotKey } from '../../ethereum/evm/state.js'
 import { type Order, timingProblem } from '../orders/order.js'
 import type { Trial } from '../orders/pool.js'
 import type { Settings } from '../settings.js'
+import { type Binding, placeBindings } from './bindings.js'
 import { close, costOf, measureProof, type Prover, reserveFor, type Terms } from './closing.js'
 import { Draft, type Slot } from './draft.js'
 import { fill, standingOf, type Valued } from './fill.js'
@@ -30,6 +32,7 @@ export type Round = {
   readonly added: readonly Order[]
   readonly removed: readonly string[]
   readonly budgetMs: number
+  readonly bindings?: readonly Binding[] | undefined
   /** A block is wanted even at a loss, to take the place of one that holds a withdrawn order. */
   readonly mustBid: boolean
 }
@@ -99,7 +102,7 @@ export class Workshop {
     this.#executors = executors
   }
 
-  async build({ added, removed, budgetMs, mustBid }: Round): Promise<Built> {
+  async build({ added, removed, budgetMs, bindings = [], mustBid }: Round): Promise<Built> {
     const { sort, env, subsidy_eth, margin_percent } = this.#plan
     const began = performance.now()
     for (const id of removed)
@@ -110,16 +113,25 @@ export class Workshop {
     const draft = this.#draft()
     draft.reserve = reserveFor(this.#terms)
     const balanceBefore = await draft.balanceOf(this.#terms.feeRecipient)
-    const until = performance.now() + budgetMs / 2
     const report = (order: Order, trial: Trial): void => this.#report(order, trial)
-    const { profit, isComplete } = await fill(draft, {
-      ready: this.#ready.values(),
-      waiting: this.#waiting.values(),
-      sort,
-      until,
-      report,
-    })
-    const net = profit - costOf(this.#terms, env.baseFee)
+    let isComplete = true
+    const fillWith = async (admits: (order: Order) => boolean, ms: number): Promise<bigint> => {
+      const placed = new Set(draft.placed.map(({ order }) => order?.id))
+      const isLeft = (order: Order): boolean => !placed.has(order.id) && admits(order)
+      const ready = [...this.#ready.values()].filter(({ order }) => isLeft(order))
+      const filled = await fill(draft, {
+        ready,
+        waiting: [...this.#waiting.values()].filter(isLeft),
+        sort,
+        until: performance.now() + ms,
+        report,
+      })
+      isComplete &&= filled.isComplete
+      return filled.profit
+    }
+    const gaps = bindings.filter(({ index }) => index).length
+    const bound = await placeBindings(draft, bindings, (admits) => fillWith(admits, budgetMs / 4 / gaps))
+    const net = bound + (await fillWith(() => true, budgetMs / 2)) - costOf(this.#terms, env.baseFee)
     const value = net - (net > 0n ? (net * BigInt(margin_percent)) / 100n : 0n) + subsidy_eth
     const block = value > 0n || mustBid ? await this.#close(draft, value > 0n ? value : 1n, balanceBefore) : undefined
     const trials = [...this.#changed].map((id) => [id, this.#trials.get(id) ?? {}] as const)
@@ -199,7 +211,7 @@ export class Workshop {
       transactions: draft.placed.map(({ transaction: { hash, raw }, order, gas }) => ({
         hash,
         raw: new Uint8Array(raw),
-        orderId: order?.id,
+        orderId: order?.isBinding ? undefined : order?.id,
         gas,
       })),
       value,

@@ -16,6 +16,8 @@ export type Order = {
   readonly id: string
   readonly transactions: readonly OrderTransaction[]
   readonly isLone?: boolean
+  /** A constraint, which is in no pool and gets all the time that it takes. */
+  readonly isBinding?: boolean
   readonly firstBlock: bigint
   readonly lastBlock: bigint
   readonly minTimestamp?: bigint | undefined

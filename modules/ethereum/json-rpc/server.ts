@@ -35,6 +35,8 @@ export type RpcOptions<Caller> = {
     readonly values: number
     readonly batchCalls: number
   }
+  /** Parameters that come as an object are passed on as the one parameter. */
+  readonly takesNamedParams?: boolean
   /** May throw an `RpcError`, which refuses the whole request. */
   identify(request: IncomingMessage, body: Buffer): Caller
   onFailure(error: unknown): void
@@ -51,7 +53,13 @@ export function readParam<Value>(schema: z.ZodType<Value>, given: unknown, name 
   throw new RpcError(RPC_CODES.params, `${place || name}: ${issue?.message.slice(0, 200)}`)
 }
 
-export function rpcHandler<Caller>({ methods, limits, identify, onFailure }: RpcOptions<Caller>): RequestListener {
+export function rpcHandler<Caller>({
+  methods,
+  limits,
+  takesNamedParams,
+  identify,
+  onFailure,
+}: RpcOptions<Caller>): RequestListener {
   let held = 0
   const failure = (id: unknown, error: unknown): object => {
     if (!(error instanceof RpcError)) onFailure(error)
@@ -65,8 +73,9 @@ export function rpcHandler<Caller>({ methods, limits, identify, onFailure }: Rpc
       if (typeof method !== 'string') throw new RpcError(RPC_CODES.request, 'The request has no method')
       const handle = Object.hasOwn(methods, method) ? methods[method] : undefined
       if (!handle) throw new RpcError(RPC_CODES.method, `The method ${method.slice(0, 64)} does not exist here`)
-      if (!Array.isArray(params ?? [])) throw new RpcError(RPC_CODES.params, 'params: must be a list')
-      return { jsonrpc: '2.0', id, result: (await handle(params ?? [], caller)) ?? null }
+      if (!takesNamedParams && !Array.isArray(params ?? []))
+        throw new RpcError(RPC_CODES.params, 'params: must be a list')
+      return { jsonrpc: '2.0', id, result: (await handle([params ?? []].flat(), caller)) ?? null }
     } catch (error) {
       return failure(id, error)
     }

@@ -3,6 +3,9 @@
 import { type PublicKey, Signature, verify } from '@chainsafe/blst'
 import type { Hex } from 'redoubt/module'
 import type { BuilderFork, SignedBid } from '../../ethereum/builder-types.js'
+import { proofsSchema } from '../../ethereum/fabric/messages.js'
+import { findProofProblem } from '../../ethereum/fabric/proofs.js'
+import type { SlotConstraints } from '../../ethereum/fabric/slot-constraints.js'
 import { toHex, ZERO_HASH } from '../../ethereum/hex.js'
 import { signingRoot } from '../../ethereum/signing.js'
 import type { Attributes } from '../beacon-node.js'
@@ -18,6 +21,8 @@ export type Bid = {
   readonly signed: SignedBid
   readonly blockHash: Hex
   readonly bytes: number
+  /** As the relay wrote them. They are read only if the bid leads. */
+  readonly proofs?: unknown
 }
 export type Drop = { readonly reason: DropReason; readonly detail?: string | undefined }
 
@@ -76,4 +81,10 @@ export function isSignedBy({ fork, signed }: Bid, key: PublicKey, domain: Uint8A
   } catch {
     return false
   }
+}
+
+export function checkProofs({ signed, proofs }: Bid, { demands, problem }: SlotConstraints): Drop | undefined {
+  const detail =
+    problem ?? findProofProblem(signed.message.header.transactionsRoot, demands, proofsSchema.safeParse(proofs).data)
+  return detail === undefined ? undefined : { reason: 'proof', detail }
 }

@@ -18,7 +18,13 @@ export function decodeBid({ body, encoding, version }: RawBid, forks: readonly B
       return { reason: 'fork', detail: `${reasonOf(named)}; expected ${forks.map(({ name }) => name).join(' or ')}` }
     }
     const signed: SignedBid = json ? fromJson(fork.signedBid, json.data) : fork.signedBid.deserialize(body)
-    return { fork, signed, blockHash: toHex(signed.message.header.blockHash), bytes: body.length }
+    return {
+      fork,
+      signed,
+      blockHash: toHex(signed.message.header.blockHash),
+      bytes: body.length,
+      proofs: json?.data?.proofs,
+    }
   } catch (error) {
     return { reason: 'undecodable', detail: reasonOf(error) }
   }

@@ -1,7 +1,9 @@
 // Asks one relay for bids over HTTP: once, or as its timing games say.
+
 import type { OutgoingHttpHeaders } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { encodingOf } from '../../ethereum/encodings.js'
+import { ROUTES } from '../../ethereum/fabric/constraints-api.js'
 import { excerpt } from '../../ethereum/http/json-client.js'
 import type { Reply } from '../../ethereum/http/upstream.js'
 import { LIMITS } from '../limits.js'
@@ -14,6 +16,8 @@ const ACCEPT = 'application/octet-stream;q=1.0,application/json;q=0.9'
 export type Ask = {
   /** `/<slot>/<parent hash>/<public key>`. */
   readonly subject: string
+  /** Asks the Constraints API, which has only JSON. */
+  readonly wantsProofs: boolean
   readonly headers: OutgoingHttpHeaders
   readonly deadline: number
   /** On the same clock as the deadline. Undefined if the chain's is not known. */
@@ -44,10 +48,10 @@ async function request(relay: Relay, ask: Ask, order: number, isRetry = false): 
   const { subject, deadline } = ask
   const headers = {
     ...ask.headers,
-    accept: isRetry ? 'application/json' : ACCEPT,
+    accept: isRetry || ask.wantsProofs ? 'application/json' : ACCEPT,
     'x-timeout-ms': Math.max(1, msLeft(ask)),
   }
-  const path = `/eth/v1/builder/header${subject}`
+  const path = (ask.wantsProofs ? ROUTES.header : '/eth/v1/builder/header') + subject
   const answer = await relay
     .send('header', { method: 'GET', path, headers, deadline, maxBytes: LIMITS.bidBytes })
     .then(read, dropFor)

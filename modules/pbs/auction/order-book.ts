@@ -1,9 +1,18 @@
 // The bids of one auction. A relay's latest good bid is the one that counts, and the highest of those wins.
+import type { SlotConstraints } from '../../ethereum/fabric/slot-constraints.js'
 import type { BidRecord, Moment } from '../contract.js'
 import { LIMITS } from '../limits.js'
 import type { Relay } from '../relays/relay.js'
 import type { Settings } from '../settings.js'
-import { type Bid, checkAgainstNodes, checkSize, type Drop, isSignedBy, type References } from './bid-checks.js'
+import {
+  type Bid,
+  checkAgainstNodes,
+  checkProofs,
+  checkSize,
+  type Drop,
+  isSignedBy,
+  type References,
+} from './bid-checks.js'
 
 export type Entry = {
   readonly relay: Relay
@@ -12,6 +21,8 @@ export type Entry = {
   readonly bid: Bid | undefined
   drop: Drop | undefined
   isVerified?: true
+  /** How many of the slot's messages its proofs have been held against. */
+  provenFor?: number
 }
 
 export type Standing = Entry & { readonly bid: Bid }
@@ -20,6 +31,7 @@ type Rules = {
   readonly domain: Uint8Array
   readonly dialect: Settings['dialect']
   readonly references: References
+  readonly constraints?: SlotConstraints | undefined
   msLeft(): number
 }
 
@@ -48,7 +60,7 @@ export class OrderBook {
   leader(): Standing | undefined {
     for (;;) {
       const best = this.#standing().reduce<Standing | undefined>((a, b) => (a && !this.#beats(b, a) ? a : b), undefined)
-      if (!best || this.#verify(best)) return best
+      if (!best || (this.#verify(best) && this.#prove(best))) return best
     }
   }
 
@@ -82,6 +94,14 @@ export class OrderBook {
     const [value, other] = [later.signed.message.value, earlier.signed.message.value]
     if (value !== other) return value > other
     return this.#rules.dialect === 'commit-boost' || later.blockHash < earlier.blockHash
+  }
+
+  #prove(entry: Standing): boolean {
+    const { constraints } = this.#rules
+    if (!constraints || entry.provenFor === constraints.messages.length) return true
+    entry.provenFor = constraints.messages.length
+    entry.drop = checkProofs(entry.bid, constraints)
+    return entry.drop === undefined
   }
 
   #verify(entry: Standing): boolean {

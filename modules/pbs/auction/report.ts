@@ -12,17 +12,24 @@ const ORDINARY = new Set<BidRecord['outcome']>(['won', 'outbid', 'superseded', '
 
 type Opening = { readonly request: HeaderRequest; readonly moment: Moment; readonly set: RelaySet }
 
-type Result = Opening & {
+export type Outcome = {
   readonly book: OrderBook
   readonly winner: Standing | undefined
-  readonly missing: Lookups['missing']
-  readonly durationMs: number
+  /** In a delegated slot, one of these is set: the second to why not. */
+  readonly isProven?: true
+  readonly unproven?: string
 }
+
+type Result = Opening &
+  Outcome & {
+    readonly missing: Lookups['missing']
+    readonly durationMs: number
+  }
 
 function record(
   { records, metrics }: Sidecar,
   { request: { slot, parentHash, proposer }, moment, set }: Opening,
-  rest: Pick<AuctionRecord, 'outcome' | 'durationMs' | 'unchecked' | 'bids'>,
+  rest: Pick<AuctionRecord, 'outcome' | 'durationMs' | 'unchecked' | 'constraints' | 'bids'>,
 ): void {
   if (moment.msIntoSlot !== undefined) metrics.called('header', moment.msIntoSlot)
   records.addAuction(slot, { ...moment, parentHash, proposer, mux: set.mux, ...rest })
@@ -50,7 +57,22 @@ export function reportAuction(sidecar: Sidecar, result: Result): void {
     return { relay: relay.id, ...moment, outcome, detail: drop?.detail, value, blockHash: bid?.blockHash }
   })
   const durationMs = Math.round(result.durationMs * 10) / 10
-  record(sidecar, result, { outcome: winner ? 'bid' : 'no-bid', durationMs, unchecked: [...missing.keys()], bids })
+  const { isProven, unproven } = result
+  const constraints = isProven ? 'proven' : unproven ? 'unproven' : undefined
+  record(sidecar, result, {
+    outcome: winner ? 'bid' : 'no-bid',
+    durationMs,
+    unchecked: [...missing.keys()],
+    ...(constraints && { constraints }),
+    bids,
+  })
+  if (unproven) {
+    metrics.count('unproven')
+    log.warn(
+      `${unproven}, so ${winner ? 'the best bid is taken unproven' : 'this block is built locally'}, and may break the gateway's promises`,
+      { slot },
+    )
+  }
 
   for (const { relay, outcome, detail } of new Map(bids.filter(isFault).map((bid) => [bid.relay, bid])).values()) {
     log.warn(`A relay's bid is out: ${outcome}${detail ? `, ${detail}` : ''}`, { slot, relay })

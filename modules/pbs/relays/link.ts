@@ -1,14 +1,12 @@
 // The way to one relay, and what has been learned of it. Entries in several muxes share it, and it outlasts a reload.
-import { connectAttested, createVerifier, RefusalError } from 'redoubt/attestation'
-import { CodedError, type Network } from 'redoubt/module'
+import { RefusalError } from 'redoubt/attestation'
+import { CodedError } from 'redoubt/module'
 import type { Encoding } from '../../ethereum/encodings.js'
+import { attestedDialer, type Reach } from '../../ethereum/http/attested.js'
 import { type Dial, dialerFor } from '../../ethereum/http/dialer.js'
-import type { JsonClient } from '../../ethereum/http/json-client.js'
 import { Upstream } from '../../ethereum/http/upstream.js'
 import type { RelayReport } from '../contract.js'
 import type { RelaySettings } from './settings.js'
-
-const ATTESTATION_MS = 10_000
 
 export type Link = {
   readonly upstream: Upstream
@@ -20,7 +18,7 @@ export type Link = {
   registrations?: RelayReport['registrations']
 }
 
-export type Reach = { readonly network: Pick<Network, 'connect'>; readonly client: JsonClient }
+export type { Reach }
 
 /** Equal for entries that can share a link. */
 export function linkKey({ url: { url }, headers, get_params, ca, attestation }: RelaySettings): string {
@@ -29,7 +27,7 @@ export function linkKey({ url: { url }, headers, get_params, ca, attestation }: 
 
 export function openLink(settings: RelaySettings, reach: Reach): Link {
   const { url } = settings.url
-  const dial = settings.attestation ? attestedDialer(settings, reach) : dialerFor(reach.network, url, settings.ca)
+  const dial = settings.attestation ? dialAttested(settings, reach) : dialerFor(reach.network, url, settings.ca)
   return {
     upstream: new Upstream(url, dial),
     bulk: new Upstream(url, dial),
@@ -37,18 +35,12 @@ export function openLink(settings: RelaySettings, reach: Reach): Link {
   }
 }
 
-/** Every connection is attested before a request is written to it. */
-function attestedDialer({ url: { url }, attestation }: RelaySettings, { network, client }: Reach): Dial {
-  const { listener, protocol, ...checks } = attestation ?? {}
-  const fetch = async (address: string): Promise<Response> => {
-    const { status, headers, body } = await client.send(address, { timeoutMs: ATTESTATION_MS })
-    return new Response(body, { status, headers: headers as Record<string, string> })
-  }
-  const verifier = createVerifier({ ...checks, fetch })
-  const options = { listener, protocol, verifier, connect: network.connect, timeoutMs: ATTESTATION_MS }
+/** A refusal is told apart from a relay that is down. */
+function dialAttested({ url: { url }, attestation = {} }: RelaySettings, reach: Reach): Dial {
+  const dial = attestedDialer(url, attestation, reach)
   return async () => {
     try {
-      return (await connectAttested(url.origin, options)).socket
+      return await dial()
     } catch (error) {
       const { code, message } = error as CodedError
       if (!(error instanceof RefusalError) && /^(E[A-Z]+|CONNECTION_\w+)$/.test(code)) throw error

@@ -1,9 +1,9 @@
 import { X509Certificate } from 'node:crypto'
-import { type ConnectOptions, pinsEveryPeer } from 'redoubt/attestation'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 import { looseHexOf } from '../../ethereum/hex.js'
-import { httpUrl, parseUrl } from '../../ethereum/setting-types.js'
+import { attestationSchema } from '../../ethereum/http/attested.js'
+import { parseUrl } from '../../ethereum/setting-types.js'
 
 /** The module sets these itself, and another value would break the exchange. */
 const OWN_HEADERS = /^(accept|accept-encoding|connection|content-(length|type|encoding)|transfer-encoding|upgrade)$/i
@@ -25,34 +25,6 @@ function isCertificate(pem: string): boolean {
   }
 }
 
-const attestation = z
-  .strictObject({
-    workload_ids: z.array(looseHexOf(32)).min(1).optional(),
-    policy: z.unknown().optional(),
-    trust_root: z.string().optional(),
-    listener: z.string().optional(),
-    protocol: z.enum(['post-handshake', 'certificate']).optional(),
-    pccs: httpUrl.optional(),
-    offline: z.boolean().optional(),
-  })
-  .transform(({ workload_ids, policy, trust_root, ...rest }, context): ConnectOptions => {
-    const options = {
-      ...rest,
-      workloadId: workload_ids,
-      trustRoot: trust_root,
-      policy: policy && JSON.stringify(policy),
-    }
-    const { listener: _, protocol: __, ...checks } = options as ConnectOptions
-    try {
-      if (pinsEveryPeer(checks)) return options as ConnectOptions
-      const advice = 'give workload_ids, or a policy whose every record pins the boot registers'
-      context.addIssue({ code: 'custom', message: `is not pinned, so any enclave could pass; ${advice}` })
-    } catch (error) {
-      context.addIssue({ code: 'custom', message: `cannot be used: ${Object(error).message.replace(/\.$/, '')}` })
-    }
-    return z.NEVER
-  })
-
 const headers = z
   .record(z.string(), z.string().regex(/^[\t -~]*$/, 'must be printable ASCII'))
   .superRefine((table, context) => {
@@ -73,7 +45,7 @@ export const relaySchema = z
     target_first_request_ms: z.int().min(0).optional(),
     frequency_get_header_ms: z.int().min(1).optional(),
     ca: z.string().refine(isCertificate, 'must be a certificate in PEM').optional(),
-    attestation: attestation.optional(),
+    attestation: attestationSchema.optional(),
   })
   .superRefine(({ url: { url }, ca, attestation }, context) => {
     for (const [key, isSet] of Object.entries({ ca, attestation })) {

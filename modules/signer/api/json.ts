@@ -1,4 +1,4 @@
-// JSON whose integers are exact up to 2^64 - 1. Node 20's JSON.parse and JSON.stringify have no way to keep them.
+// JSON whose integers are exact up to 2^64 - 1. Node 20's JSON.parse has no way to keep them.
 import type * as z from 'zod'
 import { Refusal } from './refusal.js'
 
@@ -32,13 +32,4 @@ export function readJson<Value>(schema: z.ZodType<Value>, body: Buffer, contentT
   const [issue] = result.error.issues
   const problem = `${issue?.path.join('.') || 'the body'}: ${issue?.message}`
   throw new Refusal(422, `Failed to deserialize the JSON body into the target type: ${problem}`)
-}
-
-/** Writes a bigint as a bare number. */
-export function writeJson(value: unknown): string {
-  if (typeof value === 'bigint') return String(value)
-  if (Array.isArray(value)) return `[${value.map(writeJson).join()}]`
-  if (typeof value !== 'object' || value === null) return JSON.stringify(value)
-  const members = Object.entries(value).filter(([, member]) => member !== undefined)
-  return `{${members.map(([key, member]) => `${JSON.stringify(key)}:${writeJson(member)}`).join()}}`
 }

@@ -16,6 +16,7 @@ const STATUSES: ReadonlyMap<unknown, number> = new Map([
   ['SECRET_INVALID', 400],
   ['KEY_IMPORTED', 400],
   ['KEY_NOT_GRANTED', 403],
+  ['KEY_PROTECTED', 403],
   ['ROUTE_NOT_GRANTED', 403],
   ['PROXY_LIMIT', 403],
   ['NONCE_NOT_RISING', 409],

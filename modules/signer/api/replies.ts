@@ -1,10 +1,11 @@
 // What the Signer API does the same on its listener and on the bus.
 import type { Log } from 'redoubt/module'
+import { writeJson } from '../../ethereum/encodings.js'
 import type { ApiReply, ApiRequest } from '../contract.js'
 import type { Principal } from '../permissions.js'
 import type { Signer } from '../signer.js'
 import { CLIENT_ROUTES, type Input } from './client-routes.js'
-import { readJson, writeJson } from './json.js'
+import { readJson } from './json.js'
 import { Refusal, refusalFor } from './refusal.js'
 
 export function splitUrl(url: string): [path: string, query: string] {

@@ -1,0 +1,34 @@
+// A constraint as the engine takes it.
+import type { Hex } from 'redoubt/module'
+import { readInclusion } from '../../ethereum/fabric/inclusion.js'
+import type { Constraint } from '../../ethereum/fabric/messages.js'
+import type { Sidecar } from '../../ethereum/kzg.js'
+import { decodeTransaction, type Transaction } from '../../ethereum/transactions.js'
+import type { Order } from '../orders/order.js'
+
+export type Bound = {
+  readonly slot: number
+  readonly index: number | undefined
+  readonly transaction: Transaction
+  readonly sidecar: Sidecar | undefined
+}
+
+export function readBound(constraint: Constraint): Bound {
+  const { slot, index, signedTransaction } = readInclusion(constraint)
+  try {
+    return { slot, index, ...decodeTransaction(signedTransaction) }
+  } catch (error) {
+    throw new Error(`a constraint's transaction ${(error as Error).message}`)
+  }
+}
+
+/** A nonce moves only with its account's own transaction or authorization, and so does the balance of one without code. */
+export function touchesAny({ transactions }: Order, senders: ReadonlySet<Hex | undefined>): boolean {
+  return (
+    senders.size > 0 &&
+    transactions.some(
+      ({ from, authorizations = [] }) =>
+        senders.has(from) || authorizations.some(({ authority }) => senders.has(authority)),
+    )
+  )
+}

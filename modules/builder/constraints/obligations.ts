@@ -1,0 +1,68 @@
+// What one slot's block must hold, and what it must leave alone.
+import { CodedError, type Hex } from 'redoubt/module'
+import type { Demands } from '../../ethereum/fabric/proofs.js'
+import type { Sidecar } from '../../ethereum/kzg.js'
+import { withSidecar } from '../../ethereum/transactions.js'
+import type { Binding } from '../engine/bindings.js'
+import { type Bound, readBound } from './binding.js'
+import type { Promises } from './promises.js'
+import type { ConstraintWatch } from './watch.js'
+
+export type Obligations = {
+  /** In the block's order. */
+  readonly bindings: readonly Binding[]
+  /** What the proofs are of. */
+  readonly demands: Demands
+  /** By hash, blob transactions as the node takes them. */
+  readonly wrapped: ReadonlyMap<Hex, Uint8Array>
+  /** Accounts whose next nonce is promised to a later slot. */
+  readonly laterSenders: ReadonlySet<Hex>
+}
+
+type Sources = {
+  readonly slot: number
+  readonly watch: ConstraintWatch
+  readonly promises: Promises
+  /** The sidecar in the form of the slot's fork, or undefined if its proofs do not hold. */
+  convert(sidecar: Sidecar): Promise<Sidecar | undefined>
+}
+
+export const unmet = (cause: string): CodedError =>
+  new CodedError('CONSTRAINTS_UNMET', `The slot's constraints cannot be met: ${cause}.`)
+
+function signedBounds({ known, isBarred }: ConstraintWatch): Bound[] | undefined {
+  if (known?.problem) throw unmet(known.problem)
+  if (!known || known.messages.length === 0) {
+    if (known && isBarred) throw unmet('this builder is not among their receivers')
+    return undefined
+  }
+  try {
+    const bounds = known.messages.flatMap(({ message }) => message.constraints.map(readBound))
+    return bounds.filter(
+      ({ transaction }, at) => bounds.findIndex((first) => first.transaction.hash === transaction.hash) === at,
+    )
+  } catch (error) {
+    throw unmet((error as Error).message)
+  }
+}
+
+/** Until the signed constraints come, the promises stand in for them, as far as they can be kept. */
+export async function obligationsOf({ slot, watch, promises, convert }: Sources): Promise<Obligations> {
+  const { own, laterSenders } = promises.at(slot)
+  const [signed, demands] = [signedBounds(watch), [...(watch.known?.demands ?? [])]]
+  const wrapped = new Map<Hex, Uint8Array>()
+  const bindings: Binding[] = []
+  for (const { transaction, sidecar: given, index } of signed ?? own) {
+    const sidecar = given && (await convert(given))
+    if (sidecar) wrapped.set(transaction.hash, withSidecar(transaction, sidecar))
+    else if (transaction.blobHashes && signed) throw unmet('a blob transaction lacks a valid sidecar')
+    // Copies, since a view would take its whole payload to the engine's thread.
+    const copied = { raw: new Uint8Array(transaction.raw), data: new Uint8Array(transaction.data) }
+    bindings.push({
+      transaction: { ...transaction, ...copied, mayRevert: true, mayDrop: false, sidecarVersion: sidecar?.version },
+      index,
+      isOptional: !signed,
+    })
+  }
+  return { bindings, demands, wrapped, laterSenders }
+}

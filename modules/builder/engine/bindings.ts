@@ -1,0 +1,77 @@
+// Puts a slot's constraints into a block before anything that could spoil them.
+import { CodedError } from 'redoubt/module'
+import { TRANSFER_GAS } from '../../ethereum/evm/intrinsic-gas.js'
+import { touchesAny } from '../constraints/binding.js'
+import type { Order, OrderTransaction } from '../orders/order.js'
+import type { Draft } from './draft.js'
+
+export type Binding = {
+  readonly transaction: OrderTransaction
+  readonly index: number | undefined
+  /** A promise that is not yet a signed constraint. It is left out if it cannot be kept. */
+  readonly isOptional: boolean
+}
+
+/** Adds the orders that `admits` lets in, as far as the draft has places, and gives their profit. */
+export type FillGap = (admits: (order: Order) => boolean) => Promise<bigint>
+
+/** Gives the profit of all that it placed. Throws `CONSTRAINTS_UNMET` if no block can keep them. */
+export async function placeBindings(draft: Draft, bindings: readonly Binding[], fillGap: FillGap): Promise<bigint> {
+  const mark = draft.mark()
+  let outcome = await place(draft, bindings, fillGap)
+  // An order in a gap can still take the blobs, or the balance of a sender with code.
+  if (outcome.problem && bindings.some(({ index }) => index)) {
+    draft.revert(mark)
+    outcome = await place(draft, bindings, async () => 0n)
+  }
+  if (outcome.problem && !bindings[0]?.isOptional)
+    throw new CodedError('CONSTRAINTS_UNMET', `The slot's constraints cannot be met: ${outcome.problem}.`)
+  return outcome.profit
+}
+
+async function place(
+  draft: Draft,
+  bindings: readonly Binding[],
+  fillGap: FillGap,
+): Promise<{ profit: bigint; problem: string | undefined }> {
+  let profit = 0n
+  let problem: string | undefined
+  for (const [at, { transaction, index = draft.placed.length, isOptional }] of bindings.entries()) {
+    if (index > draft.placed.length) profit += await reach(draft, index, bindings.slice(at), fillGap)
+    const order: Order = {
+      id: '',
+      transactions: [transaction],
+      isLone: true,
+      isBinding: true,
+      firstBlock: 0n,
+      lastBlock: 0n,
+    }
+    const attempt =
+      index === draft.placed.length ? await draft.add(order) : { reason: `transaction 0 cannot be at index ${index}` }
+    if ('profit' in attempt) profit += attempt.profit
+    else problem ??= attempt.reason.replace(/^(transaction 0|it) /, `constraint ${at} `)
+    if (problem && !isOptional) break
+  }
+  return { profit, problem }
+}
+
+/** Fills the places before `index` with orders, and what those leave with payments of nothing from the builder to itself. */
+async function reach(draft: Draft, index: number, rest: readonly Binding[], fillGap: FillGap): Promise<bigint> {
+  const { reserve, env } = draft
+  const places = rest.reduce((next, { index = next }) => index + 1, 0) - rest.length - draft.placed.length
+  const needed = rest.reduce(
+    (sum, { transaction }) => sum + transaction.gasLimit,
+    BigInt(Math.max(0, places)) * TRANSFER_GAS,
+  )
+  if (needed > draft.gasLeft) return 0n
+  const senders = new Set(rest.map(({ transaction }) => transaction.from))
+  Object.assign(draft, { places: index, reserve: reserve + needed })
+  let profit = await fillGap((order) => !touchesAny(order, senders)).finally(() =>
+    Object.assign(draft, { places: Infinity, reserve }),
+  )
+  while (draft.placed.length < index) {
+    if ('invalid' in (await draft.addOwn({ to: env.coinbase, value: 0n, gasLimit: TRANSFER_GAS }))) break
+    profit -= TRANSFER_GAS * env.baseFee
+  }
+  return profit
+}

@@ -1,0 +1,37 @@
+// What registers the operator's validators with the Universal Registry Contract.
+import { Signature } from '@chainsafe/blst'
+import type { Context, Hex } from 'redoubt/module'
+import { encodeFunctionData, parseAbi } from 'viem'
+import { g1Of, wordsOf } from '../ethereum/fabric/roots.js'
+import { type SignedRegistration, signerClient } from '../signer/contract.js'
+import type { Settings } from './settings.js'
+
+const words = (count: number): string => `(${Array(count).fill('bytes32').join()})`
+const REGISTRY = parseAbi([`function register((${words(4)},${words(8)},uint64)[],address,bytes32)`] as string[])
+/** The contract has each coordinate's real part first, and the usual encoding has it last. */
+const G2_ORDER = [1, 0, 3, 2]
+
+const signedBefore = new Map<Hex, Promise<SignedRegistration>>()
+
+export async function registrationsFor({ bus, settings }: Context<Settings>, owner: Hex): Promise<object> {
+  const signer = signerClient(bus, settings.signer)
+  const all: SignedRegistration[] = []
+  for (const pubkey of (await signer.pubkeys()).pubkeys) {
+    const signing = signedBefore.get(pubkey) ?? signer.signRegistration({ pubkey, owner })
+    signedBefore.set(pubkey, signing)
+    signing.catch(() => signedBefore.delete(pubkey))
+    all.push(await signing)
+  }
+  const signingId = all[0]?.signingId
+  if (!signingId) throw new Error('The signer has no keys.')
+  const rows = all.map(({ pubkey, signature, nonce }) => [
+    g1Of(pubkey),
+    wordsOf(Signature.fromHex(signature).toBytes(false), G2_ORDER),
+    nonce,
+  ])
+  return {
+    ...{ owner, signing_id: signingId },
+    registrations: all.map(({ pubkey, signature, nonce }) => ({ pubkey, signature, nonce: Number(nonce) })),
+    data: encodeFunctionData({ abi: REGISTRY, functionName: 'register', args: [rows, owner, signingId] }),
+  }
+}

@@ -1,0 +1,80 @@
+// Fabric's Commitments API as JSON-RPC, on the listener `api`.
+import { createServer, type Server } from 'node:http'
+import * as z from 'zod'
+import { commitmentJson, requestSchema, signedJson, whole } from '../ethereum/fabric/messages.js'
+import { requestHash } from '../ethereum/fabric/roots.js'
+import { hexOf, toHex } from '../ethereum/hex.js'
+import { reasonOf } from '../ethereum/http/json-client.js'
+import { type RpcMethod, readParam, rpcHandler } from '../ethereum/json-rpc/server.js'
+import { commit, headOf, openPage, pricesFor, readRequest, typesOf } from './committing.js'
+import { type Gateway, openSlots } from './gateway.js'
+import { LIMITS } from './limits.js'
+import { refusal } from './rules.js'
+
+const GWEI = 10n ** 9n
+
+/** The reference code's server also takes a parameter by its name. */
+const named = <Value>(name: string, schema: z.ZodType<Value>): z.ZodType<Value> =>
+  z.preprocess((given) => Object(given)[name] ?? given, schema)
+
+/** The gateway charges nothing itself: this is what the transaction has to offer. */
+function quote(gateway: Gateway, param: unknown): object {
+  const request = readParam(named('request', requestSchema), param)
+  const { claim } = readRequest(gateway.context.settings, request)
+  openPage(gateway, claim.slot)
+  const { baseFee, blobFee, tip } = pricesFor(gateway, headOf(gateway), claim.slot)
+  const terms = {
+    ...{ request_hash: requestHash(request), price_gwei: Number(((baseFee + tip) * claim.gas + GWEI - 1n) / GWEI) },
+    ...{
+      max_fee_per_gas: String(baseFee + tip),
+      max_priority_fee_per_gas: String(tip),
+      max_fee_per_blob_gas: String(blobFee),
+    },
+  }
+  const payload = toHex(Buffer.from(JSON.stringify(terms)))
+  return { commitment_type: request.type, payload, fee_payload: payload }
+}
+
+export function createApi(gateway: Gateway): Server {
+  const {
+    context: { settings, log },
+    book,
+    keys,
+    metrics,
+  } = gateway
+  const offerings = [{ chain_id: Number(settings.chain.id), commitment_types: typesOf(settings) }]
+  const methods: Record<string, RpcMethod<undefined>> = {
+    async commitmentRequest([param]) {
+      try {
+        const commitment = await commit(gateway, readParam(named('request', requestSchema), param))
+        metrics.requests.inc({ result: 'ok' })
+        return commitmentJson(commitment)
+      } catch (error) {
+        metrics.requests.inc({ result: Object(error).data?.code ?? 'REQUEST_INVALID' })
+        throw error
+      }
+    },
+    async commitmentResult([param]) {
+      const hash = readParam(named('request_hash', hexOf(32)), param)
+      const promised = await book.find(hash)
+      await promised?.written
+      if (!promised) throw refusal('COMMITMENT_UNKNOWN', `There is no commitment for the request ${hash}.`)
+      return commitmentJson(promised.commitment)
+    },
+    slots: () => ({ slots: openSlots(gateway).map((slot) => ({ slot, offerings })) }),
+    fee: ([param]) => quote(gateway, param),
+    redoubt_identity: () => keys.identity,
+    async redoubt_delegation([param]) {
+      const delegation = await book.delegationOf(readParam(whole, param))
+      return delegation && signedJson(delegation, 'spec')
+    },
+  }
+  const handler = rpcHandler({
+    ...{ methods, limits: LIMITS, takesNamedParams: true, identify: () => undefined },
+    onFailure: (error) => log.error(`A request failed: ${reasonOf(error)}`),
+  })
+  return createServer(
+    { headersTimeout: LIMITS.requestMs, requestTimeout: LIMITS.requestMs, keepAliveTimeout: 120_000 },
+    handler,
+  )
+}

@@ -1,0 +1,123 @@
+import {
+  attestEndpoint,
+  CodedError,
+  type ConnectOptions,
+  createAttestedFetch,
+  type Hex,
+  pinsEveryPeer,
+  type Verified,
+} from 'redoubt/attestation'
+import * as z from 'zod'
+import { writeInclusion } from '../../ethereum/fabric/inclusion.js'
+import { bytes, type CommitmentRequest, requestJson } from '../../ethereum/fabric/messages.js'
+import { requestHash } from '../../ethereum/fabric/roots.js'
+import { fromHex, hexOf } from '../../ethereum/hex.js'
+import type { GatewayIdentity } from '../contract.js'
+import { rpcAt } from './rpc.js'
+import { readOr, type VerifiedCommitment, verifyCommitment } from './verify.js'
+
+/** As for `connectAttested`. They must pin the workload. The `listener` is `gateway.api` unless given. */
+export type GatewayOptions = Omit<ConnectOptions, 'verifier'>
+
+export type CommitmentTerms = {
+  readonly slot: number
+  /** Signed. A blob transaction has its sidecar. */
+  readonly transaction: Hex
+  /** The contract that would judge a breach. */
+  readonly slasher: string
+  /** Where in the block, if the gateway offers that. */
+  readonly index?: number | undefined
+}
+
+/** Plain JSON. Keep it: `commitment` and `delegation` are the evidence of a breach. */
+export type Receipt = VerifiedCommitment & {
+  readonly chain: GatewayIdentity['chain']
+  readonly commitment: object
+  readonly delegation: object
+}
+
+/** The least that a transaction must offer, under viem's names. */
+export type Fees = {
+  readonly maxFeePerGas: bigint
+  readonly maxPriorityFeePerGas: bigint
+  readonly maxFeePerBlobGas: bigint
+}
+
+export type GatewayClient = GatewayIdentity & {
+  readonly attestation: Verified
+  /** Those that take requests, the nearest first. */
+  slots(): Promise<number[]>
+  fee(terms: CommitmentTerms): Promise<Fees>
+  /** Rejects with the gateway's `RefusalCode`. Asking again with the same terms gives the same receipt. */
+  commit(terms: CommitmentTerms): Promise<Receipt>
+  /** An earlier commitment. */
+  result(requestHash: Hex): Promise<Receipt>
+  close(): Promise<void>
+}
+
+const termsSchema = z.object({
+  slot: z.int().min(0),
+  transaction: bytes,
+  slasher: hexOf(20),
+  index: z.int().min(0).optional(),
+})
+
+function requestOf(terms: CommitmentTerms): CommitmentRequest {
+  const { slot, transaction, slasher, index } = readOr('OPTION_INVALID', 'The terms', termsSchema, terms)
+  return { ...writeInclusion({ slot, signedTransaction: fromHex(transaction), index }), slasher }
+}
+
+/**
+ * Verifies a gateway's attestation. No transaction is sent to one that fails, and every commitment is checked against
+ * the key that the attested gateway named, and against its slot's delegation.
+ *
+ * @example
+ * const gateway = await connectGateway(url, { workloadId })
+ * const [, slot] = await gateway.slots()
+ * const receipt = await gateway.commit({ slot, transaction, slasher })
+ */
+export async function connectGateway(
+  url: string,
+  { listener = 'gateway.api', protocol, ...checks }: GatewayOptions,
+): Promise<GatewayClient> {
+  if (!pinsEveryPeer(checks))
+    throw new CodedError(
+      'OPTION_INVALID',
+      'Any enclave could pass as the gateway. Give workloadId, or a policy that pins the boot.',
+    )
+  const options = { ...checks, listener, protocol }
+  const { attestation } = await attestEndpoint(url, options)
+  const fetch = createAttestedFetch(options)
+  const call = rpcAt(url, fetch, { refused: 'REQUEST_INVALID', unavailable: 'GATEWAY_UNAVAILABLE' })
+  const identity = await call<GatewayIdentity>('redoubt_identity').catch((error: unknown) =>
+    fetch.close().then(() => Promise.reject(error)),
+  )
+  const { chain, committer } = identity
+
+  const receiptOf = async (commitment: object, hash: Hex): Promise<Receipt> => {
+    const { slot, requestHash } = verifyCommitment(commitment, { chain, committer })
+    if (requestHash !== hash.toLowerCase())
+      throw new CodedError('COMMITMENT_INVALID', 'The gateway answered with the commitment of another request.')
+    const delegation = await call<object>('redoubt_delegation', slot)
+    return { ...verifyCommitment(commitment, { chain, committer, delegation }), chain, commitment, delegation }
+  }
+  return {
+    ...{ ...identity, attestation, close: fetch.close },
+    slots: async () => (await call<{ slots: { slot: number }[] }>('slots')).slots.map(({ slot }) => slot),
+    async fee(terms) {
+      const quoted = JSON.parse(
+        String(fromHex((await call<{ payload: Hex }>('fee', requestJson(requestOf(terms)))).payload)),
+      )
+      return {
+        maxFeePerGas: BigInt(quoted.max_fee_per_gas),
+        maxPriorityFeePerGas: BigInt(quoted.max_priority_fee_per_gas),
+        maxFeePerBlobGas: BigInt(quoted.max_fee_per_blob_gas),
+      }
+    },
+    async commit(terms) {
+      const request = requestOf(terms)
+      return receiptOf(await call('commitmentRequest', requestJson(request)), requestHash(request))
+    },
+    result: async (hash) => receiptOf(await call('commitmentResult', hash), hash),
+  }
+}

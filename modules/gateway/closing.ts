@@ -1,0 +1,128 @@
+// At its cut-off, a slot's promises become one signed message, which every relay is given.
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Hex } from 'redoubt/module'
+import type { ConstraintsApi } from '../ethereum/fabric/constraints-api.js'
+import type { Constraints, Signed } from '../ethereum/fabric/messages.js'
+import { reasonOf } from '../ethereum/http/json-client.js'
+import type { Promised, SlotPage } from './book.js'
+import { type Gateway, msToCutoff, startOf } from './gateway.js'
+import { stillPossible } from './rules.js'
+
+const POST = { timeoutMs: 2000, firstRetryMs: 25, longestRetryMs: 500 } as const
+/** Less the time for posting, how long the node may take to say which promises are void. */
+const CHECK_SHARE = 1 / 3
+
+const handled = new WeakSet<SlotPage>()
+
+/** Closes and posts those that are due. It also takes up what a former run left half done. */
+export async function closeDueSlots(gateway: Gateway): Promise<void> {
+  for (const [slot, page] of [...gateway.book.pages].sort(([a], [b]) => a - b)) {
+    if (handled.has(page) || (!page.closed && msToCutoff(gateway, slot) > 0)) continue
+    if (slot <= gateway.lookahead.current) {
+      if (!Array.isArray(page.closed)) reportUnposted(gateway, slot, page.promises.length)
+    } else void post(gateway, await close(gateway, slot, page))
+    handled.add(page)
+  }
+}
+
+/** Even with no promises, since that is how a proposer knows that none were withheld. */
+async function close(gateway: Gateway, slot: number, page: SlotPage): Promise<Signed<Constraints>> {
+  const { context, book, keys, metrics } = gateway
+  if (!Array.isArray(page.closed)) {
+    page.closed = 'closing'
+    await Promise.allSettled(page.promises.map(({ written }) => written))
+    const patienceMs = Math.min(context.settings.cutoff_ms, startOf(gateway, slot) - context.clock.now()) * CHECK_SHARE
+    const checked = page.promises.length === 0 ? [] : withoutVoid(gateway, slot, page).catch(() => undefined)
+    const possible =
+      (await Promise.race([checked, sleep(Math.max(1, patienceMs), undefined, { ref: false })])) ?? page.promises
+    await book.close(
+      page,
+      possible.map(({ commitment }) => commitment.message.requestHash),
+    )
+    const count = page.promises.length - possible.length
+    metrics.closed.inc({ outcome: 'void' }, count)
+    if (count > 0)
+      context.log.warn('Promises are left out, as their nonce or balance is no longer there', { slot, count })
+  }
+  const kept = new Set<string>(page.closed)
+  const constraints = page.promises.flatMap(
+    ({
+      commitment: {
+        message: { type, payload, requestHash },
+      },
+    }) => (kept.has(requestHash) ? { type, payload } : []),
+  )
+  const { proposer, delegate } = page.delegation.message
+  const { receivers } = context.settings
+  // The proposer has to read them too, to check the proofs.
+  return keys.signConstraints({
+    proposer,
+    delegate,
+    slot,
+    constraints,
+    receivers: receivers.length > 0 ? [...new Set([...receivers, proposer])] : [],
+  })
+}
+
+async function withoutVoid(gateway: Gateway, slot: number, page: SlotPage): Promise<Promised[]> {
+  const { context, book, state, lookahead } = gateway
+  const parent = lookahead.announced?.slot === slot ? lookahead.announced.parentHash : undefined
+  const head = await state.refresh(parent)
+  // A block that has not come a third into its slot is taken as missed.
+  const mayCome = (earlier: number): boolean =>
+    !parent &&
+    earlier > head.slot &&
+    context.clock.now() < startOf(gateway, earlier) + (context.settings.chain.slotSeconds * 1000) / 3
+  const senders = [...new Set(page.promises.map(({ from }) => from))]
+  const before = senders.flatMap((from) => book.ofSender(from).filter((each) => each.slot < slot && mayCome(each.slot)))
+  const accounts = await Promise.all(senders.map(async (from) => [from, await state.account(head, from)] as const))
+  return stillPossible([...before, ...page.promises], new Map<Hex, (typeof accounts)[number][1]>(accounts)).filter(
+    (each) => each.slot === slot,
+  )
+}
+
+async function post(gateway: Gateway, signed: Signed<Constraints>): Promise<void> {
+  const { slot, constraints } = signed.message
+  const taken = await Promise.all(gateway.relays.map((relay) => postTo(gateway, relay, signed)))
+  if (!taken.includes(true)) return reportUnposted(gateway, slot, constraints.length)
+  gateway.metrics.closed.inc({ outcome: 'posted' }, constraints.length)
+}
+
+/** Until the relay has them, or the slot has begun. */
+async function postTo(
+  { context: { log }, lookahead, metrics }: Gateway,
+  relay: ConstraintsApi,
+  signed: Signed<Constraints>,
+): Promise<boolean> {
+  const { slot, constraints } = signed.message
+  let said: string | undefined
+  for (
+    let pauseMs: number = POST.firstRetryMs;
+    slot > lookahead.current;
+    pauseMs = Math.min(2 * pauseMs, POST.longestRetryMs)
+  ) {
+    const problem = await relay.constrain(signed, performance.now() + POST.timeoutMs).then(() => undefined, reasonOf)
+    metrics.posts.inc({ relay: relay.id, result: problem ? 'failed' : 'ok' })
+    if (!problem) {
+      log[constraints.length > 0 ? 'info' : 'debug']('Constraints posted', {
+        slot,
+        relay: relay.id,
+        count: constraints.length,
+      })
+      return true
+    }
+    if (problem !== said) log.warn(`A relay did not take a slot's constraints: ${problem}`, { slot, relay: relay.id })
+    said = problem
+    await sleep(pauseMs)
+  }
+  return false
+}
+
+function reportUnposted({ context, metrics }: Gateway, slot: number, count: number): void {
+  metrics.closed.inc({ outcome: 'unposted' }, count)
+  if (count > 0)
+    context.log.error('A slot began before any relay had its constraints, so its promises may be broken', {
+      slot,
+      count,
+    })
+}

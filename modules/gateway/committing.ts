@@ -1,0 +1,141 @@
+// From a request to a stored and signed commitment.
+import { EXECUTION_FORKS } from '../ethereum/evm/execution-forks.js'
+import { staticProblem } from '../ethereum/evm/intrinsic-gas.js'
+import { INCLUSION, readInclusion } from '../ethereum/fabric/inclusion.js'
+import type { Commitment, CommitmentRequest, Signed } from '../ethereum/fabric/messages.js'
+import { requestHash } from '../ethereum/fabric/roots.js'
+import { forksAt } from '../ethereum/forks.js'
+import { reasonOf } from '../ethereum/http/json-client.js'
+import { checkSidecar, type Sidecar } from '../ethereum/kzg.js'
+import { decodeTransaction, type Transaction } from '../ethereum/transactions.js'
+import type { Promised, SlotPage } from './book.js'
+import type { Head } from './chain-state.js'
+import { type Gateway, msToCutoff } from './gateway.js'
+import { LIMITS } from './limits.js'
+import { type Claim, checkFees, checkRoom, checkSender, claimOf, highestAfter, type Prices, refusal } from './rules.js'
+import type { Settings } from './settings.js'
+
+type Wanted = { readonly transaction: Transaction; readonly sidecar: Sidecar | undefined; readonly claim: Claim }
+
+let blobChecks = 0
+
+export const typesOf = ({ at_index }: Settings): number[] => [
+  INCLUSION.anywhere,
+  ...(at_index ? [INCLUSION.atIndex] : []),
+]
+
+const invalid = (message: string): Error => refusal('REQUEST_INVALID', message)
+const unavailable = (message: string): Error => refusal('GATEWAY_UNAVAILABLE', message)
+
+function orInvalid<Value>(subject: string, read: () => Value): Value {
+  try {
+    return read()
+  } catch (error) {
+    throw invalid(`${subject} ${reasonOf(error)}.`)
+  }
+}
+
+/** All that can be said of a request without the chain. */
+export function readRequest(settings: Settings, request: CommitmentRequest): Wanted {
+  const { chain, slashers } = settings
+  if (!typesOf(settings).includes(request.type))
+    throw invalid(`The commitment type is ${request.type}; this gateway offers ${typesOf(settings).join(' and ')}.`)
+  if (BigInt(request.slasher) === 0n) throw invalid('The slasher is the zero address.')
+  if (slashers.length > 0 && !slashers.includes(request.slasher))
+    throw invalid(`The slasher must be ${slashers.join(' or ')}.`)
+  const { slot, signedTransaction, index } = orInvalid('The request cannot be read:', () => readInclusion(request))
+  const { transaction, sidecar } = orInvalid('The transaction', () => decodeTransaction(signedTransaction))
+  const { chainId = chain.id, raw, authorizations, blobHashes } = transaction
+  const fork = forksAt(chain, slot).flatMap((name) => EXECUTION_FORKS[name] ?? [])[0] ?? 'osaka'
+  const problem =
+    (chainId !== chain.id && `is for chain ${chainId}; this is chain ${chain.id}`) ||
+    (raw.length > LIMITS.transactionBytes && `is over the limit of ${LIMITS.transactionBytes} bytes`) ||
+    (authorizations && "has authorizations, which could use up the nonce of another sender's promise") ||
+    (blobHashes && !sidecar && 'lacks its blobs') ||
+    staticProblem(transaction, fork)
+  if (problem) throw invalid(`The transaction ${problem}.`)
+  return { transaction, sidecar, claim: claimOf(transaction, slot, index) }
+}
+
+export function openPage(gateway: Gateway, slot: number): SlotPage {
+  const { lookahead, book, state } = gateway
+  const current = Math.max(lookahead.current, state.head?.slot ?? 0)
+  if (slot <= current) throw refusal('SLOT_PAST', `Slot ${slot} is past: the chain is in slot ${current}.`)
+  const page = book.pages.get(slot)
+  if (!page || page.delegation.message.proposer !== lookahead.proposerOf(slot)) {
+    throw refusal(
+      'SLOT_UNDELEGATED',
+      `Slot ${slot} is not delegated to this gateway. The method slots lists those that are.`,
+    )
+  }
+  if (page.closed || msToCutoff(gateway, slot) <= 0)
+    throw refusal('SLOT_CLOSED', `Slot ${slot} is past its cut-off. Choose a later one.`)
+  return page
+}
+
+export function headOf({ state: { head }, lookahead }: Gateway): Head {
+  if (!head) throw unavailable('The gateway has not reached its node.')
+  if (lookahead.current - head.slot <= LIMITS.lagSlots) return head
+  throw unavailable(`The gateway's node is more than the limit of ${LIMITS.lagSlots} slots behind.`)
+}
+
+/** The most that the fees can have risen to. Slots that went by without a block raised nothing. */
+export function pricesFor({ context: { settings }, lookahead }: Gateway, head: Head, slot: number): Prices {
+  const blocks = slot - Math.max(head.slot, lookahead.current - 1) - 1
+  return {
+    baseFee: highestAfter(head.baseFee, blocks),
+    // Nodes differ on whether theirs is the head's or the next block's.
+    blobFee: highestAfter(head.blobFee, blocks + 1),
+    tip: BigInt(Math.round(settings.min_tip_gwei * 1e9)),
+  }
+}
+
+async function checkBlobs(sidecar: Sidecar): Promise<void> {
+  if (blobChecks >= LIMITS.blobChecks)
+    throw unavailable(`The limit of ${LIMITS.blobChecks} blob checks at once is reached. Try again.`)
+  blobChecks++
+  if (!(await checkSidecar(sidecar, sidecar.version).finally(() => blobChecks--)))
+    throw invalid("The transaction's KZG proofs do not hold.")
+}
+
+async function promise(gateway: Gateway, request: CommitmentRequest): Promise<Promised> {
+  const { context, book, state, keys } = gateway
+  const hash = requestHash(request)
+  const repeated = book.held(hash)
+  if (repeated) return repeated
+  const { transaction, sidecar, claim } = readRequest(context.settings, request)
+  const { slot, from } = claim
+  for (let areBlobsChecked = !sidecar; ; ) {
+    openPage(gateway, slot)
+    const head = headOf(gateway)
+    const account = await state
+      .account(head, from)
+      .catch(() => Promise.reject(unavailable("The gateway's node does not answer.")))
+    if (head !== state.head) continue
+    // Nothing is awaited from here to `add`, so no other request can take the same nonce or room.
+    const meanwhile = book.held(hash)
+    if (meanwhile) return meanwhile
+    const page = openPage(gateway, slot)
+    checkSender(
+      claim,
+      account,
+      book.ofSender(from).filter((each) => each.slot > head.slot && each.nonce >= account.nonce),
+    )
+    checkFees(transaction, pricesFor(gateway, head, slot), slot)
+    checkRoom(claim, page.promises, context.settings, head.gasLimit)
+    if (areBlobsChecked) return book.add(claim, keys.signCommitment({ ...request, requestHash: hash }, slot))
+    // The dearest check comes last, and the others are then made again.
+    await checkBlobs(sidecar as Sidecar)
+    areBlobsChecked = true
+  }
+}
+
+/** The same request gets the same commitment. */
+export async function commit(gateway: Gateway, request: CommitmentRequest): Promise<Signed<Commitment>> {
+  const { written, commitment } = await promise(gateway, request)
+  await written.catch((error: unknown) => {
+    gateway.context.log.error(`A commitment could not be stored: ${reasonOf(error)}`)
+    throw unavailable('The commitment could not be stored, so it was not made.')
+  })
+  return commitment
+}

@@ -1,0 +1,25 @@
+import type { Metrics } from 'redoubt/module'
+
+type Counter<Label extends string> = { inc(labels: Record<Label, string>, amount?: number): void }
+
+export type GatewayMetrics = {
+  readonly requests: Counter<'result'>
+  readonly posts: Counter<'relay' | 'result'>
+  readonly closed: Counter<'outcome'>
+}
+
+export function createMetrics(metrics: Metrics, openSlots: () => number): GatewayMetrics {
+  metrics.gauge({
+    name: 'gateway_open_slots',
+    help: 'Delegated slots that take requests.',
+    collect() {
+      this.set(openSlots())
+    },
+  })
+  const counter = (name: string, help: string, ...labelNames: string[]) => metrics.counter({ name, help, labelNames })
+  return {
+    requests: counter('gateway_requests_total', 'Requests for a commitment: ok, or the code of the refusal.', 'result'),
+    posts: counter('gateway_posts_total', "Attempts to give a relay a slot's constraints.", 'relay', 'result'),
+    closed: counter('gateway_promises_total', 'Promises of closed slots: posted, void or unposted.', 'outcome'),
+  }
+}

@@ -1,0 +1,71 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { type Context, defineModule } from 'redoubt/module'
+import { ConstraintsApi } from '../ethereum/fabric/constraints-api.js'
+import { g1Of } from '../ethereum/fabric/roots.js'
+import { JsonClient } from '../ethereum/http/json-client.js'
+import { NodeClient } from '../ethereum/json-rpc/client.js'
+import { Lookahead } from '../ethereum/lookahead.js'
+import { repeat } from '../ethereum/routine.js'
+import { createApi } from './api.js'
+import { Book } from './book.js'
+import { ChainState } from './chain-state.js'
+import { closeDueSlots } from './closing.js'
+import { findDelegations } from './delegations.js'
+import { type Gateway, msToCutoff, openSlots } from './gateway.js'
+import { loadKeys } from './keys.js'
+import { createMetrics } from './metrics.js'
+import { type Settings, settingsSchema } from './settings.js'
+
+const HEAD_POLL_MS = 500
+const CLOSE_POLL_MS = 100
+/** Requests that waited through a restart should find the nodes read, but a node that is down must not hold it up. */
+const FIRST_READ_MS = 2000
+/** A reorganisation can bring back a slot's promises. */
+const SLOTS_BEHIND = 2
+
+let gateway: Gateway
+
+async function followHead(): Promise<void> {
+  const { state, book, context } = gateway
+  const { slot } = await state.refresh()
+  await book.prune(slot - SLOTS_BEHIND, slot - context.settings.record_slots)
+}
+
+function msToNextCutoff(): number {
+  const waits = [...gateway.book.pages].flatMap(([slot, { closed }]) => (closed ? [] : msToCutoff(gateway, slot)))
+  return Math.min(CLOSE_POLL_MS, ...waits.filter((ms) => ms > 0))
+}
+
+async function start(context: Context<Settings>): Promise<void> {
+  const { settings, network, store, log } = context
+  for (const receiver of settings.receivers) g1Of(receiver)
+  const [client, book] = [new JsonClient(network), new Book(store)]
+  const [keys] = await Promise.all([loadKeys(context), book.load()])
+  let routines: (() => void)[] = []
+  gateway = {
+    ...{ context, keys, book },
+    state: new ChainState(new NodeClient(settings.node_url, network), settings.chain),
+    lookahead: new Lookahead(context, client, () => routines.map((wake) => wake())),
+    relays: settings.relays.map((relay) => ConstraintsApi.at(relay, client)),
+    metrics: createMetrics(context.metrics, () => openSlots(gateway).length),
+  }
+  await Promise.race([Promise.allSettled([gateway.state.refresh(), gateway.lookahead.refresh()]), sleep(FIRST_READ_MS)])
+  routines = [
+    repeat(log, 'A slot cannot be closed', msToNextCutoff, () => closeDueSlots(gateway)),
+    repeat(log, "The chain's head cannot be read", () => HEAD_POLL_MS, followHead),
+    repeat(
+      log,
+      'Delegations cannot be read',
+      () => settings.poll_ms,
+      () => findDelegations(gateway),
+    ),
+  ]
+  network.listen('api', createApi(gateway))
+}
+
+export default defineModule<Settings>({
+  name: 'gateway',
+  settings: settingsSchema,
+  services: { identity: () => gateway.keys.identity, promises: (_, { signal }) => gateway.book.follow(signal) },
+  start,
+})

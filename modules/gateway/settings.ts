@@ -1,0 +1,37 @@
+import * as z from 'zod'
+import { timedChainSchema } from '../ethereum/chains.js'
+import { FABRIC_LIMITS } from '../ethereum/fabric/limits.js'
+import { relaysSchema } from '../ethereum/fabric/relay-settings.js'
+import { hexOf } from '../ethereum/hex.js'
+import { httpUrl, listenAddress, nodeUrl } from '../ethereum/setting-types.js'
+
+/** What decides the gateway's grants, and so cannot be left to an operator. */
+export const measuredSchema = z.object({
+  listen: listenAddress.default('127.0.0.1:8745'),
+  tls: z.enum(['none', 'attested']).default('attested'),
+})
+
+export const settingsSchema = z.strictObject({
+  chain: timedChainSchema,
+  ...measuredSchema.shape,
+  node_url: nodeUrl,
+  beacon_url: httpUrl,
+  relays: relaysSchema,
+  receivers: z
+    .array(hexOf(48))
+    .max(FABRIC_LIMITS.receivers - 1)
+    .default([]),
+  slashers: z.array(hexOf(20)).max(64).default([]),
+  signing_id: hexOf(32).optional(),
+  at_index: z.boolean().default(false),
+  cutoff_ms: z.int().min(1).max(384_000).default(6000),
+  close_when_announced: z.boolean().default(false),
+  poll_ms: z.int().min(10).max(60_000).default(4000),
+  slot_commitments: z.int().min(1).max(FABRIC_LIMITS.constraints).default(FABRIC_LIMITS.constraints),
+  slot_gas: z.int().min(21_000).default(10_000_000),
+  slot_blobs: z.int().min(0).max(9).default(6),
+  min_tip_gwei: z.number().min(0).max(1e9).default(0),
+  record_slots: z.int().min(1).default(7200),
+})
+
+export type Settings = z.output<typeof settingsSchema>

@@ -1,0 +1,113 @@
+// Which slots are delegated, and what their gateways have signed. A bid for such a slot must prove that it keeps that.
+import type { OutgoingHttpHeaders } from 'node:http'
+import { LRUCache } from 'lru-cache'
+import type { Bus, Hex } from 'redoubt/module'
+import type { DelegatedSlot } from '../../delegator/contract.js'
+import type { Chain } from '../../ethereum/chains.js'
+import { ConstraintsApi, receiverHeaders } from '../../ethereum/fabric/constraints-api.js'
+import { SlotConstraints } from '../../ethereum/fabric/slot-constraints.js'
+import { reasonOf } from '../../ethereum/http/json-client.js'
+import { subscribe } from '../../ethereum/routine.js'
+import { msIntoSlot } from '../../ethereum/slot-clock.js'
+import { signerClient } from '../../signer/contract.js'
+import type { Relay } from '../relays/relay.js'
+import type { Sidecar } from '../sidecar.js'
+
+const REMEMBERED_SLOTS = 512
+const PREFETCH = { everyMs: 250, timeoutMs: 2000 } as const
+
+export type Delegated = {
+  readonly known: SlotConstraints
+  /** Why a relay last gave none. */
+  failure?: string
+  headers?: OutgoingHttpHeaders
+  isPrefetching?: boolean
+}
+
+const apiOf = (relay: Relay): ConstraintsApi =>
+  new ConstraintsApi(relay.id, (exchange) =>
+    relay.link.upstream.send({
+      ...exchange,
+      path: exchange.path + relay.query,
+      headers: { ...exchange.headers, ...relay.headers },
+    }),
+  )
+
+export class Delegations {
+  readonly #bus: Bus | undefined
+  readonly #slots = new LRUCache<string, Delegated>({ max: REMEMBERED_SLOTS })
+
+  constructor(bus?: Bus) {
+    this.#bus = bus
+  }
+
+  /** Hears of each slot from the delegator, and reads its constraints in the slot before, so that getHeader need not. */
+  follow(delegator: string, sidecar: () => Sidecar): void {
+    if (this.#bus)
+      void subscribe<DelegatedSlot>(this.#bus, `${delegator}.delegations`, (delegation) =>
+        this.#note(sidecar(), delegation),
+      )
+    setInterval(() => {
+      const { chain } = sidecar().settings
+      for (const delegated of this.#slots.values()) {
+        const ms = msIntoSlot(chain, delegated.known.delegation.slot) ?? 0
+        if (ms >= 0 || ms < -chain.slotSeconds * 1000 || delegated.isPrefetching || delegated.known.messages.length > 0)
+          continue
+        delegated.isPrefetching = true
+        void this.read(sidecar(), delegated, performance.now() + PREFETCH.timeoutMs).all.then(() =>
+          Object.assign(delegated, { isPrefetching: false }),
+        )
+      }
+    }, PREFETCH.everyMs)
+  }
+
+  /** Undefined for a slot that is not delegated. Without a delegator that is the relays' word. */
+  async find(sidecar: Sidecar, slot: number, proposer: Hex, deadline: number): Promise<Delegated | undefined> {
+    const { chain, constraints } = sidecar.settings
+    const noted = this.#slots.get(`${slot}/${proposer}`)
+    if (noted || constraints?.delegator) return noted
+    const asked = sidecar.relays.for(proposer).relays.map(async (relay) => {
+      const signed = await apiOf(relay).delegation(chain as Chain, slot, proposer, deadline)
+      return signed ? this.#note(sidecar, signed.message) : Promise.reject()
+    })
+    return Promise.any(asked).catch(() => undefined)
+  }
+
+  /** Asks every relay. `first` resolves once any has given the delegate's message, or none will. Neither rejects. */
+  read(sidecar: Sidecar, delegated: Delegated, deadline: number): { first: Promise<unknown>; all: Promise<unknown> } {
+    const { known } = delegated
+    const headers = this.#headersFor(sidecar, delegated, deadline)
+    const asked = sidecar.relays.for(known.delegation.proposer).relays.map(async (relay) => {
+      try {
+        for (const message of await apiOf(relay).constraints(known.delegation.slot, await headers, deadline))
+          known.add(message)
+      } catch (error) {
+        delegated.failure = `${relay.id}: ${reasonOf(error)}`
+      }
+      if (known.messages.length === 0) throw new Error()
+    })
+    return { first: Promise.any(asked).catch(() => {}), all: Promise.allSettled(asked) }
+  }
+
+  /** Without them, public constraints can still be read. */
+  async #headersFor({ settings, log }: Sidecar, delegated: Delegated, deadline: number): Promise<OutgoingHttpHeaders> {
+    const { slot, proposer: pubkey } = delegated.known.delegation
+    const signer = settings.constraints?.signer
+    if (!signer || !this.#bus) return {}
+    delegated.headers ??= await signerClient(this.#bus, signer)
+      .signReceiver({ pubkey, slot }, { timeoutMs: (deadline - performance.now()) / 2 })
+      .then(
+        receiverHeaders,
+        (error: unknown) =>
+          void log.warn(`The proposer cannot sign to read its constraints: ${reasonOf(error)}`, { slot }),
+      )
+    return delegated.headers ?? {}
+  }
+
+  #note({ settings }: Sidecar, delegation: DelegatedSlot): Delegated {
+    const key = `${delegation.slot}/${delegation.proposer}`
+    const delegated = this.#slots.get(key) ?? { known: new SlotConstraints(settings.chain as Chain, delegation) }
+    this.#slots.set(key, delegated)
+    return delegated
+  }
+}
