@@ -67,7 +67,10 @@ export function devnetManifest({
       builder: { use: 'builder', config: { ...building, ...builder } },
       pbs: { use: 'pbs', config: { ...proposing, ...pbs } },
       ...(gateway && {
-        validators: { use: 'signer', config: { chain, delegation_keys: 'all', record_entries: 1000 } },
+        validators: {
+          use: 'signer',
+          config: { chain, delegation_keys: 'all', allow_losing_delegations: true, record_entries: 1000 },
+        },
         delegator: {
           use: 'delegator',
           config: { ...fabric, signer: 'validators', gateway: { module: 'gateway' }, lookahead_slots: 32 },

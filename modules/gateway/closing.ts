@@ -42,7 +42,7 @@ async function close(gateway: Gateway, slot: number, page: SlotPage): Promise<Si
     const count = page.promises.length - possible.length
     metrics.closed.inc({ outcome: 'void' }, count)
     if (count > 0)
-      context.log.warn('Promises are left out, as their nonce or balance is no longer there', { slot, count })
+      context.log.warn('Promises are left out, as their senders have made them impossible', { slot, count })
   }
   const kept = new Set<string>(page.closed)
   const constraints = page.promises.flatMap(

@@ -79,9 +79,9 @@ export function headOf({ state: { head }, lookahead }: Gateway): Head {
   throw unavailable(`The gateway's node is more than the limit of ${LIMITS.lagSlots} slots behind.`)
 }
 
-/** The most that the fees can have risen to. Slots that went by without a block raised nothing. */
-export function pricesFor({ context: { settings }, lookahead }: Gateway, head: Head, slot: number): Prices {
-  const blocks = slot - Math.max(head.slot, lookahead.current - 1) - 1
+/** The most that the fees can have risen to. A slot that seems missed may only be one that the node has yet to see. */
+export function pricesFor({ context: { settings } }: Gateway, head: Head, slot: number): Prices {
+  const blocks = slot - head.slot - 1
   return {
     baseFee: highestAfter(head.baseFee, blocks),
     // Nodes differ on whether theirs is the head's or the next block's.

@@ -70,8 +70,13 @@ export function checkSender({ from, nonce, cost, slot }: Claim, account: Account
     throw conflict(`The nonce ${nonce} has been used; the next of ${from} is ${account.nonce}.`)
   const taken = earlier.find((each) => each.nonce === nonce)
   if (taken) throw conflict(`The nonce ${nonce} of ${from} is promised to another request, for slot ${taken.slot}.`)
-  const later = earlier.find((each) => each.slot > slot)
-  if (later) throw conflict(`The nonce ${later.nonce} of ${from} is promised for the later slot ${later.slot}.`)
+  const crossed = earlier.find((each) => (each.nonce < nonce ? each.slot > slot : each.slot <= slot))
+  if (crossed) {
+    const when = crossed.nonce < nonce ? 'the later slot' : 'slot'
+    throw conflict(
+      `The nonce ${crossed.nonce} of ${from} is promised for ${when} ${crossed.slot}, and they must run in order.`,
+    )
+  }
   const due = earlier.reduce((next, each) => (each.nonce === next ? next + 1n : next), account.nonce)
   if (nonce !== due) throw conflict(`The nonce is ${nonce}; with its promises, the next of ${from} is ${due}.`)
   const needed = earlier.reduce((sum, each) => sum + each.cost, cost)
@@ -110,7 +115,7 @@ export function stillPossible<Each extends Claim>(
   const left = new Map(accounts)
   return claims.filter(({ from, nonce, cost }) => {
     const account = left.get(from)
-    if (!account || account.nonce !== nonce || account.balance < cost) return false
+    if (!account || account.hasCode || account.nonce !== nonce || account.balance < cost) return false
     return left.set(from, { ...account, nonce: nonce + 1n, balance: account.balance - cost })
   })
 }

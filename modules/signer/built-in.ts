@@ -15,6 +15,12 @@ export const signer: BuiltIn = {
   threads: ['signing-thread'],
   // A keystore takes up to a second to decrypt, and on the platform `none` that is part of the start.
   startSeconds: 7200,
+  needsLastingStore(given) {
+    const { delegation_keys: keys, allow_losing_delegations } = readMeasured(measuredSchema, given)
+    // A generated key ends with its history.
+    if (allow_losing_delegations || keys === 'generated' || keys.length === 0) return undefined
+    return 'has delegation_keys, which could delegate a slot twice once a restart has lost their history. Set store.key = "operator", or for a test allow_losing_delegations'
+  },
   grants(given, callers) {
     const settings = readMeasured(measuredSchema, given)
     checkListener(settings)

@@ -53,6 +53,7 @@ export const measuredSchema = z.object({
   clients: z.record(z.string().min(1).max(LIMITS.moduleIdCharacters), client).default({}),
   /** The validator keys under slashing protection. */
   delegation_keys: keySet.default([]),
+  allow_losing_delegations: z.boolean().default(false),
   listen: listenAddress.optional(),
   tls: z.enum(['none', 'attested', 'certificate']).default('none'),
   admin: z.boolean().default(false),

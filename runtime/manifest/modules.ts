@@ -8,7 +8,7 @@ import { dependenciesOf, effectiveGrants, splitName } from './grants.js'
 import { checkAgainst, formatPath, type Problem } from './problems.js'
 import type { ManifestSource } from './read.js'
 import { findReferences, nameOf } from './references.js'
-import { type ModuleEntry, nameSchema } from './schema.js'
+import { type Manifest, type ModuleEntry, nameSchema } from './schema.js'
 
 const DEFAULT_START_SECONDS = 30
 
@@ -36,7 +36,7 @@ export function resolveModules(source: ManifestSource, builtIns: BuiltIns): Reso
       source.invalid(...problems.map(({ path, message }) => ({ path: ['modules', name, ...path], message })))
     return resolveModule(name, entry, { builtIns, callers, invalid, others: source.manifest.modules })
   })
-  const problem = findCallProblem(modules) ?? findMissingService(modules)
+  const problem = findCallProblem(modules) ?? findMissingService(modules) ?? findStoreProblem(modules, source.manifest)
   if (problem) throw source.invalid(problem)
   return modules
 }
@@ -128,6 +128,14 @@ function findCallProblem(modules: readonly ResolvedModule[]): Problem | undefine
     return undefined
   }
   return modules.map(({ name }) => visit(name, [name])).find((problem) => problem !== undefined)
+}
+
+function findStoreProblem(modules: readonly ResolvedModule[], { store }: Manifest): Problem | undefined {
+  for (const { name, code, settings } of store.key === 'enclave' ? modules : []) {
+    const message = 'builtIn' in code && code.builtIn.needsLastingStore?.(settings)
+    if (message) return { path: ['modules', name, 'config'], message }
+  }
+  return undefined
 }
 
 /** What other modules serve is known only once they are loaded. */

@@ -16,4 +16,6 @@ export type BuiltIn = {
   inline?(settings: JsonObject, readText: (path: string) => Promise<string>): Promise<JsonObject>
   /** The grants that follow from the settings. `callers` are the modules that may call this one. */
   grants(settings: JsonObject, callers: readonly string[]): Partial<Grants>
+  /** Why these settings need a store that outlasts the enclave, if they do. */
+  needsLastingStore?(settings: JsonObject): string | undefined
 }

@@ -106,9 +106,9 @@ export class SlotJob {
       }
     } while (this.#msLeft > 0)
     this.#watch?.close()
-    metrics.slots.inc({
-      outcome: this.#bid ? 'bid' : (failure?.code.toLowerCase().replaceAll('_', '-') ?? 'worthless'),
-    })
+    // A bid from before the constraints cannot win.
+    const hasBid = this.#bid && failure?.code !== 'CONSTRAINTS_UNMET'
+    metrics.slots.inc({ outcome: hasBid ? 'bid' : (failure?.code.toLowerCase().replaceAll('_', '-') ?? 'worthless') })
   }
 
   /** Each part only rises. */
@@ -154,7 +154,7 @@ export class SlotJob {
 
   /** True if another round would give the same block. */
   async #round(opening: Opening, obligations: Obligations): Promise<boolean> {
-    const { engine, pool, metrics } = this.#parts
+    const { context, engine, pool, metrics } = this.#parts
     const { bindings, laterSenders } = obligations
     const pooled = pool.ordersFor(opening.number).filter(({ id }) => !this.#banned.has(id))
     const orders = pooled.filter((order) => !touchesAny(order, laterSenders))
@@ -168,7 +168,12 @@ export class SlotJob {
     const removed = [...this.#sent].filter((id) => !wanted.has(id))
     for (const id of removed) this.#sent.delete(id)
     for (const { id } of added) this.#sent.add(id)
-    const mustBid = this.#bid?.orderIds.some((id) => !wanted.has(id)) ?? false
+    // Our own gateway's promises are kept even at a loss.
+    const isOwed =
+      context.settings.gateway !== undefined &&
+      obligations.demands.flat().length > 0 &&
+      this.#bid?.terms !== termsOf(obligations)
+    const mustBid = isOwed || (this.#bid?.orderIds.some((id) => !wanted.has(id)) ?? false)
     const began = performance.now()
     const budgetMs = Math.max(ROUND_MS.first, Math.min(this.#budgetMs, this.#msLeft / 2))
     const { block, isComplete, trials } = await engine.build({ added, removed, budgetMs, bindings, mustBid })

@@ -100,18 +100,19 @@ async function collectProven(sidecar: Sidecar, round: Round, delegated: Delegate
   const reading = sidecar.delegations.read(sidecar, delegated, (round.began + round.deadline) / 2)
   if (known.messages.length === 0) await reading.first
   const takesAny = sidecar.settings.constraints?.without_proof === 'best-bid'
-  if (known.messages.length === 0) {
+  if (known.messages.length === 0 || known.problem) {
     const outcome = await collect(sidecar, takesAny ? round : { ...round, set: { ...round.set, relays: [] } })
+    const withheld = `No relay gave the slot's constraints${delegated.failure ? ` (${delegated.failure})` : ''}`
     return {
       ...outcome,
-      unproven: `No relay gave the slot's constraints${delegated.failure ? ` (${delegated.failure})` : ''}`,
+      unproven: known.problem ? `The slot's constraints cannot be checked: ${known.problem}` : withheld,
     }
   }
   // With nothing to prove, relays without the Constraints API can bid too.
   const wantsProofs = known.demands.flat().length > 0
   const fallback = takesAny && wantsProofs ? collect(sidecar, round) : undefined
   const outcome = await collect(sidecar, round, { constraints: known, wantsProofs, settled: reading.all })
-  if (outcome.winner || known.demands.flat().length === 0) return { ...outcome, isProven: true }
+  if (outcome.winner || (known.demands.flat().length === 0 && !known.problem)) return { ...outcome, isProven: true }
   const other = await fallback
   return { ...(other?.winner ? other : outcome), unproven: "No bid proves that it keeps the slot's constraints" }
 }

@@ -61,11 +61,11 @@ export class Delegations {
     }, PREFETCH.everyMs)
   }
 
-  /** Undefined for a slot that is not delegated. Without a delegator that is the relays' word. */
+  /** Undefined for a slot that is not delegated. Unless a delegator has named the slot, that is the relays' word. */
   async find(sidecar: Sidecar, slot: number, proposer: Hex, deadline: number): Promise<Delegated | undefined> {
-    const { chain, constraints } = sidecar.settings
+    const { chain } = sidecar.settings
     const noted = this.#slots.get(`${slot}/${proposer}`)
-    if (noted || constraints?.delegator) return noted
+    if (noted) return noted
     const asked = sidecar.relays.for(proposer).relays.map(async (relay) => {
       const signed = await apiOf(relay).delegation(chain as Chain, slot, proposer, deadline)
       return signed ? this.#note(sidecar, signed.message) : Promise.reject()

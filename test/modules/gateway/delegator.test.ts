@@ -43,7 +43,7 @@ const attested = ({ endpoints, trustRoot, workloadId }) => ({
 
 /** `own` are the numbers of its validators. */
 async function startProposer(own, settings) {
-  const signer = { use: 'signer', config: { chain: net.chain, delegation_keys: 'all' } }
+  const signer = { use: 'signer', config: { chain: net.chain, delegation_keys: 'all', allow_losing_delegations: true } }
   const enclave = await boot(
     manifestOf({ signer, delegator: { use: 'delegator', config: { ...common(), lookahead_slots: 12, ...settings } } }),
   )

@@ -79,6 +79,10 @@ test.each([
   ['no proof', SIGNED],
   ['constraints that are withheld', { ...SIGNED, constraints: [] }],
   ['a forged empty list', forged],
+  [
+    'a constraint of an unknown type',
+    { ...SIGNED, constraints: [constraints(proposer, gateway, slot, [{ type: 9, payload: '0x' }])] },
+  ],
 ])('with %s the block is built locally, or the best bid is taken if the setting says so', async (_, held) => {
   for (const [settings, value, words] of [
     [{}, undefined, 'built locally'],

@@ -123,3 +123,10 @@ test('a protected key signs no opaque root by any route, and its proxies and oth
     /^0x\w{192}$/,
   )
 })
+
+test('imported keys are not put under a protection that a restart would end', async () => {
+  const signer = { use: 'signer', config: { chain: SIGNER_CHAIN, delegation_keys: 'all' } }
+  expect((await failureOf(boot(manifestOf({ signer })))).message).toMatch(
+    /delegate a slot twice.*store\.key = "operator"/,
+  )
+})
