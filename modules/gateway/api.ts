@@ -17,9 +17,17 @@ const GWEI = 10n ** 9n
 const named = <Value>(name: string, schema: z.ZodType<Value>): z.ZodType<Value> =>
   z.preprocess((given) => Object(given)[name] ?? given, schema)
 
+function read<Value>(schema: z.ZodType<Value>, given: unknown): Value {
+  try {
+    return readParam(schema, given)
+  } catch (error) {
+    throw refusal('REQUEST_INVALID', reasonOf(error))
+  }
+}
+
 /** The gateway charges nothing itself: this is what the transaction has to offer. */
 function quote(gateway: Gateway, param: unknown): object {
-  const request = readParam(named('request', requestSchema), param)
+  const request = read(named('request', requestSchema), param)
   const { claim } = readRequest(gateway.context.settings, request)
   openPage(gateway, claim.slot)
   const { baseFee, blobFee, tip } = pricesFor(gateway, headOf(gateway), claim.slot)
@@ -46,7 +54,7 @@ export function createApi(gateway: Gateway): Server {
   const methods: Record<string, RpcMethod<undefined>> = {
     async commitmentRequest([param]) {
       try {
-        const commitment = await commit(gateway, readParam(named('request', requestSchema), param))
+        const commitment = await commit(gateway, read(named('request', requestSchema), param))
         metrics.requests.inc({ result: 'ok' })
         return commitmentJson(commitment)
       } catch (error) {
@@ -55,7 +63,7 @@ export function createApi(gateway: Gateway): Server {
       }
     },
     async commitmentResult([param]) {
-      const hash = readParam(named('request_hash', hexOf(32)), param)
+      const hash = read(named('request_hash', hexOf(32)), param)
       const promised = await book.find(hash)
       await promised?.written
       if (!promised) throw refusal('COMMITMENT_UNKNOWN', `There is no commitment for the request ${hash}.`)
@@ -65,7 +73,7 @@ export function createApi(gateway: Gateway): Server {
     fee: ([param]) => quote(gateway, param),
     redoubt_identity: () => keys.identity,
     async redoubt_delegation([param]) {
-      const delegation = await book.delegationOf(readParam(whole, param))
+      const delegation = await book.delegationOf(read(whole, param))
       return delegation && signedJson(delegation, 'spec')
     },
   }

@@ -38,6 +38,8 @@ function orInvalid<Value>(subject: string, read: () => Value): Value {
 /** All that can be said of a request without the chain. */
 export function readRequest(settings: Settings, request: CommitmentRequest): Wanted {
   const { chain, slashers } = settings
+  if (request.type === INCLUSION.atIndex && !settings.at_index)
+    throw invalid('This gateway promises no index, as its at_index is off.')
   if (!typesOf(settings).includes(request.type))
     throw invalid(`The commitment type is ${request.type}; this gateway offers ${typesOf(settings).join(' and ')}.`)
   if (BigInt(request.slasher) === 0n) throw invalid('The slasher is the zero address.')

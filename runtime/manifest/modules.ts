@@ -108,7 +108,9 @@ function findCallProblem(modules: readonly ResolvedModule[]): Problem | undefine
   const sound = new Set<string>()
   const visit = (name: string, trail: string[]): Problem | undefined => {
     if (sound.has(name)) return undefined
-    const path = ['modules', name, 'calls']
+    // A built-in's calls follow from its settings.
+    const isBuiltIn = modules.some((each) => each.name === name && 'builtIn' in each.code)
+    const path = ['modules', name, isBuiltIn ? 'config' : 'calls']
     for (const called of dependencies.get(name) ?? []) {
       if (!dependencies.has(called)) {
         const suggestion = nearest(called, [...dependencies.keys()])

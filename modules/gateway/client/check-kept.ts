@@ -1,7 +1,9 @@
 import { CodedError, type Hex } from 'redoubt/attestation'
+import * as z from 'zod'
 import { toQuantity } from '../../ethereum/hex.js'
+import { httpUrl } from '../../ethereum/setting-types.js'
 import { type Rpc, rpcAt } from './rpc.js'
-import { type ChainInput, openCommitment, readChain } from './verify.js'
+import { type ChainInput, openCommitment, readChain, readOptions, readOr } from './verify.js'
 
 export type CommitmentOutcome =
   | { readonly status: 'pending' }
@@ -19,6 +21,9 @@ type Block = {
   readonly timestamp: Hex
   readonly transactions: readonly Hex[]
 }
+
+const optionsSchema = z.strictObject({ rpcUrl: httpUrl, chain: z.unknown().optional() })
+const receiptSchema = z.object({ commitment: z.looseObject({}) })
 
 /** The first block at or after `time`, if the chain has got there. */
 async function blockFrom(call: Rpc, time: number, slotSeconds: number): Promise<Block | undefined> {
@@ -45,14 +50,17 @@ async function blockFrom(call: Rpc, time: number, slotSeconds: number): Promise<
  * Looks for the promised transaction in its slot's block. The node is trusted, and its chain can still be reorganised.
  *
  * @param receipt What `commit` gave, or any signed commitment with its chain.
+ * @param options For someone else's receipt, give the `chain`: no signature covers its clock.
  * @example
  * const { status } = await checkCommitment(receipt, { rpcUrl })
  */
 export async function checkCommitment(
   receipt: { readonly commitment: unknown; readonly chain: ChainInput },
-  { rpcUrl }: { readonly rpcUrl: string },
+  options: { readonly rpcUrl: string; readonly chain?: ChainInput | undefined },
 ): Promise<CommitmentOutcome> {
-  const chain = readChain(receipt.chain)
+  const { rpcUrl } = readOptions(optionsSchema, options)
+  readOr('COMMITMENT_INVALID', 'The receipt', receiptSchema, receipt)
+  const chain = readChain(options.chain ?? receipt.chain)
   const promised = openCommitment(receipt.commitment, chain)
   const call = rpcAt(rpcUrl, fetch, { refused: 'NODE_REFUSED', unavailable: 'NODE_UNAVAILABLE' })
   const id = BigInt(await call<Hex>('eth_chainId'))

@@ -12,6 +12,7 @@ import { writeInclusion } from '../../ethereum/fabric/inclusion.js'
 import { bytes, type CommitmentRequest, requestJson } from '../../ethereum/fabric/messages.js'
 import { requestHash } from '../../ethereum/fabric/roots.js'
 import { fromHex, hexOf } from '../../ethereum/hex.js'
+import { httpUrl } from '../../ethereum/setting-types.js'
 import type { GatewayIdentity } from '../contract.js'
 import { rpcAt } from './rpc.js'
 import { readOr, type VerifiedCommitment, verifyCommitment } from './verify.js'
@@ -55,7 +56,7 @@ export type GatewayClient = GatewayIdentity & {
   close(): Promise<void>
 }
 
-const termsSchema = z.object({
+const termsSchema = z.strictObject({
   slot: z.int().min(0),
   transaction: bytes,
   slasher: hexOf(20),
@@ -76,10 +77,9 @@ function requestOf(terms: CommitmentTerms): CommitmentRequest {
  * const [, slot] = await gateway.slots()
  * const receipt = await gateway.commit({ slot, transaction, slasher })
  */
-export async function connectGateway(
-  url: string,
-  { listener = 'gateway.api', protocol, ...checks }: GatewayOptions,
-): Promise<GatewayClient> {
+export async function connectGateway(url: string, given: GatewayOptions): Promise<GatewayClient> {
+  readOr('OPTION_INVALID', "The gateway's URL", httpUrl, url)
+  const { listener = 'gateway.api', protocol, ...checks } = given ?? {}
   if (!pinsEveryPeer(checks))
     throw new CodedError(
       'OPTION_INVALID',

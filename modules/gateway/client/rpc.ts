@@ -33,7 +33,7 @@ export function rpcAt(
         .then(async (response) => parseMessages(await response.text()))
         .catch(unavailable),
     )
-    if (!error) return result
+    if (!error) return result === undefined ? unavailable(new Error('it does not speak JSON-RPC')) : result
     const detail = typeof error.data === 'string' ? `: ${error.data}` : ''
     throw new CodedError(
       String(error.data?.code ?? codes.refused),

@@ -1,11 +1,15 @@
 import { createMPT, verifyMPTWithMerkleProof } from '@ethereumjs/mpt'
 import { RLP } from '@ethereumjs/rlp'
 import { CodedError, type Hex } from 'redoubt/attestation'
+import * as z from 'zod'
 import { fromHex, toHex } from '../../ethereum/hex.js'
 import { keccak } from '../../ethereum/keccak.js'
 import { decodeTransaction } from '../../ethereum/transactions.js'
+import { readOr } from './verify.js'
 
 const TRANSACTIONS_ROOT_FIELD = 4
+
+const proofSchema = z.object({ header: z.string(), index: z.int().min(0), proof: z.array(z.string()) })
 
 export type TransactionProof = {
   /** The block's header in RLP, as `debug_getRawHeader` gives it. */
@@ -22,11 +26,10 @@ export type TransactionProof = {
  * @example
  * const { blockHash, transactionHash } = await verifyTransactionProof({ header, index: 179, proof })
  */
-export async function verifyTransactionProof({
-  header,
-  index,
-  proof,
-}: TransactionProof): Promise<Record<'blockHash' | 'transactionsRoot' | 'transactionHash' | 'sender', Hex>> {
+export async function verifyTransactionProof(
+  given: TransactionProof,
+): Promise<Record<'blockHash' | 'transactionsRoot' | 'transactionHash' | 'sender', Hex>> {
+  const { header, index, proof } = readOr('PROOF_INVALID', 'The proof', proofSchema, given)
   const bytesOf = (hex: string): Buffer => fromHex(`0x${hex.replace(/^0x/, '')}`)
   try {
     const root = RLP.decode(bytesOf(header))[TRANSACTIONS_ROOT_FIELD] as Uint8Array

@@ -35,6 +35,9 @@ export function readOr<Value>(code: string, what: string, schema: z.ZodType<Valu
   }
 }
 
+export const readOptions = <Value>(schema: z.ZodType<Value>, given: unknown): Value =>
+  readOr('OPTION_INVALID', 'The options', schema, given)
+
 export const readChain = (chain: ChainInput): TimedChain =>
   readOr('OPTION_INVALID', 'The chain', timedChainSchema, chain)
 
@@ -86,7 +89,7 @@ export function verifyCommitment(
     readonly proposer?: string | undefined
   },
 ): VerifiedCommitment {
-  if (!options.committer && !(options.delegation && options.proposer)) {
+  if (!options?.committer && !(options?.delegation && options.proposer)) {
     throw new CodedError(
       'OPTION_INVALID',
       'Anyone can sign a commitment. Give the committer, or the delegation and its proposer.',

@@ -1,4 +1,4 @@
-import { connectGateway, verifyCommitment } from 'redoubt/commitments'
+import { checkCommitment, connectGateway, verifyCommitment } from 'redoubt/commitments'
 import { encodeAbiParameters, keccak256, parseAbiParameters, parseEther, recoverAddress, toHex } from 'viem'
 import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
 import { afterAll, expect, test } from 'vitest'
@@ -195,6 +195,14 @@ test('the client takes no gateway but the pinned one, and no commitment but a wh
   )
   expect(await codeOf(connectGateway(url, { ...net.checks, workloadId: undefined }))).toBe('OPTION_INVALID')
   expect(await codeOf(connectGateway(net.endpoints['builder.orders'], net.checks))).toBe('LISTENER_MISMATCH')
+
+  for (const misused of [
+    () => connectGateway(url),
+    () => connectGateway(undefined, net.checks),
+    () => checkCommitment({ commitment: {} }),
+    () => commit(1, tx(ann), { atIndex: 0 }),
+  ])
+    expect(await codeOf(misused())).toBe('OPTION_INVALID')
 
   const slot = await nextOpen()
   const [{ commitment, delegation, chain, proposer }, later] = [
