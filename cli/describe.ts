@@ -16,8 +16,8 @@ function describeGrants(grants: Grants): string[] {
     calls: grants.calls,
     connect: grants.connect.map(describeTarget),
     listen: Object.entries(grants.listen).map(
-      ([name, { address, tls, clients }]) =>
-        `${name} on ${address} (${tls === 'attested' ? 'attested TLS' : 'plain'}${clients ? ', attested clients only' : ''})`,
+      ([name, { address, tls, clients, internal }]) =>
+        `${name} on ${address} (${tls === 'attested' ? 'attested TLS' : 'plain'}${clients ? ', attested clients only' : ''}${internal ? ', inside the enclave only' : ''})`,
     ),
     secrets: grants.secrets,
     parameters: grants.parameters,

@@ -1,26 +1,43 @@
 import { type DevnetOptions, startDevnet } from 'redoubt/devnet'
 import { CodedError } from '../attestation/coded-error.js'
 import { builtIns } from '../modules/index.js'
-import type { LogLevel } from '../runtime/module/index.js'
+import type { JsonObject, LogLevel } from '../runtime/module/index.js'
+import { readBytecode } from './bytecode-file.js'
 import { row } from './describe.js'
 import { type OutputFlags, print } from './output.js'
 import { untilSignal } from './signals.js'
+import { whole } from './whole-flag.js'
 
 type Flags = OutputFlags & {
-  readonly [name in 'module' | 'blocks' | 'port' | 'slotSeconds' | 'chainId']?: string
-} & { readonly sandbox: boolean; readonly logLevel?: LogLevel }
+  readonly [name in 'module' | 'ordering' | 'blocks' | 'port' | 'slotSeconds' | 'chainId']?: string
+} & { readonly [name in 'assertion' | 'prioritySender']?: string[] } & {
+  readonly sandbox: boolean
+  readonly logLevel?: LogLevel
+}
 
-function whole(flag: string, text: string | undefined, least = 0): number | undefined {
-  if (text !== undefined && !(/^\d{1,15}$/.test(text) && Number(text) >= least))
-    throw new CodedError('USAGE', `${flag} is "${text}"; it must be a whole number, from ${least}.`)
-  return text === undefined ? undefined : Number(text)
+/** Each is ADOPTER=FILE. */
+function readAssertions(given: readonly string[]): Promise<JsonObject[]> {
+  return Promise.all(
+    given.map(async (each) => {
+      const [, adopter, file] = /^(0x[0-9a-fA-F]{40})=(.+)$/.exec(each) ?? []
+      if (!adopter || !file)
+        throw new CodedError('USAGE', `--assertion is "${each}"; it must be an address, =, and a file.`)
+      return { adopter, code: await readBytecode(file) }
+    }),
+  )
 }
 
 export async function dev(flags: Flags): Promise<void> {
   const { module } = flags
   const left = { blocks: whole('--blocks', flags.blocks) ?? Infinity }
+  const rules = {
+    ...(flags.assertion && { assertions: await readAssertions(flags.assertion) }),
+    ...(flags.prioritySender && { priority_senders: flags.prioritySender.map((address) => ({ address })) }),
+    ...(flags.ordering && { ordering: { module: flags.ordering } }),
+  }
   const options: DevnetOptions = {
     gateway: true,
+    builderSettings: () => rules,
     ...{ port: whole('--port', flags.port), slotSeconds: whole('--slot-seconds', flags.slotSeconds, 1) },
     ...{ chainId: whole('--chain-id', flags.chainId, 1), sandbox: flags.sandbox, logLevel: flags.logLevel ?? 'warn' },
   }

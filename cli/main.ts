@@ -151,6 +151,13 @@ withChecks(
 
 command(program, 'dev', 'run a chain, a relay and a proposer around a simulated enclave with the built-in modules')
   .option('--module <file>', "also run this module, or a manifest's own modules, and start anew when it is saved")
+  .option(
+    '--assertion <adopter=file>',
+    "protect a contract with this assertion's creation bytecode (repeatable)",
+    collect,
+  )
+  .option('--priority-sender <address>', 'let this signer send priority updates (repeatable)', collect)
+  .option('--ordering <module>', 'let this module, from --module, rank the orders')
   .option('--blocks <n>', 'exit after this many blocks')
   .option('--port <base>', 'the first of seven ports on loopback; 0 picks free ones', '8545')
   .option('--slot-seconds <s>', 'the length of a slot', '2')
@@ -178,6 +185,29 @@ command(
   .option('--key <file>', 'a file with the private key that pays (default: $REDOUBT_DEPLOYER_KEY)')
   .option('--owner <address>', 'who may add workloads and upgrade the contracts (default: the payer)')
   .action(async (flags) => (await import('./contracts-deploy.js')).contractsDeploy(flags))
+
+const assertion = program.command('assertion').description('try a Credible Layer assertion')
+
+function withAssertion(name: string, description: string): Command {
+  return command(
+    assertion,
+    `${name} <file>`,
+    `${description}; the file has its creation bytecode, as hex or an artifact`,
+  )
+    .requiredOption('--rpc-url <url>', 'a node that has the state')
+    .requiredOption('--adopter <address>', 'the contract that it protects')
+    .option('--args <hex>', "its constructor's arguments, ABI-encoded")
+    .option('--gas <n>', 'the limit for one of its functions (default: 3000000)')
+}
+
+withAssertion('check', 'run it against one transaction')
+  .requiredOption('--tx <hex>', 'the hash of a transaction on the chain, or a signed transaction')
+  .option('--block <n>', 'for a signed transaction: the block whose state it runs on (default: latest)')
+  .action(async (file, flags) => (await import('./assertion.js')).check(file, flags))
+
+withAssertion('backtest', 'run it against past blocks')
+  .requiredOption('--blocks <range>', 'a number, or a range such as 100..latest')
+  .action(async (file, flags) => (await import('./assertion.js')).backtest(file, flags))
 
 const module = program.command('module').description('start and build modules of your own')
 

@@ -57,7 +57,8 @@ export function devnetManifest({
     ...(isManual && { timeout_get_header_ms: 8000, timeout_get_payload_ms: 8000, timeout_register_validator_ms: 8000 }),
   }
   const fabric = { chain, beacon_url: urls.beacon, relays: [{ id: 'devnet', url: urls.relay }], poll_ms: 500 }
-  const closing = { cutoff_ms: Number(chain.slot_time_secs) * 600, close_when_announced: true }
+  const check_assertions = [builder.assertions ?? [], builder.state_oracle ?? []].flat().length > 0
+  const closing = { check_assertions, cutoff_ms: Number(chain.slot_time_secs) * 600, close_when_announced: true }
   return {
     name: 'devnet',
     operators: [ROLES.owner.address],

@@ -25,6 +25,7 @@ const WRAPPERS: Readonly<Record<string, string>> = {
 
 /** Tools that no enclave needs. Each is a bundle of its own, outside the host's code and its measurement. */
 const TOOLS = {
+  assertions: 'modules/builder/assertions/index.ts',
   devnet: 'devnet/index.ts',
   commitments: 'modules/gateway/index.ts',
   flashtestation: 'modules/flashtestation/index.ts',

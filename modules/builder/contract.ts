@@ -1,5 +1,5 @@
 /**
- * What the builder tells senders. It imports no code.
+ * What the builder tells senders and ordering modules. It imports no code.
  *
  * @module
  */
@@ -18,3 +18,37 @@ export type BundleStatus = {
   /** The bundle's identity, as rbuilder computes it. */
   readonly uuid?: string | undefined
 }
+
+/** An assertion that a transaction breaks. */
+export type Violation = {
+  /** The Keccak-256 of its creation bytecode and arguments. */
+  readonly id: Hex
+  readonly adopter: Hex
+  /** The selector of the function that failed. Undefined if the assertion could not be loaded. */
+  readonly function: Hex | undefined
+  readonly reason: string
+}
+
+/** A bundle or a lone transaction, as an ordering module sees it. */
+export type Candidate = {
+  readonly id: string
+  /** When it runs alone on the parent's state, as are the logs. Undefined while it waits for an earlier nonce. */
+  readonly profit: bigint | undefined
+  readonly gas: bigint | undefined
+  readonly transactions: readonly (Readonly<Record<'nonce' | 'value' | 'gasLimit' | 'maxFee' | 'maxTip', bigint>> & {
+    readonly hash: Hex
+    readonly from: Hex
+    readonly to: Hex | undefined
+    readonly data: Hex
+    readonly logs: readonly { readonly address: Hex; readonly topics: readonly Hex[]; readonly data: Hex }[]
+  })[]
+}
+
+/** What an ordering module's service `rank` takes. The orders are in the order of their arrival. */
+export type RankRequest = {
+  readonly block: Readonly<Record<'number' | 'timestamp' | 'baseFee', bigint>> & { readonly parentHash: Hex }
+  readonly orders: readonly Candidate[]
+}
+
+/** One for each order. The highest goes first, and null keeps it out. */
+export type RankReply = { readonly scores: readonly (bigint | null)[] }

@@ -4,12 +4,16 @@ import { LRUCache } from 'lru-cache'
 import { CodedError, type Hex } from 'redoubt/module'
 import { type BlockEnv, Executor } from '../ethereum/evm/executor.js'
 import { ParentState } from '../ethereum/evm/parent-state.js'
-import { codeOf, State } from '../ethereum/evm/state.js'
 import { checkSidecar } from '../ethereum/kzg.js'
 import type { Transaction } from '../ethereum/transactions.js'
+import { Guard } from './assertions/guard.js'
+import { createLoader } from './assertions/loading.js'
+import type { Rules } from './assertions/rules.js'
 import { callBundle } from './engine/call-bundle.js'
 import { connect } from './engine/channel.js'
 import type { MainFunctions } from './engine/engine.js'
+import { fromRaw } from './engine/node-state.js'
+import { screen } from './engine/screening.js'
 import { type Round, type SlotPlan, Workshop } from './engine/workshop.js'
 
 /** Orders that are simulated side by side, so that their reads share batches. */
@@ -20,15 +24,14 @@ const KEPT_VALUES = 1_000_000
 const parents = new LRUCache<Hex, ParentState>({ max: KEPT_PARENTS })
 const executors = new Map<string, Promise<Executor[]>>()
 let workshop: Workshop | undefined
+let loader: ReturnType<typeof createLoader> | undefined
+
+const guardFor = (rules: Rules): Guard => new Guard(rules, main.assertion)
 
 function stateAt(blockHash: Hex): ParentState {
   const known = parents.get(blockHash)
   if (known && known.size < KEPT_VALUES) return known
-  const parent = new ParentState(async (keys) =>
-    (await main.read(blockHash, keys)).map((value) =>
-      typeof value === 'bigint' ? value : { ...value, code: codeOf(value.code) },
-    ),
-  )
+  const parent = new ParentState(async (keys) => (await main.read(blockHash, keys)).map(fromRaw))
   parents.set(blockHash, parent)
   return parent
 }
@@ -44,17 +47,27 @@ const functions = {
   async warmUp(rules: Pick<BlockEnv, 'chainId' | 'fork'>): Promise<void> {
     await executorsFor(rules)
   },
-  async open(plan: SlotPlan): Promise<void> {
+  async open(plan: SlotPlan, rules: Rules | undefined): Promise<void> {
     workshop = undefined
-    workshop = await Workshop.open(plan, stateAt(plan.env.parentHash), await executorsFor(plan.env), main.prove)
+    const hands = { prove: main.prove, rank: main.rank, guard: rules && guardFor(rules) }
+    workshop = await Workshop.open(plan, stateAt(plan.env.parentHash), await executorsFor(plan.env), hands)
   },
   build(round: Round) {
     if (!workshop) throw new CodedError('INTERNAL', 'No slot is open.')
     return workshop.build(round)
   },
-  async callBundle(env: BlockEnv, transactions: readonly Transaction[]) {
+  async callBundle(env: BlockEnv, transactions: readonly Transaction[], rules: Rules | undefined) {
     const [executor] = await executorsFor(env)
-    return callBundle(executor as Executor, new State(stateAt(env.parentHash)), env, transactions)
+    return callBundle(executor as Executor, rules && guardFor(rules), stateAt(env.parentHash), env, transactions)
+  },
+  async screen(env: BlockEnv, transactions: readonly Transaction[], rules: Rules) {
+    const [executor] = await executorsFor(env)
+    return screen(executor as Executor, guardFor(rules), stateAt(env.parentHash), env, transactions)
+  },
+  /** It has an EVM of its own, and so may run beside the others. */
+  async loadAssertion(chainId: bigint, creationCode: Uint8Array) {
+    loader ??= createLoader(chainId)
+    return (await loader)(creationCode)
   },
   checkSidecar,
 }

@@ -20,6 +20,18 @@ export const LIMITS = {
   /** For a payout or a refund to a contract. */
   paymentGas: 300_000n,
   proofGas: 3_000_000n,
+  assertionBytes: 256 * 2 ** 10,
+  /** For a constructor and `triggers()` together. */
+  loadingGas: 16_777_216n,
+  triggers: 1024,
+  /** For all the functions that one transaction sets off. */
+  assertionsGas: 100_000_000n,
+  keptValues: 256n,
+  flowSeconds: 30n * 86_400n,
+  /** What an ordering module is shown: in a batch, of one transaction, and in one log. */
+  rankedOrders: 1000,
+  shownLogs: 64,
+  shownLogBytes: 512,
 } as const
 
 /** How long a transaction from `eth_sendRawTransaction` is tried. */

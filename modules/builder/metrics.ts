@@ -7,6 +7,7 @@ export type BuilderMetrics = {
   readonly requests: Counter<'method' | 'result'>
   readonly slots: Counter<'outcome'>
   readonly submissions: Counter<'relay' | 'result'>
+  readonly rankings: Counter<'result'>
   readonly rounds: { observe(seconds: number): void }
 }
 
@@ -34,6 +35,11 @@ export function createMetrics(metrics: Metrics, pool: Pool): BuilderMetrics {
       name: 'builder_submissions_total',
       help: 'Blocks sent to relays.',
       labelNames: ['relay', 'result'],
+    }),
+    rankings: metrics.counter({
+      name: 'builder_rankings_total',
+      help: 'Batches sent to the ordering module.',
+      labelNames: ['result'],
     }),
     rounds: metrics.histogram({ name: 'builder_round_seconds', help: 'The time to fill a block once.' }),
   }

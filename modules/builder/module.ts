@@ -6,14 +6,18 @@ import { ZERO_ADDRESS } from '../ethereum/hex.js'
 import { JsonClient, reasonOf } from '../ethereum/http/json-client.js'
 import { NodeClient } from '../ethereum/json-rpc/client.js'
 import { readPrivateKey } from '../ethereum/private-key.js'
+import { type Assertions, startAssertions } from './assertions/for-builder.js'
+import type { Assertion } from './assertions/rules.js'
 import { Relay } from './bidding/relays.js'
 import { type BuilderParts, SlotJob } from './bidding/slot-job.js'
 import { ChainView } from './chain-view.js'
+import { answerInquiries } from './constraints/inquiries.js'
 import { Promises } from './constraints/promises.js'
 import { COINBASE_SECRET } from './contract.js'
 import { type Engine, startEngine } from './engine/engine.js'
 import { NodeState } from './engine/node-state.js'
 import { createMetrics } from './metrics.js'
+import { orderingService } from './ordering/service.js'
 import { createOrdersApi } from './orders/api.js'
 import { EngineQueue } from './orders/engine-queue.js'
 import { Intake } from './orders/intake.js'
@@ -72,11 +76,16 @@ async function start(context: Context<Settings>): Promise<void> {
   const newEngine = (): Engine =>
     startEngine({
       read: (blockHash, keys) => state.read(blockHash, keys),
+      assertion: (id): Assertion => (assertions as Assertions).rulebook.assertion(id),
+      rank: orderingService(context, metrics),
       prove: (request) =>
         bus.call<Hex>(`${settings.flashtestation}.prove`, request).catch((error: unknown) => {
           throw new CodedError('PROOF_REFUSED', `No proof can be made: ${reasonOf(error)}`)
         }),
     })
+  const engine = newEngine()
+  const load = (code: Uint8Array): Promise<Assertion> => engine.loadAssertion(settings.chain.id, code)
+  const assertions: Assertions | undefined = await startAssertions(context, { node, view, client, load })
   let coinbaseKey: Uint8Array | undefined
   await secrets.watch(COINBASE_SECRET, (value) => {
     coinbaseKey = readPrivateKey(value, COINBASE_SECRET)
@@ -95,13 +104,16 @@ async function start(context: Context<Settings>): Promise<void> {
     pool,
     relays,
     metrics,
-    engine: newEngine(),
+    engine,
+    assertions,
     coinbaseKey: () => coinbaseKey,
   }
   await meetNode(parts)
 
   const coinbase = (): Hex => (coinbaseKey ? addressOf(coinbaseKey) : ZERO_ADDRESS)
-  const simulations = { view, queue: new EngineQueue(newEngine), coinbase }
+  const simulations = { view, queue: new EngineQueue(newEngine), coinbase, rulebook: assertions?.rulebook }
+  if (assertions && settings.gateway)
+    await answerInquiries(context, { ...simulations, queue: new EngineQueue(newEngine) })
   const intake = new Intake({
     chainId: settings.chain.id,
     pool,

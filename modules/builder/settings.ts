@@ -2,6 +2,7 @@ import * as z from 'zod'
 import { chainSchema } from '../ethereum/chains.js'
 import { hexOf } from '../ethereum/hex.js'
 import { httpUrl, listenAddress, moduleName, nodeUrl, wei } from '../ethereum/setting-types.js'
+import { assertionGas, assertionsSchema, measuredOracleSchema, oracleSchema } from './assertions/settings.js'
 
 /** What decides the builder's grants, or what a sender relies on. None of it may be left to an operator. */
 export const measuredSchema = z.object({
@@ -15,11 +16,27 @@ export const measuredSchema = z.object({
   allow_unproven_blocks: z.boolean().default(false),
   live_status: z.boolean().default(false),
   sort: z.enum(['profit', 'profit-per-gas']).default('profit'),
+  assertions: assertionsSchema.default([]),
+  state_oracle: measuredOracleSchema.optional(),
+  assertion_gas: assertionGas,
+  promise_or_assertion: z.enum(['assertion', 'promise']).default('assertion'),
+  priority_senders: z
+    .array(z.strictObject({ address: hexOf(20), top: z.boolean().default(false) }))
+    .max(256)
+    .default([]),
+  ordering: z
+    .strictObject({
+      module: moduleName,
+      timeout_ms: z.int().min(1).max(60_000).default(250),
+      on_failure: z.enum(['stop', 'fall-back']).default('stop'),
+    })
+    .optional(),
 })
 
 export const settingsSchema = z.strictObject({
   chain: chainSchema,
   ...measuredSchema.shape,
+  state_oracle: oracleSchema.optional(),
   node_url: nodeUrl,
   beacon_url: httpUrl,
   relays: z

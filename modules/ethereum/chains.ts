@@ -87,3 +87,9 @@ export const timedChainSchema = chainSchema.refine((chain) => chain.genesisTime 
   path: ['genesis_time_secs'],
   message: 'is required',
 }) as z.ZodType<TimedChain>
+
+/** For a tool that has only a node. An unknown chain is taken to be in the newest fork. */
+export function chainWithId(id: bigint): Chain {
+  const known = [...CHAINS.values()].find((each) => Object(each).chain_id === Number(id))
+  return chainSchema.parse(known ?? { chain_id: Number(id), genesis_fork_version: '0x00000000' })
+}

@@ -6,7 +6,7 @@ import type { Constraints, Signed } from '../ethereum/fabric/messages.js'
 import { reasonOf } from '../ethereum/http/json-client.js'
 import type { Promised, SlotPage } from './book.js'
 import { type Gateway, msToCutoff, startOf } from './gateway.js'
-import { stillPossible } from './rules.js'
+import { type Account, stillPossible } from './rules.js'
 
 const POST = { timeoutMs: 2000, firstRetryMs: 25, longestRetryMs: 500 } as const
 /** Less the time for posting, how long the node may take to say which promises are void. */
@@ -32,7 +32,8 @@ async function close(gateway: Gateway, slot: number, page: SlotPage): Promise<Si
     page.closed = 'closing'
     await Promise.allSettled(page.promises.map(({ written }) => written))
     const patienceMs = Math.min(context.settings.cutoff_ms, startOf(gateway, slot) - context.clock.now()) * CHECK_SHARE
-    const checked = page.promises.length === 0 ? [] : withoutVoid(gateway, slot, page).catch(() => undefined)
+    const checked =
+      page.promises.length === 0 ? [] : withoutVoid(gateway, slot, page, patienceMs / 2).catch(() => undefined)
     const possible =
       (await Promise.race([checked, sleep(Math.max(1, patienceMs), undefined, { ref: false })])) ?? page.promises
     await book.close(
@@ -42,7 +43,10 @@ async function close(gateway: Gateway, slot: number, page: SlotPage): Promise<Si
     const count = page.promises.length - possible.length
     metrics.closed.inc({ outcome: 'void' }, count)
     if (count > 0)
-      context.log.warn('Promises are left out, as their senders have made them impossible', { slot, count })
+      context.log.warn('Promises are left out, as they have become impossible or would break an assertion', {
+        slot,
+        count,
+      })
   }
   const kept = new Set<string>(page.closed)
   const constraints = page.promises.flatMap(
@@ -64,8 +68,8 @@ async function close(gateway: Gateway, slot: number, page: SlotPage): Promise<Si
   })
 }
 
-async function withoutVoid(gateway: Gateway, slot: number, page: SlotPage): Promise<Promised[]> {
-  const { context, book, state, lookahead } = gateway
+async function withoutVoid(gateway: Gateway, slot: number, page: SlotPage, screeningMs: number): Promise<Promised[]> {
+  const { context, book, state, lookahead, screening } = gateway
   const parent = lookahead.announced?.slot === slot ? lookahead.announced.parentHash : undefined
   const head = await state.refresh(parent)
   // A block that has not come a third into its slot is taken as missed.
@@ -76,9 +80,15 @@ async function withoutVoid(gateway: Gateway, slot: number, page: SlotPage): Prom
   const senders = [...new Set(page.promises.map(({ from }) => from))]
   const before = senders.flatMap((from) => book.ofSender(from).filter((each) => each.slot < slot && mayCome(each.slot)))
   const accounts = await Promise.all(senders.map(async (from) => [from, await state.account(head, from)] as const))
-  return stillPossible([...before, ...page.promises], new Map<Hex, (typeof accounts)[number][1]>(accounts)).filter(
-    (each) => each.slot === slot,
+  const states = new Map<Hex, Account>(accounts)
+  const possible = stillPossible([...before, ...page.promises], states)
+  const findings = await screening?.ask(
+    possible.map(({ commitment }) => commitment.message),
+    true,
+    Math.max(1, screeningMs),
   )
+  const allowed = possible.filter((_, at) => !findings?.[at]?.violation)
+  return stillPossible(allowed, states).filter((each) => each.slot === slot)
 }
 
 async function post(gateway: Gateway, signed: Signed<Constraints>): Promise<void> {

@@ -13,6 +13,7 @@ import type { Head } from './chain-state.js'
 import { type Gateway, msToCutoff } from './gateway.js'
 import { LIMITS } from './limits.js'
 import { type Claim, checkFees, checkRoom, checkSender, claimOf, highestAfter, type Prices, refusal } from './rules.js'
+import type { Screening } from './screening.js'
 import type { Settings } from './settings.js'
 
 type Wanted = { readonly transaction: Transaction; readonly sidecar: Sidecar | undefined; readonly claim: Claim }
@@ -100,14 +101,29 @@ async function checkBlobs(sidecar: Sidecar): Promise<void> {
     throw invalid("The transaction's KZG proofs do not hold.")
 }
 
+/** After the sender's own earlier promises, which it cannot run without. */
+async function checkAssertions(
+  screening: Screening,
+  earlier: readonly Promised[],
+  request: CommitmentRequest,
+): Promise<void> {
+  const promises = [...earlier.map(({ commitment }) => commitment.message), request]
+  const finding = (await screening.ask(promises, false, LIMITS.screeningMs))?.at(-1)
+  if (finding?.violation) throw refusal('ASSERTION_FAILED', `The transaction ${finding.violation}`)
+  if (!finding || finding.invalid)
+    throw unavailable(
+      `The builder could not check its assertions${finding ? `: the transaction ${finding.invalid}` : ''}. Try again.`,
+    )
+}
+
 async function promise(gateway: Gateway, request: CommitmentRequest): Promise<Promised> {
-  const { context, book, state, keys } = gateway
+  const { context, book, state, keys, screening } = gateway
   const hash = requestHash(request)
   const repeated = book.held(hash)
   if (repeated) return repeated
   const { transaction, sidecar, claim } = readRequest(context.settings, request)
   const { slot, from } = claim
-  for (let areBlobsChecked = !sidecar; ; ) {
+  for (let isChecked = !sidecar && !screening; ; ) {
     openPage(gateway, slot)
     const head = headOf(gateway)
     const account = await state
@@ -118,17 +134,20 @@ async function promise(gateway: Gateway, request: CommitmentRequest): Promise<Pr
     const meanwhile = book.held(hash)
     if (meanwhile) return meanwhile
     const page = openPage(gateway, slot)
-    checkSender(
-      claim,
-      account,
-      book.ofSender(from).filter((each) => each.slot > head.slot && each.nonce >= account.nonce),
-    )
+    const earlier = book.ofSender(from).filter((each) => each.slot > head.slot && each.nonce >= account.nonce)
+    checkSender(claim, account, earlier)
     checkFees(transaction, pricesFor(gateway, head, slot), slot)
     checkRoom(claim, page.promises, context.settings, head.gasLimit)
-    if (areBlobsChecked) return book.add(claim, keys.signCommitment({ ...request, requestHash: hash }, slot))
-    // The dearest check comes last, and the others are then made again.
-    await checkBlobs(sidecar as Sidecar)
-    areBlobsChecked = true
+    if (isChecked) return book.add(claim, keys.signCommitment({ ...request, requestHash: hash }, slot))
+    // The dearest checks come last, and the others are then made again.
+    if (sidecar) await checkBlobs(sidecar)
+    if (screening)
+      await checkAssertions(
+        screening,
+        earlier.filter(({ nonce }) => nonce < claim.nonce),
+        request,
+      )
+    isChecked = true
   }
 }
 

@@ -5,8 +5,11 @@
  */
 import type { Hex } from 'redoubt/module'
 
-/** `identity` gives a `GatewayIdentity`. `promises` is a stream of `GatewayPromise`: those that are open, and then each new one. */
-export const SERVICES = ['identity', 'promises'] as const
+/**
+ * `identity` gives a `GatewayIdentity`. `promises` is a stream of `GatewayPromise`: those that are open, and then each
+ * new one. `inquiries` is a stream of `Inquiry`, for a builder with assertions, and `answer` takes its `Answer`.
+ */
+export const SERVICES = ['identity', 'promises', 'inquiries', 'answer'] as const
 
 export type GatewayIdentity = {
   /** The BLS key that signs constraints. */
@@ -25,6 +28,13 @@ export type GatewayIdentity = {
 /** The constraint that a commitment will become. */
 export type GatewayPromise = { readonly type: number; readonly payload: Hex }
 
+/** How would these run, in order, after the head? With `isClosing` they have been promised already. */
+export type Inquiry = { readonly id: number; readonly promises: readonly GatewayPromise[]; readonly isClosing: boolean }
+/** Either continues the sentence "The transaction …". */
+export type Finding = { readonly invalid?: string | undefined; readonly violation?: string | undefined }
+/** One finding for each promise, or undefined if the builder cannot say. */
+export type Answer = { readonly id: number; readonly findings: readonly Finding[] | undefined }
+
 /** The `data.code` of a refusal. */
 export type RefusalCode =
   | 'REQUEST_INVALID'
@@ -37,5 +47,6 @@ export type RefusalCode =
   | 'BALANCE_TOO_LOW'
   | 'FEE_TOO_LOW'
   | 'SENDER_HAS_CODE'
+  | 'ASSERTION_FAILED'
   | 'COMMITMENT_UNKNOWN'
   | 'GATEWAY_UNAVAILABLE'

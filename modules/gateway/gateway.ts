@@ -5,6 +5,7 @@ import type { Book } from './book.js'
 import type { ChainState } from './chain-state.js'
 import type { Keys } from './keys.js'
 import type { GatewayMetrics } from './metrics.js'
+import type { Screening } from './screening.js'
 import type { Settings } from './settings.js'
 
 /** What the gateway's parts share. */
@@ -16,6 +17,7 @@ export type Gateway = {
   readonly lookahead: Lookahead
   readonly relays: readonly ConstraintsApi[]
   readonly metrics: GatewayMetrics
+  readonly screening: Screening | undefined
 }
 
 /** In Unix milliseconds. */

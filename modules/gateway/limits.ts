@@ -9,6 +9,7 @@ export const LIMITS = {
   transactionBytes: 128 * 2 ** 10,
   /** Requests whose blobs are being checked. */
   blobChecks: 4,
+  screeningMs: 10_000,
   /** How far the node may be behind the clock. */
   lagSlots: 64,
 } as const

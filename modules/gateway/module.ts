@@ -10,10 +10,12 @@ import { createApi } from './api.js'
 import { Book } from './book.js'
 import { ChainState } from './chain-state.js'
 import { closeDueSlots } from './closing.js'
+import type { Answer } from './contract.js'
 import { findDelegations } from './delegations.js'
 import { type Gateway, msToCutoff, openSlots } from './gateway.js'
 import { loadKeys } from './keys.js'
 import { createMetrics } from './metrics.js'
+import { requireScreening, Screening } from './screening.js'
 import { type Settings, settingsSchema } from './settings.js'
 
 const HEAD_POLL_MS = 500
@@ -43,7 +45,7 @@ async function start(context: Context<Settings>): Promise<void> {
   const [keys] = await Promise.all([loadKeys(context), book.load()])
   let routines: (() => void)[] = []
   gateway = {
-    ...{ context, keys, book },
+    ...{ context, keys, book, screening: settings.check_assertions ? new Screening() : undefined },
     state: new ChainState(new NodeClient(settings.node_url, network), settings.chain),
     lookahead: new Lookahead(context, client, () => routines.map((wake) => wake())),
     relays: settings.relays.map((relay) => ConstraintsApi.at(relay, client)),
@@ -66,6 +68,11 @@ async function start(context: Context<Settings>): Promise<void> {
 export default defineModule<Settings>({
   name: 'gateway',
   settings: settingsSchema,
-  services: { identity: () => gateway.keys.identity, promises: (_, { signal }) => gateway.book.follow(signal) },
+  services: {
+    identity: () => gateway.keys.identity,
+    promises: (_, { signal }) => gateway.book.follow(signal),
+    inquiries: (_, { signal }) => requireScreening(gateway.screening).inquiries(signal),
+    answer: (answer) => requireScreening(gateway.screening).answer(answer as Answer),
+  },
   start,
 })

@@ -9,6 +9,7 @@ import { httpUrl, listenAddress, nodeUrl } from '../ethereum/setting-types.js'
 export const measuredSchema = z.object({
   listen: listenAddress.default('127.0.0.1:8745'),
   tls: z.enum(['none', 'attested']).default('attested'),
+  check_assertions: z.boolean().default(false),
 })
 
 export const settingsSchema = z.strictObject({

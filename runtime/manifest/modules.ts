@@ -30,7 +30,9 @@ export type ResolvedModule = {
 /** Checks what the schema cannot see, because it spans entries or depends on a built-in. Sorted by name. */
 export function resolveModules(source: ManifestSource, builtIns: BuiltIns): ResolvedModule[] {
   const entries = Object.entries(source.manifest.modules).sort(([a], [b]) => (a < b ? -1 : 1))
-  const modules = entries.map(([name, entry]) => {
+  const confidants = entries.flatMap(([, { use = '', config }]) => builtIns.get(use)?.confidants?.(config) ?? [])
+  const modules = entries.map(([name, given]) => {
+    const entry = confidants.includes(name) ? { ...given, logs: given.logs ?? false } : given
     const callers = entries.filter(([, other]) => dependenciesOf(other).includes(name)).map(([caller]) => caller)
     const invalid = (...problems: Problem[]): Error =>
       source.invalid(...problems.map(({ path, message }) => ({ path: ['modules', name, ...path], message })))

@@ -16,6 +16,8 @@ export type BuiltIn = {
   inline?(settings: JsonObject, readText: (path: string) => Promise<string>): Promise<JsonObject>
   /** The grants that follow from the settings. `callers` are the modules that may call this one. */
   grants(settings: JsonObject, callers: readonly string[]): Partial<Grants>
+  /** The modules that it shows other people's private data. They have no `logs` unless their entries say so. */
+  confidants?(settings: JsonObject): readonly string[]
   /** Why these settings need a store that outlasts the enclave, if they do. */
   needsLastingStore?(settings: JsonObject): string | undefined
 }

@@ -27,7 +27,12 @@ export function newPool(limits) {
 }
 
 /** Block 1 of a chain on which every account is rich. */
-export function openWorkshop({ gasLimit = 60_000_000n, sort = 'profit', storage = (_key) => 0n } = {}) {
+export function openWorkshop({
+  gasLimit = 60_000_000n,
+  sort = 'profit',
+  storage = (_key) => 0n,
+  guard = undefined,
+} = {}) {
   const peek = (key) => (key.length > 42 ? storage(key) : (contracts.get(key) ?? RICH))
   const env = {
     ...{ chainId: BigInt(CHAIN_ID), fork: 'osaka', parentHash: ZERO, prevRandao: ZERO, number: 1n, timestamp: 12n },
@@ -46,6 +51,7 @@ export function openWorkshop({ gasLimit = 60_000_000n, sort = 'profit', storage 
     { ...terms, env, coinbaseKey, parentBeaconBlockRoot: ZERO },
     { peek, load: async (key) => peek(key) },
     [executor],
+    { guard },
   )
 }
 

@@ -66,11 +66,21 @@ export async function openSlot(parts: BuilderParts, event: SlotAttributes): Prom
     gasLimit,
     ...fees,
   })
-  const { sort, funders, order_ms, subsidy_eth, margin_percent, allow_unproven_blocks } = settings
-  await engine.open({
+  const {
+    sort,
+    funders,
+    order_ms,
+    subsidy_eth,
+    margin_percent,
+    allow_unproven_blocks,
+    promise_or_assertion,
+    ordering,
+  } = settings
+  const plan = {
     ...{ env, maxBlobs, parentBeaconBlockRoot, coinbaseKey, feeRecipient: duty.feeRecipient, prover },
-    ...{ sort, funders, order_ms, subsidy_eth, margin_percent, allow_unproven_blocks },
-  })
+    ...{ sort, funders, order_ms, subsidy_eth, margin_percent, allow_unproven_blocks, promise_or_assertion, ordering },
+  }
+  await engine.open(plan, await parts.assertions?.rulebook.after(parent))
   const relays = (): Relay[] => agreedDuty(parts.relays, slot)?.relays ?? []
   return { slot, fork: view.forksAt(env.timestamp).consensus, number: env.number, duty, pubkey, seal, empty, relays }
 }

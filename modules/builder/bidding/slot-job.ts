@@ -7,6 +7,7 @@ import { type JsonClient, reasonOf } from '../../ethereum/http/json-client.js'
 import type { NodeClient } from '../../ethereum/json-rpc/client.js'
 import type { Sidecar } from '../../ethereum/kzg.js'
 import type { Envelope } from '../../ethereum/payloads.js'
+import type { Assertions } from '../assertions/for-builder.js'
 import type { ChainView } from '../chain-view.js'
 import { touchesAny } from '../constraints/binding.js'
 import { type Obligations, obligationsOf } from '../constraints/obligations.js'
@@ -39,6 +40,7 @@ export type BuilderParts = {
   readonly metrics: BuilderMetrics
   readonly client: JsonClient
   readonly promises: Promises
+  readonly assertions: Assertions | undefined
   coinbaseKey(): Uint8Array | undefined
   checkSidecar(sidecar: Sidecar, version: Sidecar['version']): Promise<Sidecar | undefined>
 }
@@ -198,10 +200,12 @@ export class SlotJob {
     orderIds: readonly string[],
     obligations: Obligations,
   ): Promise<boolean> {
-    const { context, pool } = this.#parts
+    const { context, pool, assertions } = this.#parts
     const isCurrent = (): boolean => orderIds.every((id) => pool.get(id))
     const envelope = isCurrent() ? await this.#seal(opening, block, obligations) : undefined
     const submission = envelope && (await signSubmission(context, opening, envelope, block.value, obligations.demands))
+    if (envelope)
+      await assertions?.kept.note(envelope.executionPayload.blockHash, { number: opening.number, writes: block.kept })
     // Checked last of all, so that no block leaves with an order whose cancellation has been acknowledged.
     if (!submission || !isCurrent()) return false
     for (const relay of opening.relays())

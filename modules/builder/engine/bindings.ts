@@ -3,7 +3,7 @@ import { CodedError } from 'redoubt/module'
 import { TRANSFER_GAS } from '../../ethereum/evm/intrinsic-gas.js'
 import { touchesAny } from '../constraints/binding.js'
 import type { Order, OrderTransaction } from '../orders/order.js'
-import type { Draft } from './draft.js'
+import type { Add, Draft } from './draft.js'
 
 export type Binding = {
   readonly transaction: OrderTransaction
@@ -15,28 +15,40 @@ export type Binding = {
 /** Adds the orders that `admits` lets in, as far as the draft has places, and gives their profit. */
 export type FillGap = (admits: (order: Order) => boolean) => Promise<bigint>
 
+type Means = {
+  readonly fillGap: FillGap
+  /** Places what belongs at the top of the block, and gives its profit. */
+  placeTop(): Promise<bigint>
+  readonly add: Add
+}
+
+const plainly: Add = (draft, order) => draft.add(order)
+
 /** Gives the profit of all that it placed. Throws `CONSTRAINTS_UNMET` if no block can keep them. */
-export async function placeBindings(draft: Draft, bindings: readonly Binding[], fillGap: FillGap): Promise<bigint> {
+export async function placeBindings(draft: Draft, bindings: readonly Binding[], means: Means): Promise<bigint> {
   const mark = draft.mark()
-  let outcome = await place(draft, bindings, fillGap)
-  // An order in a gap can still take the blobs, or the balance of a sender with code.
-  if (outcome.problem && bindings.some(({ index }) => index)) {
+  let top = await means.placeTop()
+  let outcome = await place(draft, bindings, means)
+  // What came before can still take an index, the blobs, or the balance of a sender with code.
+  if (outcome.problem) {
     draft.revert(mark)
-    outcome = await place(draft, bindings, async () => 0n)
+    outcome = await place(draft, bindings, { fillGap: async () => 0n, add: plainly })
+    top = await means.placeTop()
   }
   if (outcome.problem && !bindings[0]?.isOptional)
     throw new CodedError('CONSTRAINTS_UNMET', `The slot's constraints cannot be met: ${outcome.problem}.`)
-  return outcome.profit
+  return top + outcome.profit
 }
 
 async function place(
   draft: Draft,
   bindings: readonly Binding[],
-  fillGap: FillGap,
+  { fillGap, add }: Omit<Means, 'placeTop'>,
 ): Promise<{ profit: bigint; problem: string | undefined }> {
   let profit = 0n
   let problem: string | undefined
-  for (const [at, { transaction, index = draft.placed.length, isOptional }] of bindings.entries()) {
+  for (const [at, { transaction, index: wanted, isOptional }] of bindings.entries()) {
+    const index = wanted ?? draft.placed.length
     if (index > draft.placed.length) profit += await reach(draft, index, bindings.slice(at), fillGap)
     const order: Order = {
       id: '',
@@ -47,7 +59,9 @@ async function place(
       lastBlock: 0n,
     }
     const attempt =
-      index === draft.placed.length ? await draft.add(order) : { reason: `transaction 0 cannot be at index ${index}` }
+      index === draft.placed.length
+        ? await (wanted === undefined ? add : plainly)(draft, order)
+        : { reason: `transaction 0 cannot be at index ${index}` }
     if ('profit' in attempt) profit += attempt.profit
     else problem ??= attempt.reason.replace(/^(transaction 0|it) /, `constraint ${at} `)
     if (problem && !isOptional) break

@@ -1,8 +1,10 @@
 import type { BlockEnv, Executor } from '../../ethereum/evm/executor.js'
 import { revertReason } from '../../ethereum/evm/revert-reason.js'
-import type { State } from '../../ethereum/evm/state.js'
+import { type Parent, State } from '../../ethereum/evm/state.js'
 import { toHex, ZERO_HASH } from '../../ethereum/hex.js'
 import type { Transaction } from '../../ethereum/transactions.js'
+import type { Guard, Judged } from '../assertions/guard.js'
+import { describeViolation } from '../assertions/rules.js'
 import { LIMITS } from '../limits.js'
 
 export type CallOutcome = { readonly invalid: string; readonly at: number } | { readonly results: readonly object[] }
@@ -16,10 +18,12 @@ const payments = (coinbaseDiff: bigint, gasFees: bigint) => ({
 /** Runs transactions in order, and gives the figures of Flashbots' `eth_callBundle`. */
 export async function callBundle(
   executor: Executor,
-  state: State,
+  guard: Guard | undefined,
+  parent: Parent,
   env: BlockEnv,
   transactions: readonly Transaction[],
 ): Promise<CallOutcome> {
+  const state = new State(guard?.withNotes(parent) ?? parent)
   const balance = async (): Promise<bigint> => (await state.account(env.coinbase)).balance
   await executor.openBlock(state, env, ZERO_HASH)
   const total = { gas: 0n, tips: 0n, paid: 0n }
@@ -28,11 +32,12 @@ export async function callBundle(
   for (const [at, transaction] of transactions.entries()) {
     const before = await balance()
     const fits = transaction.gasLimit <= env.gasLimit - total.gas
-    const outcome = fits
-      ? await executor.run(state, env, transaction, deadline)
+    const outcome: Judged = fits
+      ? await (guard?.run(executor, state, env, transaction, deadline) ??
+          executor.run(state, env, transaction, deadline))
       : { invalid: `passes the block's limit of ${env.gasLimit} gas` }
     if ('invalid' in outcome) return { invalid: outcome.invalid, at }
-    const { gasUsed, tip, error, output } = outcome
+    const { gasUsed, tip, error, output, violation } = outcome
     await state.credit(env.coinbase, tip)
     const paid = (await balance()) - before
     Object.assign(total, { gas: total.gas + gasUsed, tips: total.tips + tip, paid: total.paid + paid })
@@ -43,6 +48,12 @@ export async function callBundle(
         ? { value: toHex(output) }
         : { error: error === 'revert' ? 'execution reverted' : error }),
       ...(error !== undefined && output.length > 0 && { revert: revertReason(output) ?? toHex(output) }),
+      ...(violation && {
+        value: undefined,
+        error: `it ${describeViolation(violation)}`,
+        revert: violation.reason,
+        assertion: violation,
+      }),
     })
   }
   const summary = {

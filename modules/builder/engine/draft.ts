@@ -5,8 +5,10 @@ import { SIDECAR_VERSIONS } from '../../ethereum/evm/execution-forks.js'
 import type { BlockEnv, Executor, Outcome, Receipt } from '../../ethereum/evm/executor.js'
 import { TRANSFER_GAS } from '../../ethereum/evm/intrinsic-gas.js'
 import { revertReason } from '../../ethereum/evm/revert-reason.js'
-import { NO_CODE, type State, type Trace } from '../../ethereum/evm/state.js'
+import { type Key, NO_CODE, type State, type Trace } from '../../ethereum/evm/state.js'
 import { type Message, signTransaction, type Transaction, type Unsigned } from '../../ethereum/transactions.js'
+import type { Guard, Judged } from '../assertions/guard.js'
+import { describeViolation } from '../assertions/rules.js'
 import { LIMITS } from '../limits.js'
 import type { Order, OrderTransaction } from '../orders/order.js'
 
@@ -20,7 +22,9 @@ export type Slot = {
   /** Those whose transaction ran out of time, which costs them nothing. They get no more of this slot's. */
   readonly slowSenders: Set<Hex>
   /** By hash, how each transaction last ran. Most run the same way in the block as they did alone. */
-  readonly traces: Map<Hex, readonly [Outcome, Trace]>
+  readonly traces: Map<Hex, readonly [Judged, Trace]>
+  readonly guard: Guard | undefined
+  readonly promise_or_assertion: 'promise' | 'assertion'
 }
 
 /** A transaction in the block, with the totals up to and including it. */
@@ -35,6 +39,8 @@ export type Placed = {
 }
 
 export type Attempt = { readonly profit: bigint; readonly gas: bigint } | { readonly reason: string }
+/** Adds an order to a draft, with whatever must come before it. */
+export type Add = (draft: Draft, order: Order) => Promise<Attempt>
 export type Mark = { readonly state: number; readonly placed: number }
 
 type OwnCall = Pick<Unsigned, 'to' | 'value' | 'gasLimit'> & { readonly data?: Uint8Array }
@@ -51,6 +57,7 @@ export class Draft {
   places = Infinity
   readonly #slot: Slot
   readonly #executor: Executor
+  #onRead: ((key: Key) => void) | undefined
 
   constructor(slot: Slot, state: State, executor: Executor) {
     this.state = state
@@ -80,13 +87,20 @@ export class Draft {
     return (await this.state.account(address)).balance
   }
 
-  async add(order: Order): Promise<Attempt> {
+  holds(order: Order): boolean {
+    return this.placed.some((each) => each.order === order)
+  }
+
+  /** `onRead` hears of all that the order reads, whether or not it fails. */
+  async add(order: Order, onRead?: (key: Key) => void): Promise<Attempt> {
+    this.#onRead = onRead
     const [mark, gasBefore, before] = [this.mark(), this.gasUsed, await this.balanceOf(this.env.coinbase)]
     const reason = await this.#addParts(order).catch((error: unknown) => {
       // One order that breaks the EVM must not cost the block. A node that is gone does, until it is back.
       if (String(Object(error).code).startsWith('NODE_')) throw error
       return 'it could not be simulated'
     })
+    this.#onRead = undefined
     if (reason !== undefined) {
       this.revert(mark)
       return { reason }
@@ -155,7 +169,8 @@ export class Draft {
       })
       if (!outcome) return `transaction ${at} passed the limit of ${order_ms} ms for simulating an order`
       const problem = problemOf(transaction, outcome)
-      if (problem && !transaction.mayDrop && !transaction.mayRevert) return `transaction ${at} ${problem}`
+      const isFatal = ('invalid' in outcome && outcome.violation) || !(transaction.mayDrop || transaction.mayRevert)
+      if (problem && isFatal) return `transaction ${at} ${problem}`
       if (problem) {
         this.revert(mark)
         skipped ??= `transaction ${at} ${problem}`
@@ -180,7 +195,7 @@ export class Draft {
     transaction: Transaction & Pick<OrderTransaction, 'sidecarVersion'>,
     order: Order | undefined,
     deadline?: number,
-  ): Promise<Outcome> {
+  ): Promise<Judged> {
     const last = this.placed.at(-1)
     const blobs = (last?.blobs ?? 0) + (transaction.blobHashes?.length ?? 0)
     const bytes = (last?.bytes ?? 0) + transaction.raw.length
@@ -191,20 +206,33 @@ export class Draft {
     if (transaction.blobHashes && transaction.sidecarVersion !== SIDECAR_VERSIONS[this.env.fork]) {
       return { invalid: 'has the sidecar of another fork; send it again' }
     }
-    const receipt = await this.#run(transaction, deadline)
+    const mark = this.state.mark()
+    const [receipt, { reads }] = await this.#run(transaction, deadline)
+    if (this.#onRead) for (const key of reads.keys()) this.#onRead(key)
     if ('invalid' in receipt) return receipt
+    const { violation } = receipt
+    if (violation && !(order?.isBinding && this.#slot.promise_or_assertion === 'promise')) {
+      this.state.revert(mark)
+      return { invalid: describeViolation(violation), violation }
+    }
     await this.state.credit(this.env.coinbase, receipt.tip)
     this.placed.push({ transaction, receipt, order, gas: this.gasUsed + receipt.gasUsed, blobs, bytes })
     return receipt
   }
 
-  async #run(transaction: Transaction, deadline: number | undefined): Promise<Outcome> {
-    const { traces } = this.#slot
+  /** The trace covers its assertions too, so a verdict holds for as long as what they read does. */
+  async #run(transaction: Transaction, deadline: number | undefined): Promise<readonly [Judged, Trace]> {
+    const { traces, guard } = this.#slot
+    const { state, env } = this
     const known = traces.get(transaction.hash)
-    if (known && this.state.replay(known[1])) return known[0]
-    const traced = await this.state.trace(() => this.#executor.run(this.state, this.env, transaction, deadline))
-    if (transaction.from !== this.env.coinbase) traces.set(transaction.hash, traced)
-    return traced[0]
+    if (known && state.replay(known[1])) return known
+    const traced = await state.trace<Judged>(
+      () =>
+        guard?.run(this.#executor, state, env, transaction, deadline) ??
+        this.#executor.run(state, env, transaction, deadline),
+    )
+    if (transaction.from !== env.coinbase) traces.set(transaction.hash, traced)
+    return traced
   }
 }
 

@@ -3,7 +3,9 @@ import { Worker } from 'node:worker_threads'
 import type { Hex } from 'redoubt/module'
 import type { Key } from '../../ethereum/evm/state.js'
 import type { ProofRequest } from '../../flashtestation/contract.js'
+import type { Assertion } from '../assertions/rules.js'
 import type { EngineFunctions } from '../engine-thread.js'
+import type { Rank } from '../ordering/ranking.js'
 import { connect, type Remote } from './channel.js'
 import type { RawValue } from './node-state.js'
 
@@ -11,6 +13,8 @@ export type MainFunctions = {
   read(blockHash: Hex, keys: readonly Key[]): Promise<RawValue[]>
   /** Gives call data for the policy. */
   prove(request: ProofRequest): Promise<Hex>
+  assertion(id: Hex): Assertion
+  rank: Rank
 }
 
 export type Engine = Remote<EngineFunctions>

@@ -6,15 +6,17 @@ import { Heap } from '../heap.js'
 import type { Order } from '../orders/order.js'
 import type { Trial } from '../orders/pool.js'
 import type { Settings } from '../settings.js'
-import type { Attempt, Draft } from './draft.js'
+import type { Add, Attempt, Draft } from './draft.js'
 
 /** An order that pays less than this share of what it did alone goes back in the queue, at its new value. */
 const KEPT_PERCENT = 95n
 const RETRIES = 2
 
-/** A revert's own words could quote the state that another sender's order left. */
+/** A revert's own words could quote the state that another sender's order left. An assertion's are owed to the sender. */
 const inBlock = (reason: string): string =>
-  /^transaction \d+ does not fit/.test(reason) ? reason : 'it fails after the orders that came before it'
+  /^(transaction \d+|its refund) (does not fit|breaks the assertion)/.test(reason)
+    ? reason
+    : 'it fails after the orders that came before it'
 
 export type Valued = { readonly order: Order; readonly profit: bigint; readonly gas: bigint; readonly retries?: number }
 
@@ -57,8 +59,11 @@ export async function standingOf(order: Order, state: State): Promise<Standing> 
   return obstacle
 }
 
-function orderBy(sort: Settings['sort']): (a: Valued, b: Valued) => boolean {
+/** One that has a score goes before any that has none. */
+function orderBy(sort: Settings['sort'], scores: FillInput['scores']): (a: Valued, b: Valued) => boolean {
   return (a, b) => {
+    const [first, second] = [scores?.get(a.order.id) ?? -Infinity, scores?.get(b.order.id) ?? -Infinity]
+    if (first !== second) return first > second
     const lead = sort === 'profit' ? a.profit - b.profit : a.profit * b.gas - b.profit * a.gas
     return lead === 0n ? a.order.id < b.order.id : lead > 0n
   }
@@ -70,6 +75,9 @@ export type FillInput = {
   /** Those whose nonces are not due on it. */
   readonly waiting: Iterable<Order>
   readonly sort: Settings['sort']
+  /** An ordering module's, which come before `sort`. */
+  readonly scores: ReadonlyMap<string, bigint | null> | undefined
+  readonly add: Add
   /** On the clock of `performance.now()`. */
   readonly until: number
   report(order: Order, trial: Trial): void
@@ -77,9 +85,9 @@ export type FillInput = {
 
 export async function fill(
   draft: Draft,
-  { ready, waiting, sort, until, report }: FillInput,
+  { ready, waiting, sort, scores, add, until, report }: FillInput,
 ): Promise<{ profit: bigint; isComplete: boolean }> {
-  const queue = new Heap(orderBy(sort))
+  const queue = new Heap(orderBy(sort, scores))
   const sleepers = new Map<string, Order[]>()
   /** False if it cannot run now, and then it sleeps until its nonce is due, if ever. */
   const isDue = async (order: Order, profit?: bigint): Promise<boolean> => {
@@ -95,7 +103,7 @@ export async function fill(
   const enqueueIfDue = async (order: Order): Promise<void> => {
     if (!(await isDue(order)) || performance.now() > until) return
     const mark = draft.mark()
-    const attempt: Attempt = await draft.add(order)
+    const attempt: Attempt = await add(draft, order)
     draft.revert(mark)
     if ('reason' in attempt) report(order, { reason: inBlock(attempt.reason) })
     else queue.push({ order, ...attempt })
@@ -122,7 +130,7 @@ export async function fill(
     if (performance.now() > until) break
     if (!(await isDue(order, profit))) continue
     const mark = draft.mark()
-    const attempt = await draft.add(order)
+    const attempt = await add(draft, order)
     if ('reason' in attempt) report(order, { profit, reason: inBlock(attempt.reason) })
     else if (profit > 0n && attempt.profit * 100n < profit * KEPT_PERCENT && retries < RETRIES) {
       draft.revert(mark)

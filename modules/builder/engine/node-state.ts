@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
 import type { Hex } from 'redoubt/module'
-import { ADDRESS_LENGTH, type Key } from '../../ethereum/evm/state.js'
+import { ADDRESS_LENGTH, codeOf, type Key, type Value } from '../../ethereum/evm/state.js'
 import { fromHex } from '../../ethereum/hex.js'
 import type { NodeClient } from '../../ethereum/json-rpc/client.js'
 
@@ -9,6 +9,9 @@ const CODE_BYTES = 128 * 2 ** 20
 const DELEGATION_BYTES = 23
 
 export type RawValue = bigint | { readonly nonce: bigint; readonly balance: bigint; readonly code: Uint8Array }
+
+export const fromRaw = (value: RawValue): Value =>
+  typeof value === 'bigint' ? value : { ...value, code: codeOf(value.code) }
 
 /** Reads state by block hash, so that a reorganisation can never mix two chains' values. */
 export class NodeState {
@@ -29,7 +32,7 @@ export class NodeState {
   read(blockHash: Hex, keys: readonly Key[]): Promise<RawValue[]> {
     const ask = (method: string, ...params: unknown[]): Promise<Hex> =>
       this.#node.call(method, ...params, { blockHash })
-    const codeOf = async (address: Hex): Promise<Uint8Array> => {
+    const codeAt = async (address: Hex): Promise<Uint8Array> => {
       const known = blockHash === this.#head ? this.#code.get(address) : undefined
       const code = known ?? new Uint8Array(fromHex(await ask('eth_getCode', address)))
       if (blockHash === this.#head && code.length > DELEGATION_BYTES) this.#code.set(address, code)
@@ -41,7 +44,7 @@ export class NodeState {
       const [nonce, balance, code] = await Promise.all([
         ask('eth_getTransactionCount', key),
         ask('eth_getBalance', key),
-        codeOf(key),
+        codeAt(key),
       ])
       return { nonce: BigInt(nonce), balance: BigInt(balance), code }
     }

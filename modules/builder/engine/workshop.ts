@@ -3,13 +3,18 @@
 import { CodedError, type Hex } from 'redoubt/module'
 import { bloomOf } from '../../ethereum/evm/bloom.js'
 import type { BlockEnv, Executor } from '../../ethereum/evm/executor.js'
-import { type Parent, State, slotKey } from '../../ethereum/evm/state.js'
+import { type Key, type Parent, State, slotKey } from '../../ethereum/evm/state.js'
+import type { Guard } from '../assertions/guard.js'
+import type { KeptWrites } from '../assertions/kept-values.js'
+import { isKept } from '../assertions/rules.js'
+import { type Rank, Ranking } from '../ordering/ranking.js'
+import { Updates } from '../ordering/updates.js'
 import { type Order, timingProblem } from '../orders/order.js'
 import type { Trial } from '../orders/pool.js'
 import type { Settings } from '../settings.js'
 import { type Binding, placeBindings } from './bindings.js'
 import { close, costOf, measureProof, type Prover, reserveFor, type Terms } from './closing.js'
-import { Draft, type Slot } from './draft.js'
+import { type Add, Draft, type Slot } from './draft.js'
 import { fill, standingOf, type Valued } from './fill.js'
 
 /** Orders whose accounts are asked for in one go. */
@@ -18,7 +23,14 @@ const PREFETCH_KEYS_OF_ORDER = 32
 
 export type SlotPlan = Pick<
   Settings,
-  'sort' | 'funders' | 'order_ms' | 'subsidy_eth' | 'margin_percent' | 'allow_unproven_blocks'
+  | 'sort'
+  | 'funders'
+  | 'order_ms'
+  | 'subsidy_eth'
+  | 'margin_percent'
+  | 'allow_unproven_blocks'
+  | 'promise_or_assertion'
+  | 'ordering'
 > & {
   readonly env: BlockEnv
   readonly parentBeaconBlockRoot: Hex
@@ -27,6 +39,9 @@ export type SlotPlan = Pick<
   readonly feeRecipient: Hex
   readonly prover: Omit<Prover, 'prove'> | undefined
 }
+
+/** What a workshop has done elsewhere. */
+export type Hands = { readonly prove: Prover['prove']; readonly rank: Rank; readonly guard: Guard | undefined }
 
 export type Round = {
   readonly added: readonly Order[]
@@ -51,6 +66,8 @@ export type BuiltBlock = {
   readonly tips: bigint
   readonly logsBloom: Hex
   readonly isProven: boolean
+  /** What it puts in assertions' persistent storage. */
+  readonly kept: KeptWrites
 }
 
 export type Built = {
@@ -67,6 +84,12 @@ export class Workshop {
   readonly #slot: Slot
   readonly #base: Parent
   readonly #executors: readonly Executor[]
+  readonly #ranking: Ranking | undefined
+  readonly #updates = new Updates((order, trial) => this.#report(order, trial))
+  readonly #add: Add = (draft, order) => this.#updates.add(draft, order)
+  /** All but the priority updates. */
+  readonly #orders = new Map<string, Order>()
+  readonly #freshUpdates = new Map<string, Order>()
   readonly #fresh = new Map<string, Order>()
   readonly #ready = new Map<string, Valued>()
   readonly #waiting = new Map<string, Order>()
@@ -76,15 +99,17 @@ export class Workshop {
 
   static async open(
     plan: SlotPlan,
-    parent: Parent,
+    chainState: Parent,
     executors: readonly Executor[],
-    prove: Prover['prove'],
+    hands: Hands,
   ): Promise<Workshop> {
+    const { prove, guard } = hands
+    const parent = guard?.withNotes(chainState) ?? chainState
     const { env, feeRecipient, prover } = plan
     const opened = new State(parent)
     await executors[0]?.openBlock(opened, env, plan.parentBeaconBlockRoot)
     const base: Parent = { peek: (key) => opened.changes.get(key) ?? parent.peek(key), load: (key) => parent.load(key) }
-    const workshop = new Workshop(plan, base, executors)
+    const workshop = new Workshop(plan, base, executors, hands)
     const draft = workshop.#draft()
     const payoutGas = await draft.paymentGas(feeRecipient, 1n)
     if (payoutGas === undefined)
@@ -95,9 +120,11 @@ export class Workshop {
     return workshop
   }
 
-  private constructor(plan: SlotPlan, base: Parent, executors: readonly Executor[]) {
+  private constructor(plan: SlotPlan, base: Parent, executors: readonly Executor[], { guard, rank }: Hands) {
+    const { number, timestamp, baseFee, parentHash } = plan.env
+    this.#ranking = plan.ordering && new Ranking({ number, timestamp, baseFee, parentHash }, rank)
     this.#plan = plan
-    this.#slot = { ...plan, traces: new Map(), slowSenders: new Set() }
+    this.#slot = { ...plan, guard, traces: new Map(), slowSenders: new Set() }
     this.#base = base
     this.#executors = executors
   }
@@ -105,10 +132,15 @@ export class Workshop {
   async build({ added, removed, budgetMs, bindings = [], mustBid }: Round): Promise<Built> {
     const { sort, env, subsidy_eth, margin_percent } = this.#plan
     const began = performance.now()
-    for (const id of removed)
-      for (const list of [this.#fresh, this.#ready, this.#waiting, this.#trials]) list.delete(id)
-    for (const order of added) this.#fresh.set(order.id, order)
+    await this.#take(added, removed)
     await this.#value(began + budgetMs / 2)
+    // Even with no word from the ordering module, a block without orders can take the place of a bid that must go.
+    const scores = await this.#ranking?.scores().catch((error: unknown) => {
+      if (!mustBid) throw error
+      return new Map([...this.#orders.keys()].map((id) => [id, null]))
+    })
+    for (const [id, score] of scores ?? [])
+      if (score === null) this.#report({ id }, { reason: "the builder's ordering module kept it out" })
 
     const draft = this.#draft()
     draft.reserve = reserveFor(this.#terms)
@@ -117,12 +149,12 @@ export class Workshop {
     let isComplete = true
     const fillWith = async (admits: (order: Order) => boolean, ms: number): Promise<bigint> => {
       const placed = new Set(draft.placed.map(({ order }) => order?.id))
-      const isLeft = (order: Order): boolean => !placed.has(order.id) && admits(order)
+      const isLeft = (order: Order): boolean => !placed.has(order.id) && scores?.get(order.id) !== null && admits(order)
       const ready = [...this.#ready.values()].filter(({ order }) => isLeft(order))
       const filled = await fill(draft, {
         ready,
         waiting: [...this.#waiting.values()].filter(isLeft),
-        sort,
+        ...{ sort, scores, add: this.#add },
         until: performance.now() + ms,
         report,
       })
@@ -130,8 +162,13 @@ export class Workshop {
       return filled.profit
     }
     const gaps = bindings.filter(({ index }) => index).length
-    const bound = await placeBindings(draft, bindings, (admits) => fillWith(admits, budgetMs / 4 / gaps))
+    const bound = await placeBindings(draft, bindings, {
+      fillGap: (admits) => fillWith(admits, budgetMs / 4 / gaps),
+      placeTop: () => this.#updates.placeTop(draft),
+      add: this.#add,
+    })
     const net = bound + (await fillWith(() => true, budgetMs / 2)) - costOf(this.#terms, env.baseFee)
+    this.#updates.reportOn(draft)
     const value = net - (net > 0n ? (net * BigInt(margin_percent)) / 100n : 0n) + subsidy_eth
     const block = value > 0n || mustBid ? await this.#close(draft, value > 0n ? value : 1n, balanceBefore) : undefined
     const trials = [...this.#changed].map((id) => [id, this.#trials.get(id) ?? {}] as const)
@@ -143,9 +180,32 @@ export class Workshop {
     return new Draft(this.#slot, new State(this.#base), executor)
   }
 
-  #report({ id }: Order, trial: Trial): void {
+  /** An order is valued anew when an update to what it reads has come or gone. */
+  async #take(added: readonly Order[], removed: readonly string[]): Promise<void> {
+    for (const id of removed) {
+      this.#ranking?.forget(id)
+      for (const list of [this.#orders, this.#freshUpdates, this.#fresh, this.#ready, this.#waiting, this.#trials])
+        list.delete(id)
+    }
+    for (const order of added) {
+      const reason = order.update && timingProblem(order, this.#plan.env.timestamp)
+      if (reason) this.#report(order, { reason })
+      else
+        for (const list of order.update ? [this.#freshUpdates] : [this.#orders, this.#fresh]) list.set(order.id, order)
+    }
+    const changed = [...(await this.#updates.change(this.#draft(), [...this.#freshUpdates.values()], removed))]
+    this.#freshUpdates.clear()
+    const reads = (hash: Hex, key: Key): boolean => this.#slot.traces.get(hash)?.[1].reads.has(key) ?? false
+    for (const order of changed.length > 0 ? this.#orders.values() : []) {
+      if (!order.transactions.some(({ hash }) => changed.some((key) => reads(hash, key)))) continue
+      for (const list of [this.#ready, this.#waiting]) list.delete(order.id)
+      this.#fresh.set(order.id, order)
+    }
+  }
+
+  #report({ id }: Pick<Order, 'id'>, trial: Trial): void {
     const former = this.#trials.get(id)
-    if (former && former.profit === trial.profit && former.reason === trial.reason) return
+    if (former && former.profit === trial.profit && former.reason === trial.reason && !trial.isEvicted) return
     this.#trials.set(id, trial)
     this.#changed.add(id)
   }
@@ -187,7 +247,10 @@ export class Workshop {
     const untimely = timingProblem(order, draft.env.timestamp)
     const standing = untimely ? { reason: untimely } : await standingOf(order, draft.state)
     const mark = draft.mark()
-    const attempt = standing ?? (await draft.add(order))
+    const attempt = standing ?? (await this.#add(draft, order))
+    if ('profit' in attempt) this.#ranking?.show(order, attempt, draft.placed)
+    else if ('waitsFor' in attempt) this.#ranking?.show(order, undefined, [])
+    else this.#ranking?.forget(order.id)
     draft.revert(mark)
     this.#fresh.delete(order.id)
     if ('profit' in attempt) this.#ready.set(order.id, { order, ...attempt })
@@ -218,6 +281,9 @@ export class Workshop {
       tips: receipts.reduce((sum, { tip }) => sum + tip, 0n),
       logsBloom: bloomOf(receipts.flatMap(({ logs }) => logs)),
       isProven,
+      kept: this.#slot.guard
+        ? [...draft.state.changes].flatMap(([key, value]) => (isKept(key) ? [[key, value as bigint] as const] : []))
+        : [],
     }
   }
 

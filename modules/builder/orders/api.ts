@@ -39,6 +39,13 @@ export function createOrdersApi(
       await intake.addBundle(bundle, signer)
       return { bundleHash: bundle.bundleHash }
     }),
+    redoubt_sendPriorityUpdate: signed(async (param, signer) => {
+      const sender = settings.priority_senders.find(({ address }) => address === signer)
+      if (!sender) throw new RpcError(RPC_CODES.refused, `${signer} is not among this builder's priority_senders`)
+      const bundle = readBundle(param)
+      await intake.addBundle(bundle, signer, { isTop: sender.top })
+      return { bundleHash: bundle.bundleHash }
+    }),
     eth_cancelBundle: signed((param, signer) => {
       readParam(cancellationSchema, param)
       return intake.addBundle(readBundle(param), signer)

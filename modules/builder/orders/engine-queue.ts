@@ -31,6 +31,8 @@ export class EngineQueue {
     return result.catch((error: unknown) => {
       if (Object(error).code === 'TOO_SLOW')
         throw new RpcError(RPC_CODES.limit, `txs: take over the limit of ${LIMITS.callMs} ms to simulate`)
+      if (Object(error).code === 'RULES_UNAVAILABLE')
+        throw new RpcError(RPC_CODES.refused, "The builder's assertions cannot be loaded for now")
       throw String(Object(error).code).startsWith('NODE_')
         ? new RpcError(RPC_CODES.refused, "The builder's node did not give that state")
         : error

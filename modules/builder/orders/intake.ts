@@ -34,18 +34,20 @@ export class Intake {
   readonly #parts: IntakeParts
   /** By signer and UUID, the latest request, while its blobs are being checked. */
   readonly #checking = new Map<string, Promise<unknown>>()
+  #updates = 0
 
   constructor(parts: IntakeParts) {
     this.#parts = parts
   }
 
   /** Requests for one UUID take effect in the order in which they came, however long each takes to check. */
-  addBundle(bundle: Bundle, signer: Hex): Promise<void> {
+  addBundle(bundle: Bundle, signer: Hex, asUpdate?: { readonly isTop: boolean }): Promise<void> {
+    const update = asUpdate && { ...asUpdate, sequence: ++this.#updates }
     if (bundle.signingAddress && bundle.signingAddress !== signer)
       throw invalid('signingAddress', "is not the request's signer")
-    if (!bundle.replacement) return this.#addBundle(bundle, signer)
+    if (!bundle.replacement) return this.#addBundle(bundle, signer, update)
     const key = `${signer}/${bundle.replacement.uuid}`
-    const adding = (this.#checking.get(key) ?? Promise.resolve()).then(() => this.#addBundle(bundle, signer))
+    const adding = (this.#checking.get(key) ?? Promise.resolve()).then(() => this.#addBundle(bundle, signer, update))
     const turn: Promise<unknown> = adding
       .catch(() => {})
       .then(() => this.#checking.get(key) === turn && this.#checking.delete(key))
@@ -73,7 +75,7 @@ export class Intake {
     this.#parts.pool.add({ order, owner, hash, wrapped })
   }
 
-  async #addBundle(bundle: Bundle, signer: Hex): Promise<void> {
+  async #addBundle(bundle: Bundle, signer: Hex, update: Order['update']): Promise<void> {
     const { decoded, replacement, minTimestamp, maxTimestamp, refund, uuid } = bundle
     const { pool, head } = this.#parts
     if (replacement && decoded.length === 0) return pool.cancel(signer, replacement)
@@ -88,7 +90,11 @@ export class Intake {
     if (refund && index === -1) throw invalid('refundTxHashes', 'names a transaction that is not in the bundle')
     const { transactions, wrapped } = await this.#prepare(decoded, signer, (at) => `txs[${at}]`, bundle)
     const order: Order = {
-      id: digest('sha256', [signer, uuid, block, minTimestamp, maxTimestamp, replacement?.uuid].join()),
+      id: digest(
+        'sha256',
+        [signer, uuid, block, minTimestamp, maxTimestamp, replacement?.uuid].join() + (update ? 'update' : ''),
+      ),
+      update,
       transactions,
       firstBlock: block,
       lastBlock: block,

@@ -18,6 +18,8 @@ export type Order = {
   readonly isLone?: boolean
   /** A constraint, which is in no pool and gets all the time that it takes. */
   readonly isBinding?: boolean
+  /** Set for a priority update. A newer one has a higher `sequence`. */
+  readonly update?: { readonly sequence: number; readonly isTop: boolean } | undefined
   readonly firstBlock: bigint
   readonly lastBlock: bigint
   readonly minTimestamp?: bigint | undefined

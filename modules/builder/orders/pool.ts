@@ -31,7 +31,11 @@ export type Submitted = {
 }
 
 /** What the engine found when it last tried an order. */
-export type Trial = { readonly profit?: bigint | undefined; readonly reason?: string | undefined }
+export type Trial = {
+  readonly profit?: bigint | undefined
+  readonly reason?: string | undefined
+  readonly isEvicted?: boolean
+}
 
 type Note = { -readonly [key in keyof BundleStatus]: BundleStatus[key] }
 type Entry = Submitted & { readonly bytes: number; readonly note: Note; worth: Worth }
@@ -122,11 +126,12 @@ export class Pool {
   }
 
   noteTrials(trials: Iterable<readonly [id: string, Trial]>): void {
-    for (const [id, { profit, reason }] of trials) {
+    for (const [id, { profit, reason, isEvicted }] of trials) {
       const entry = this.#entries.get(id)
       if (!entry || entry.note.status === 'landed') continue
       entry.note.reason = reason
-      this.#rank(entry, { id, tier: profit === undefined ? 0 : 2, wei: profit ?? entry.worth.wei })
+      if (isEvicted) this.#remove(entry, 'evicted')
+      else this.#rank(entry, { id, tier: profit === undefined ? 0 : 2, wei: profit ?? entry.worth.wei })
     }
   }
 

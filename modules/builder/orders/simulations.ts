@@ -1,37 +1,54 @@
 import type { Hex } from 'redoubt/module'
+import type { BlockEnv } from '../../ethereum/evm/executor.js'
 import { nextBaseFee } from '../../ethereum/fees.js'
 import { RPC_CODES, RpcError, readParam } from '../../ethereum/json-rpc/server.js'
-import type { ChainView } from '../chain-view.js'
+import type { Rulebook } from '../assertions/rulebook.js'
+import type { Rules } from '../assertions/rules.js'
+import type { Block, ChainView } from '../chain-view.js'
 import { callSchema, invalid, readTransactions } from './bundle.js'
 import type { EngineQueue } from './engine-queue.js'
 import { bundleHashOf } from './identity.js'
 import { checkTransaction } from './intake.js'
 
-export type SimulationParts = { readonly view: ChainView; readonly queue: EngineQueue; coinbase(): Hex }
+export type SimulationParts = {
+  readonly view: ChainView
+  readonly queue: EngineQueue
+  readonly rulebook: Rulebook | undefined
+  coinbase(): Hex
+}
+
+/** The assertions are the head's, whichever the block. */
+export async function nextBlockAfter(
+  { view, rulebook, coinbase }: SimulationParts,
+  name: bigint | 'latest',
+  at?: bigint | null,
+): Promise<{ parent: Block; env: BlockEnv; rules: Rules | undefined }> {
+  const parent = await view.block(name)
+  if (!parent) throw invalid('stateBlockNumber', 'the node has no such block')
+  const timestamp = at ?? parent.timestamp + BigInt(Math.ceil(view.chain.slotSeconds))
+  const { env } = await view.envAfter(parent, {
+    ...parent,
+    timestamp,
+    baseFee: nextBaseFee(parent),
+    coinbase: coinbase(),
+  })
+  const rules = await rulebook?.after((name !== 'latest' && (await view.block('latest'))) || parent)
+  return { parent, env, rules }
+}
 
 /** `eth_callBundle`. Fees are those of the block after the state's, which is the one that the bundle is for. */
-export async function simulateBundle(
-  { view, queue, coinbase }: SimulationParts,
-  param: unknown,
-  signer: Hex,
-): Promise<object> {
+export async function simulateBundle(parts: SimulationParts, param: unknown, signer: Hex): Promise<object> {
+  const { view, queue } = parts
   const given = readParam(callSchema, param)
   const decoded = readTransactions(given.txs)
   for (const [at, each] of decoded.entries()) checkTransaction(each, `txs[${at}]`, view.chain.id, view.head)
   const transactions = decoded.map(({ transaction }) => transaction)
   const { parent, outcome } = await queue.run(signer, async (engine) => {
-    const parent = await view.block(typeof given.stateBlockNumber === 'bigint' ? given.stateBlockNumber : 'latest')
-    if (!parent) throw invalid('stateBlockNumber', 'the node has no such block')
-    const timestamp = given.timestamp ?? parent.timestamp + BigInt(Math.ceil(view.chain.slotSeconds))
-    const { env } = await view.envAfter(parent, {
-      ...parent,
-      timestamp,
-      baseFee: nextBaseFee(parent),
-      coinbase: coinbase(),
-    })
+    const name = typeof given.stateBlockNumber === 'bigint' ? given.stateBlockNumber : 'latest'
+    const { parent, env, rules } = await nextBlockAfter(parts, name, given.timestamp)
     return {
       parent,
-      outcome: await engine.callBundle({ ...env, number: given.blockNumber || env.number }, transactions),
+      outcome: await engine.callBundle({ ...env, number: given.blockNumber || env.number }, transactions, rules),
     }
   })
   if ('invalid' in outcome)

@@ -1,36 +1,25 @@
 // Runs transactions on flat state. ethereumjs runs the code. The steps around it are here, which lets a plain transfer
 // skip the EVM, and keeps the tip out of a transaction's trace, where every transaction would conflict with every other.
 
-import { createEVM, type EVM, type EVMRunCallOpts, type ExecResult } from '@ethereumjs/evm'
-import { Address } from '@ethereumjs/util'
+import type { EVM, ExecResult } from '@ethereumjs/evm'
 import type { Hex } from 'redoubt/module'
 import { BLOB_GAS, least, most } from '../fees.js'
-import { fromHex, toBytes, toHex, ZERO_ADDRESS } from '../hex.js'
+import { fromHex, toHex, ZERO_ADDRESS } from '../hex.js'
 import type { Message } from '../transactions.js'
 import type { ExecutionFork } from './execution-forks.js'
 import { AUTHORIZATION_GAS, intrinsicGas, staticProblem } from './intrinsic-gas.js'
+import { addressOf, type BlockEnv, blockOf, createMachine, HISTORY, type Machine, opcodesOf } from './machine.js'
+import type { Recording } from './recording.js'
 import { rulesFor } from './rules.js'
-import { codeOf, isDelegation, NO_ACCOUNT, NO_CODE, type State, slotKey } from './state.js'
-import { StateManager } from './state-manager.js'
+import { codeOf, isDelegation, NO_ACCOUNT, NO_CODE, type State } from './state.js'
+import type { StateManager } from './state-manager.js'
 
 const SYSTEM = { address: '0xfffffffffffffffffffffffffffffffffffffffe', gas: 30_000_000n } as const
 const BEACON_ROOTS = '0x000f3df6d732807ef1319fb7b8bb8522d0beac02'
-const HISTORY = { address: '0x0000f90827f1c53a10cb7a02335b175320002935', slots: 8191n } as const
+const LOG_OPCODES = [0xa0, 0xa1, 0xa2, 0xa3, 0xa4]
 const NOTHING = new Uint8Array()
 
-/** The block that is being made. */
-export type BlockEnv = {
-  readonly chainId: bigint
-  readonly fork: ExecutionFork
-  readonly parentHash: Hex
-  readonly number: bigint
-  readonly timestamp: bigint
-  readonly coinbase: Hex
-  readonly prevRandao: Hex
-  readonly gasLimit: bigint
-  readonly baseFee: bigint
-  readonly blobBaseFee: bigint
-}
+export type { BlockEnv }
 
 export type EventLog = { readonly address: Hex; readonly topics: readonly Hex[]; readonly data: Uint8Array }
 
@@ -50,39 +39,39 @@ export type Outcome = Receipt | { readonly invalid: string }
 
 type Run = Pick<Receipt, 'error' | 'output' | 'logs' | 'created'> & { readonly gas: bigint; readonly refund: bigint }
 
-const addressOf = (hex: Hex): Address => new Address(fromHex(hex))
-
 /** It runs one transaction at a time. */
 export class Executor {
   readonly #evm: EVM
   readonly #manager: StateManager
-  #state!: State
+  #recording: Recording | undefined
 
   static async create(chainId: bigint, fork: ExecutionFork): Promise<Executor> {
-    const stateManager = new StateManager()
-    // BLOCKHASH reaches back 256 blocks, all of which EIP-2935 keeps in the state.
-    const getBlock = async (number: number) => {
-      const hash = await executor.#state.get(slotKey(HISTORY.address, BigInt(number) % HISTORY.slots))
-      return { hash: () => toBytes(hash as bigint, 32) }
-    }
-    const blockchain = { getBlock, putBlock: async () => {}, shallowCopy: () => blockchain }
-    const customOpcodes = [
-      { opcode: 0x5b, opcodeName: 'JUMPDEST', baseFee: 1, logicFunction: () => stateManager.checkTime() },
-    ]
-    const executor: Executor = new Executor(
-      await createEVM({ common: rulesFor(chainId, fork), stateManager, blockchain, customOpcodes }),
-      stateManager,
-    )
+    let recording = (): Recording | undefined => undefined
+    const rules = rulesFor(chainId, fork, (data) => recording()?.noteHashed(data))
+    const machine = await createMachine(rules, () => ({
+      customOpcodes: opcodesOf(rules, LOG_OPCODES).map((opcode) => ({
+        ...opcode,
+        logicFunction(run, common) {
+          opcode.logicFunction(run, common)
+          recording()?.noteLog()
+        },
+      })),
+    }))
+    const executor = new Executor(machine)
+    recording = () => executor.#recording
     return executor
   }
 
-  private constructor(evm: EVM, manager: StateManager) {
+  private constructor({ evm, manager }: Machine) {
     this.#evm = evm
     this.#manager = manager
+    const runCall = evm.runCall.bind(evm)
+    evm.runCall = (options) => this.#recording?.around(options, runCall) ?? runCall(options)
   }
 
   /** The system calls that come before a block's transactions: EIP-4788 and EIP-2935. */
   async openBlock(state: State, env: BlockEnv, parentBeaconBlockRoot: Hex): Promise<void> {
+    this.#recording = undefined
     for (const [to, data] of [
       [BEACON_ROOTS, parentBeaconBlockRoot],
       [HISTORY.address, env.parentHash],
@@ -93,7 +82,14 @@ export class Executor {
   }
 
   /** Rejects with `TOO_SLOW` once `performance.now()` passes `deadline`, and the caller then reverts the state. */
-  async run(state: State, env: BlockEnv, message: Message, deadline = Infinity): Promise<Outcome> {
+  async run(
+    state: State,
+    env: BlockEnv,
+    message: Message,
+    deadline = Infinity,
+    recording?: Recording,
+  ): Promise<Outcome> {
+    this.#recording = recording
     const { from, gasLimit, maxFee, maxTip, blobHashes = [] } = message
     const sender = await state.account(from)
     const invalid = staticProblem(message, env.fork) ?? problemIn(env, sender, message)
@@ -112,11 +108,14 @@ export class Executor {
   }
 
   /** Undefined unless there is no code to run. */
-  async #transfer(state: State, { from, to, value, authorizations }: Message): Promise<Run | undefined> {
+  async #transfer(state: State, message: Message): Promise<Run | undefined> {
+    const { from, to, value, authorizations } = message
     if (!to || authorizations || this.#evm.precompiles.has(to.slice(2))) return undefined
     if ((await state.account(to)).code !== NO_CODE) return undefined
+    const mark = state.mark()
     await state.credit(from, -value)
     await state.credit(to, value)
+    this.#recording?.noteTransfer(message, mark)
     return { error: undefined, output: NOTHING, logs: [], created: undefined, gas: 0n, refund: 0n }
   }
 
@@ -131,7 +130,6 @@ export class Executor {
     const { from, to, value, data, accessList = [], blobHashes } = message
     const { journal, precompiles, transientStorage } = this.#evm
     const mark = state.mark()
-    this.#state = state
     this.#manager.begin(state, deadline)
     journal.cleanJournal()
     transientStorage.clear()
@@ -194,28 +192,5 @@ function removeDestroyed(state: State, mark: number, { selfdestruct, createdAddr
     if (!createdAddresses?.has(address)) continue
     for (const key of state.keysWrittenSince(mark))
       if (key.startsWith(address)) state.set(key, key === address ? NO_ACCOUNT : 0n)
-  }
-}
-
-function blockOf({
-  number,
-  timestamp,
-  coinbase,
-  prevRandao,
-  gasLimit,
-  baseFee,
-  blobBaseFee,
-}: BlockEnv): EVMRunCallOpts['block'] {
-  const fees = { baseFeePerGas: baseFee, getBlobGasPrice: () => blobBaseFee }
-  return {
-    header: {
-      number,
-      timestamp,
-      coinbase: addressOf(coinbase),
-      difficulty: 0n,
-      prevRandao: fromHex(prevRandao),
-      gasLimit,
-      ...fees,
-    },
   }
 }

@@ -8,7 +8,6 @@ import { kzgContext } from '../kzg.js'
 import type { ExecutionFork } from './execution-forks.js'
 
 const customCrypto: CustomCrypto = {
-  keccak256: (message) => keccak(message),
   sha256: (message) => hash('sha256', message, 'buffer'),
   ecrecover(digest, v, r, s, chainId) {
     const parity = v < 2n ? v : chainId === undefined ? v - 27n : v - 35n - 2n * chainId
@@ -34,8 +33,15 @@ function remembering<Key, Value>(compute: (key: Key) => Value): (key: Key) => Va
  * The EVM asks which EIPs are active several times an opcode, and every transaction and block copies the rules and
  * merges its parameters into them. These never change their fork, so each answer is worked out once.
  */
-export function rulesFor(chainId: bigint, fork: ExecutionFork): Common {
-  const rules = createCustomCommon({ chainId: Number(chainId) }, Mainnet, { hardfork: fork, customCrypto })
+export function rulesFor(chainId: bigint, fork: ExecutionFork, onHash?: (data: Uint8Array) => void): Common {
+  const keccak256 = (data: Uint8Array): Uint8Array => {
+    onHash?.(data)
+    return keccak(data)
+  }
+  const rules = createCustomCommon({ chainId: Number(chainId) }, Mainnet, {
+    hardfork: fork,
+    customCrypto: { ...customCrypto, keccak256 },
+  })
   const [merge, isActivatedEIP] = [rules.updateParams.bind(rules), rules.isActivatedEIP.bind(rules)]
   const active = new Uint8Array(2 ** 14).map((_, eip) => Number(isActivatedEIP(eip)))
   return Object.assign(rules, {

@@ -31,6 +31,10 @@ export class StateManager implements StateManagerInterface {
     clear: (): void => this.#original.clear(),
   }
 
+  get state(): State {
+    return this.#state
+  }
+
   /** Starts a transaction. */
   begin(state: State, deadline: number): void {
     this.#state = state

@@ -34,6 +34,9 @@ function isSame(a: Value | undefined, b: Value): boolean {
 /** What some work read and wrote. While the reads still hold, doing it again would give the same writes. */
 export type Trace = { readonly reads: ReadonlyMap<Key, Value>; readonly writes: ReadonlyMap<Key, Value> }
 
+/** `mark` is the state's just before it. */
+export type Write = { readonly key: Key; readonly mark: number; readonly former: Value }
+
 export class State {
   readonly #parent: Parent
   readonly #changes = new Map<Key, Value>()
@@ -83,6 +86,13 @@ export class State {
 
   keysWrittenSince(mark: number): Key[] {
     return this.#undo.slice(mark).map(([key]) => key)
+  }
+
+  /** Each key must have been read first. */
+  writesSince(mark: number): Write[] {
+    return this.#undo
+      .slice(mark)
+      .map(([key, former = this.#parent.peek(key) as Value], at) => ({ key, former, mark: mark + at }))
   }
 
   async trace<Result>(work: () => Promise<Result>): Promise<[Result, Trace]> {

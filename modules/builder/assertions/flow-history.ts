@@ -1,0 +1,69 @@
+// Earlier flows are read from the chain's logs, so they hold whoever built the blocks, and through restarts.
+import type { Hex } from 'redoubt/module'
+import type { Key } from '../../ethereum/evm/state.js'
+import type { NodeClient } from '../../ethereum/json-rpc/client.js'
+import { flowOf, windowStart } from './flows.js'
+import { type ChainLog, FollowedLogs } from './followed-logs.js'
+import type { Headers, Link } from './headers.js'
+import { word } from './phevm/session.js'
+import { type Adoption, type Flow, flowKey } from './rules.js'
+import { TRANSFER_TOPIC, transfersIn } from './scene.js'
+
+/** Logs outlast their window by this much, as a reorganisation can move it back. */
+const SLACK_SECONDS = 3600n
+
+type Watch = { readonly adopter: Hex; readonly token: Hex; readonly seconds: bigint }
+
+export class FlowHistory {
+  readonly #node: NodeClient
+  readonly #headers: Headers
+  /** Transfers out, and transfers in. */
+  #followed = new Map<string, FollowedLogs[]>()
+
+  constructor(node: NodeClient, headers: Headers) {
+    this.#node = node
+    this.#headers = headers
+  }
+
+  async upTo(head: Link, adoptions: readonly Adoption[]): Promise<Map<Key, Flow[]>> {
+    const watches = new Map<Key, Watch>()
+    for (const { adopter, triggers } of adoptions) {
+      for (const { subject: token = '0x', window } of triggers) {
+        const key = flowKey(adopter, token)
+        if (window && window.seconds >= (watches.get(key)?.seconds ?? 0n))
+          watches.set(key, { adopter, token, ...window })
+      }
+    }
+    const former = this.#followed
+    this.#followed = new Map()
+    const read = [...watches].map(async ([key, watch]) => {
+      const name = `${key}/${watch.seconds}`
+      const sides = former.get(name) ?? this.#follow(watch)
+      this.#followed.set(name, sides)
+      return [key, await this.#flowsOf(watch, sides, head)] as const
+    })
+    await Promise.allSettled(read)
+    return new Map(await Promise.all(read))
+  }
+
+  #follow({ adopter, token }: Watch): FollowedLogs[] {
+    const party = word(BigInt(adopter))
+    return [[party], [null, party]].map(
+      (parties) =>
+        new FollowedLogs(this.#node, this.#headers, { address: token, topics: [TRANSFER_TOPIC, ...parties] }),
+    )
+  }
+
+  async #flowsOf({ adopter, token, seconds }: Watch, sides: readonly FollowedLogs[], head: Link): Promise<Flow[]> {
+    const start = windowStart(head.timestamp, seconds + SLACK_SECONDS)
+    const byBlock = new Map<Hex, ChainLog[]>()
+    for (const side of sides) {
+      for (const log of await side.upTo(head, () => this.#headers.firstFrom(start, head)))
+        byBlock.get(log.blockHash)?.push(log) ?? byBlock.set(log.blockHash, [log])
+    }
+    const blocks = await Promise.all([...byBlock.keys()].map((hash) => this.#headers.of(hash)))
+    const within = blocks.filter(({ timestamp }) => timestamp >= start).sort((a, b) => Number(a.number - b.number))
+    for (const side of sides) side.forgetBefore(within[0]?.number ?? head.number + 1n)
+    return within.map(({ hash, timestamp }) => flowOf(transfersIn(byBlock.get(hash) ?? []), adopter, token, timestamp))
+  }
+}

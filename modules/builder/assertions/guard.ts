@@ -1,0 +1,154 @@
+// Runs a transaction, and then the assertions that it sets off.
+import type { Hex } from 'redoubt/module'
+import type { BlockEnv, Executor, Outcome, Receipt } from '../../ethereum/evm/executor.js'
+import { RECORDED_BYTES, Recording } from '../../ethereum/evm/recording.js'
+import { codeOf, type Key, type Parent, type State, type Value } from '../../ethereum/evm/state.js'
+import { fromHex, toBigInt } from '../../ethereum/hex.js'
+import type { Message } from '../../ethereum/transactions.js'
+import type { Violation } from '../contract.js'
+import { LIMITS } from '../limits.js'
+import { ASSERTION, AssertionEvm, failureOf, ownAccounts } from './assertion-evm.js'
+import { type Breach, findBreach, flowOf } from './flows.js'
+import { Forks } from './forks.js'
+import { balanceQuery } from './phevm/arithmetic.js'
+import { phevm } from './phevm/index.js'
+import type { Session } from './phevm/session.js'
+import { type Assertion, type Flow, flowKey, isKept, isNote, type Rules } from './rules.js'
+import { Scene, transfersIn } from './scene.js'
+import { type Firing, Triggers } from './triggers.js'
+
+/** One function that ran. With a `reason`, it failed. */
+export type Verdict = Omit<Violation, 'reason'> & {
+  readonly reason: string | undefined
+  readonly gasUsed: bigint
+  readonly printed: readonly string[]
+}
+
+/** The verdicts end at the first that failed. The transaction's writes stand even then, and are the caller's to revert. */
+export type Judged = Outcome & { readonly verdicts?: readonly Verdict[]; readonly violation?: Violation | undefined }
+
+type Ready = Pick<Assertion, 'spec'> & { readonly own: ReadonlyMap<Key, Value> }
+type Trial = { readonly scene: Scene; readonly evm: AssertionEvm; readonly deadline: number | undefined }
+
+/** One beside each executor, since those run side by side. */
+const machines = new WeakMap<Executor, Promise<AssertionEvm>>()
+
+export class Guard {
+  readonly #rules: Rules
+  readonly #triggers: Triggers
+  readonly #read: (id: Hex) => Promise<Assertion>
+  readonly #ready = new Map<Hex, Ready>()
+
+  constructor(rules: Rules, read: (id: Hex) => Promise<Assertion>) {
+    this.#rules = rules
+    this.#triggers = new Triggers(rules.adoptions)
+    this.#read = read
+  }
+
+  /** The parent that a state needs to be run on here. */
+  withNotes(parent: Parent): Parent {
+    return {
+      peek: (key) => (isNote(key) ? (this.#rules.kept.get(key) ?? 0n) : parent.peek(key)),
+      load: (key) => parent.load(key),
+    }
+  }
+
+  async run(executor: Executor, state: State, env: BlockEnv, message: Message, deadline?: number): Promise<Judged> {
+    const recording = new Recording(state)
+    const outcome = await executor.run(state, env, message, deadline, recording)
+    if ('invalid' in outcome || outcome.error) return outcome
+    const scene = new Scene(state, env, message, outcome, recording)
+    const firings = this.#triggers.firedBy(scene)
+    if (firings.length === 0) return outcome
+    const evm = machines.get(executor) ?? AssertionEvm.create(env.chainId, env.fork)
+    machines.set(executor, evm)
+    return this.#judge({ scene, evm: await evm, deadline }, outcome, firings)
+  }
+
+  async #judge(trial: Trial, receipt: Receipt, firings: readonly Firing[]): Promise<Judged> {
+    const flows = await this.#noteFlows(trial.scene, firings)
+    const verdicts: Verdict[] = []
+    let gasLeft: bigint = LIMITS.assertionsGas
+    for (const firing of firings) {
+      const { id, adopter, refusal } = firing.adoption
+      const named = { id, adopter, function: refusal ? undefined : firing.trigger.run }
+      const ran = await this.#try(trial, firing, flows, gasLeft).catch((error: unknown) => {
+        if (/^(NODE_|TOO_SLOW)/.test(Object(error).code)) throw error
+        return { reason: 'it could not be run', gasUsed: 0n, printed: [] }
+      })
+      if (!ran) continue
+      verdicts.push({ ...named, ...ran })
+      if (ran.reason !== undefined) return { ...receipt, verdicts, violation: { ...named, reason: ran.reason } }
+      gasLeft -= ran.gasUsed
+    }
+    return { ...receipt, verdicts }
+  }
+
+  /** Undefined for a flow that is under its threshold. */
+  async #try(
+    trial: Trial,
+    firing: Firing,
+    flows: ReadonlyMap<Key, readonly Flow[]>,
+    gasLeft: bigint,
+  ): Promise<Pick<Verdict, 'reason' | 'gasUsed' | 'printed'> | undefined> {
+    const { scene, evm, deadline } = trial
+    const { adoption, trigger } = firing
+    const unrun = (reason: string) => ({ reason, gasUsed: 0n, printed: [] })
+    if (adoption.refusal) return unrun(adoption.refusal)
+    if (!scene.recording.isWhole) return unrun(`the transaction's calls pass over the limit of ${RECORDED_BYTES} bytes`)
+    if (gasLeft <= 0n) return unrun(`the transaction's assertions have used the limit of ${LIMITS.assertionsGas} gas`)
+    const { own, spec } = await this.#prepare(adoption.id)
+    const forks = new Forks(own, (key, mark) => scene.valueAt(key, { mark }), scene.after.mark)
+    const { gas: gasLimit } = this.#rules
+    let breach: Breach | undefined
+    if (trigger.window && trigger.subject) {
+      const query = { to: trigger.subject, data: fromHex(balanceQuery(adoption.adopter)), gasLimit }
+      const mark = forks.mark()
+      const { exceptionError, returnValue } = await evm.run(forks, scene.env, query, {}, deadline)
+      forks.revert(mark)
+      if (exceptionError || returnValue.length < 32)
+        return unrun(`${trigger.subject} does not give the adopter's balance`)
+      const history = flows.get(flowKey(adoption.adopter, trigger.subject)) ?? []
+      breach = findBreach(trigger, history, toBigInt(returnValue.subarray(0, 32)))
+      if (!breach) return undefined
+    }
+    const session: Session = { scene, firing, breach, spec, forks, evm, printed: [] }
+    const call = { to: ASSERTION, data: fromHex(trigger.run), gasLimit } as const
+    const result = await evm.run(forks, scene.env, call, { phevm: (asked) => phevm(session, asked) }, deadline)
+    for (const [key, value] of forks.changes) {
+      if (!isKept(key)) continue
+      await scene.state.get(key)
+      scene.state.set(key, value)
+    }
+    return { reason: failureOf(result), gasUsed: result.executionGasUsed, printed: session.printed }
+  }
+
+  /** Adds the transaction's flows to the block's, and gives the history of each that it touches. */
+  async #noteFlows({ state, logs, env }: Scene, firings: readonly Firing[]): Promise<Map<Key, readonly Flow[]>> {
+    const [flows, transfers] = [new Map<Key, readonly Flow[]>(), transfersIn(logs)]
+    for (const {
+      adoption,
+      trigger: { window, subject: token = '0x' },
+    } of firings) {
+      const key = flowKey(adoption.adopter, token)
+      if (!window || flows.has(key)) continue
+      const own = flowOf(transfers, adoption.adopter, token, env.timestamp)
+      const earlier = { time: env.timestamp, inward: 0n, outward: 0n }
+      for (const side of ['inward', 'outward'] as const) {
+        earlier[side] = (await state.get(`${key}/${side}`)) as bigint
+        state.set(`${key}/${side}`, earlier[side] + own[side])
+      }
+      flows.set(key, [...(this.#rules.flows.get(key) ?? []), earlier, own])
+    }
+    return flows
+  }
+
+  async #prepare(id: Hex): Promise<Ready> {
+    const known = this.#ready.get(id)
+    if (known) return known
+    const { spec, code, storage } = await this.#read(id)
+    const ready = { spec, own: new Map([...ownAccounts(codeOf(code)), ...storage]) }
+    this.#ready.set(id, ready)
+    return ready
+  }
+}

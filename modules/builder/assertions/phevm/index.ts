@@ -1,0 +1,16 @@
+// The PhEvm precompile, after credible-std's interface.
+import { precompileOf } from '../precompile.js'
+import { arithmeticFunctions } from './arithmetic.js'
+import { callFunctions } from './calls.js'
+import { keptFunctions } from './kept.js'
+import { logFunctions } from './logs.js'
+import type { Session } from './session.js'
+import { stateFunctions } from './state.js'
+
+export const phevm = precompileOf<Session>({
+  ...stateFunctions,
+  ...callFunctions,
+  ...logFunctions,
+  ...keptFunctions,
+  ...arithmeticFunctions,
+})

@@ -1,0 +1,24 @@
+// An assertion's persistent storage. Each value is held plus one, so that zero can mean none.
+import type { Hex } from 'redoubt/module'
+import type { Key } from '../../../ethereum/evm/state.js'
+import { LIMITS } from '../../limits.js'
+import { keptKey } from '../rules.js'
+import { checkCaller, type Metered, type PhFunctions, readSlot, word } from './session.js'
+
+const keyOf = ({ firing: { adoption } }: Metered, name: string): Key => keptKey(adoption.adopter, adoption.id, name)
+const read = (session: Metered, name: string): Promise<bigint> => readSlot(session, keyOf(session, name))
+
+export const keptFunctions: PhFunctions = {
+  async 'store(bytes32,bytes32)'(session, name: Hex, value: Hex) {
+    checkCaller(session)
+    if ((await read(session, name)) === 0n) {
+      const count = await read(session, 'count')
+      if (count >= LIMITS.keptValues) throw new RangeError(`it has the limit of ${LIMITS.keptValues} values`)
+      session.forks.set(keyOf(session, 'count'), count + 1n)
+    }
+    session.forks.set(keyOf(session, name), BigInt(value) + 1n)
+  },
+  'load(bytes32) bytes32': async (session, name: Hex) => word(((await read(session, name)) || 1n) - 1n),
+  'exists(bytes32) bool': async (session, name: Hex) => (await read(session, name)) > 0n,
+  'values_left() uint256': async (session) => LIMITS.keptValues - (await read(session, 'count')),
+}

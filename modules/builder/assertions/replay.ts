@@ -1,0 +1,145 @@
+// Runs a node's blocks again under one assertion.
+import { CodedError, type Hex } from 'redoubt/module'
+import { formatTransaction, type RpcTransaction, serializeTransaction, type TransactionSerializable } from 'viem'
+import { type BlockEnv, Executor } from '../../ethereum/evm/executor.js'
+import { ParentState } from '../../ethereum/evm/parent-state.js'
+import { type Key, State } from '../../ethereum/evm/state.js'
+import { nextBaseFee } from '../../ethereum/fees.js'
+import { fromHex, ZERO_ADDRESS, ZERO_HASH } from '../../ethereum/hex.js'
+import type { NodeClient } from '../../ethereum/json-rpc/client.js'
+import { decodeTransaction, type Transaction } from '../../ethereum/transactions.js'
+import type { Block, ChainView } from '../chain-view.js'
+import { fromRaw, NodeState } from '../engine/node-state.js'
+import { FlowHistory } from './flow-history.js'
+import { Guard, type Judged } from './guard.js'
+import { Headers } from './headers.js'
+import { createLoader } from './loading.js'
+import { Rulebook } from './rulebook.js'
+import { isKept } from './rules.js'
+import type { AssertionSettings } from './settings.js'
+
+type FullBlock = Record<'miner' | 'parentBeaconBlockRoot', Hex> & { readonly transactions: readonly RpcTransaction[] }
+
+export type Replayed = { readonly hash: Hex; readonly outcome: Judged }
+
+function transactionOf(given: RpcTransaction): Transaction {
+  const { input: data, r, s, v, yParity, ...fields } = formatTransaction(given)
+  const signature = fields.type === 'legacy' ? { r, s, v } : { r, s, yParity: yParity ?? Number(v) }
+  const unsigned = { ...fields, data, ...(fields.maxFeePerGas !== undefined && { gasPrice: undefined }) }
+  try {
+    const { transaction } = decodeTransaction(
+      fromHex(serializeTransaction(unsigned as TransactionSerializable, signature)),
+    )
+    if (transaction.hash === given.hash) return transaction
+  } catch {
+    // Whatever the cause, the advice is the same.
+  }
+  throw new CodedError(
+    'REPLAY_FAILED',
+    `The transaction ${given.hash}, of type ${given.type}, is not in one of Ethereum's forms.`,
+  )
+}
+
+export class Replay {
+  readonly #node: NodeClient
+  readonly #view: ChainView
+  readonly #rulebook: Rulebook
+  readonly #state: NodeState
+  /** Persistent storage starts empty, and is carried from block to block. */
+  readonly #kept = new Map<Key, bigint>()
+  readonly #executors = new Map<string, Executor>()
+
+  static async open(
+    node: NodeClient,
+    view: ChainView,
+    assertion: AssertionSettings[number],
+    gas: bigint,
+  ): Promise<Replay> {
+    const replay = new Replay(node, view, gas, await createLoader(view.chain.id))
+    await replay.#rulebook.adopt([assertion])
+    return replay
+  }
+
+  private constructor(node: NodeClient, view: ChainView, gas: bigint, load: Awaited<ReturnType<typeof createLoader>>) {
+    this.#node = node
+    this.#view = view
+    this.#state = new NodeState(node)
+    const kept = { after: async () => new Map(this.#kept) }
+    this.#rulebook = new Rulebook({ flows: new FlowHistory(node, new Headers(view)), kept, gas, load })
+  }
+
+  /** A transaction that breaks the assertion stays, as it did on the chain. */
+  async *block(number: bigint): AsyncGenerator<Replayed> {
+    const block = await this.#block(number)
+    if (block.transactions.length === 0) return
+    const [parent, full, receipts] = await Promise.all([
+      this.#block(block.parentHash),
+      this.#node.call<FullBlock>('eth_getBlockByHash', block.hash, true),
+      Promise.all(
+        block.transactions.map((hash) => this.#node.call<{ gasUsed: Hex } | null>('eth_getTransactionReceipt', hash)),
+      ),
+    ])
+    const { env } = await this.#view.envAfter(parent, { ...block, coinbase: full.miner.toLowerCase() as Hex })
+    const run = await this.#open(parent, env, full.parentBeaconBlockRoot)
+    for (const [at, transaction] of full.transactions.map(transactionOf).entries()) {
+      const [outcome, gasUsed] = [await run(transaction), receipts[at]?.gasUsed]
+      const problem =
+        'invalid' in outcome
+          ? outcome.invalid
+          : gasUsed &&
+            outcome.gasUsed !== BigInt(gasUsed) &&
+            `uses ${outcome.gasUsed} gas, and used ${BigInt(gasUsed)} there`
+      if (problem)
+        throw new CodedError(
+          'REPLAY_FAILED',
+          `Block ${number} does not run here as on its chain: ${transaction.hash} ${problem}.`,
+        )
+      yield { hash: transaction.hash, outcome }
+    }
+  }
+
+  /** As the first of the block after `number`. */
+  async after(number: bigint | 'latest', transaction: Transaction): Promise<Judged> {
+    const parent = await this.#block(number)
+    const timestamp = parent.timestamp + BigInt(Math.ceil(this.#view.chain.slotSeconds))
+    const { env } = await this.#view.envAfter(parent, {
+      ...parent,
+      timestamp,
+      baseFee: nextBaseFee(parent),
+      coinbase: ZERO_ADDRESS,
+    })
+    return (await this.#open(parent, env, ZERO_HASH))(transaction)
+  }
+
+  async #block(name: Hex | bigint | 'latest'): Promise<Block> {
+    const block = await this.#view.block(name)
+    if (!block) throw new CodedError('BLOCK_UNKNOWN', `The node does not have the block ${name}.`)
+    return block
+  }
+
+  async #open(parent: Block, env: BlockEnv, beaconRoot: Hex): Promise<(transaction: Transaction) => Promise<Judged>> {
+    const executor = this.#executors.get(env.fork) ?? (await Executor.create(env.chainId, env.fork))
+    this.#executors.set(env.fork, executor)
+    this.#state.follow(parent)
+    const guard = new Guard(await this.#rulebook.after(parent), async (id) => this.#rulebook.assertion(id))
+    const read = (keys: readonly Key[]) =>
+      this.#state.read(parent.hash, keys).then(
+        (values) => values.map(fromRaw),
+        ({ code, message }: CodedError) => {
+          const advice = `The state of block ${parent.number} may need an archive node.`
+          throw new CodedError(code, code === 'NODE_REFUSED' ? `${message}. ${advice}` : message)
+        },
+      )
+    const state = new State(guard.withNotes(new ParentState(read)))
+    await executor.openBlock(state, env, beaconRoot)
+    return async (transaction) => {
+      const mark = state.mark()
+      const outcome = await guard.run(executor, state, env, transaction)
+      if ('invalid' in outcome) return outcome
+      await state.credit(env.coinbase, outcome.tip)
+      for (const key of state.keysWrittenSince(mark))
+        if (isKept(key)) this.#kept.set(key, state.changes.get(key) as bigint)
+      return outcome
+    }
+  }
+}

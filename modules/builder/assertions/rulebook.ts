@@ -1,0 +1,113 @@
+// The assertions that hold after a block, from the settings and from a State Oracle.
+import { CodedError, type Hex, type Log } from 'redoubt/module'
+import { fromHex } from '../../ethereum/hex.js'
+import { reasonOf } from '../../ethereum/http/json-client.js'
+import type { FlowHistory } from './flow-history.js'
+import type { Link } from './headers.js'
+import type { KeptValues } from './kept-values.js'
+import type { Adoption, Assertion, Rules } from './rules.js'
+import type { AssertionSettings } from './settings.js'
+import type { Registration, StateOracle } from './state-oracle.js'
+
+export type RulebookParts = {
+  readonly flows: FlowHistory
+  readonly kept: Pick<KeptValues, 'after'>
+  readonly oracle?: StateOracle | undefined
+  readonly log?: Log
+  readonly gas: bigint
+  /** Throws `ASSERTION_REFUSED`. */
+  load(creationCode: Uint8Array): Promise<Assertion>
+}
+
+type Loaded = Omit<Adoption, 'adopter'>
+
+export class Rulebook {
+  readonly #parts: RulebookParts
+  readonly #fixed = new Map<string, Adoption>()
+  readonly #assertions = new Map<Hex, Assertion>()
+  readonly #fromOracle = new Map<Hex, Promise<Loaded>>()
+  #loading: Promise<unknown> = Promise.resolve()
+  #latest: { readonly hash: Hex; readonly rules: Promise<Rules> } | undefined
+  /** How many held at the last block that was asked for. */
+  size = 0
+
+  constructor(parts: RulebookParts) {
+    this.#parts = parts
+  }
+
+  async adopt(list: AssertionSettings): Promise<void> {
+    const byCode = new Map<string, Assertion>()
+    for (const { adopter, code, args } of list) {
+      const whole = `${code}${args.slice(2)}` as const
+      const assertion = byCode.get(whole) ?? (await this.#load(fromHex(whole)))
+      const { id, triggers } = assertion
+      byCode.set(whole, assertion)
+      this.#fixed.set(adopter + id, { adopter, id, triggers })
+      this.#parts.log?.info('Assertion loaded', { id, adopter })
+    }
+  }
+
+  assertion(id: Hex): Assertion {
+    return this.#assertions.get(id) as Assertion
+  }
+
+  /** Rejects with `RULES_UNAVAILABLE`. */
+  after(head: Link): Promise<Rules> {
+    if (this.#latest?.hash === head.hash) return this.#latest.rules
+    const rules = Promise.allSettled([this.#latest?.rules]).then(() =>
+      this.#read(head).catch((error: unknown) => {
+        if (this.#latest?.rules === rules) this.#latest = undefined
+        throw new CodedError('RULES_UNAVAILABLE', `The assertions cannot be loaded: ${reasonOf(error)}`)
+      }),
+    ) as Promise<Rules>
+    this.#latest = { hash: head.hash, rules }
+    return rules
+  }
+
+  async #read(head: Link): Promise<Rules> {
+    const { oracle, flows, kept, gas } = this.#parts
+    const registered = (await oracle?.after(head)) ?? []
+    // The code of those to come is fetched meanwhile, and holds up no block.
+    const active = registered.flatMap((registration) => {
+      const loaded = this.#loadRegistered(registration)
+      return registration.from <= head.number + 1n
+        ? loaded.then((found) => ({ ...found, adopter: registration.adopter }))
+        : []
+    })
+    const added = (await Promise.all(active)).filter(({ adopter, id }) => !this.#fixed.has(adopter + id))
+    const adoptions = [...this.#fixed.values(), ...added]
+    this.size = adoptions.length
+    return { adoptions, gas, flows: await flows.upTo(head, adoptions), kept: await kept.after(head) }
+  }
+
+  /** Code that is the right one and cannot be loaded never will be. It closes its adopter, and must not stop the chain's other users. */
+  #loadRegistered(registration: Registration): Promise<Loaded> {
+    const { id, adopter } = registration
+    const known = this.#fromOracle.get(id)
+    if (known) return known
+    const { oracle, log } = this.#parts
+    const loaded = (async (): Promise<Loaded> => {
+      const code = await (oracle as StateOracle).codeOf(registration)
+      try {
+        const { triggers } = await this.#load(code)
+        log?.info('Assertion loaded', { id, adopter })
+        return { id, triggers }
+      } catch (error) {
+        if (Object(error).code !== 'ASSERTION_REFUSED') throw error
+        log?.error(`${reasonOf(error)} While it is active, no transaction may touch its adopter.`, { adopter })
+        return { id, triggers: [], refusal: reasonOf(error) }
+      }
+    })()
+    this.#fromOracle.set(id, loaded)
+    loaded.catch(() => this.#fromOracle.delete(id))
+    return loaded
+  }
+
+  async #load(creationCode: Uint8Array): Promise<Assertion> {
+    const loading = this.#loading.then(() => this.#parts.load(new Uint8Array(creationCode)))
+    this.#loading = loading.catch(() => {})
+    const assertion = await loading
+    this.#assertions.set(assertion.id, assertion)
+    return assertion
+  }
+}

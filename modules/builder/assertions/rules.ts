@@ -1,0 +1,53 @@
+// Assertions as plain data, so that they can cross to an engine's thread.
+import type { Hex } from 'redoubt/module'
+import type { Key } from '../../ethereum/evm/state.js'
+import type { Violation } from '../contract.js'
+
+export const SPECS = ['Legacy', 'Reshiram', 'Experimental'] as const
+export type Spec = (typeof SPECS)[number]
+
+export type Trigger = {
+  readonly on: 'call' | 'each-call' | 'storage' | 'balance' | 'end' | 'token' | 'outflow' | 'inflow'
+  /** A selector, a slot or a token. Without one, any. */
+  readonly subject?: Hex | undefined
+  /** The selector of the assertion's function. */
+  readonly run: Hex
+  readonly window?: { readonly bps: bigint; readonly seconds: bigint }
+}
+
+/** What its constructor left. */
+export type Assertion = {
+  readonly id: Hex
+  readonly spec: Spec
+  readonly code: Uint8Array
+  readonly storage: ReadonlyMap<Key, bigint>
+  readonly triggers: readonly Trigger[]
+}
+
+/** With a `refusal` it could not be loaded, and nothing may touch its adopter. */
+export type Adoption = Pick<Assertion, 'id' | 'triggers'> & { readonly adopter: Hex; readonly refusal?: string }
+
+/** Of one token, into and out of one adopter. */
+export type Flow = { readonly time: bigint; readonly inward: bigint; readonly outward: bigint }
+
+/** Those that hold for one block. */
+export type Rules = {
+  readonly adoptions: readonly Adoption[]
+  /** By `flowKey`, a flow for each earlier block in the longest window, the oldest first. */
+  readonly flows: ReadonlyMap<Key, readonly Flow[]>
+  /** By `keptKey`. */
+  readonly kept: ReadonlyMap<Key, bigint>
+  /** For one function. */
+  readonly gas: bigint
+}
+
+/** What assertions note during a block lies in its state, under keys that no account has, and so is undone with it. */
+export const isNote = (key: Key): boolean => key[42] === '~'
+export const flowKey = (adopter: Hex, token: Hex): Key => `${adopter}~flow/${token}`
+export const keptKey = (adopter: Hex, id: Hex, name: string): Key => `${adopter}~kept/${id}/${name}`
+export const isKept = (key: Key): boolean => key.startsWith('~kept', 42)
+
+/** It continues the sentence "The transaction …". */
+export function describeViolation({ id, adopter, function: selector, reason }: Violation): string {
+  return `breaks the assertion ${id} of ${adopter}${selector ? `, in its function ${selector}` : ''}: ${reason}`
+}

@@ -1,0 +1,75 @@
+// Which functions a transaction sets off. The cost follows what it did, and not how many assertions there are.
+import type { Hex } from 'redoubt/module'
+import { type Account, ADDRESS_LENGTH } from '../../ethereum/evm/state.js'
+import type { Adoption, Trigger } from './rules.js'
+import { type Scene, transfersIn } from './scene.js'
+
+export type Hook = { readonly adoption: Adoption; readonly trigger: Trigger }
+/** `call` is the ID of the call that it is for. */
+export type Firing = Hook & { readonly call?: number | undefined }
+
+/** No function runs for it. */
+const REFUSED: Trigger = { on: 'end', run: '0x' }
+
+export class Triggers {
+  /** By adopter, and then by `<on>/<subject>`. */
+  readonly #hooks = new Map<Hex, Map<string, Hook[]>>()
+
+  constructor(adoptions: readonly Adoption[]) {
+    for (const adoption of adoptions) {
+      const hooks = this.#hooks.get(adoption.adopter) ?? new Map<string, Hook[]>()
+      this.#hooks.set(adoption.adopter, hooks)
+      for (const trigger of adoption.refusal ? [REFUSED, { ...REFUSED, on: 'token' as const }] : adoption.triggers) {
+        const event = `${trigger.on}/${trigger.subject ?? ''}`
+        hooks.get(event)?.push({ adoption, trigger }) ?? hooks.set(event, [{ adoption, trigger }])
+      }
+    }
+  }
+
+  /** Flows come whenever their token has moved, and are still to be held against their thresholds. */
+  firedBy(scene: Scene): Firing[] {
+    const fired = new Map<string, Firing>()
+    const seen = new Set<Hook[]>()
+    const touched = new Set<Hex>()
+    const fire = (adopter: Hex, event: string, call?: number): void => {
+      const hooks = this.#hooks.get(adopter)?.get(event)
+      if (!hooks || (call === undefined && seen.has(hooks))) return
+      seen.add(hooks)
+      for (const hook of hooks) {
+        const { on, run, window } = hook.trigger
+        const occasion = window ? `${on}/${event}/${window.bps}/${window.seconds}` : call
+        fired.set(`${adopter}/${hook.adoption.id}/${run}/${occasion}`, { ...hook, call })
+      }
+    }
+
+    const { calls } = scene.recording
+    for (const [id, { target, selector, kind, parent }] of calls.entries()) {
+      if (!this.#hooks.has(target)) continue
+      touched.add(target)
+      fire(target, 'call/')
+      fire(target, `call/${selector}`)
+      // A proxy that passes its call on has been called once.
+      if (kind !== 'delegate' || calls[parent ?? -1]?.selector !== selector) fire(target, `each-call/${selector}`, id)
+    }
+    for (const key of scene.writes.keys()) {
+      const adopter = key.slice(0, ADDRESS_LENGTH) as Hex
+      if (!this.#hooks.has(adopter)) continue
+      const values = scene.valuesOf(key).map((value) => (key === adopter ? (value as Account).balance : value))
+      if (values.every((value) => value === values[0])) continue
+      touched.add(adopter)
+      for (const event of key === adopter ? ['balance/'] : ['storage/', `storage/0x${key.slice(ADDRESS_LENGTH)}`])
+        fire(adopter, event)
+    }
+    const transfers = transfersIn(scene.logs)
+    for (const { token, from, to } of transfers) {
+      for (const party of [from, to].filter((each) => this.#hooks.has(each)))
+        for (const event of ['token/', `token/${token}`, `outflow/${token}`, `inflow/${token}`]) fire(party, event)
+    }
+    const tokens = new Set(transfers.map(({ token }) => token))
+    for (const adopter of touched) {
+      for (const token of tokens) fire(adopter, `token/${token}`)
+      fire(adopter, 'end/')
+    }
+    return [...fired.values()]
+  }
+}

@@ -1,0 +1,27 @@
+// Tells a gateway in this enclave whether what it would promise breaks an assertion.
+import type { Context } from 'redoubt/module'
+import { subscribe } from '../../ethereum/routine.js'
+import type { Answer, Inquiry } from '../../gateway/contract.js'
+import { nextBlockAfter, type SimulationParts } from '../orders/simulations.js'
+import type { Settings } from '../settings.js'
+import { readBound } from './binding.js'
+
+export async function answerInquiries({ bus, settings }: Context<Settings>, parts: SimulationParts): Promise<void> {
+  const tell = (answer: Answer): Promise<unknown> => bus.call(`${settings.gateway}.answer`, answer)
+  const findingsOf = async ({ id, promises, isClosing }: Inquiry): Promise<Answer['findings']> => {
+    if (isClosing && settings.promise_or_assertion === 'promise') return promises.map(() => ({}))
+    const transactions = promises.map((promise) => readBound(promise).transaction)
+    return parts.queue.run(String(id), async (engine) => {
+      const { env, rules } = await nextBlockAfter(parts, 'latest')
+      return rules && engine.screen(env, transactions, rules)
+    })
+  }
+  // A gateway that would not ask refuses this, and so stops the start.
+  await tell({ id: 0, findings: undefined })
+  void subscribe<Inquiry>(bus, `${settings.gateway}.inquiries`, (inquiry) => {
+    void findingsOf(inquiry)
+      .catch(() => undefined)
+      .then((findings) => tell({ id: inquiry.id, findings }))
+      .catch(() => {})
+  })
+}
