@@ -1,5 +1,6 @@
 // `npm run bench`, or `npm run bench -- bus` for one part.
 import { cpus } from 'node:os'
+import { benchAssertions } from './assertions.js'
 import { benchBuilder } from './builder.js'
 import { benchBus } from './bus.js'
 import { benchGateway } from './gateway.js'
@@ -30,6 +31,7 @@ const benches = {
   program: benchProgram,
   gateway: benchGateway,
   proofs: benchProofs,
+  assertions: benchAssertions,
 }
 const chosen = process.argv.slice(2)
 const unknown = chosen.find((name) => !(name in benches))

@@ -6,7 +6,10 @@ import { ALLOC, addressAt, TOKEN } from './orders.js'
 const SOURCE = `// SPDX-License-Identifier: MIT
 pragma solidity ^0.8.28;
 
-interface Erc20 { function transfer(address, uint256) external returns (bool); }
+interface Erc20 {
+    function transfer(address, uint256) external returns (bool);
+    function balanceOf(address) external view returns (uint256);
+}
 
 contract Owned {
     address public owner;
@@ -119,6 +122,16 @@ contract SameOwner is Base {
         address former = owned.owner();
         ph.forkPostTx();
         require(owned.owner() == former, "the owner changed");
+    }
+}
+
+contract SameBalance is Base {
+    function triggers() external view { recorder.registerCallTrigger(this.check.selector); }
+    function check() external {
+        Erc20 token = Erc20(ph.getAssertionAdopter());
+        uint256 later = token.balanceOf(address(token));
+        ph.forkPreTx();
+        require(token.balanceOf(address(token)) == later);
     }
 }
 

@@ -56,7 +56,7 @@ export class Guard {
   async run(executor: Executor, state: State, env: BlockEnv, message: Message, deadline?: number): Promise<Judged> {
     const recording = new Recording(state)
     const outcome = await executor.run(state, env, message, deadline, recording)
-    if ('invalid' in outcome || outcome.error) return outcome
+    if ('invalid' in outcome || outcome.error || !this.#triggers.mayFire(state, recording, outcome.logs)) return outcome
     const scene = new Scene(state, env, message, outcome, recording)
     const firings = this.#triggers.firedBy(scene)
     if (firings.length === 0) return outcome

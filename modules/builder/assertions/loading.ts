@@ -11,7 +11,12 @@ import { nameOf, precompileOf, selectorOf } from './precompile.js'
 import { type Assertion, SPECS, type Spec, type Trigger } from './rules.js'
 
 /** They need Phylax's model, or are marked as experiments. docs/assertions.md lists them for users. */
-const LACKING = ['watchAnomaly(address,bytes4,uint8)', 'anomalyContext(address)', 'outflowRate()', 'inflowRate()']
+export const LACKING = [
+  'watchAnomaly(address,bytes4,uint8)',
+  'anomalyContext(address)',
+  'outflowRate()',
+  'inflowRate()',
+]
 const OPCODES = { push1: 0x60, push32: 0x7f, shl: 0x1b } as const
 
 export const idOf = (creationCode: Uint8Array): Hex => toHex(keccak(creationCode))

@@ -1,6 +1,6 @@
 // Assertions as plain data, so that they can cross to an engine's thread.
 import type { Hex } from 'redoubt/module'
-import type { Key } from '../../ethereum/evm/state.js'
+import { ADDRESS_LENGTH, type Key } from '../../ethereum/evm/state.js'
 import type { Violation } from '../contract.js'
 
 export const SPECS = ['Legacy', 'Reshiram', 'Experimental'] as const
@@ -42,10 +42,10 @@ export type Rules = {
 }
 
 /** What assertions note during a block lies in its state, under keys that no account has, and so is undone with it. */
-export const isNote = (key: Key): boolean => key[42] === '~'
+export const isNote = (key: Key): boolean => key[ADDRESS_LENGTH] === '~'
 export const flowKey = (adopter: Hex, token: Hex): Key => `${adopter}~flow/${token}`
 export const keptKey = (adopter: Hex, id: Hex, name: string): Key => `${adopter}~kept/${id}/${name}`
-export const isKept = (key: Key): boolean => key.startsWith('~kept', 42)
+export const isKept = (key: Key): boolean => isNote(key) && key.startsWith('~kept', ADDRESS_LENGTH)
 
 /** It continues the sentence "The transaction …". */
 export function describeViolation({ id, adopter, function: selector, reason }: Violation): string {

@@ -1,6 +1,8 @@
 // Which functions a transaction sets off. The cost follows what it did, and not how many assertions there are.
 import type { Hex } from 'redoubt/module'
-import { type Account, ADDRESS_LENGTH } from '../../ethereum/evm/state.js'
+import type { EventLog } from '../../ethereum/evm/executor.js'
+import type { Recording } from '../../ethereum/evm/recording.js'
+import { type Account, ADDRESS_LENGTH, type State } from '../../ethereum/evm/state.js'
 import type { Adoption, Trigger } from './rules.js'
 import { type Scene, transfersIn } from './scene.js'
 
@@ -12,18 +14,23 @@ export type Firing = Hook & { readonly call?: number | undefined }
 const REFUSED: Trigger = { on: 'end', run: '0x' }
 
 export class Triggers {
-  /** By adopter, and then by `<on>/<subject>`. */
+  readonly #adopters = new Map<Hex, Adoption[]>()
+  /** By adopter, and then by `<on>/<subject>`. Made when an adopter is first touched. */
   readonly #hooks = new Map<Hex, Map<string, Hook[]>>()
 
   constructor(adoptions: readonly Adoption[]) {
-    for (const adoption of adoptions) {
-      const hooks = this.#hooks.get(adoption.adopter) ?? new Map<string, Hook[]>()
-      this.#hooks.set(adoption.adopter, hooks)
-      for (const trigger of adoption.refusal ? [REFUSED, { ...REFUSED, on: 'token' as const }] : adoption.triggers) {
-        const event = `${trigger.on}/${trigger.subject ?? ''}`
-        hooks.get(event)?.push({ adoption, trigger }) ?? hooks.set(event, [{ adoption, trigger }])
-      }
-    }
+    for (const each of adoptions)
+      this.#adopters.get(each.adopter)?.push(each) ?? this.#adopters.set(each.adopter, [each])
+  }
+
+  /** False for most transactions, which then cost nothing more. */
+  mayFire(state: State, { calls, start }: Recording, logs: readonly EventLog[]): boolean {
+    // Storage changes only within a call, or when its contract is created, which writes the account too.
+    return (
+      calls.some(({ target }) => this.#adopters.has(target)) ||
+      state.keysWrittenSince(start).some((key) => this.#adopters.has(key)) ||
+      (logs.length > 0 && transfersIn(logs).some(({ from, to }) => this.#adopters.has(from) || this.#adopters.has(to)))
+    )
   }
 
   /** Flows come whenever their token has moved, and are still to be held against their thresholds. */
@@ -32,7 +39,7 @@ export class Triggers {
     const seen = new Set<Hook[]>()
     const touched = new Set<Hex>()
     const fire = (adopter: Hex, event: string, call?: number): void => {
-      const hooks = this.#hooks.get(adopter)?.get(event)
+      const hooks = this.#hooksOf(adopter).get(event)
       if (!hooks || (call === undefined && seen.has(hooks))) return
       seen.add(hooks)
       for (const hook of hooks) {
@@ -44,7 +51,7 @@ export class Triggers {
 
     const { calls } = scene.recording
     for (const [id, { target, selector, kind, parent }] of calls.entries()) {
-      if (!this.#hooks.has(target)) continue
+      if (!this.#adopters.has(target)) continue
       touched.add(target)
       fire(target, 'call/')
       fire(target, `call/${selector}`)
@@ -53,7 +60,7 @@ export class Triggers {
     }
     for (const key of scene.writes.keys()) {
       const adopter = key.slice(0, ADDRESS_LENGTH) as Hex
-      if (!this.#hooks.has(adopter)) continue
+      if (!this.#adopters.has(adopter)) continue
       const values = scene.valuesOf(key).map((value) => (key === adopter ? (value as Account).balance : value))
       if (values.every((value) => value === values[0])) continue
       touched.add(adopter)
@@ -62,7 +69,7 @@ export class Triggers {
     }
     const transfers = transfersIn(scene.logs)
     for (const { token, from, to } of transfers) {
-      for (const party of [from, to].filter((each) => this.#hooks.has(each)))
+      for (const party of [from, to].filter((each) => this.#adopters.has(each)))
         for (const event of ['token/', `token/${token}`, `outflow/${token}`, `inflow/${token}`]) fire(party, event)
     }
     const tokens = new Set(transfers.map(({ token }) => token))
@@ -71,5 +78,19 @@ export class Triggers {
       fire(adopter, 'end/')
     }
     return [...fired.values()]
+  }
+
+  #hooksOf(adopter: Hex): Map<string, Hook[]> {
+    const known = this.#hooks.get(adopter)
+    if (known) return known
+    const hooks = new Map<string, Hook[]>()
+    for (const adoption of this.#adopters.get(adopter) ?? []) {
+      for (const trigger of adoption.refusal ? [REFUSED, { ...REFUSED, on: 'token' as const }] : adoption.triggers) {
+        const event = `${trigger.on}/${trigger.subject ?? ''}`
+        hooks.get(event)?.push({ adoption, trigger }) ?? hooks.set(event, [{ adoption, trigger }])
+      }
+    }
+    this.#hooks.set(adopter, hooks)
+    return hooks
   }
 }

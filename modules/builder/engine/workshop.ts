@@ -269,6 +269,7 @@ export class Workshop {
         return false
       },
     )
+    const kept = this.#slot.guard ? [...draft.state.changes.keys()].filter(isKept) : []
     const receipts = draft.placed.map(({ receipt }) => receipt)
     return {
       transactions: draft.placed.map(({ transaction: { hash, raw }, order, gas }) => ({
@@ -281,9 +282,7 @@ export class Workshop {
       tips: receipts.reduce((sum, { tip }) => sum + tip, 0n),
       logsBloom: bloomOf(receipts.flatMap(({ logs }) => logs)),
       isProven,
-      kept: this.#slot.guard
-        ? [...draft.state.changes].flatMap(([key, value]) => (isKept(key) ? [[key, value as bigint] as const] : []))
-        : [],
+      kept: kept.map((key) => [key, draft.state.changes.get(key) as bigint]),
     }
   }
 

@@ -116,7 +116,7 @@ export class Recording {
   /** A copy, as the EVM hands out views of its memory. */
   #keep(bytes: Uint8Array): Uint8Array {
     this.#bytes += bytes.length
-    return this.isWhole ? Buffer.from(bytes) : NOTHING
+    return this.isWhole && bytes.length > 0 ? Buffer.from(bytes) : NOTHING
   }
 }
 

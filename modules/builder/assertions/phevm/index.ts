@@ -4,13 +4,15 @@ import { arithmeticFunctions } from './arithmetic.js'
 import { callFunctions } from './calls.js'
 import { keptFunctions } from './kept.js'
 import { logFunctions } from './logs.js'
-import type { Session } from './session.js'
+import type { PhFunctions, Session } from './session.js'
 import { stateFunctions } from './state.js'
 
-export const phevm = precompileOf<Session>({
+export const phevmFunctions: PhFunctions = {
   ...stateFunctions,
   ...callFunctions,
   ...logFunctions,
   ...keptFunctions,
   ...arithmeticFunctions,
-})
+}
+
+export const phevm = precompileOf<Session>(phevmFunctions)
