@@ -31,11 +31,14 @@ function after([x, y]: Pair, [in0, in1]: Pair): Pair {
 
 const logPrice = ([x, y]: Pair): number => Math.log(y / x)
 
-/** Swaps come first, and then the other orders. A bundle with several would choose their order itself, and is vetoed. */
+/**
+ * Swaps come first, and then the other orders. A bundle with several would choose their order itself, and is vetoed, as is
+ * an order that could hide one.
+ */
 export function rank({ orders }: RankRequest, pool: string): RankReply {
   const trades = orders.map((order) => tradesIn(order, pool.toLowerCase()))
-  const scores = trades.map(({ length }): bigint | null => (length > 1 ? null : 0n))
-  const left = trades.flatMap(([trade, other], at) => (trade && !other ? { ...trade, at } : []))
+  const scores = trades.map(({ length }, at): bigint | null => (length > 1 || !orders[at]?.hasAllLogs ? null : 0n))
+  const left = trades.flatMap(([trade], at) => (trade && scores[at] !== null ? { ...trade, at } : []))
   let reserves = left[0]?.reserves ?? [1, 1]
   const start = logPrice(reserves)
   while (left.length > 0) {

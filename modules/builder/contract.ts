@@ -35,6 +35,8 @@ export type Candidate = {
   /** When it runs alone on the parent's state, as are the logs. Undefined while it waits for an earlier nonce. */
   readonly profit: bigint | undefined
   readonly gas: bigint | undefined
+  /** False while it waits, or if some logs are over a limit. A rule that reads logs can be dodged by such an order. */
+  readonly hasAllLogs: boolean
   readonly transactions: readonly (Readonly<Record<'nonce' | 'value' | 'gasLimit' | 'maxFee' | 'maxTip', bigint>> & {
     readonly hash: Hex
     readonly from: Hex

@@ -13,7 +13,7 @@ import { callBundle } from './engine/call-bundle.js'
 import { connect } from './engine/channel.js'
 import type { MainFunctions } from './engine/engine.js'
 import { fromRaw } from './engine/node-state.js'
-import { screen } from './engine/screening.js'
+import { type ScreeningTerms, screen } from './engine/screening.js'
 import { type Round, type SlotPlan, Workshop } from './engine/workshop.js'
 
 /** Orders that are simulated side by side, so that their reads share batches. */
@@ -60,9 +60,9 @@ const functions = {
     const [executor] = await executorsFor(env)
     return callBundle(executor as Executor, rules && guardFor(rules), stateAt(env.parentHash), env, transactions)
   },
-  async screen(env: BlockEnv, transactions: readonly Transaction[], rules: Rules) {
-    const [executor] = await executorsFor(env)
-    return screen(executor as Executor, guardFor(rules), stateAt(env.parentHash), env, transactions)
+  async screen(terms: ScreeningTerms, transactions: readonly Transaction[], rules: Rules) {
+    const [executor] = await executorsFor(terms.env)
+    return screen(executor as Executor, guardFor(rules), stateAt(terms.env.parentHash), terms, transactions)
   },
   /** It has an EVM of its own, and so may run beside the others. */
   async loadAssertion(chainId: bigint, creationCode: Uint8Array) {

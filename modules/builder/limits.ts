@@ -28,6 +28,9 @@ export const LIMITS = {
   assertionsGas: 100_000_000n,
   keptValues: 256n,
   flowSeconds: 30n * 86_400n,
+  flowWatches: 32,
+  /** How long a block waits for the flows of an oracle's adopter. */
+  historyMs: 1000,
   /** What an ordering module is shown: in a batch, of one transaction, and in one log. */
   rankedOrders: 1000,
   shownLogs: 64,

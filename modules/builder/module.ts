@@ -47,7 +47,7 @@ async function meetNode({ context: { log, settings }, node, view, engine }: Buil
 }
 
 /** Each event for another slot or parent ends the job before it. Jobs share the engine, so they run one after another. */
-function followSlots(parts: BuilderParts): void {
+function followSlots(parts: BuilderParts, onSlot: (event: SlotAttributes) => void): void {
   const { settings, log } = parts.context
   let job: SlotJob | undefined
   const byParent = new Map<Hex, SlotJob>()
@@ -57,6 +57,7 @@ function followSlots(parts: BuilderParts): void {
   followAttributes(settings.beacon_url, parts.client, log, (event: SlotAttributes) => {
     if (job?.event.slot === event.slot && job.event.parentHash === event.parentHash) return
     job?.stop()
+    onSlot(event)
     if (job?.event.slot !== event.slot) byParent.clear()
     const next = new SlotJob(parts, event, byParent.get(event.parentHash))
     byParent.set(event.parentHash, next)
@@ -112,15 +113,18 @@ async function start(context: Context<Settings>): Promise<void> {
 
   const coinbase = (): Hex => (coinbaseKey ? addressOf(coinbaseKey) : ZERO_ADDRESS)
   const simulations = { view, queue: new EngineQueue(newEngine), coinbase, rulebook: assertions?.rulebook }
+  let announced: SlotAttributes | undefined
   if (assertions && settings.gateway)
-    await answerInquiries(context, { ...simulations, queue: new EngineQueue(newEngine) })
+    await answerInquiries(context, { ...simulations, queue: new EngineQueue(newEngine) }, () => announced)
   const intake = new Intake({
     chainId: settings.chain.id,
     pool,
     head: () => view.head,
     checkSidecar: (owner, sidecar, version) => sidecars.run(owner, (engine) => engine.checkSidecar(sidecar, version)),
   })
-  followSlots(parts)
+  followSlots(parts, (event) => {
+    announced = event
+  })
   if (settings.mempool) void followMempool(node, intake, log)
   network.listen('orders', createOrdersApi(context, { intake, pool, simulations, metrics }))
 }

@@ -77,8 +77,9 @@ export class AssertionEvm {
       const unlimited = { allowUnlimitedContractSize: true, allowUnlimitedInitCodeSize: true }
       return { ...unlimited, customPrecompiles, customOpcodes: [{ ...store, baseFee: load.baseFee, gasFunction }] }
     })
-    self.#machine.evm.events.on('beforeMessage', ({ caller }) => {
-      self.#caller = toHex(caller.bytes)
+    self.#machine.evm.events.on('beforeMessage', ({ caller, to = caller, delegatecall }) => {
+      // A delegated call passes on its own caller, who did not make it.
+      self.#caller = toHex((delegatecall ? to : caller).bytes)
     })
     return self
   }

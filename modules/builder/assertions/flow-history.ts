@@ -12,20 +12,22 @@ import { TRANSFER_TOPIC, transfersIn } from './scene.js'
 /** Logs outlast their window by this much, as a reorganisation can move it back. */
 const SLACK_SECONDS = 3600n
 
+type Followed = { readonly sides: readonly FollowedLogs[]; reading?: Promise<Flow[]> }
 type Watch = { readonly adopter: Hex; readonly token: Hex; readonly seconds: bigint }
 
 export class FlowHistory {
   readonly #node: NodeClient
   readonly #headers: Headers
   /** Transfers out, and transfers in. */
-  #followed = new Map<string, FollowedLogs[]>()
+  #followed = new Map<string, Followed>()
 
   constructor(node: NodeClient, headers: Headers) {
     this.#node = node
     this.#headers = headers
   }
 
-  async upTo(head: Link, adoptions: readonly Adoption[]): Promise<Map<Key, Flow[]>> {
+  /** Each is read apart, so that one that is slow or fails holds up no other. */
+  upTo(head: Link, adoptions: readonly Adoption[]): Map<Key, Promise<Flow[]>> {
     const watches = new Map<Key, Watch>()
     for (const { adopter, triggers } of adoptions) {
       for (const { subject: token = '0x', window } of triggers) {
@@ -36,14 +38,16 @@ export class FlowHistory {
     }
     const former = this.#followed
     this.#followed = new Map()
-    const read = [...watches].map(async ([key, watch]) => {
+    const read = [...watches].map(([key, watch]) => {
       const name = `${key}/${watch.seconds}`
-      const sides = former.get(name) ?? this.#follow(watch)
-      this.#followed.set(name, sides)
-      return [key, await this.#flowsOf(watch, sides, head)] as const
+      const followed = former.get(name) ?? { sides: this.#follow(watch) }
+      this.#followed.set(name, followed)
+      const flowsOf = (): Promise<Flow[]> => this.#flowsOf(watch, followed.sides, head)
+      followed.reading = followed.reading?.then(flowsOf, flowsOf) ?? flowsOf()
+      followed.reading.catch(() => {})
+      return [key, followed.reading] as const
     })
-    await Promise.allSettled(read)
-    return new Map(await Promise.all(read))
+    return new Map(read)
   }
 
   #follow({ adopter, token }: Watch): FollowedLogs[] {

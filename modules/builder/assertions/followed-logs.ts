@@ -59,9 +59,16 @@ export class FollowedLogs {
     }
     await check()
     const ranges: ChainLog[][] = []
-    for (let from = first; from <= head.number; from += RANGE_BLOCKS) {
-      const toBlock = toQuantity(least(from + RANGE_BLOCKS - 1n, head.number))
-      ranges.push(await this.#read({ fromBlock: toQuantity(from), toBlock }))
+    for (let [from, span] = [first, RANGE_BLOCKS]; from <= head.number; ) {
+      try {
+        const toBlock = toQuantity(least(from + span - 1n, head.number))
+        ranges.push(await this.#read({ fromBlock: toQuantity(from), toBlock }))
+        from += span
+      } catch (error) {
+        // Nodes also limit how many logs one answer has.
+        if (Object(error).code !== 'NODE_REFUSED' || span === 1n) throw error
+        span /= 2n
+      }
     }
     await check()
     this.#links = [head]

@@ -38,8 +38,11 @@ export class Guard {
   readonly #triggers: Triggers
   readonly #read: (id: Hex) => Promise<Assertion>
   readonly #ready = new Map<Hex, Ready>()
+  readonly #keepsPrinted: boolean
 
-  constructor(rules: Rules, read: (id: Hex) => Promise<Assertion>) {
+  /** A builder holds each verdict for a slot, and so does not keep what was printed. */
+  constructor(rules: Rules, read: (id: Hex) => Promise<Assertion>, { keepsPrinted = false } = {}) {
+    this.#keepsPrinted = keepsPrinted
     this.#rules = rules
     this.#triggers = new Triggers(rules.adoptions)
     this.#read = read
@@ -76,21 +79,21 @@ export class Guard {
         if (/^(NODE_|TOO_SLOW)/.test(Object(error).code)) throw error
         return { reason: 'it could not be run', gasUsed: 0n, printed: [] }
       })
-      if (!ran) continue
+      gasLeft -= ran.gasUsed
+      if (!('printed' in ran)) continue
       verdicts.push({ ...named, ...ran })
       if (ran.reason !== undefined) return { ...receipt, verdicts, violation: { ...named, reason: ran.reason } }
-      gasLeft -= ran.gasUsed
     }
     return { ...receipt, verdicts }
   }
 
-  /** Undefined for a flow that is under its threshold. */
+  /** For a flow that is under its threshold, only the gas of finding that out. */
   async #try(
     trial: Trial,
     firing: Firing,
     flows: ReadonlyMap<Key, readonly Flow[]>,
     gasLeft: bigint,
-  ): Promise<Pick<Verdict, 'reason' | 'gasUsed' | 'printed'> | undefined> {
+  ): Promise<Pick<Verdict, 'reason' | 'gasUsed' | 'printed'> | Pick<Verdict, 'gasUsed'>> {
     const { scene, evm, deadline } = trial
     const { adoption, trigger } = firing
     const unrun = (reason: string) => ({ reason, gasUsed: 0n, printed: [] })
@@ -104,15 +107,15 @@ export class Guard {
     if (trigger.window && trigger.subject) {
       const query = { to: trigger.subject, data: fromHex(balanceQuery(adoption.adopter)), gasLimit }
       const mark = forks.mark()
-      const { exceptionError, returnValue } = await evm.run(forks, scene.env, query, {}, deadline)
+      const { exceptionError, returnValue, executionGasUsed } = await evm.run(forks, scene.env, query, {}, deadline)
       forks.revert(mark)
       if (exceptionError || returnValue.length < 32)
         return unrun(`${trigger.subject} does not give the adopter's balance`)
       const history = flows.get(flowKey(adoption.adopter, trigger.subject)) ?? []
       breach = findBreach(trigger, history, toBigInt(returnValue.subarray(0, 32)))
-      if (!breach) return undefined
+      if (!breach) return { gasUsed: executionGasUsed }
     }
-    const session: Session = { scene, firing, breach, spec, forks, evm, printed: [] }
+    const session: Session = { scene, firing, breach, spec, forks, evm, printed: this.#keepsPrinted ? [] : undefined }
     const call = { to: ASSERTION, data: fromHex(trigger.run), gasLimit } as const
     const result = await evm.run(forks, scene.env, call, { phevm: (asked) => phevm(session, asked) }, deadline)
     for (const [key, value] of forks.changes) {
@@ -120,7 +123,7 @@ export class Guard {
       await scene.state.get(key)
       scene.state.set(key, value)
     }
-    return { reason: failureOf(result), gasUsed: result.executionGasUsed, printed: session.printed }
+    return { reason: failureOf(result), gasUsed: result.executionGasUsed, printed: session.printed ?? [] }
   }
 
   /** Adds the transaction's flows to the block's, and gives the history of each that it touches. */

@@ -119,6 +119,8 @@ export async function createLoader(chainId: bigint): Promise<(creationCode: Uint
     const { spec = 'Legacy', triggers } = found
     if (triggers.length === 0) refuse('triggers() registers none')
     if (triggers.length > LIMITS.triggers) refuse(`it has over the limit of ${LIMITS.triggers} triggers`)
+    if (triggers.filter(({ window }) => window).length > LIMITS.flowWatches)
+      refuse(`it watches over the limit of ${LIMITS.flowWatches} flows`)
     return { id, spec, code, triggers, storage: new Map(slots as [Key, bigint][]) }
   }
 }

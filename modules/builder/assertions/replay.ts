@@ -121,7 +121,9 @@ export class Replay {
     const executor = this.#executors.get(env.fork) ?? (await Executor.create(env.chainId, env.fork))
     this.#executors.set(env.fork, executor)
     this.#state.follow(parent)
-    const guard = new Guard(await this.#rulebook.after(parent), async (id) => this.#rulebook.assertion(id))
+    const guard = new Guard(await this.#rulebook.after(parent), async (id) => this.#rulebook.assertion(id), {
+      keepsPrinted: true,
+    })
     const read = (keys: readonly Key[]) =>
       this.#state.read(parent.hash, keys).then(
         (values) => values.map(fromRaw),

@@ -1,11 +1,14 @@
 // The assertions that hold after a block, from the settings and from a State Oracle.
+import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, type Hex, type Log } from 'redoubt/module'
+import type { Key } from '../../ethereum/evm/state.js'
 import { fromHex } from '../../ethereum/hex.js'
 import { reasonOf } from '../../ethereum/http/json-client.js'
+import { LIMITS } from '../limits.js'
 import type { FlowHistory } from './flow-history.js'
 import type { Link } from './headers.js'
 import type { KeptValues } from './kept-values.js'
-import type { Adoption, Assertion, Rules } from './rules.js'
+import { type Adoption, type Assertion, type Flow, flowKey, type Rules } from './rules.js'
 import type { AssertionSettings } from './settings.js'
 import type { Registration, StateOracle } from './state-oracle.js'
 
@@ -65,7 +68,7 @@ export class Rulebook {
   }
 
   async #read(head: Link): Promise<Rules> {
-    const { oracle, flows, kept, gas } = this.#parts
+    const { oracle, kept, gas } = this.#parts
     const registered = (await oracle?.after(head)) ?? []
     // The code of those to come is fetched meanwhile, and holds up no block.
     const active = registered.flatMap((registration) => {
@@ -75,9 +78,28 @@ export class Rulebook {
         : []
     })
     const added = (await Promise.all(active)).filter(({ adopter, id }) => !this.#fixed.has(adopter + id))
-    const adoptions = [...this.#fixed.values(), ...added]
-    this.size = adoptions.length
-    return { adoptions, gas, flows: await flows.upTo(head, adoptions), kept: await kept.after(head) }
+    this.size = this.#fixed.size + added.length
+    return { ...(await this.#withFlows(head, added)), gas, kept: await kept.after(head) }
+  }
+
+  /** Any adopter of an oracle's can ask for a history that is too much to read. That closes it, and no other. */
+  async #withFlows(head: Link, added: readonly Adoption[]): Promise<Pick<Rules, 'adoptions' | 'flows'>> {
+    const fixed = [...this.#fixed.values()]
+    const readings = this.#parts.flows.upTo(head, [...fixed, ...added])
+    const flows = new Map<Key, Flow[]>()
+    if (readings.size === 0) return { adoptions: [...fixed, ...added], flows }
+    const read = async ({ adopter, triggers }: Adoption): Promise<true> => {
+      for (const key of triggers.flatMap(({ window, subject = '0x' }) => (window ? flowKey(adopter, subject) : [])))
+        flows.set(key, (await readings.get(key)) ?? [])
+      return true
+    }
+    const patience = sleep(LIMITS.historyMs, false, { ref: false })
+    const closed = { triggers: [], refusal: 'the history of its flows has not been read yet' }
+    const open = added.map(async (each) =>
+      (await Promise.race([read(each).catch(() => false), patience])) ? each : { ...each, ...closed },
+    )
+    await Promise.all(fixed.map(read))
+    return { adoptions: [...fixed, ...(await Promise.all(open))], flows }
   }
 
   /** Code that is the right one and cannot be loaded never will be. It closes its adopter, and must not stop the chain's other users. */

@@ -1,19 +1,30 @@
 // Tells a gateway in this enclave whether what it would promise breaks an assertion.
 import type { Context } from 'redoubt/module'
+import type { SlotAttributes } from '../../ethereum/beacon-events.js'
+import { ZERO_HASH } from '../../ethereum/hex.js'
 import { subscribe } from '../../ethereum/routine.js'
 import type { Answer, Inquiry } from '../../gateway/contract.js'
 import { nextBlockAfter, type SimulationParts } from '../orders/simulations.js'
 import type { Settings } from '../settings.js'
 import { readBound } from './binding.js'
 
-export async function answerInquiries({ bus, settings }: Context<Settings>, parts: SimulationParts): Promise<void> {
+/** `announced` gives the beacon node's latest word on the next block. */
+export async function answerInquiries(
+  { bus, settings }: Context<Settings>,
+  parts: SimulationParts,
+  announced: () => SlotAttributes | undefined,
+): Promise<void> {
   const tell = (answer: Answer): Promise<unknown> => bus.call(`${settings.gateway}.answer`, answer)
   const findingsOf = async ({ id, promises, isClosing }: Inquiry): Promise<Answer['findings']> => {
     if (isClosing && settings.promise_or_assertion === 'promise') return promises.map(() => ({}))
     const transactions = promises.map((promise) => readBound(promise).transaction)
     return parts.queue.run(String(id), async (engine) => {
       const { env, rules } = await nextBlockAfter(parts, 'latest')
-      return rules && engine.screen(env, transactions, rules)
+      const event = announced()
+      const next: Partial<SlotAttributes> = event?.parentHash === env.parentHash ? event : {}
+      const { prevRandao = env.prevRandao, timestamp = env.timestamp, parentBeaconBlockRoot = ZERO_HASH } = next
+      const terms = { env: { ...env, prevRandao, timestamp: BigInt(timestamp) }, parentBeaconBlockRoot }
+      return rules && engine.screen({ ...terms, order_ms: settings.order_ms }, transactions, rules)
     })
   }
   // A gateway that would not ask refuses this, and so stops the start.

@@ -43,6 +43,7 @@ export type Attempt = { readonly profit: bigint; readonly gas: bigint } | { read
 export type Add = (draft: Draft, order: Order) => Promise<Attempt>
 export type Mark = { readonly state: number; readonly placed: number }
 
+type OnRead = (key: Key, by: Transaction) => void
 type OwnCall = Pick<Unsigned, 'to' | 'value' | 'gasLimit'> & { readonly data?: Uint8Array }
 
 const NOTHING = new Uint8Array()
@@ -57,7 +58,7 @@ export class Draft {
   places = Infinity
   readonly #slot: Slot
   readonly #executor: Executor
-  #onRead: ((key: Key) => void) | undefined
+  #onRead: OnRead | undefined
 
   constructor(slot: Slot, state: State, executor: Executor) {
     this.state = state
@@ -92,7 +93,7 @@ export class Draft {
   }
 
   /** `onRead` hears of all that the order reads, whether or not it fails. */
-  async add(order: Order, onRead?: (key: Key) => void): Promise<Attempt> {
+  async add(order: Order, onRead?: OnRead): Promise<Attempt> {
     this.#onRead = onRead
     const [mark, gasBefore, before] = [this.mark(), this.gasUsed, await this.balanceOf(this.env.coinbase)]
     const reason = await this.#addParts(order).catch((error: unknown) => {
@@ -113,9 +114,9 @@ export class Draft {
   }
 
   /** Sends from the coinbase, with no tip. Gives the receipt, or why it is invalid. */
-  async addOwn(call: OwnCall, order?: Order): Promise<Outcome> {
+  async addOwn(call: OwnCall, order?: Order, deadline?: number): Promise<Outcome> {
     const message = await this.#ownMessage(call)
-    return this.#place(signTransaction(message, this.env.chainId, this.#slot.coinbaseKey), order)
+    return this.#place(signTransaction(message, this.env.chainId, this.#slot.coinbaseKey), order, deadline)
   }
 
   /** How a call from the coinbase would run if it could pay for it. Nothing changes. */
@@ -178,16 +179,21 @@ export class Draft {
         refundable = (await this.balanceOf(this.env.coinbase)) - before - this.#deposit(transaction)
     }
     if (this.placed.length === first) return skipped
-    return refund && this.#refund(order, refund.recipient, (refundable * refund.percent) / 100n)
+    if (!refund) return undefined
+    return this.#refund(order, refund.recipient, (refundable * refund.percent) / 100n, deadline).catch((error) => {
+      if (Object(error).code !== 'TOO_SLOW') throw error
+      for (const { from } of transactions.slice(refund.index, refund.index + 1)) slowSenders.add(from)
+      return `its refund passed the limit of ${order_ms} ms for simulating an order`
+    })
   }
 
-  async #refund(order: Order, to: Hex, share: bigint): Promise<string | undefined> {
+  async #refund(order: Order, to: Hex, share: bigint, deadline?: number): Promise<string | undefined> {
     const gasLimit = await this.paymentGas(to, 1n)
     if (gasLimit === undefined) return 'its refund recipient refuses payments'
     const value = share - gasLimit * this.env.baseFee
     if (value <= 0n)
       return `its refund of ${share} wei does not cover the ${gasLimit * this.env.baseFee} that paying it costs`
-    const outcome = await this.addOwn({ to, value, gasLimit }, order)
+    const outcome = await this.addOwn({ to, value, gasLimit }, order, deadline)
     return 'invalid' in outcome ? `its refund ${outcome.invalid}` : outcome.error && 'its refund reverted'
   }
 
@@ -208,7 +214,7 @@ export class Draft {
     }
     const mark = this.state.mark()
     const [receipt, { reads }] = await this.#run(transaction, deadline)
-    if (this.#onRead) for (const key of reads.keys()) this.#onRead(key)
+    if (this.#onRead) for (const key of reads.keys()) this.#onRead(key, transaction)
     if ('invalid' in receipt) return receipt
     const { violation } = receipt
     if (violation && !(order?.isBinding && this.#slot.promise_or_assertion === 'promise')) {

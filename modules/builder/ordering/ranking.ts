@@ -22,6 +22,8 @@ export class Ranking {
   readonly #rank: Rank
   /** In the order of their arrival, so that a new order changes only the last batch. */
   readonly #entries = new Map<string, Entry>()
+  /** The latest for each order, which stands while the module fails. */
+  readonly #scores = new Map<string, bigint | null>()
   #batches: Batch[] = []
 
   constructor(block: RankRequest['block'], rank: Rank) {
@@ -32,23 +34,29 @@ export class Ranking {
   /** `placed` is how it ran alone. Without signatures, the module cannot send a transaction anywhere. */
   show({ id, transactions }: Order, valued: Omit<Valued, 'order'> | undefined, placed: readonly Placed[]): void {
     const size = { bytes: 0, items: ITEMS.order }
+    let hasAllLogs = valued !== undefined
     const shown = transactions.map(({ hash, from, to, nonce, value, data, gasLimit, maxFee, maxTip }) => {
       const all = placed.find(({ transaction }) => transaction.hash === hash)?.receipt.logs ?? []
       const logs = all.filter(({ data }) => data.length <= LIMITS.shownLogBytes).slice(0, LIMITS.shownLogs)
+      hasAllLogs &&= logs.length === all.length
       size.bytes += logs.reduce((sum, log) => sum + log.data.length, data.length)
       size.items += ITEMS.transaction + ITEMS.log * logs.length
       const own = { hash, from, to, nonce, value, data: toHex(data), gasLimit, maxFee, maxTip }
       return { ...own, logs: logs.map((log) => ({ ...log, data: toHex(log.data) })) }
     })
-    this.#entries.set(id, { ...size, candidate: { id, profit: valued?.profit, gas: valued?.gas, transactions: shown } })
+    this.#entries.set(id, {
+      ...size,
+      candidate: { id, profit: valued?.profit, gas: valued?.gas, hasAllLogs, transactions: shown },
+    })
   }
 
   forget(id: string): void {
     this.#entries.delete(id)
+    this.#scores.delete(id)
   }
 
   /** By ID, where null is a veto. Only batches that have changed are asked about. */
-  async scores(): Promise<Map<string, bigint | null>> {
+  async scores(): Promise<ReadonlyMap<string, bigint | null>> {
     const former = this.#batches
     this.#batches = this.#split()
     for (const [at, batch] of this.#batches.entries()) {
@@ -60,11 +68,9 @@ export class Ranking {
       batch.scores ??= await this.#rank({ block: this.#block, orders: batch.entries.map(({ candidate }) => candidate) })
       if (!batch.scores) break
     }
-    return new Map(
-      this.#batches.flatMap(({ entries, scores = [] }) =>
-        scores.map((score, at) => [entries[at]?.candidate.id as string, score] as const),
-      ),
-    )
+    for (const { entries, scores = [] } of this.#batches)
+      for (const [at, score] of scores.entries()) this.#scores.set(entries[at]?.candidate.id as string, score)
+    return this.#scores
   }
 
   #split(): Batch[] {

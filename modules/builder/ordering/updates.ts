@@ -1,13 +1,16 @@
 // Priority updates, which go in just before the first order that reads a slot that they write.
+import type { Hex } from 'redoubt/module'
 import { ADDRESS_LENGTH, type Key } from '../../ethereum/evm/state.js'
 import { isNote } from '../assertions/rules.js'
 import type { Attempt, Draft } from '../engine/draft.js'
+import { standingOf } from '../engine/fill.js'
 import type { Order } from '../orders/order.js'
 import type { Trial } from '../orders/pool.js'
 
 const UNREAD = 'nothing in the block reads what it writes'
 
 type Live = { readonly order: Order; readonly writes: ReadonlySet<Key> }
+type Added = { readonly attempt: Attempt; readonly pulled: readonly Order[]; readonly read: ReadonlySet<Order> }
 type Report = (order: Order, trial: Trial) => void
 
 const sequenceOf = ({ update }: Order): number => update?.sequence ?? 0
@@ -22,6 +25,10 @@ const precedes = (a: Order, b: Order): boolean => haveNonces(a, b, (x, y) => x <
 
 export class Updates {
   readonly #live = new Map<string, Live>()
+  /** Those that failed, perhaps for want of an update with an earlier nonce. */
+  readonly #early = new Map<string, Order>()
+  /** Those that `#writers` was made from. */
+  #listed = new Set<Live>()
   /** By slot, the oldest first. */
   #writers = new Map<Key, Order[]>()
   readonly #report: Report
@@ -32,10 +39,10 @@ export class Updates {
 
   /** `draft` is empty. Gives the slots for which an order may now run otherwise. */
   async change(draft: Draft, added: readonly Order[], removed: readonly string[]): Promise<Set<Key>> {
-    const former = new Set(this.#live.values())
-    for (const id of removed) this.#live.delete(id)
+    for (const id of removed) for (const list of [this.#live, this.#early]) list.delete(id)
     for (const order of added) await this.#admit(draft, order)
-    const now = new Set(this.#live.values())
+    const [former, now] = [this.#listed, new Set(this.#live.values())]
+    this.#listed = now
     this.#writers = new Map()
     for (const { order, writes } of this.#inOrder())
       for (const key of writes) this.#writers.get(key)?.push(order) ?? this.#writers.set(key, [order])
@@ -55,25 +62,16 @@ export class Updates {
   /** Adds an order after the updates that it reads, also if it fails without them. Their profit and gas count as its own. */
   async add(draft: Draft, order: Order): Promise<Attempt> {
     if (this.#writers.size === 0) return draft.add(order)
-    const [start, tried, sum] = [draft.mark(), new Set<Order>(), { profit: 0n, gas: 0n }]
-    for (;;) {
-      const [mark, read] = [draft.mark(), new Set<Order>()]
-      const attempt = await draft.add(order, (key) => {
-        for (const update of this.#writers.get(key) ?? []) read.add(update)
-      })
-      const wanted = [...read].filter((update) => !tried.has(update) && !draft.holds(update))
-      if (wanted.length === 0) {
-        if ('profit' in attempt) return { profit: sum.profit + attempt.profit, gas: sum.gas + attempt.gas }
-        draft.revert(start)
-        return attempt
-      }
-      draft.revert(mark)
-      for (const update of wanted.sort((a, b) => sequenceOf(a) - sequenceOf(b))) {
-        tried.add(update)
-        const placed = await this.#place(draft, update)
-        if ('profit' in placed) Object.assign(sum, { profit: sum.profit + placed.profit, gas: sum.gas + placed.gas })
-      }
-    }
+    const start = draft.mark()
+    const first = await this.#addAfterUpdates(draft, order, [])
+    const idle = first.pulled.filter((update) => !first.read.has(update))
+    if (idle.length === 0) return first.attempt
+    // Only a transaction that was dropped read these. They stay all the same if it would pass on the stale value.
+    draft.revert(start)
+    const second = await this.#addAfterUpdates(draft, order, idle)
+    if ('profit' in second.attempt && !idle.some((update) => second.read.has(update))) return second.attempt
+    draft.revert(start)
+    return (await this.#addAfterUpdates(draft, order, [])).attempt
   }
 
   /** Says what became of each in a finished block. */
@@ -81,6 +79,38 @@ export class Updates {
     for (const { order } of this.#live.values()) {
       const reason = order.update?.isTop ? 'it could not be placed beside the rest' : UNREAD
       this.#report(order, draft.holds(order) ? { profit: 0n } : { profit: 0n, reason })
+    }
+  }
+
+  /** `read` has the updates to the slots that its transactions in the block have read. */
+  async #addAfterUpdates(draft: Draft, order: Order, without: readonly Order[]): Promise<Added> {
+    const [start, tried, sum] = [draft.mark(), new Set(without), { profit: 0n, gas: 0n }]
+    const pulled: Order[] = []
+    for (;;) {
+      const [mark, reads] = [draft.mark(), [] as [update: Order, reader: Hex][]]
+      const attempt = await draft.add(order, (key, { hash }) => {
+        for (const update of this.#writers.get(key) ?? []) reads.push([update, hash])
+      })
+      const wanted = [...new Set(reads.map(([update]) => update))].filter(
+        (each) => !tried.has(each) && !draft.holds(each),
+      )
+      if (wanted.length === 0 && 'reason' in attempt) {
+        draft.revert(start)
+        return { attempt, pulled: [], read: new Set() }
+      }
+      if (wanted.length === 0 && 'profit' in attempt) {
+        const placed = new Set(draft.placed.slice(mark.placed).map(({ transaction }) => transaction.hash))
+        const read = new Set(reads.flatMap(([update, reader]) => (placed.has(reader) ? update : [])))
+        return { attempt: { profit: sum.profit + attempt.profit, gas: sum.gas + attempt.gas }, pulled, read }
+      }
+      draft.revert(mark)
+      for (const update of wanted.sort((a, b) => sequenceOf(a) - sequenceOf(b))) {
+        tried.add(update)
+        const placed = await this.#place(draft, update)
+        if ('reason' in placed) continue
+        pulled.push(update)
+        Object.assign(sum, { profit: sum.profit + placed.profit, gas: sum.gas + placed.gas })
+      }
     }
   }
 
@@ -110,13 +140,19 @@ export class Updates {
   async #admit(draft: Draft, order: Order): Promise<void> {
     const start = draft.mark()
     const attempt = await this.#place(draft, order)
-    if ('reason' in attempt) return this.#report(order, attempt)
+    if ('reason' in attempt) {
+      const standing = await standingOf(order, draft.state)
+      if (standing?.waitsFor) this.#early.set(order.id, order)
+      return this.#report(order, attempt)
+    }
+    this.#early.delete(order.id)
     const written = draft.state.keysWrittenSince(attempt.from ?? 0)
     draft.revert(start)
     const writes = new Set(written.filter((key) => key.length > ADDRESS_LENGTH && !isNote(key)))
     const rivals = this.#inOrder().filter(
-      (live) =>
-        clashes(live.order, order) || (!precedes(live.order, order) && [...writes].some((key) => live.writes.has(key))),
+      ({ order: other, writes: theirs }) =>
+        other.id !== order.id &&
+        (clashes(other, order) || (!precedes(other, order) && [...writes].some((key) => theirs.has(key)))),
     )
     const isStale = rivals.some((rival) => sequenceOf(rival.order) > sequenceOf(order))
     if (!isStale) this.#live.set(order.id, { order, writes })
@@ -124,5 +160,6 @@ export class Updates {
       this.#live.delete(evicted.id)
       this.#report(evicted, { isEvicted: true })
     }
+    for (const early of isStale ? [] : this.#early.values()) if (precedes(order, early)) await this.#admit(draft, early)
   }
 }

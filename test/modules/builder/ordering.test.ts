@@ -59,7 +59,7 @@ describe('CLVR', () => {
   function ranked(trades) {
     const orders = trades.map((trade) => {
       const { out, reserves } = swapped(RESERVES, trade)
-      return { transactions: [{ logs: [logOf(Sync, reserves), logOf(Swap, [...trade, ...out])] }] }
+      return { hasAllLogs: true, transactions: [{ logs: [logOf(Sync, reserves), logOf(Swap, [...trade, ...out])] }] }
     })
     const { scores } = rank({ orders }, pair.address)
     return trades.toSorted((a, b) => Number(scores[trades.indexOf(b)] - scores[trades.indexOf(a)]))
@@ -107,7 +107,8 @@ describe('CLVR', () => {
       [0, 1].map((ahead) => net.tx(attacker, { ...pair.swap(10n ** 20n, 0n), ahead, tip: 900 })),
     )
     const payment = await net.order(payer, { tip: 999 })
-    const { hashes } = await net.nextBlock(...orders, sandwich, payment)
+    const hidden = await net.order(payer, { ...pair.swap(10n ** 20n, 0n), ahead: 1 })
+    const { hashes } = await net.nextBlock(...orders, sandwich, payment, hidden)
     const [expected] = bruteForce(trades)
     expect(hashes.slice(0, -2)).toEqual(hashesOf([...expected.map((each) => orders[trades.indexOf(each)]), payment]))
     expect((await sandwich.status()).reason).toBe("the builder's ordering module kept it out")
@@ -133,7 +134,7 @@ const FICKLE = `export default { name: 'fickle', start() {}, services: { async r
   if (value === 1n) return { scores: [...orders.map(() => 1n), 1n] }
   if (value === 2n) throw Object.assign(new Error('LEAK'), { code: 'LEAK' })
   if (value === 3n) await new Promise(() => {})
-  return { scores: orders.map(() => ('raw' in rest ? null : 0n)) }
+  return { scores: orders.map(() => ('raw' in rest || value === 5n ? null : 0n)) }
 } } }`
 const fickle = () => ({ source: join(folderWith({ 'fickle.js': FICKLE }), 'fickle.js') })
 
@@ -161,8 +162,10 @@ test('when the module fails the builder stops, and says why in words of its own'
 
 test('or falls back on its own sort, if that is the setting', async () => {
   const net = await start({ ...fickle(), logs: true }, { on_failure: 'fall-back' })
+  const vetoed = await net.order(net.users[1], { value: 5n })
+  await eventually(async () => expect((await vetoed.status()).reason).toMatch(/kept it out/))
   const order = await net.order(net.users[0], { value: 1n })
-  expect((await net.nextBlock(order)).hashes).toContain(order.hashes[0])
+  expect((await net.nextBlock(order)).hashes.slice(0, -2)).toEqual(order.hashes)
   expect(await net.metrics()).toMatch(/^builder_rankings_total\{result="failed".* [1-9]/m)
   await eventually(() => expect(net.logs.some(({ module, msg }) => module === 'ranker' && msg === 'LEAK')).toBe(true))
 })

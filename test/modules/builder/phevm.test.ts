@@ -170,10 +170,11 @@ test('calls and logs are listed by kind, depth and moment', async () => {
     [['callinputAt(uint256) bytes', 4n], feed.set(1n, 100n).data],
     [['callOutputAt(uint256) bytes', 4n], word(150n)],
     [
-      matching(feed.address, SET, [1, 0, 9, false, true], 1n),
+      matching(feed.address, SET, [1, 0, 0, false, true], 1n),
       [[1n, 0n, batch.address, feed.address, feed.address, SET, 2, 1, true, 0n, expect.any(String)]],
     ],
     [matching(feed.address, SET, [0, 0, 9, true, true], 9n), []],
+    [matching(feed.address, SET, [0, 0, 1, false, true], 9n), []],
     [[`getLogs() ${LOGS}`], [log(1n, 150n), log(2n, 5n, batch.address), log(1n, 100n)]],
     [[`getLogsQuery((address,bytes32),${FORK}) ${LOGS}`, [feed.address, word(0n)], [2, 4n]], [log(1n, 150n)]],
     [[`getLogsQuery((address,bytes32),${FORK}) ${LOGS}`, [addressAt(0), word(1n)], POST], []],
@@ -252,6 +253,7 @@ test('each spec has its own functions, and a contract that the assertion calls c
   )
   await expectAnswers(feed, fields, [
     [[`run((uint8,address,bytes)[])@${batch.address}`, [[0, PHEVM, toFunctionSelector('forkPreTx()')]]], undefined],
+    [[`run((uint8,address,bytes)[])@${batch.address}`, [[2, PHEVM, toFunctionSelector('forkPreTx()')]]], undefined],
     [price, 7n],
     [['context() bytes4'], 'context: this function was not set off by registerFnCallTrigger'],
   ])

@@ -73,13 +73,24 @@ test('a newer update evicts one with its slot or its nonce, and one that fails e
 })
 
 test('an update brings those whose nonces it needs, and a reader that fails brings none', async () => {
-  const [first, second] = [
-    await update(oracle, feed.set(5n, 1n)),
-    await update(oracle, { ...feed.set(6n, 1n), ahead: 1 }),
-  ]
+  const second = await update(oracle, { ...feed.set(6n, 1n), ahead: 1 })
+  await eventually(async () => expect((await second.status()).reason).toMatch(/nonce/))
+  const first = await update(oracle, feed.set(5n, 1n))
   const idle = await update(rival, feed.set(7n, 1n))
   const [reader, failing] = [await order(ann, feed.trade(6n, 1n)), await order(bob, feed.trade(7n, 2n))]
   expect(contentOf(await endSlot(first, second, idle, reader, failing))).toEqual(hashesOf(first, second, reader))
+})
+
+test('a transaction that is dropped brings no update, unless it would pass on the old value', async () => {
+  const withDropped = async (from, fields) => {
+    const raws = [await tx(from), await tx(from, { ...fields, ahead: 1 })]
+    const sent = await net.send(from, raws, { droppingTxHashes: [keccak256(raws[1])] })
+    return { ...sent, hashes: sent.hashes.slice(0, 1) }
+  }
+  const [idle, needed] = [await update(oracle, feed.set(20n, 1n)), await update(rival, feed.set(21n, 1n))]
+  const [failing, stale] = [await withDropped(ann, feed.trade(20n, 2n)), await withDropped(bob, feed.trade(21n, 0n))]
+  const content = contentOf(await endSlot(idle, needed, failing, stale))
+  expect(content.toSorted()).toEqual(hashesOf(needed, failing, stale).toSorted())
 })
 
 test("a top sender's goes first unread, but gives way to a promised index", async () => {

@@ -62,7 +62,7 @@ export const callFunctions: PhFunctions = {
   ) {
     if (kind >= KINDS.length) throw new RangeError(`there is no call type ${kind}`)
     return callsTo(session, target, selector, KINDS[kind])
-      .filter(([, { depth }]) => depth >= minDepth && depth <= maxDepth && (depth === 1 || !isTopOnly))
+      .filter(([, { depth }]) => depth >= minDepth && depth <= (maxDepth || Infinity) && (depth === 1 || !isTopOnly))
       .slice(0, Number(limit))
       .map(([id, { parent = NO_PARENT, caller, codeAddress, depth, kind, value, input }]) => [
         ...[id, parent, caller, target, codeAddress, selector, depth, KINDS.indexOf(kind), true, value],

@@ -58,5 +58,5 @@ export const logFunctions: PhFunctions = {
       sums.set(each.from + each.to, { ...each, value: each.value + (sums.get(each.from + each.to)?.value ?? 0n) })
     return rowsOf(sums.values())
   },
-  'log(string)': ({ printed }, text: string) => printed.length < PRINTED_LINES && printed.push(text),
+  'log(string)': ({ printed }, text: string) => printed && printed.length < PRINTED_LINES && printed.push(text),
 }

@@ -20,8 +20,8 @@ export type Session = {
   readonly spec: Spec
   readonly forks: Forks
   readonly evm: AssertionEvm
-  /** What it has passed to `log`. */
-  readonly printed: string[]
+  /** What it has passed to `log`, if that is kept. */
+  readonly printed: string[] | undefined
 }
 
 export type Metered = Session & { readonly meter: Meter }
