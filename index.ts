@@ -20,6 +20,8 @@ export {
 export { type KeystoreFile, packKeystores } from './modules/signer/key-pack.js'
 export { type KeyEvidenceOptions, type VerifiedKey, verifyKeyEvidence } from './modules/signer/verify-key-evidence.js'
 export type { Health } from './runtime/control/health.js'
+export { approveUpgrade, fleetStatus, moveKeys } from './runtime/fleet/client.js'
+export type { FleetStatus } from './runtime/fleet/protocol.js'
 export { type Operator, type Provisioned, type ProvisionOptions, provision } from './runtime/provisioning/client.js'
 export type { Enclave, EnclaveOptions, Inspection, InspectOptions, ManifestInput, ModuleInput }
 

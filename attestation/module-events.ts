@@ -45,6 +45,8 @@ export type Grants = {
   readonly flashtestation: boolean
   /** Bytes. */
   readonly memory: number
+  /** It can talk to the module of its name in each attested peer. */
+  readonly peers?: true
   /** It is a native program, in a network namespace of its own. */
   readonly program?: true
   /** A program's folder in memory, in bytes. */

@@ -61,6 +61,7 @@ const grants: z.ZodType<Grants> = z.strictObject({
   logs: z.boolean(),
   flashtestation: z.boolean(),
   memory: z.int().nonnegative(),
+  peers: z.literal(true).optional(),
   program: z.literal(true).optional(),
   scratch: z.int().positive().optional(),
   data: z.literal(true).optional(),

@@ -22,7 +22,7 @@ export function readTrustRoot(trustRoot: string | Uint8Array | undefined): Ancho
     certificate,
     explain: ({ organization }) =>
       organization === SIMULATOR_ORGANIZATION
-        ? 'The simulator makes a new root at each start; pass the root of this run.'
+        ? 'The simulator makes a new root at each start; pass the root of this run, or let simulators share one with --simulator-root.'
         : "--trust-root (trustRoot) replaces the vendor's root; leave it out for real hardware.",
   }
 }

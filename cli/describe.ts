@@ -1,5 +1,7 @@
+import { printable } from '../attestation/malformed.js'
 import type { Grants, OperatorChosen } from '../attestation/module-events.js'
 import type { Verified, VerifiedModule } from '../attestation/verified.js'
+import type { FleetSettings } from '../runtime/manifest/fleet.js'
 import { checklist } from './checklist.js'
 
 export function row(label: string, value: string): string {
@@ -21,7 +23,7 @@ function describeGrants(grants: Grants): string[] {
     ),
     secrets: grants.secrets,
     parameters: grants.parameters,
-    also: (['store', 'logs', 'flashtestation'] as const).filter((grant) => grants[grant]),
+    also: (['store', 'logs', 'flashtestation', 'peers'] as const).filter((grant) => grants[grant]),
     program: grants.program
       ? [
           'native',
@@ -35,6 +37,18 @@ function describeGrants(grants: Grants): string[] {
   return Object.entries(lists)
     .filter(([label, list]) => list.length > 0 || ['calls', 'connect', 'listen'].includes(label))
     .map(([label, list]) => row(`  ${label}`, list.join(', ') || 'none'))
+}
+
+/** Who else can come to hold the enclave's keys. */
+export function describeFleet(manifest: Verified['manifest']): string[] {
+  const { share = [], approvals, upgradeFrom = [] } = Object(manifest?.host.fleet) as Partial<FleetSettings>
+  if (approvals === undefined) return []
+  const list = (items: unknown): string => printable([items].flat().join(', '))
+  return [
+    row('Peers get', ['the store key', ...[share].flat().map(list)].join(', ')),
+    row('Upgrades', approvals ? `to any workload that ${list(approvals)} of the operators approve` : 'none'),
+    ...[upgradeFrom].flat().map((id) => row('Keys from', list(id))),
+  ]
 }
 
 export function describeModules(modules: readonly VerifiedModule[]): string[] {
@@ -62,6 +76,7 @@ export function describeVerified(result: Verified, extra: string[] = []): string
       .map(([name, value]) => row(name.toUpperCase(), String(value))),
     row('Report data', result.reportData ?? 'none'),
     ...extra,
+    ...describeFleet(result.manifest),
     ...describeModules(result.modules ?? []),
   ]
 }

@@ -1,4 +1,4 @@
-// The grammar of `image` and `parent`.
+// The grammar of `image`, `kubernetes` and `parent`.
 import { type Command, Option } from 'commander'
 import { collect, command, logLevelOption } from './grammar.js'
 
@@ -89,6 +89,20 @@ export function addImageCommands(program: Command): void {
     .option('--qemu <program>', 'the QEMU to run', 'qemu-system-x86_64')
     .option('--print-command', "print QEMU's command, and exit")
     .action(async (folder, rest, flags) => (await import('./image-boot.js')).imageBoot(folder, rest, flags))
+
+  command(program, 'kubernetes <folder>', 'write the Kubernetes objects that run a built image, as YAML')
+    .option('--out <file>', 'where they go (default: standard output)')
+    .option('--container <image>', "the container with Redoubt, the image's files and QEMU or nitro-cli")
+    .option('--name <name>', "default: from the manifest's peers, else its name")
+    .option('--namespace <name>', "default: from the manifest's peers, else default")
+    .option('--replicas <n>', 'default: 3 in a fleet, else 1')
+    .option('--cpus <n>', "the enclave's processors (default: 2)")
+    .option('--memory <size>', "the enclave's memory (default: 1GiB more than the modules' limits)")
+    .option('--storage-class <name>', "for the store (default: the cluster's)")
+    .option('--allow <host:port>', 'a target that an operator provisions (repeatable)', collect)
+    .option('--monitoring-namespace <name>', 'where Prometheus runs (default: monitoring)')
+    .option('--no-operator', 'do without the Prometheus Operator, and annotate the pods')
+    .action(async (folder, flags) => (await import('./kubernetes.js')).kubernetes(folder, flags))
 
   command(
     program,

@@ -1,5 +1,5 @@
 import { type InspectOptions, inspectManifest } from '../index.js'
-import { describeModules, row } from './describe.js'
+import { describeFleet, describeModules, row } from './describe.js'
 import { readJsonObject } from './json-file.js'
 import { type OutputFlags, print } from './output.js'
 import { manifestFrom } from './run.js'
@@ -20,6 +20,7 @@ export async function inspect(file: string, flags: Flags): Promise<void> {
     row('Runtime', `${runtime.version} ${runtime.hash}`),
     row('Operators', inspection.manifest.operators.join(', ') || 'none'),
     row('Store key', inspection.manifest.storeKey),
+    ...describeFleet(inspection.manifest),
     ...describeModules(inspection.modules),
   ])
   for (const warning of inspection.warnings) process.stderr.write(`${warning}\n`)

@@ -36,6 +36,10 @@ function protocolOption(): Option {
     .default('post-handshake')
 }
 
+function operatorKeyOption(): Option {
+  return new Option('--operator-key <file>', "a file with an operator's private key (default: $REDOUBT_OPERATOR_KEY)")
+}
+
 function withChecks(target: Command): Command {
   return withCollateral(target)
     .option('--cache <folder>', 'where fetched collateral is kept (default: ~/.cache/redoubt/collateral)')
@@ -83,6 +87,8 @@ withHost(
   command(program, 'run [manifest]', 'measure a manifest or a Commit-Boost file ($CB_CONFIG), and run its modules'),
   `tdx; for a Commit-Boost file, ${DETECTED}`,
 )
+  .option('--peer <host:port>', "call this peer too, besides the manifest's (repeatable)", collect)
+  .option('--simulator-root <file>', "keep the simulator's root and its key here, so that peers can share them")
   .option('--watch', 'on a simulator or none: rebuild and restart when the manifest or a source is saved')
   .addOption(logLevelOption())
   .action(async (manifest, flags) => (await import('./run.js')).run(manifest, flags))
@@ -131,7 +137,7 @@ command(program, 'workload-id <file>', 'compute the workload IDs of a quote or a
 withChecks(
   command(program, 'provision <url>', 'verify an enclave against --workload-id or --policy, then send it secrets'),
 )
-  .option('--operator-key <file>', "a file with an operator's private key (default: $REDOUBT_OPERATOR_KEY)")
+  .addOption(operatorKeyOption())
   .option('--secret <module.name=file>', 'send a file as a secret; - reads standard input (repeatable)', collect)
   .option('--secret-env <module.name=variable>', 'send an environment variable as a secret (repeatable)', collect)
   .option('--parameter <module.name=value>', 'send a parameter (repeatable)', collect)
@@ -148,6 +154,23 @@ withChecks(
   .option('--proxy-secrets-path <folder>', "that store's passwords")
   .option('--signer <module>', "the signer's name in the manifest", 'signer')
   .action(async (url, flags) => (await import('./provision.js')).provision(url, flags))
+
+const fleet = program.command('fleet').description("see an enclave's peers, approve upgrades, and move protected keys")
+
+withChecks(command(fleet, 'status <url>', "list an enclave's peers, and the upgrades that it knows of")).action(
+  async (url, flags) => (await import('./fleet.js')).status(url, flags),
+)
+
+withChecks(command(fleet, 'approve <url>', "sign, as one operator, that another workload may have this one's keys"))
+  .requiredOption('--to <workload-id>', 'the workload that may have them')
+  .addOption(operatorKeyOption())
+  .action(async (url, flags) => (await import('./fleet.js')).approve(url, flags))
+
+withChecks(command(fleet, 'move <url>', "move a module's protected keys and their history to a peer"))
+  .requiredOption('--to <url>', "that peer's control port; the same URL lets a module that waits go on")
+  .option('--module <name>', "the module's name in the manifest", 'signer')
+  .addOption(operatorKeyOption())
+  .action(async (url, flags) => (await import('./fleet.js')).move(url, flags))
 
 command(program, 'dev', 'run a chain, a relay and a proposer around a simulated enclave with the built-in modules')
   .option('--module <file>', "also run this module, or a manifest's own modules, and start anew when it is saved")

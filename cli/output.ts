@@ -5,7 +5,13 @@ import { checklist } from './checklist.js'
 export type OutputFlags = { readonly json?: boolean }
 
 /** An enclave that turns down a request has checked it, just as a verifier that turns down an enclave has. */
-const OTHER_REFUSALS = ['PROVISION_UNPINNED', 'PROVISION_REPLAYED', 'OPERATOR_UNKNOWN']
+const OTHER_REFUSALS = [
+  'PROVISION_UNPINNED',
+  'PROVISION_REPLAYED',
+  'OPERATOR_UNKNOWN',
+  'UPGRADE_REFUSED',
+  'MOVE_REFUSED',
+]
 
 /** Much of what is shown was written by an enclave, which must not be able to steer the terminal. */
 function forTerminal(text: string): string {

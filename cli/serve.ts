@@ -20,6 +20,8 @@ export type ServeFlags = OutputFlags &
     readonly quoteService?: string
     readonly tpm?: string
     readonly parent?: string
+    readonly peer?: string[]
+    readonly simulatorRoot?: string
     readonly platform?: PlatformName
     readonly state?: string
     readonly secrets?: string
@@ -57,7 +59,12 @@ async function serveUntil(signal: AbortSignal, manifest: string | Configure, fla
   const { platform, state, secrets, sandbox, logLevel, quoteService, tpm, parent } = flags
   const collateral = await readCollateralFlags(flags)
   const options = { platform, state, secrets, sandbox, logLevel, quoteService, tpm, parent, signal, ...collateral }
-  const starting = startEnclave(manifest, { ...options, ...(flags.watch && { watch: false }) })
+  const starting = startEnclave(manifest, {
+    ...options,
+    peers: flags.peer,
+    simulatorRoot: flags.simulatorRoot,
+    ...(flags.watch && { watch: false }),
+  })
   // The outcome is logged.
   process.removeAllListeners('SIGHUP').on('SIGHUP', () => starting.then((enclave) => enclave.reload()).catch(() => {}))
   const enclave = await starting.catch((error: unknown) => {

@@ -40,7 +40,7 @@ export function devnetManifest({
       ...(gateway && { gateway: 'gateway' }),
     },
     // The subsidy makes even an empty block worth a bid, so that every slot has a proof.
-    ...(isManual && { order_ms: 60_000 }),
+    ...(isManual ? { order_ms: 60_000 } : { store_orders: true }),
     ...{
       mempool: true,
       live_status: true,

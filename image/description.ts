@@ -85,13 +85,14 @@ export const CARRIED_PARENT_METRICS = { host: '0.0.0.0', port: 7901 } as const
 
 /** Addresses, by the names that `endpoints` has. */
 export function listenersOf({ manifest, modules }: Workload): Map<string, string> {
-  const { control, metrics } = manifest.host as HostSettings
+  const { control, metrics, fleet } = manifest.host as HostSettings
   const own = modules.flatMap(({ name, grants }) =>
     Object.entries(grants.listen)
       .filter(([, { internal }]) => !internal)
       .map(([listener, { address }]) => [`${name}.${listener}`, address] as const),
   )
-  return new Map([['control', control.address], ...(metrics === null ? [] : [['metrics', metrics] as const]), ...own])
+  const hosts = Object.entries({ control: control.address, metrics, fleet: fleet?.address })
+  return new Map([...hosts.flatMap(([name, address]) => (address ? [[name, address] as const] : [])), ...own])
 }
 
 export function isLoopback(host: string): boolean {

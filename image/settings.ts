@@ -22,7 +22,7 @@ export function settingsFor(
   { modules }: Pick<Plan, 'modules'>,
   target: Target,
 ): Description['settings'] {
-  const lasts = manifest.store.key === 'operator' && modules.some(({ grants }) => grants.store)
+  const lasts = (manifest.store.key === 'operator' || manifest.fleet) && modules.some(({ grants }) => grants.store)
   const outside = target === 'nitro' ? 'parent' : 'disk'
   const {
     store = lasts ? outside : 'memory',
@@ -81,8 +81,11 @@ export function warningsFor(
     warnings.push(`The data folder of ${name} is in the image's memory, and starts empty at each boot.`)
   }
   const hasStore = workload.modules.some(({ grants }) => grants.store)
-  if (hasStore && (settings.store === 'memory' || workload.manifest.storeKey === 'enclave')) {
-    const cause = workload.manifest.storeKey === 'enclave' ? 'store.key is "enclave"' : 'image.store is "memory"'
+  const losesKey = workload.manifest.storeKey === 'enclave' && !workload.manifest.host.fleet
+  if (simulator && workload.manifest.host.fleet)
+    warnings.push('An image with the simulator makes its own root at each boot, so it will have no peers.')
+  if (hasStore && (settings.store === 'memory' || losesKey)) {
+    const cause = losesKey ? 'store.key is "enclave"' : 'image.store is "memory"'
     warnings.push(`The store starts empty at each boot, because ${cause}.`)
   }
   if (target === 'nitro' && !simulator && (settings.network || settings.dns.length + settings.ntp.length > 0)) {

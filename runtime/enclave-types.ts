@@ -23,6 +23,8 @@ export type EnclaveOptions = PlatformOptions & {
    * log then go through it. The start waits for it.
    */
   readonly parent?: string | undefined
+  /** Further peers, as `host:port`. They are not measured, since it is their evidence that admits them. */
+  readonly peers?: readonly string[] | undefined
   /** Where JSON log lines go. Standard error, or the parent, unless given. */
   readonly log?: LogDestination | undefined
   readonly logLevel?: LogLevel | undefined
@@ -37,7 +39,7 @@ export type Enclave = {
   readonly workloadId: Hex | null
   /** The file that holds the simulator's root certificate, or null without a simulator. */
   readonly trustRoot: string | null
-  /** URLs by `control`, `<module>.<listener>` and, if the manifest has it, `metrics`. */
+  /** URLs by `control`, `<module>.<listener>` and, if the manifest has them, `metrics` and `fleet`. */
   readonly endpoints: { readonly control: string; readonly [listener: string]: string }
   /** A quote over `nonce`, with the event log and collateral: what the challenge endpoint answers. */
   evidence(nonce: Uint8Array | string): Promise<EvidenceDocument>

@@ -6,16 +6,19 @@ import { type Configuration, configure, type ManifestArgument } from './configur
 import { summarise } from './control/health.js'
 import { requireEvidence } from './control/routes.js'
 import type { Enclave, EnclaveOptions } from './enclave-types.js'
+import { createFleet } from './fleet/fleet.js'
 import { createHostServices } from './host-services.js'
 import type { BuiltIns } from './manifest/modules.js'
 import { measure } from './measurement/measure.js'
 import { type Plan, planEnclave } from './measurement/plan.js'
+import { parseAddress } from './network/address.js'
 import { openListeners } from './network/open-listeners.js'
 import { directTransport, transportsOf } from './network/transport.js'
 import { attachParent } from './parent/parent.js'
 import { parentLog } from './parent/parent-log.js'
 import { isHardware, openPlatform } from './platforms.js'
-import { createInputs, inputNames, moduleInputNames } from './provisioning/inputs.js'
+import { inputNames, moduleInputNames } from './provisioning/input-names.js'
+import { createInputs } from './provisioning/inputs.js'
 import { Intake } from './provisioning/intake.js'
 import { localProvider } from './provisioning/local-inputs.js'
 import { createReload, type ReloadParts, refuseReload } from './reload.js'
@@ -134,6 +137,7 @@ async function run(
   isClosing: () => boolean,
 ): Promise<Omit<Enclave, 'close' | 'stopped'>> {
   const { plan, platform, parent, transportFor, log, metrics, onClose } = boot
+  checkPeers(plan, options)
   const state = openStateFolder(options.state ?? defaultState(boot), plan.runtime.addon)
   onClose(state.release)
   const sandbox = openSandbox(boot, state.path)
@@ -166,6 +170,11 @@ async function run(
     log.warn({ names: inputNames(plan.workload) }, 'The manifest has no operators, so nobody can provision these')
   }
 
+  const { fleet: settings } = plan.host
+  const self = settings && attester && workloadId && { settings, attester, workloadId }
+  const fleet = self ? createFleet(boot, self, { supervisor, stores, inputs }) : undefined
+  if (settings && !fleet) log.warn('The platform "none" cannot attest, so this enclave has no peers')
+
   const health: Enclave['health'] = () =>
     summarise(Object.fromEntries(supervisor.modules.map((module) => [module.plan.name, module.health()])), isClosing())
   const scrape = (): Promise<string> => metrics.scrape(supervisor, stores, attester)
@@ -174,12 +183,14 @@ async function run(
   const endpoints = await openListeners(boot, supervisor, {
     health,
     attester,
-    intake: workloadId ? new Intake({ workloadId, operators, inputs, log }) : undefined,
+    intake: workloadId ? new Intake({ workloadId, operators, inputs: fleet?.inputs ?? inputs, log }) : undefined,
+    fleet,
     metrics: scrape,
     onProvisioning: (result) => metrics.provisioning.inc({ result }),
   })
   options.signal?.throwIfAborted()
   await supervisor.start(options.signal)
+  fleet?.seek(options.peers ?? [])
   log.info({ workloadId, platform: platform?.name ?? 'none', endpoints, status: health().status }, 'The enclave is up')
   const evidence: Enclave['evidence'] = async (nonce) => requireEvidence(attester).evidenceDocument(nonce, 'embedder')
   const setTime: Enclave['setTime'] = async (time) => {
@@ -190,6 +201,13 @@ async function run(
     await Promise.allSettled(supervisor.modules.map((module) => module.process?.call('clock', time)))
   }
   return { workloadId, trustRoot, endpoints, health, evidence, reload, setTime }
+}
+
+function checkPeers({ host }: Plan, { peers = [] }: EnclaveOptions): void {
+  for (const peer of peers) {
+    if (!host.fleet) throw new CodedError('OPTION_INVALID', 'Peers need a [fleet] table in the manifest.')
+    if (!parseAddress(peer)?.port) throw new CodedError('OPTION_INVALID', `The peer "${peer}" must be host:port.`)
+  }
 }
 
 async function reloading(
@@ -219,11 +237,11 @@ async function reloading(
 }
 
 /** A lasting folder is needed only for what can be read again: a store whose key outlives the enclave, or local secrets. */
-function defaultState({ plan: { modules, folder, workload }, platform, volume }: Boot): string | undefined {
+function defaultState({ plan: { modules, folder, workload, host }, platform, volume }: Boot): string | undefined {
   const { name, storeKey } = workload.manifest
   const hasStore = modules.some(({ grants }) => grants.store)
   const lasts = platform
-    ? hasStore && storeKey === 'operator' && !volume
+    ? hasStore && (storeKey === 'operator' || host.fleet) && !volume
     : hasStore || moduleInputNames(workload).length > 0
   return lasts || modules.some(({ grants }) => grants.data)
     ? join(folder, '.redoubt', name.replace(/[^\w-]/g, '_'))
@@ -245,6 +263,7 @@ async function openStores({ plan, platform, parent, volume, log, onClose }: Boot
   onClose(() => parent?.link.stopWaiting())
   if (modules.length === 0) return stores
   if (!platform) await stores.unlockWithLocalKey(state)
-  else if (plan.workload.manifest.storeKey === 'enclave') await stores.unlockWithEnclaveKey()
+  else if (plan.workload.manifest.storeKey === 'enclave')
+    await stores.unlockWithEnclaveKey(plan.host.fleet !== undefined)
   return stores
 }

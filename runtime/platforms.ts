@@ -13,6 +13,8 @@ export type PlatformName = (typeof PLATFORM_NAMES)[number]
 export type PlatformOptions = {
   /** `tdx` unless given. A simulator, such as one from `createTdxSimulator`, will do too. */
   readonly platform?: PlatformName | Platform | undefined
+  /** On a simulator, a file for its root and that root's key, made if it is missing. Peers must share one. */
+  readonly simulatorRoot?: string | undefined
   /** Intel's collateral for this machine, to serve to verifiers until newer is fetched. */
   readonly collateral?: CollateralInput | undefined
   /** Where to keep fetching that collateral from. On hardware, Intel's service unless given. */
@@ -31,15 +33,17 @@ export function isHardware({ platform = 'tdx' }: PlatformOptions): boolean {
 
 /** Undefined for `none`. A missing device is an error, and never a reason to simulate. */
 export async function openPlatform(options: PlatformOptions): Promise<Platform | undefined> {
-  const { platform = 'tdx', collateral, quoteService, tpm } = options
+  const { platform = 'tdx', collateral, quoteService, tpm, simulatorRoot: rootFile } = options
+  if (rootFile !== undefined && platform !== 'sim-tdx' && platform !== 'sim-nitro')
+    throw invalid("A simulator's root is for the platforms sim-tdx and sim-nitro only.")
   if (platform === 'azure-tdx') return openAzureDevice({ collateral, quoteService, tpm })
   if (quoteService !== undefined || tpm !== undefined)
     throw invalid('A quote service and a TPM are for azure-tdx only.')
   if (platform === 'tdx') return openTdxDevice({ collateral })
   if (collateral !== undefined) throw invalid('Collateral is for the platforms tdx and azure-tdx only.')
   if (platform === 'nitro') return openNsmDevice()
-  if (platform === 'sim-tdx') return createTdxSimulator()
-  if (platform === 'sim-nitro') return createNitroSimulator()
+  if (platform === 'sim-tdx') return createTdxSimulator({ rootFile })
+  if (platform === 'sim-nitro') return createNitroSimulator({ rootFile })
   if (platform === 'none') return undefined
   if (typeof platform === 'object') return platform
   throw invalid(`The platform is "${platform}"; choose from ${PLATFORM_NAMES.join(', ')}.`)

@@ -57,8 +57,12 @@ function breachOf({ hash, settings, grants }: VerifiedModule, rule: ModuleRule):
     )
     if (breach !== undefined) return `has the grant ${grant} = "${breach}", which the policy does not allow it`
   }
-  // A program's data folder is a way to keep things too.
-  const never = { ...rule.never, data: rule.never?.data || rule.never?.store }
+  // A program's data folder is a way to keep things too, and a peer's connection is one.
+  const never = {
+    ...rule.never,
+    data: rule.never?.data || rule.never?.store,
+    peers: rule.never?.peers || rule.never?.connect === true,
+  }
   const granted = SWITCH_GRANTS.find((grant) => never[grant] && grants[grant])
   return granted && `has the grant ${granted}, which the policy does not allow it`
 }

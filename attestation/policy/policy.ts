@@ -13,7 +13,7 @@ export type MeasurementRecord = {
 }
 
 export const LIST_GRANTS = ['calls', 'connect', 'listen', 'secrets'] as const
-export const SWITCH_GRANTS = ['store', 'logs', 'flashtestation', 'program', 'data'] as const
+export const SWITCH_GRANTS = ['store', 'logs', 'flashtestation', 'peers', 'program', 'data'] as const
 export type ListGrant = (typeof LIST_GRANTS)[number]
 export type SwitchGrant = (typeof SWITCH_GRANTS)[number]
 

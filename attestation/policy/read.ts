@@ -60,6 +60,7 @@ const moduleRule = z
         store: yes,
         logs: yes,
         flashtestation: yes,
+        peers: yes,
         program: yes,
         data: yes,
       })

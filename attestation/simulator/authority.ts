@@ -8,6 +8,7 @@ import { SIMULATOR_ORGANIZATION } from '../tdx/root.js'
 import { type CertificateRequest, type Identity, issueCertificate } from '../x509/issue.js'
 import { type KeyPair, signP256 } from '../x509/p256.js'
 import { toPem } from '../x509/pem.js'
+import { rootIn } from './root.js'
 import { DAY, svnOf, type TdxSimulatorOptions } from './scenario.js'
 
 export type Authority = {
@@ -39,7 +40,7 @@ export function createAuthority(options: TdxSimulatorOptions = {}): Authority {
       until: expired ? Date.now() - DAY : Date.now() + 3650 * DAY,
       ...request,
     })
-  const root = issue('Root CA', { caDepth: 1 })
+  const root = rootIn(options.rootFile, () => issue('Root CA', { caDepth: 1 }))
   const pckCa = issue('PCK Platform CA', { issuer: root, caDepth: 0 })
   const facts = { ...MACHINE, sgxSvns: components(svnOf('platform', options)) }
   const extensions = [writePckExtension(facts, randomBytes(16))]

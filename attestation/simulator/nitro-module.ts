@@ -9,10 +9,11 @@ import { readMessage } from '../platform/nsm-requests.js'
 import { REGISTER_BYTES, replay } from '../register.js'
 import { SIMULATOR_ORGANIZATION } from '../tdx/root.js'
 import { type CertificateRequest, type Identity, issueCertificate } from '../x509/issue.js'
-import { DAY, HOUR } from './scenario.js'
+import { rootIn } from './root.js'
+import { DAY, HOUR, type TdxSimulatorOptions } from './scenario.js'
 
 /** What is special about a simulated enclave. By default it is healthy. */
-export type NitroSimulatorOptions = {
+export type NitroSimulatorOptions = Pick<TdxSimulatorOptions, 'rootFile'> & {
   /** As under `nitro-cli run-enclave --debug-mode`: PCR0 to PCR2 are zero. */
   readonly debug?: boolean
   /** That of the image which carries the simulator. PCR0 to PCR2 then follow from it. */
@@ -56,8 +57,12 @@ function issue(role: string, request: Partial<CertificateRequest>): Identity {
 }
 
 /** AWS's chain, in the same roles. The leaf is replaced every hour, so a new document has two hours left or more. */
-function createChain({ expired }: NitroSimulatorOptions): { root: Identity; cabundle: Buffer[]; leaf(): Identity } {
-  const root = issue('Root', { caDepth: 3 })
+function createChain({ expired, rootFile }: NitroSimulatorOptions): {
+  root: Identity
+  cabundle: Buffer[]
+  leaf(): Identity
+} {
+  const root = rootIn(rootFile, () => issue('Root', { caDepth: 3 }))
   const region = issue('Region', { issuer: root, caDepth: 2 })
   const zone = issue('Zone', { issuer: region, caDepth: 1 })
   const instance = issue('Instance', { issuer: zone, caDepth: 0 })

@@ -1,5 +1,7 @@
 /** What is special about a simulated machine. By default it is healthy. */
 export type TdxSimulatorOptions = {
+  /** Keeps the root and its private key, and is made if it is missing. Simulators that share it can form a fleet. */
+  readonly rootFile?: string | undefined
   /** The quote format. The default is 4. */
   readonly version?: 4 | 5
   readonly debug?: boolean

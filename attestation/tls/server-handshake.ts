@@ -40,6 +40,8 @@ export type HandshakeOptions = {
   readonly messageLayout?: MessageLayout | undefined
   /** Admits only clients whose evidence passes these checks, which must pin their software. */
   readonly clients?: ClientChecks | undefined
+  /** With `clients`, gives the workload IDs for each handshake, in place of theirs. */
+  readonly clientWorkloads?: (() => readonly string[]) | undefined
 }
 
 type Attempt = {
@@ -62,7 +64,10 @@ export class ServerHandshakes {
 
   constructor(options: HandshakeOptions) {
     this.#options = options
-    this.#clients = options.clients && clientVerifier(options.clients, options.listener, options.attester)
+    const verifier = options.clients && clientVerifier(options.clients, options.listener, options.attester)
+    this.#clients = verifier && {
+      verify: (evidence, checks) => verifier.verify(evidence, { ...checks, workloadId: options.clientWorkloads?.() }),
+    }
     this.#identity = issueListenerCertificate(options.listener, options.hosts)
     this.#key = String(this.#identity.privateKey.export({ format: 'pem', type: 'pkcs8' }))
     this.certificate = toPem(this.#identity.der)

@@ -1,8 +1,18 @@
-import { CodedError } from '../../attestation/coded-error.js'
-import { formatTarget, parseTarget, type Target } from '../../runtime/network/address.js'
+import { LRUCache } from 'lru-cache'
+import { CodedError, codeOf } from '../../attestation/coded-error.js'
+import { formatTarget, type HostAndPort, parseTarget, type Target } from '../../runtime/network/address.js'
+import { directTransport } from '../../runtime/network/transport.js'
+
+const RESOLVED = { max: 4096, ttl: 600_000 } as const
+
+export type AllowList = {
+  isAllowed(target: Target): boolean
+  /** The addresses of a name that is allowed, which then are too. */
+  resolve(target: HostAndPort): Promise<string[]>
+}
 
 /** Reads `host:port`, `*.domain:port`, `*:port`, any of them with `*` for the port, and `unix:/path`. */
-export function allowList(entries: readonly string[]): (target: Target) => boolean {
+export function allowList(entries: readonly string[]): AllowList {
   const rules = entries.map((entry): ((target: Target) => boolean) => {
     const [, wildcard, rest = '', anyPort] = /^(\*\.|\*(?=:))?(.*?)(:\*)?$/.exec(entry) ?? []
     const parsed = parseTarget(`${wildcard === '*' ? 'any' : ''}${rest}${anyPort ? ':1' : ''}`)
@@ -18,5 +28,22 @@ export function allowList(entries: readonly string[]): (target: Target) => boole
     return (target) =>
       'host' in target && hasHost(target.host) && (anyPort !== undefined || target.port === parsed.port)
   })
-  return (target) => rules.some((rule) => rule(target))
+  const resolved = new LRUCache<string, true>(RESOLVED)
+  const isAllowed = (target: Target): boolean =>
+    rules.some((rule) => rule(target)) || resolved.has(formatTarget(target))
+  return {
+    isAllowed,
+    async resolve(target) {
+      if (!isAllowed(target))
+        throw new CodedError(
+          'CONNECT_NOT_ALLOWED',
+          `The parent does not allow ${formatTarget(target)}. Add it with --allow.`,
+        )
+      const hosts = await directTransport.resolve(target).catch((error: unknown) => {
+        throw new CodedError('CONNECT_FAILED', `The parent finds no address for ${target.host}: ${codeOf(error)}.`)
+      })
+      for (const host of hosts) resolved.set(formatTarget({ ...target, host }), true)
+      return hosts
+    },
+  }
 }

@@ -1,4 +1,5 @@
 import { CodedError } from '../../attestation/coded-error.js'
+import type { HostAndPort } from '../../runtime/network/address.js'
 import type { Channel } from '../../runtime/parent/channel.js'
 import type { ReplyOf, RequestOf, ServiceName } from '../../runtime/parent/protocol.js'
 import type { Volume } from '../../runtime/store/volume.js'
@@ -17,6 +18,7 @@ type Parts = {
   readonly lastHolder: LastHolder
   readonly metrics: ParentMetrics
   readonly log: Logger
+  resolve(target: HostAndPort): Promise<string[]>
   onLine(line: string): void
   onAttached(): void
 }
@@ -52,6 +54,10 @@ export class BusServices {
     channel.serve('listen', ({ listener, address }) => {
       requireClaim()
       return ports.listen(channel, listener, address)
+    })
+    channel.serve('resolve', (target) => {
+      requireClaim()
+      return this.#parts.resolve(target)
     })
     channel.serve('unlisten', (listener) => {
       requireClaim()

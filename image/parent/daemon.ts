@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { CodedError, messageOf } from '../../attestation/coded-error.js'
 import type { Workload } from '../../attestation/module-events.js'
 import { json, type Route, RouteServer } from '../../runtime/control/http.js'
+import type { HostSettings } from '../../runtime/measurement/plan.js'
 import type { LogLevel } from '../../runtime/module/index.js'
 import { formatAddress, type HostAndPort, parseAddress } from '../../runtime/network/address.js'
 import { directTransport, isInternal } from '../../runtime/network/transport.js'
@@ -48,12 +49,13 @@ export type ParentDaemon = {
   close(): Promise<void>
 }
 
-/** The targets that a workload's grants name. Those that an operator chooses are not among them. */
+/** The targets that a workload's grants and peers name. Those that an operator chooses are not among them. */
 export function grantedTargets(workload: Workload): string[] {
   const targets = workload.modules.flatMap(({ grants }) =>
     grants.connect.filter((target) => typeof target === 'string'),
   )
-  return targets.filter((target) => !isInternal(workload, target))
+  const { fleet } = workload.manifest.host as HostSettings
+  return [...targets.filter((target) => !isInternal(workload, target)), ...(fleet?.peers ?? [])]
 }
 
 function addressOf(text: string, what: string): HostAndPort {
@@ -89,7 +91,7 @@ export async function serveParent(
 ): Promise<ParentDaemon> {
   const { listen = `vsock:${DEFAULT_PARENT_PORT}`, log: destination = standardError } = options
   const { log } = createLogger(destination, { level: options.logLevel, fields: { source: 'parent' } })
-  const isAllowed = allowList(options.allow ?? [])
+  const { isAllowed, resolve } = allowList(options.allow ?? [])
   const published = new Map(Object.entries(options.publish ?? {}).map(([name, text]) => [name, addressOf(text, name)]))
   const unused = new Set(published.keys())
   const metrics = new ParentMetrics()
@@ -109,7 +111,7 @@ export async function serveParent(
   const onAttached = (): unknown => setTimeout(warnOfUnused, OPENING_MS).unref()
   const holder = lastHolder(options.state === undefined ? undefined : join(options.state, 'holder'))
   await holder.read()
-  const services = new BusServices({ ports, volume, lastHolder: holder, metrics, log, onLine, onAttached })
+  const services = new BusServices({ ports, volume, lastHolder: holder, metrics, log, resolve, onLine, onAttached })
   const switchboard = new Switchboard({ services, ports, metrics, log, isAllowed })
 
   const opened: { close(): unknown }[] = [switchboard, ports]

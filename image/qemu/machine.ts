@@ -37,6 +37,11 @@ export type Prepared = { readonly machine: Machine; readonly workload: Workload;
 
 const invalid = (message: string): CodedError => new CodedError('OPTION_INVALID', message)
 
+/** In whole gibibytes. A store's file grows to twice its quota, and is then copied. */
+export function storeDiskBytes({ modules, manifest }: Workload): number {
+  return roundUp(3 * modules.filter(({ grants }) => grants.store).length * Number(manifest.host.storeQuota) + 1, GIB)
+}
+
 /** `sockets` is a private folder with a short path. */
 export async function prepareMachine(path: string, options: MachineOptions, sockets: string): Promise<Prepared> {
   const image = await readImage(path)
@@ -60,12 +65,9 @@ export async function prepareMachine(path: string, options: MachineOptions, sock
   const state = resolve(options.state ?? join(dirname(image.file), 'state'))
   const storeDisk = needsDisk(description) ? join(state, 'store.img') : undefined
   const limits = workload.modules.reduce((sum, { grants }) => sum + grants.memory, 0)
-  const stores = workload.modules.filter(({ grants }) => grants.store).length
   try {
     await mkdir(state, { recursive: true, mode: 0o700 })
-    // A store's file grows to twice its quota, and is then copied.
-    if (storeDisk && !existsSync(storeDisk))
-      await makeDisk(storeDisk, roundUp(3 * stores * Number(workload.manifest.host.storeQuota) + 1, GIB))
+    if (storeDisk && !existsSync(storeDisk)) await makeDisk(storeDisk, storeDiskBytes(workload))
   } catch (error) {
     throw unusableState(state, error)
   }

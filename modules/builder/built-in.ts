@@ -21,7 +21,7 @@ function bytecodeFrom(readText: ReadText): Change {
 
 export const builder: BuiltIn = {
   settings: settingsSchema,
-  services: [],
+  services: ['records'],
   addons: { 'blst.node': '@chainsafe/blst', 'secp256k1.node': 'secp256k1', 'kzg.node': '@crate-crypto/node-eth-kzg' },
   threads: ['engine-thread'],
   startSeconds: 60,
@@ -31,10 +31,18 @@ export const builder: BuiltIn = {
     })) as JsonObject,
   confidants: ({ ordering }) => [Object(ordering).module ?? []].flat(),
   grants(given) {
-    const { listen, tls, signer, flashtestation, gateway, ordering, assertions, state_oracle } = readMeasured(
-      measuredSchema,
-      given,
-    )
+    const {
+      listen,
+      tls,
+      signer,
+      flashtestation,
+      gateway,
+      ordering,
+      assertions,
+      state_oracle,
+      share_orders,
+      store_orders,
+    } = readMeasured(measuredSchema, given)
     const hasAssertions = assertions.length > 0 || state_oracle !== undefined
     const readsConstraints = Array.isArray(given.relays) && given.relays.some((relay) => Object(relay).constraints)
     const constrained = [
@@ -57,7 +65,8 @@ export const builder: BuiltIn = {
         ...urlsIn(given.relays),
         Object(given.state_oracle).da_url,
       ]),
-      store: hasAssertions,
+      store: hasAssertions || store_orders,
+      ...(share_orders && { peers: true }),
       listen: { orders: { address: listen, tls, hosts: [] } },
       secrets: [COINBASE_SECRET],
       memory: MEMORY_BYTES,

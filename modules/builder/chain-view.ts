@@ -36,6 +36,10 @@ export class ChainView {
   readonly chain: Chain
   readonly #node: NodeClient
   #head: Head | undefined
+  #onHead = (): void => {}
+  readonly hasHead = new Promise<void>((resolve) => {
+    this.#onHead = resolve
+  })
 
   constructor(chain: Chain, node: NodeClient) {
     this.chain = chain
@@ -49,6 +53,7 @@ export class ChainView {
 
   setHead({ number, timestamp }: Block): void {
     this.#head = { number, fork: this.forksAt(timestamp + BigInt(Math.ceil(this.chain.slotSeconds))).execution }
+    this.#onHead()
   }
 
   /** On a chain that gives no schedule, the newest. */

@@ -8,6 +8,9 @@ import type { Hex } from 'redoubt/module'
 /** The secret that holds the private key of the blocks' coinbase. */
 export const COINBASE_SECRET = 'coinbase-key'
 
+/** When a request came, in Unix microseconds, and to which run of which builder, by a random name. */
+export type Arrival = { readonly time: number; readonly builder: string }
+
 /** The result of `redoubt_bundleStatus`. */
 export type BundleStatus = {
   /** `bid`, only under `live_status`, is in the latest block that was offered to the relays. `landed` is on the chain. */
@@ -17,6 +20,8 @@ export type BundleStatus = {
   readonly blockNumber?: Hex | undefined
   /** The bundle's identity, as rbuilder computes it. */
   readonly uuid?: string | undefined
+  /** Under `share_orders`, at the first builder that had it. */
+  readonly arrival?: Arrival | undefined
 }
 
 /** An assertion that a transaction breaks. */

@@ -5,6 +5,7 @@ import { addressOf } from '../ethereum/crypto.js'
 import { ZERO_ADDRESS } from '../ethereum/hex.js'
 import { JsonClient, reasonOf } from '../ethereum/http/json-client.js'
 import { NodeClient } from '../ethereum/json-rpc/client.js'
+import { Outbox } from '../ethereum/outbox.js'
 import { readPrivateKey } from '../ethereum/private-key.js'
 import { type Assertions, startAssertions } from './assertions/for-builder.js'
 import type { Assertion } from './assertions/rules.js'
@@ -23,9 +24,13 @@ import { EngineQueue } from './orders/engine-queue.js'
 import { Intake } from './orders/intake.js'
 import { followMempool } from './orders/mempool.js'
 import { Pool } from './orders/pool.js'
+import { bundleRecord } from './records.js'
 import { type Settings, settingsSchema } from './settings.js'
+import { startSharing } from './sharing/start.js'
 
 const RETRY_MS = 1000
+
+const outbox = new Outbox()
 
 /** A node of another chain stops the start. One that is down may come back, and is waited for meanwhile. */
 async function meetNode({ context: { log, settings }, node, view, engine }: BuilderParts): Promise<void> {
@@ -92,7 +97,8 @@ async function start(context: Context<Settings>): Promise<void> {
     coinbaseKey = readPrivateKey(value, COINBASE_SECRET)
     return `it is the account ${addressOf(coinbaseKey)}`
   })
-  const relays = settings.relays.map((relay) => new Relay(relay, { client, log, metrics }))
+  const relays = settings.relays.map((relay) => new Relay(relay, { client, log, metrics, outbox }))
+  pool.onSettled = (settled) => settled.order.isLone || outbox.add(bundleRecord(settled))
   const sidecars = new EngineQueue(newEngine)
   const parts: BuilderParts = {
     client,
@@ -107,6 +113,7 @@ async function start(context: Context<Settings>): Promise<void> {
     metrics,
     engine,
     assertions,
+    outbox,
     coinbaseKey: () => coinbaseKey,
   }
   await meetNode(parts)
@@ -126,7 +133,13 @@ async function start(context: Context<Settings>): Promise<void> {
     announced = event
   })
   if (settings.mempool) void followMempool(node, intake, log)
-  network.listen('orders', createOrdersApi(context, { intake, pool, simulations, metrics }))
+  const accept = await startSharing(context, { intake, pool, hasHead: view.hasHead })
+  network.listen('orders', createOrdersApi(context, { accept, pool, simulations, metrics }))
 }
 
-export default defineModule<Settings>({ name: 'builder', settings: settingsSchema, start })
+export default defineModule<Settings>({
+  name: 'builder',
+  settings: settingsSchema,
+  services: { records: (cursor) => outbox.read(cursor) },
+  start,
+})

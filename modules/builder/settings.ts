@@ -14,6 +14,8 @@ export const measuredSchema = z.object({
     .default('flashtestation'),
   gateway: moduleName.optional(),
   allow_unproven_blocks: z.boolean().default(false),
+  share_orders: z.boolean().default(false),
+  store_orders: z.boolean().default(false),
   live_status: z.boolean().default(false),
   sort: z.enum(['profit', 'profit-per-gas']).default('profit'),
   assertions: assertionsSchema.default([]),

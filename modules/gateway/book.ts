@@ -3,6 +3,7 @@ import { EventEmitter, on } from 'node:events'
 import type { Hex, Store, StoreChange } from 'redoubt/module'
 import type { Commitment, CommitmentRequest, Delegation, Signed } from '../ethereum/fabric/messages.js'
 import { fromHex, toHex } from '../ethereum/hex.js'
+import type { Outbox } from '../ethereum/outbox.js'
 import type { GatewayPromise } from './contract.js'
 import { stored } from './keys.js'
 import type { Claim } from './rules.js'
@@ -49,13 +50,15 @@ export class Book {
   /** The slots that the chain has not passed, or only just. */
   readonly pages = new Map<number, SlotPage>()
   readonly #store: Store
+  readonly #outbox: Outbox
   readonly #byRequest = new Map<Hex, Promised>()
   readonly #bySender = new Map<Hex, Promised[]>()
   readonly #events = new EventEmitter().setMaxListeners(0)
   #sequence = 0
 
-  constructor(store: Store) {
+  constructor(store: Store, outbox: Outbox) {
     this.#store = store
+    this.#outbox = outbox
   }
 
   async load(): Promise<void> {
@@ -70,7 +73,10 @@ export class Book {
           promises: [],
         })
       } else {
-        this.#index(readPromise(stored.check(key, value)))
+        const promised = readPromise(stored.check(key, value))
+        this.#index(promised)
+        // The last run may have ended before an archive had it.
+        this.#record(promised)
         this.#sequence = Math.max(this.#sequence, Number(sequence) + 1)
       }
     }
@@ -101,7 +107,10 @@ export class Book {
       { put: indexKey(message.requestHash), value: stored.wrap({ key }) },
     ]
     const written = this.#store.batch(changes).then(
-      () => void this.#events.emit('promise', message),
+      () => {
+        this.#record(promised)
+        this.#events.emit('promise', message)
+      },
       (error: unknown) => {
         this.#forget(promised)
         throw error
@@ -162,6 +171,11 @@ export class Book {
       changes.push({ delete: key }, ...(commitment ? [{ delete: indexKey(commitment.requestHash) }] : []))
     }
     await this.#store.batch(changes)
+  }
+
+  #record({ slot, from: sender, commitment: { message, signature } }: Promised): void {
+    const { requestHash: id, type } = message
+    this.#outbox.add({ table: 'commitments', id, slot, request_hash: id, commitment_type: type, sender, signature })
   }
 
   #index(promised: Promised): void {

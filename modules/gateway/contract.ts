@@ -8,8 +8,9 @@ import type { Hex } from 'redoubt/module'
 /**
  * `identity` gives a `GatewayIdentity`. `promises` is a stream of `GatewayPromise`: those that are open, and then each
  * new one. `inquiries` is a stream of `Inquiry`, for a builder with assertions, and `answer` takes its `Answer`.
+ * `records` is for the archive.
  */
-export const SERVICES = ['identity', 'promises', 'inquiries', 'answer'] as const
+export const SERVICES = ['identity', 'promises', 'inquiries', 'answer', 'records'] as const
 
 export type GatewayIdentity = {
   /** The BLS key that signs constraints. */

@@ -5,6 +5,7 @@ import { g1Of } from '../ethereum/fabric/roots.js'
 import { JsonClient } from '../ethereum/http/json-client.js'
 import { NodeClient } from '../ethereum/json-rpc/client.js'
 import { Lookahead } from '../ethereum/lookahead.js'
+import { Outbox } from '../ethereum/outbox.js'
 import { repeat } from '../ethereum/routine.js'
 import { createApi } from './api.js'
 import { Book } from './book.js'
@@ -25,6 +26,7 @@ const FIRST_READ_MS = 2000
 /** A reorganisation can bring back a slot's promises. */
 const SLOTS_BEHIND = 2
 
+const outbox = new Outbox()
 let gateway: Gateway
 
 async function followHead(): Promise<void> {
@@ -41,7 +43,7 @@ function msToNextCutoff(): number {
 async function start(context: Context<Settings>): Promise<void> {
   const { settings, network, store, log } = context
   for (const receiver of settings.receivers) g1Of(receiver)
-  const [client, book] = [new JsonClient(network), new Book(store)]
+  const [client, book] = [new JsonClient(network), new Book(store, outbox)]
   const [keys] = await Promise.all([loadKeys(context), book.load()])
   let routines: (() => void)[] = []
   gateway = {
@@ -69,6 +71,7 @@ export default defineModule<Settings>({
   name: 'gateway',
   settings: settingsSchema,
   services: {
+    records: (cursor) => outbox.read(cursor),
     identity: () => gateway.keys.identity,
     promises: (_, { signal }) => gateway.book.follow(signal),
     inquiries: (_, { signal }) => requireScreening(gateway.screening).inquiries(signal),

@@ -5,8 +5,8 @@
  */
 import type { Hex } from 'redoubt/module'
 
-/** `pbs.slots` takes a `SlotQuery` and gives `SlotRecord`s, the latest first. `pbs.relays` gives `RelayReport`s. */
-export const SERVICES = ['slots', 'relays'] as const
+/** `pbs.slots` takes a `SlotQuery` and gives `SlotRecord`s, the latest first. `pbs.relays` gives `RelayReport`s, and `pbs.records` is for the archive. */
+export const SERVICES = ['slots', 'relays', 'records'] as const
 
 export type SlotQuery = { readonly slot?: number | undefined; readonly limit?: number | undefined }
 

@@ -82,7 +82,11 @@ function lastingOf({ network, bus, log, metrics, store, grants, settings }: Cont
 export default defineModule<Settings>({
   name: 'pbs',
   settings: settingsSchema,
-  services: { slots: (query) => slotsReport(sidecar, query), relays: () => relaysReport(sidecar) },
+  services: {
+    slots: (query) => slotsReport(sidecar, query),
+    relays: () => relaysReport(sidecar),
+    records: (cursor) => sidecar.records.outbox.read(cursor),
+  },
   async start(context) {
     const lasting = lastingOf(context)
     await Promise.all([lasting.records.load(), lasting.bench.load()])

@@ -1,4 +1,5 @@
 import type { Network } from '../ethereum/chains.js'
+import { Outbox } from '../ethereum/outbox.js'
 import { msIntoSlot } from '../ethereum/slot-clock.js'
 import type { AuctionRecord, Moment, SlotQuery, SlotRecord, SubmissionRecord } from './contract.js'
 import type { Ledger } from './ledger.js'
@@ -15,6 +16,7 @@ export function momentIn(chain: Network, slot: number): Moment {
 /** What happened in the latest slots that were asked about. */
 export class SlotRecords {
   retention = Number.POSITIVE_INFINITY
+  readonly outbox = new Outbox()
   readonly #ledger: Ledger
   readonly #slots = new Map<number, SlotRecord>()
 
@@ -28,6 +30,8 @@ export class SlotRecords {
 
   addAuction(slot: number, auction: AuctionRecord): void {
     keepLatest(this.#open(slot).auctions, auction)
+    for (const { time, relay, outcome, blockHash, value, detail } of auction.bids)
+      this.outbox.add({ table: 'bids', time_ms: time, slot, relay, outcome, block_hash: blockHash, value, detail })
   }
 
   addSubmission(slot: number, submission: SubmissionRecord): void {

@@ -3,6 +3,7 @@ import { readMeasured } from '../ethereum/setting-types.js'
 import { SECRETS, SERVICES } from './contract.js'
 import { DEFAULT_THREADS } from './limits.js'
 import { type MeasuredSettings, measuredSchema, settingsSchema, signingIdOf } from './settings.js'
+import { PREFIXES } from './stored.js'
 
 /** The usual scrypt parameters take 256 MiB a keystore, and two are decrypted at once. */
 const MEMORY_BYTES = 768 * 2 ** 20
@@ -15,6 +16,11 @@ export const signer: BuiltIn = {
   threads: ['signing-thread'],
   // A keystore takes up to a second to decrypt, and on the platform `none` that is part of the start.
   startSeconds: 7200,
+  protectedKeys(given) {
+    const { delegation_keys: keys, generate_keys } = readMeasured(measuredSchema, given)
+    if (keys.length === 0) return undefined
+    return { secrets: [SECRETS.keystores], prefixes: Object.values(PREFIXES), areStored: generate_keys > 0 }
+  },
   needsLastingStore(given) {
     const { delegation_keys: keys, allow_losing_delegations } = readMeasured(measuredSchema, given)
     // A generated key ends with its history.

@@ -1,8 +1,7 @@
 // Slashing protection: no key signs two different delegations for one slot.
 import { CodedError, type Hex, type Store } from 'redoubt/module'
-import { explainFull, FORMAT, listStored } from './stored.js'
+import { explainFull, FORMAT, listStored, PREFIXES } from './stored.js'
 
-const PREFIX = 'delegations/'
 /** Twice the furthest that a proposer is known ahead. */
 const SLOTS_KEPT = 128
 
@@ -19,7 +18,7 @@ export class DelegationHistory {
   }
 
   async load(): Promise<void> {
-    for await (const [key, { floor, roots }] of listStored<History>(this.#store, PREFIX))
+    for await (const [key, { floor, roots }] of listStored<History>(this.#store, PREFIXES.delegations))
       this.#byKey.set(key as Hex, { floor, roots })
   }
 
@@ -42,7 +41,9 @@ export class DelegationHistory {
     const forgotten = all.at(-SLOTS_KEPT - 1)
     this.#byKey.set(key, { floor: forgotten ? forgotten[0] + 1 : floor, roots: all.slice(-SLOTS_KEPT) })
     // In turn, and each with the history as it then is, so that an older one never lands on a newer.
-    const written = this.#writing.then(() => this.#store.put(PREFIX + key, { format: FORMAT, ...this.#byKey.get(key) }))
+    const written = this.#writing.then(() =>
+      this.#store.put(PREFIXES.delegations + key, { format: FORMAT, ...this.#byKey.get(key) }),
+    )
     this.#writing = written.catch(() => {})
     return written.catch((error: unknown) => Promise.reject(explainFull(error)))
   }

@@ -2,9 +2,8 @@ import { CodedError, type Hex, type Store } from 'redoubt/module'
 import type { Chain } from '../ethereum/chains.js'
 import { LIMITS } from './limits.js'
 import { generateKey, type Key } from './schemes.js'
-import { FORMAT, listStored } from './stored.js'
+import { FORMAT, listStored, PREFIXES } from './stored.js'
 
-const GENERATED_PREFIX = 'generated/'
 const KEYS_A_WRITE = 256
 
 /** `recalled` is a key that the store says was generated. Whoever holds the store's key could have put it there. */
@@ -26,7 +25,7 @@ export class Keyring {
 
   constructor(store: Store, chain: Chain) {
     this.#store = store
-    this.#proxyPrefix = `proxy/${chain.genesisForkVersion}/`
+    this.#proxyPrefix = `${PREFIXES.proxy}${chain.genesisForkVersion}/`
   }
 
   get pubkeys(): readonly Hex[] {
@@ -39,7 +38,7 @@ export class Keyring {
   }
 
   async load(): Promise<void> {
-    for await (const [id, { secret }] of listStored<Pick<Key, 'secret'>>(this.#store, GENERATED_PREFIX)) {
+    for await (const [id, { secret }] of listStored<Pick<Key, 'secret'>>(this.#store, PREFIXES.generated)) {
       this.#generated.set(id as Hex, {
         scheme: 'bls',
         id: id as Hex,
@@ -73,7 +72,7 @@ export class Keyring {
       const length = Math.min(KEYS_A_WRITE, count - this.#generated.size)
       const keys = Array.from({ length }, () => generateKey('bls'))
       await this.#store.batch(
-        keys.map(({ id, secret }) => ({ put: GENERATED_PREFIX + id, value: { format: FORMAT, secret } })),
+        keys.map(({ id, secret }) => ({ put: PREFIXES.generated + id, value: { format: FORMAT, secret } })),
       )
       for (const key of keys) this.#generated.set(key.id, { ...key, origin: 'generated' })
       made.push(...keys.map(({ id }) => id))

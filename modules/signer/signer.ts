@@ -42,9 +42,7 @@ import type { Fact } from './record-pages.js'
 import { generateKey } from './schemes.js'
 import type { Settings } from './settings.js'
 import { SigningPool } from './signing-pool.js'
-import { FORMAT, listStored } from './stored.js'
-
-const NONCE_PREFIX = 'nonce/'
+import { FORMAT, listStored, PREFIXES } from './stored.js'
 
 /** A validator key, or one of the asking module's own proxies. */
 export type KeyChoice = { readonly pubkey: Hex } | { readonly proxy: Hex }
@@ -75,7 +73,7 @@ export class Signer {
 
   async load(): Promise<void> {
     await Promise.all([this.keyring.load(), this.record.load(), this.#delegations.load()])
-    for await (const [id, { nonce }] of listStored<{ nonce: bigint }>(this.#context.store, NONCE_PREFIX)) {
+    for await (const [id, { nonce }] of listStored<{ nonce: bigint }>(this.#context.store, PREFIXES.nonce)) {
       this.#nonces.set(id, BigInt(nonce))
     }
   }
@@ -274,7 +272,7 @@ export class Signer {
   #claimNonce(principal: Principal, signingId: Hex, nonce: bigint): { put: string; value: unknown } {
     checkNonce(principal, nonce, this.#nonces.get(signingId))
     this.#nonces.set(signingId, nonce)
-    return { put: NONCE_PREFIX + signingId, value: { format: FORMAT, nonce } }
+    return { put: PREFIXES.nonce + signingId, value: { format: FORMAT, nonce } }
   }
 
   #checkLoad({ name }: Principal): void {

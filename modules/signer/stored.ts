@@ -5,6 +5,14 @@ import { storedValues } from '../ethereum/stored.js'
 /** The format of every value in the signer's store. docs/signer.md lists them. */
 export const FORMAT = 1
 
+/** What belongs to the validator keys, and goes where they go. */
+export const PREFIXES = {
+  generated: 'generated/',
+  proxy: 'proxy/',
+  delegations: 'delegations/',
+  nonce: 'nonce/',
+} as const
+
 export const { read: readStored, list: listStored } = storedValues('signer', FORMAT)
 
 /** Stands for a text of any length in a store key, or for a secret. */

@@ -11,14 +11,14 @@ const GATHER_BYTES = 16 * 2 ** 10
 export class FrameWriter {
   waitingFrames = 0
   readonly #socket: Duplex
-  /** Negative on Windows, whose pipes have none. */
+  /** Negative on Windows, whose pipes have none, and under TLS, where a write to it would go out in clear. */
   readonly #descriptor: number
   readonly #gathered: Uint8Array[] = []
   #gatheredBytes = 0
 
   constructor(socket: Duplex) {
     this.#socket = socket
-    this.#descriptor = (socket as { _handle?: { fd?: number } })._handle?.fd ?? -1
+    this.#descriptor = 'encrypted' in socket ? -1 : ((socket as { _handle?: { fd?: number } })._handle?.fd ?? -1)
   }
 
   write(frame: Frame): void {

@@ -59,6 +59,9 @@ export type ReloadRequest = Pick<StartRequest, 'settings' | 'grants'>
 
 export type SecretDelivery = { readonly name: string; readonly value: Uint8Array }
 
+/** Stands for the listener in the offer of a peer's connection. No listener can have this name. */
+export const PEERS_LISTENER = ':peers'
+
 /** `ticket` names a socket that the host has just handed over. */
 export type ConnectionOffer = {
   readonly listener: string

@@ -2,6 +2,8 @@ import type { Attester } from '../../attestation/attester.js'
 import { parseHex } from '../../attestation/bytes.js'
 import { CodedError, codeOf } from '../../attestation/coded-error.js'
 import { sourceOf } from '../../attestation/tls/address.js'
+import type { Fleet } from '../fleet/fleet.js'
+import { FLEET_PATH } from '../fleet/protocol.js'
 import type { Intake } from '../provisioning/intake.js'
 import { AUTHORIZATION_HEADER, PROVISION_LIMITS, PROVISION_PATH } from '../provisioning/protocol.js'
 import type { Health } from './health.js'
@@ -14,6 +16,7 @@ export type Control = Monitoring & {
   /** Both are undefined on the platform `none`. */
   readonly attester: Attester | undefined
   readonly intake: Intake | undefined
+  readonly fleet: Fleet | undefined
   onProvisioning(result: string): void
 }
 
@@ -55,12 +58,18 @@ export function controlRoutes(control: Control): Routes {
       throw error
     }
   }
+  const fleet: Route = () => {
+    if (!control.fleet)
+      throw new CodedError('NOT_FOUND', 'This enclave is in no fleet: its manifest has no [fleet] table.')
+    return json(control.fleet.status())
+  }
   return new Map<string, Route>([
     ...monitoringRoutes(control),
     ['GET /v1/certificate', certificate],
     // Where users of attested-get look for it.
     ['GET /cert', certificate],
     ['GET /v1/evidence', evidence],
+    [`GET ${FLEET_PATH}`, fleet],
     [`GET ${PROVISION_PATH}`, () => json(requireEvidence(control.intake).offer())],
     [`POST ${PROVISION_PATH}`, provision],
   ])

@@ -6,7 +6,7 @@ import { CodedError } from '../../attestation/coded-error.js'
 import type { Grants } from '../../attestation/module-events.js'
 import { peerOf, setPeer } from '../../attestation/tls/peer.js'
 import { guardPeerHeaders, isHttp2Server } from '../../attestation/tls/peer-headers.js'
-import type { ConnectionOffer } from '../bus/protocol.js'
+import { type ConnectionOffer, PEERS_LISTENER } from '../bus/protocol.js'
 import type { Network } from '../module/index.js'
 import type { CallHost } from './bus.js'
 import { explainDenials } from './denials.js'
@@ -44,6 +44,11 @@ export class GuestNetwork {
     return {
       connect: async (target) => this.#receiver.socket(await this.#callHost<number>('connect', target)),
       peer: peerOf,
+      peers: (onPeer) => {
+        if (!grants.peers) throw new CodedError('PEERS_NOT_GRANTED', 'This module has no peers. Add peers = true.')
+        const take = (socket: Socket): void => onPeer(Object.assign(socket, { allowHalfOpen: false }))
+        this.#acceptors.set(PEERS_LISTENER, { usual: take, http2: take })
+      },
       listen: (listener, usual, http2Server) => {
         if (!Object.hasOwn(grants.listen, listener)) {
           throw new CodedError(

@@ -21,7 +21,7 @@ export function clientChecks({ policy, workloadIds, ...others }: ClientRules): V
 
 /** Puts each file's content in the place of its path, so that the content is what is measured, and checks the rules. */
 export async function loadClientRules(
-  { control, modules }: Manifest,
+  { control, modules, fleet }: Manifest,
   folder: string,
   invalid: (problem: Problem) => Error,
 ): Promise<void> {
@@ -30,13 +30,15 @@ export async function loadClientRules(
     for (const [name, { clients }] of Object.entries(listen))
       places.push([['modules', module, 'listen', name], clients])
   }
-  for (const [listener, clients] of places) {
-    if (!clients) continue
-    const path = [...listener, 'clients']
-    const checks = await load(clients, folder).catch((error: unknown) => {
+  const loadAt = (path: Path, entry: ClientsEntry): Promise<VerifyOptions> =>
+    load(entry, folder).catch((error: unknown) => {
       throw invalid({ path, message: `cannot be used: ${messageOf(error).replace(/\.$/, '')}` })
     })
-    if (pinsEveryPeer(checks)) continue
+  // A fleet pins its own workload ID.
+  if (fleet) await loadAt(['fleet', fleet.policy === undefined ? 'pccs' : 'policy'], fleet)
+  for (const [listener, clients] of places) {
+    const path = [...listener, 'clients']
+    if (!clients || pinsEveryPeer(await loadAt(path, clients))) continue
     const message =
       'is not pinned, so any enclave could pass; give workload_ids, or a policy whose every record pins the boot registers'
     throw invalid({ path, message })

@@ -60,6 +60,7 @@ export function effectiveGrants(entry: ModuleEntry, implied: Partial<Grants>): G
     store: entry.store ?? implied.store ?? false,
     logs: entry.logs ?? implied.logs ?? true,
     flashtestation: entry.flashtestation ?? implied.flashtestation ?? false,
+    ...((entry.peers || implied.peers) && { peers: true }),
     memory: entry.memory ?? implied.memory ?? DEFAULT_MEMORY_BYTES,
   }
 }

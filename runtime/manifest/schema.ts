@@ -104,6 +104,15 @@ const clients = z.strictObject({
   offline: z.boolean().default(false),
 })
 
+const fleet = z.strictObject({
+  listen: listenAddress,
+  peers: z.array(address('host:port', 1)).max(256).default([]),
+  share: z.array(z.string()).default([]),
+  approvals: z.union([z.int().min(1), z.literal(false)], 'must be a number of operators, or false').optional(),
+  upgrade_from: z.array(textOf('32 bytes in hex', parseWorkloadId)).max(64).default([]),
+  ...clients.pick({ policy: true, pccs: true, offline: true }).shape,
+})
+
 const attestedKeys = {
   hosts,
   message_layout: z.literal([1, 2]).default(1),
@@ -191,6 +200,7 @@ const moduleSchema = z.strictObject({
   store: z.boolean().optional(),
   logs: z.boolean().optional(),
   flashtestation: z.boolean().optional(),
+  peers: z.boolean().optional(),
   memory: size(32).optional(),
   start_seconds: seconds.optional(),
   hang_seconds: seconds.default(30),
@@ -210,6 +220,7 @@ export const manifestSchema = z.strictObject({
     quotes_per_second: z.number().min(1).max(1e6).default(100),
   }),
   metrics: z.strictObject({ listen: listenAddress }).optional(),
+  fleet: fleet.optional(),
   store: z
     .strictObject({ key: z.enum(['enclave', 'operator']).default('enclave'), quota: size(1).default(2 ** 30) })
     .prefault({}),

@@ -3,6 +3,7 @@ import { messageOf } from '../../attestation/coded-error.js'
 import type { ListenGrant, Workload } from '../../attestation/module-events.js'
 import { buildModuleLog, type ModuleLog } from '../../attestation/module-log.js'
 import type { Configuration } from '../configuration.js'
+import { type FleetSettings, resolveFleet } from '../manifest/fleet.js'
 import { controlGrant, sortedSet } from '../manifest/grants.js'
 import { inlineFiles } from '../manifest/inline-files.js'
 import { type BuiltIns, type ResolvedModule, resolveModules } from '../manifest/modules.js'
@@ -20,6 +21,7 @@ export type PlannedModule = Omit<ResolvedModule, 'code'> & Omit<ModuleCode, 'sou
 export type HostSettings = {
   readonly control: Omit<ListenGrant, 'tls' | 'http2'>
   readonly metrics: string | null
+  readonly fleet?: FleetSettings
   readonly quotesPerSecond: number
   readonly storeQuota: number
   readonly timeouts: Readonly<Record<string, Pick<ResolvedModule, 'startSeconds' | 'hangSeconds'>>>
@@ -55,11 +57,13 @@ export async function planSource(
   await inlineFiles(source, builtIns)
   const { manifest, folder, files } = source
   const resolved = resolveModules(source, builtIns)
+  const fleet = resolveFleet(source, resolved)
   const [runtime, modules] = await Promise.all([readRuntimeCode(binaries), withCode(source, resolved, binaries)])
   const { tls: _attested, http2: _always, ...control } = controlGrant(manifest)
   const host: HostSettings = {
     control,
     metrics: manifest.metrics?.listen ?? null,
+    ...(fleet && { fleet }),
     quotesPerSecond: manifest.control.quotes_per_second,
     storeQuota: manifest.store.quota,
     timeouts: Object.fromEntries(

@@ -2,6 +2,15 @@ import type { ZodType } from 'zod'
 import type { JsonObject } from '../../attestation/canonical-json.js'
 import type { Grants } from '../../attestation/module-events.js'
 
+/** Keys that must never be in use in two enclaves. A fleet moves them only on an operator's order. */
+export type ProtectedKeys = {
+  readonly secrets: readonly string[]
+  /** Of the store's entries that go with them. */
+  readonly prefixes: readonly string[]
+  /** Whether keys themselves can be among those entries. */
+  readonly areStored: boolean
+}
+
 /** What the host knows of a module that a manifest names with `use`. The module's code still runs in a sandbox. */
 export type BuiltIn = {
   /** Checked when the manifest is read, so that a mistake comes with its line. */
@@ -18,6 +27,7 @@ export type BuiltIn = {
   grants(settings: JsonObject, callers: readonly string[]): Partial<Grants>
   /** The modules that it shows other people's private data. They have no `logs` unless their entries say so. */
   confidants?(settings: JsonObject): readonly string[]
+  protectedKeys?(settings: JsonObject): ProtectedKeys | undefined
   /** Why these settings need a store that outlasts the enclave, if they do. */
   needsLastingStore?(settings: JsonObject): string | undefined
 }

@@ -58,7 +58,15 @@ export type Network = {
    */
   listen(listener: string, server: Server | ((socket: Socket) => void), http2Server?: Server): void
   /**
-   * What the host knows of a connection to an attested listener. Undefined for any other socket.
+   * Takes a connection to the module of this name in each enclave of the fleet, with the `peers` grant. Call it during
+   * `start`. The host attests both ends, and makes a new one whenever one has closed.
+   *
+   * @example
+   * network.peers((socket) => socket.on('data', hear).write('hello'))
+   */
+  peers(onPeer: (socket: Socket) => void): void
+  /**
+   * What the host knows of a connection to an attested listener or a peer. Undefined for any other socket.
    *
    * @example
    * const workloadId = network.peer(request.socket)?.client?.attestation.workloadId

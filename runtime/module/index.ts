@@ -7,7 +7,7 @@ export { CodedError } from '../../attestation/coded-error.js'
 export type { Grants, OperatorChosen } from '../../attestation/module-events.js'
 export type { KeyProof, StatementProof } from '../../attestation/statements.js'
 export type { Peer } from '../../attestation/tls/peer.js'
-export type { BuiltIn } from './built-in.js'
+export type { BuiltIn, ProtectedKeys } from './built-in.js'
 export type * from './capabilities.js'
 export {
   type ClientOf,

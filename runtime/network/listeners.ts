@@ -3,7 +3,7 @@ import { networkInterfaces } from 'node:os'
 import type { Attester } from '../../attestation/attester.js'
 import { CodedError } from '../../attestation/coded-error.js'
 import type { ListenGrant } from '../../attestation/module-events.js'
-import { createAttestedServer } from '../../attestation/tls/server.js'
+import { type AttestedServerOptions, createAttestedServer } from '../../attestation/tls/server.js'
 import { clientChecks } from '../manifest/clients.js'
 import type { HostMetrics } from '../telemetry/host-metrics.js'
 import type { Logger } from '../telemetry/logger.js'
@@ -13,6 +13,8 @@ import type { Bound, TransportFor } from './transport.js'
 
 const LOOPBACK_OF: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' }
 
+/** Which clients get in, in place of what a grant says. */
+export type Admission = Pick<AttestedServerOptions, 'clients' | 'clientWorkloads'>
 export type Listener = { readonly url: string; readonly certificate: string | undefined }
 
 /** Every port that an enclave listens on. */
@@ -35,7 +37,12 @@ export class Listeners {
   }
 
   /** `onConnection` gets a paused TCP socket, or on an attested listener a TLS socket that is past its handshake. */
-  async open(listener: string, grant: ListenGrant, onConnection: (socket: Socket) => void): Promise<Listener> {
+  async open(
+    listener: string,
+    grant: ListenGrant,
+    onConnection: (socket: Socket) => void,
+    admission?: Admission,
+  ): Promise<Listener> {
     const address = parseAddress(grant.address)
     if (!address)
       throw new CodedError('LISTEN_FAILED', `${listener} cannot listen on "${grant.address}": it is not host:port.`)
@@ -48,6 +55,7 @@ export class Listeners {
             http2: grant.http2,
             messageLayout: grant.messageLayout,
             clients: grant.clients && clientChecks(grant.clients),
+            ...admission,
             onConnection,
             onRefused: ({ code, message }) => {
               this.#metrics.refusedConnections.inc({ listener, code })

@@ -3,6 +3,7 @@ import type { Boot } from '../boot.js'
 import { RouteServer } from '../control/http.js'
 import { type Control, controlRoutes, monitoringRoutes } from '../control/routes.js'
 import type { Enclave } from '../enclave-types.js'
+import { FLEET_LISTENER } from '../fleet/protocol.js'
 import { splitName } from '../manifest/grants.js'
 import type { Supervisor } from '../supervision/supervisor.js'
 import { Inbound } from './inbound.js'
@@ -39,6 +40,10 @@ export async function openListeners(
   if (host.metrics !== null) {
     const grant = { address: host.metrics, hosts: [], tls: 'none' } as const
     await listeners.open('metrics', grant, (socket) => monitoringServer.accept(socket))
+  }
+  if (parts.fleet) {
+    const { address, accept, admission } = parts.fleet
+    await listeners.open(FLEET_LISTENER, { address, hosts: [], tls: 'attested' }, accept, admission)
   }
   for (const module of supervisor.modules) {
     const prefix = `${module.plan.name}.`

@@ -1,3 +1,4 @@
+import { lookup } from 'node:dns/promises'
 import { once } from 'node:events'
 import { type AddressInfo, createServer, Socket } from 'node:net'
 import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
@@ -27,6 +28,8 @@ export type Transport = {
   listen(listener: string, address: HostAndPort, acceptor: Acceptor): Promise<Bound>
   /** Gives a paused socket, so that the host never reads what a server sends first. */
   connect(target: Target, signal: AbortSignal): Promise<Socket>
+  /** Every IP address of a name. */
+  resolve(target: HostAndPort): Promise<string[]>
 }
 
 /** This machine's own network. */
@@ -45,6 +48,7 @@ export const directTransport: Transport = {
     const { port } = server.on('error', onError).address() as AddressInfo
     return { address: { host: address.host, port }, close: () => void server.close() }
   },
+  resolve: async ({ host }) => (await lookup(host, { all: true })).map(({ address }) => address),
   async connect(target, signal) {
     const socket = new Socket({ allowHalfOpen: true }).pause().setTimeout(CONNECT_TIMEOUT_MS)
     const giveUp = (): void => void socket.destroy(new CodedError('ETIMEDOUT', 'timed out'))

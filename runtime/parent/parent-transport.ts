@@ -40,6 +40,10 @@ export class ParentTransport implements Transport {
     return socket
   }
 
+  resolve(target: HostAndPort): Promise<string[]> {
+    return this.#link.call('resolve', target)
+  }
+
   async #fetch({ listener, ticket, from }: RequestOf<'incoming'>): Promise<void> {
     const acceptor = this.#listeners.get(listener)?.acceptor
     if (!acceptor || this.#fetching >= BUS_LIMITS.window) {

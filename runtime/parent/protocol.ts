@@ -1,9 +1,8 @@
 // What an enclave and its parent say to each other. docs/parent.md describes it. Neither trusts the other's frames.
 import { isIP } from 'node:net'
 import * as z from 'zod'
-import { CodedError } from '../../attestation/coded-error.js'
 import type { Target } from '../bus/client.js'
-import { checkAgainst, formatPath } from '../manifest/problems.js'
+import { checkedBy } from '../bus/typed-channel.js'
 
 export const PARENT_FORMAT = 1
 export const DEFAULT_PARENT_PORT = 7900
@@ -54,6 +53,8 @@ export const PARENT_SERVICES = {
   claim: service(12, z.object({ session: z.string().max(64), resumes: z.boolean() }), nothing),
   listen: service(20, z.object({ listener: z.string().max(256), address }), address),
   unlisten: service(21, z.string(), nothing),
+  /** The addresses of a name that the parent allows, which it then allows too. */
+  resolve: service(22, address, z.array(z.string().refine((host) => isIP(host) !== 0)).max(1024)),
   list: service(30, nothing, z.array(z.string())),
   create: service(31, z.object({ name, bytes }), nothing),
   read: service(32, z.object({ name, offset, length: offset.max(PARENT_LIMITS.pieceBytes) }), bytes),
@@ -76,6 +77,7 @@ export const ENCLAVE_SERVICES = {
 }
 
 const SERVICES = { ...OPENINGS, ...PARENT_SERVICES, ...ENCLAVE_SERVICES }
+export const PARENT_PROTOCOL = { services: SERVICES, code: 'PARENT_PROTOCOL' }
 
 export type ServiceName = keyof typeof SERVICES
 export type RequestOf<Name extends ServiceName> = z.output<(typeof SERVICES)[Name]['request']>
@@ -91,8 +93,5 @@ export function checked<Name extends ServiceName, Part extends 'request' | 'repl
   part: Part,
   input: unknown,
 ): z.output<(typeof SERVICES)[Name][Part]> {
-  const { value, problems } = checkAgainst(SERVICES[service][part] as z.ZodType, input)
-  const [problem] = problems
-  if (!problem) return value as z.output<(typeof SERVICES)[Name][Part]>
-  throw new CodedError('PARENT_PROTOCOL', `The ${part} ${formatPath([service, ...problem.path])} ${problem.message}.`)
+  return checkedBy<typeof SERVICES, Name, Part>(PARENT_PROTOCOL, service, part, input)
 }

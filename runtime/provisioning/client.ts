@@ -1,14 +1,10 @@
-import { once } from 'node:events'
-import { Agent, type IncomingMessage, request } from 'node:http'
-import type { Socket } from 'node:net'
 import nacl from 'tweetnacl'
-import type * as z from 'zod'
 import { fromHex, type Hex, parseHex, sha256, toHex } from '../../attestation/bytes.js'
-import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { CodedError } from '../../attestation/coded-error.js'
 import { connectAttested } from '../../attestation/index.js'
 import { pinsSoftware } from '../../attestation/options.js'
 import { BOOT_PIN_ADVICE } from '../../attestation/policy/policy.js'
-import { readBody } from '../control/http.js'
+import { exchangeOver } from '../control/exchange.js'
 import { isOperatorKey, signMessage } from './operator-signature.js'
 import {
   AUTHORIZATION_HEADER,
@@ -19,10 +15,6 @@ import {
   type ProvisionResult,
   statementFor,
 } from './protocol.js'
-
-/** The answer comes once each module has taken its secret, and decrypting many keystores takes minutes. */
-const ANSWER_TIMEOUT_MS = 15 * 60_000
-const MAX_ANSWER_BYTES = 2 ** 20
 
 /** Anything that signs EIP-191 messages, such as a viem account. */
 export type Operator = { signMessage(parameters: { message: string }): Promise<Hex> }
@@ -56,7 +48,7 @@ export async function provision(url: string, { operator, values, ...checks }: Pr
   const { socket, attestation } = await connectAttested(url, { ...checks, listener: 'control' })
   try {
     if (!attestation.modulesProven) throw unpinned()
-    const exchange = exchangeOver(socket)
+    const exchange = exchangeOver(socket, PROVISION_PATH, 'PROVISION_FAILED')
     const { workloadId } = attestation
     const offer = await exchange(offerSchema)
     const sender = nacl.box.keyPair()
@@ -70,7 +62,7 @@ export async function provision(url: string, { operator, values, ...checks }: Pr
     const signature = await signer.signMessage({ message: statementFor(workloadId, offer, digest) })
     const { results } = await exchange(outcomeSchema, {
       body,
-      authorization: JSON.stringify({ ...offer, digest, signature }),
+      headers: { [AUTHORIZATION_HEADER]: JSON.stringify({ ...offer, digest, signature }) },
     })
     return { ok: results.every(({ error }) => !error), workloadId, results }
   } finally {
@@ -89,7 +81,7 @@ function unpinned(): CodedError {
   )
 }
 
-function toOperator(operator: string | Operator): Operator {
+export function toOperator(operator: string | Operator): Operator {
   if (typeof operator !== 'string') return operator
   const key = parseHex(operator.trim(), 32)
   if (!key || !isOperatorKey(key)) {
@@ -107,34 +99,4 @@ function checkSizes(values: readonly { bytes: Buffer }[]): void {
     'REQUEST_INVALID',
     `One request has a limit of ${limit}; this has ${values.length} and ${total}.`,
   )
-}
-
-type Exchange = <Answer>(schema: z.ZodType<Answer>, post?: { body: string; authorization: string }) => Promise<Answer>
-
-/** HTTP requests that can only ever use the one attested socket. */
-function exchangeOver(socket: Socket): Exchange {
-  const agent = Object.assign(new Agent({ keepAlive: true, maxSockets: 1 }), {
-    createConnection(_: unknown, done: (error: Error | null, socket?: Socket) => void): void {
-      if (socket.destroyed) done(new Error('the enclave closed the connection'))
-      else done(null, socket)
-    },
-  })
-  return async (schema, post) => {
-    let answer: unknown
-    try {
-      const signal = AbortSignal.timeout(ANSWER_TIMEOUT_MS)
-      const headers = post ? { [AUTHORIZATION_HEADER]: post.authorization, 'content-type': 'application/json' } : {}
-      const sent = request({ agent, signal, headers, path: PROVISION_PATH, method: post ? 'POST' : 'GET' })
-      const [response] = (await once(sent.on('error', () => {}).end(post?.body), 'response')) as [IncomingMessage]
-      answer = JSON.parse((await readBody(response, MAX_ANSWER_BYTES)).toString('utf8'))
-    } catch (error) {
-      throw new CodedError('PROVISION_FAILED', `The enclave gave no answer: ${messageOf(error)}.`, { cause: error })
-    }
-    const { data } = schema.safeParse(answer)
-    if (data !== undefined) return data
-    const { code = 'PROVISION_FAILED', message = 'The enclave answered in an unknown format.' } = Object(
-      Object(answer).error,
-    )
-    throw new CodedError(String(code), String(message))
-  }
 }

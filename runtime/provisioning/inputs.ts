@@ -4,6 +4,7 @@ import { splitName } from '../manifest/grants.js'
 import type { Stores } from '../store/stores.js'
 import type { Supervisor } from '../supervision/supervisor.js'
 import { deliver } from './delivery.js'
+import { inputNames } from './input-names.js'
 import { PROVISION_LIMITS, STORE_KEY_NAME } from './protocol.js'
 
 /** Where each provisioned value goes. A secret is named `<module>.<name>`, so no two modules can claim the same one. */
@@ -14,20 +15,9 @@ export type Inputs = {
   provide(name: string, value: Uint8Array): Promise<string | undefined>
 }
 
-/** The secrets and parameters of all modules. */
-export function moduleInputNames({ modules }: Pick<Workload, 'modules'>): string[] {
-  return modules.flatMap(({ name, grants }) =>
-    [...grants.secrets, ...grants.parameters].map((input) => `${name}.${input}`),
-  )
-}
-
-/** All that an operator can send. */
-export function inputNames(workload: Workload): string[] {
-  return [...moduleInputNames(workload), ...(workload.manifest.storeKey === 'operator' ? [STORE_KEY_NAME] : [])]
-}
-
 export function createInputs(workload: Workload, supervisor: Supervisor, stores: Stores): Inputs {
   const names = inputNames(workload)
+  const turns = new Map<string, Promise<unknown>>()
   return {
     check(name, bytes) {
       if (!names.includes(name)) {
@@ -44,7 +34,12 @@ export function createInputs(workload: Workload, supervisor: Supervisor, stores:
       if (name !== STORE_KEY_NAME) {
         const [module, input] = splitName(name)
         const supervised = supervisor.find(module)
-        return supervised && deliver(supervised, input, value)
+        // An operator and a peer may send at the same time.
+        const delivery = Promise.allSettled([turns.get(module)]).then(
+          () => supervised && deliver(supervised, input, value),
+        )
+        turns.set(module, delivery)
+        return delivery
       }
       await stores.unlock(value)
       supervisor.changed()

@@ -1,6 +1,5 @@
 import { LRUCache } from 'lru-cache'
 import nacl from 'tweetnacl'
-import type * as z from 'zod'
 import { fromHex, type Hex, sha256, toHex } from '../../attestation/bytes.js'
 import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
 import type { Logger } from '../telemetry/logger.js'
@@ -9,9 +8,10 @@ import { recoverSigner } from './operator-signature.js'
 import {
   authorizationSchema,
   bodySchema,
+  invalidRequest,
   type Offer,
-  PROVISION_LIMITS,
   type ProvisionResult,
+  parseRequest,
   statementFor,
 } from './protocol.js'
 
@@ -45,12 +45,12 @@ export class Intake {
   async accept(header: string, peer: string, readBody: () => Promise<Buffer>): Promise<ProvisionResult[]> {
     const { operator, digest } = this.#authorize(header, peer)
     const body = await readBody()
-    if (toHex(sha256(body)) !== digest) throw invalid('its body is not the one that was signed')
-    const { senderKey, values } = parseJson(bodySchema, body.toString('utf8'), 'body')
+    if (toHex(sha256(body)) !== digest) throw invalidRequest('its body is not the one that was signed')
+    const { senderKey, values } = parseRequest(bodySchema, body.toString('utf8'), 'body')
     const opened = values.map(({ name, nonce, box }) => {
       this.#options.inputs.check(name, box.length - nacl.box.overheadLength)
       const value = nacl.box.open(box, fromHex(nonce), fromHex(senderKey), this.#keys.secretKey)
-      if (!value) throw invalid(`"${name}" is not boxed to this enclave's key`)
+      if (!value) throw invalidRequest(`"${name}" is not boxed to this enclave's key`)
       return { name, value }
     })
     const results = this.#turn.then(() => this.#deliver(operator, opened))
@@ -60,7 +60,7 @@ export class Intake {
 
   #authorize(header: string, peer: string): { operator: Hex; digest: Hex } {
     const { workloadId, operators } = this.#options
-    const request = parseJson(authorizationSchema, header, 'authorization')
+    const request = parseRequest(authorizationSchema, header, 'authorization')
     const offer = this.offer()
     if (request.enclaveKey !== offer.enclaveKey || request.sequence !== offer.sequence) {
       throw new CodedError(
@@ -98,16 +98,4 @@ export class Intake {
     }
     return results
   }
-}
-
-function parseJson<Value>(schema: z.ZodType<Value>, text: string, part: string): Value {
-  try {
-    return schema.parse(JSON.parse(text))
-  } catch {
-    throw invalid(`its ${part} is not in format 1, with at most ${PROVISION_LIMITS.values} values`)
-  }
-}
-
-function invalid(problem: string): CodedError {
-  return new CodedError('REQUEST_INVALID', `The provisioning request is refused: ${problem}.`)
 }

@@ -4,7 +4,8 @@ import { CodedError } from '../../attestation/coded-error.js'
 import type { Values } from '../configuration.js'
 import type { Plan } from '../measurement/plan.js'
 import { readUserFile } from '../read-file.js'
-import { type Inputs, moduleInputNames } from './inputs.js'
+import { moduleInputNames } from './input-names.js'
+import type { Inputs } from './inputs.js'
 import { PROVISION_LIMITS } from './protocol.js'
 
 /** Delivers a plan's secrets and parameters, and on a later call those that have changed. */

@@ -1,6 +1,7 @@
 // Format 1 of the provisioning exchange. docs/provisioning.md describes it.
 import * as z from 'zod'
 import { type Hex, parseHex } from '../../attestation/bytes.js'
+import { CodedError } from '../../attestation/coded-error.js'
 
 export const PROVISION_PATH = '/v1/provision'
 /** The name under which an operator provisions the store's key. */
@@ -9,7 +10,7 @@ export const AUTHORIZATION_HEADER = 'redoubt-authorization'
 export const PROVISION_LIMITS = { valueBytes: 8 * 2 ** 20, bodyBytes: 16 * 2 ** 20, values: 256 } as const
 
 const format = z.literal(1)
-const hex = (length: number) =>
+export const hex = (length: number) =>
   z.custom<Hex>((text) => typeof text === 'string' && text.startsWith('0x') && !!parseHex(text, length))
 const base64 = z.string().transform((text) => Buffer.from(text, 'base64'))
 
@@ -55,4 +56,16 @@ export function statementFor(workloadId: Hex, { enclaveKey, sequence }: Offer, d
     `Sequence: ${sequence}`,
     `Body SHA-256: ${digest}`,
   ].join('\n')
+}
+
+export function parseRequest<Value>(schema: z.ZodType<Value>, text: string, part: string): Value {
+  try {
+    return schema.parse(JSON.parse(text))
+  } catch {
+    throw invalidRequest(`its ${part} is not in format 1, with at most ${PROVISION_LIMITS.values} values`)
+  }
+}
+
+export function invalidRequest(problem: string): CodedError {
+  return new CodedError('REQUEST_INVALID', `The provisioning request is refused: ${problem}.`)
 }

@@ -12,6 +12,8 @@ import { fileOf, ModuleStore } from './module-store.js'
 import type { Volume } from './volume.js'
 
 const KEY_BYTES = 32
+/** It lies beside stores whose key a peer may hold. */
+const SHARED = { file: 'key-shared', text: '{"format":1}\n' } as const
 
 /** Every module's store, and the one key that they derive theirs from. */
 export class Stores {
@@ -21,6 +23,8 @@ export class Stores {
   readonly #log: Logger
   #open = new Map<string, ModuleStore>()
   #key: Uint8Array | undefined
+  #turn: Promise<unknown> = Promise.resolve()
+  #marking: Promise<void> | undefined
 
   /** `modules` are those with the store grant. */
   constructor(volume: Volume, modules: readonly string[], quotaBytes: number, log: Logger) {
@@ -35,22 +39,54 @@ export class Stores {
     return this.#open.get(module)
   }
 
-  /** Opens the stores with a key that an operator sent, as 32 bytes or 64 hex digits. */
+  get isLocked(): boolean {
+    return !this.#key && this.#modules.length > 0
+  }
+
+  /** The key, for a peer. From now on, a later enclave waits for it to come back. */
+  async shareKey(): Promise<Uint8Array | undefined> {
+    if (!this.#key || this.#modules.length === 0) return undefined
+    this.#marking ??= this.#volume.create(SHARED.file, Buffer.from(SHARED.text)).catch((error: unknown) => {
+      this.#marking = undefined
+      throw error
+    })
+    await this.#marking
+    return this.#key
+  }
+
+  /** Opens the stores with a key that an operator or a peer sent, as 32 bytes or 64 hex digits. */
   async unlock(secret: Uint8Array): Promise<void> {
     const key = secret.length === KEY_BYTES ? secret : parseHex(secretText(secret, STORE_KEY_NAME).trim(), KEY_BYTES)
     if (!key) throw new CodedError('STORE_KEY_INVALID', 'The store key must be 32 bytes, or 64 hex digits.')
-    if (!this.#key) return this.#openAll(key)
-    if (!timingSafeEqual(key, this.#key))
-      throw new CodedError('STORE_KEY_WRONG', 'The store is open under another key.')
+    const unlocking = this.#turn.then(async () => {
+      if (!this.#key) await this.#openAll(key)
+      else if (!timingSafeEqual(key, this.#key))
+        throw new CodedError('STORE_KEY_WRONG', 'The store is open under another key.')
+    })
+    this.#turn = unlocking.catch(() => {})
+    return unlocking
   }
 
-  /** Opens the stores with a key that never leaves memory. What an earlier enclave stored is moved aside, not deleted. */
-  async unlockWithEnclaveKey(): Promise<void> {
-    if ((await this.#volume.list()).length > 0) {
+  /**
+   * Opens the stores with a new key that no operator knows, unless a peer may have the one before. What an earlier enclave
+   * stored is moved aside, not deleted.
+   */
+  async unlockWithEnclaveKey(hasFleet: boolean): Promise<void> {
+    const names = await this.#volume.list()
+    if (hasFleet && names.includes(SHARED.file)) {
+      return this.#log.warn(
+        { marker: this.#volume.place(SHARED.file) },
+        'The store waits for its key from a peer. If the whole fleet has stopped, the key is lost: empty the store to start anew',
+      )
+    }
+    if (names.length > 0) {
       const aside = await this.#volume.setAside()
       this.#log.warn({ movedTo: aside }, 'An earlier store is here, but this enclave does not hold its key')
     }
-    this.#log.warn('The store key lives only in this enclave, so the store ends with it. See store.key in the manifest')
+    if (!hasFleet)
+      this.#log.warn(
+        'The store key lives only in this enclave, so the store ends with it. See store.key in the manifest',
+      )
     await this.#openAll(randomBytes(KEY_BYTES))
   }
 
@@ -71,6 +107,7 @@ export class Stores {
   }
 
   async close(): Promise<void> {
+    await Promise.allSettled([this.#turn, this.#marking])
     await Promise.all([...this.#open.values()].map((store) => store.settle()))
     await this.#volume.close()
   }

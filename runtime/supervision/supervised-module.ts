@@ -58,6 +58,7 @@ export class SupervisedModule {
   #lastExit: string | undefined
   #lastFailure: CodedError | undefined
   #isPlannedExit = false
+  #isHeld = false
 
   constructor(plan: PlannedModule, context: number, around: Surroundings) {
     this.#plan = plan
@@ -104,6 +105,21 @@ export class SupervisedModule {
     await this.#retire(drainMs)
     await this.#loop
     this.#enter('stopped')
+  }
+
+  get isHeld(): boolean {
+    return this.#isHeld
+  }
+
+  /** Ends the process, and starts none until `release`. */
+  async hold(): Promise<void> {
+    this.#isHeld = true
+    await this.#retire(RESTART_DRAIN_MS)
+  }
+
+  release(): void {
+    this.#isHeld = false
+    this.#around.changed()
   }
 
   /** The module says that its start is held up by a secret. */
@@ -248,7 +264,7 @@ export class SupervisedModule {
 
   #missing(): string[] {
     const inputs = this.inputs.inSettings.filter((name) => !this.inputs.has(name))
-    return [...this.#qualified(inputs), ...this.#around.prerequisites()]
+    return [...this.#qualified(inputs), ...this.#around.prerequisites(), ...(this.#isHeld ? ['move-order'] : [])]
   }
 
   #qualified(names: Iterable<string>): string[] {

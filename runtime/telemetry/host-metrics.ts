@@ -21,6 +21,7 @@ export class HostMetrics {
   readonly #pendingQuotes = this.#gauge('quotes_pending', 'Quotes waiting for the hardware.', [])
   readonly #memory = this.#gauge('host_resident_bytes', "The host process's resident memory.", [])
   #collateralExpiry: Gauge | undefined
+  #countPeers: (() => void) | undefined
   #scrape: Promise<string> | undefined
 
   /** The metric exists only once there is collateral to expire, so that an alert on it needs no exception. */
@@ -31,6 +32,12 @@ export class HostMetrics {
       [],
     )
     this.#collateralExpiry.set(milliseconds / 1000)
+  }
+
+  /** Likewise, only in a fleet. */
+  followPeers(count: () => number): void {
+    const gauge = this.#gauge('fleet_peers', 'Attested peers that are linked.', [])
+    this.#countPeers = () => gauge.set(count())
   }
 
   /** The host's and every module's metrics as Prometheus text. Scrapes that overlap share one round of calls. */
@@ -50,6 +57,7 @@ export class HostMetrics {
       const store = stores.of(module)
       if (store && supervised.plan.grants.logs) this.#storeBytes.set({ module }, store.bytes)
     }
+    this.#countPeers?.()
     this.#pendingQuotes.set(attester?.pending ?? 0)
     this.#memory.set(process.memoryUsage.rss())
     const families = await Promise.all(supervisor.modules.map((module) => module.metrics()))

@@ -58,7 +58,7 @@ test.each([
   [`${HEAD}[modules."a.b"]\nuse = "signer"`, 'must start with a letter'],
   [
     `${HEAD}[modules.m]\nuse = "singer"`,
-    'line 5: modules.m.use is "singer", but the built-in modules are: builder, delegator, flashtestation, gateway, pbs, signer',
+    'line 5: modules.m.use is "singer", but the built-in modules are: archive, builder, delegator, flashtestation, gateway, pbs, signer',
   ],
   [`${HEAD}[modules.m]\nsource = "./absent.ts"`, 'absent.ts does not exist'],
   [

@@ -9,6 +9,43 @@ import { expect, onTestFinished } from 'vitest'
 import { eventually } from './enclaves.js'
 import { ALLOC, signatureHeader, signed } from './orders.js'
 
+/** A searcher's calls to a builder. */
+export function ordersClient(url, send) {
+  const post = async (body, headers) => {
+    return (await send(url, { method: 'POST', headers, body })).json()
+  }
+  const call = async (signer, method, param) => {
+    const body = JSON.stringify({ jsonrpc: '2.0', id: 1, method, params: [param] })
+    const { result, error } = await post(
+      body,
+      signer ? { 'x-flashbots-signature': await signatureHeader(signer, body) } : {},
+    )
+    if (error) throw Object.assign(new Error(error.message), { code: error.code })
+    return result
+  }
+  const tracked = (signer, bundleHash, hashes) => ({
+    hashes,
+    bundleHash,
+    status: () => call(signer, 'redoubt_bundleStatus', { bundleHash }),
+  })
+  return {
+    post,
+    call,
+    async send(signer, txs, terms) {
+      const { bundleHash } = await call(signer, 'eth_sendBundle', { txs: await Promise.all(txs), ...terms })
+      return tracked(
+        signer,
+        bundleHash,
+        (await Promise.all(txs)).map((raw) => keccak256(raw)),
+      )
+    },
+    async sendRaw(sender, raw) {
+      const hash = await call(undefined, 'eth_sendRawTransaction', await raw)
+      return tracked(sender, hash, [hash])
+    },
+  }
+}
+
 /** The caller closes it. */
 export async function openDevnet({ builder, funded = [], ...options } = {}) {
   const logs = []
@@ -26,43 +63,15 @@ export async function openDevnet({ builder, funded = [], ...options } = {}) {
   const attested = createAttestedFetch({ ...checks, listener: 'builder.orders' })
   const control = createAttestedFetch(checks)
   const node = createPublicClient({ transport: http(endpoints.rpc), cacheTime: 0, pollingInterval: 50 })
-  const post = async (body, headers) => {
-    const send = endpoints['builder.orders'].startsWith('https') ? attested : fetch
-    return (await send(endpoints['builder.orders'], { method: 'POST', headers, body })).json()
-  }
-  const call = async (signer, method, param) => {
-    const body = JSON.stringify({ jsonrpc: '2.0', id: 1, method, params: [param] })
-    const { result, error } = await post(
-      body,
-      signer ? { 'x-flashbots-signature': await signatureHeader(signer, body) } : {},
-    )
-    if (error) throw Object.assign(new Error(error.message), { code: error.code })
-    return result
-  }
-  const tracked = (signer, bundleHash, hashes) => ({
-    hashes,
-    status: () => call(signer, 'redoubt_bundleStatus', { bundleHash }),
-  })
   return {
-    ...{ ...devnet, logs, node, post, call },
+    ...{ ...devnet, logs, node },
+    ...ordersClient(endpoints['builder.orders'], endpoints['builder.orders'].startsWith('https') ? attested : fetch),
     users: devnet.accounts.map(({ privateKey }) => privateKeyToAccount(privateKey)),
     metrics: async () => (await control(`${endpoints.control}/metrics`)).text(),
     verify: (block) => verifyBlock(block, { rpcUrl: endpoints.rpc, workloadId, policyAddress: contracts.policy }),
     /** `ahead` counts from the sender's next nonce. */
     async tx(from, { ahead = 0, ...fields } = {}) {
       return signed(from, { chainId, nonce: (await node.getTransactionCount(from)) + ahead, ...fields })
-    },
-    async send(signer, txs, terms) {
-      const { bundleHash } = await call(signer, 'eth_sendBundle', { txs: await Promise.all(txs), ...terms })
-      return tracked(
-        signer,
-        bundleHash,
-        (await Promise.all(txs)).map((raw) => keccak256(raw)),
-      )
-    },
-    async sendRaw(sender, raw) {
-      const hash = await call(undefined, 'eth_sendRawTransaction', await raw)
-      return tracked(sender, hash, [hash])
     },
     /** Ends the slot once the builder has tried these orders and the relay has its last bid, and gives the block. */
     async nextBlock(...orders) {

@@ -7,6 +7,7 @@ import { MEDIA_TYPES } from '../../ethereum/encodings.js'
 import { ROUTES } from '../../ethereum/fabric/constraints-api.js'
 import { hexOf } from '../../ethereum/hex.js'
 import { excerpt, type JsonClient, reasonOf, routeUnder } from '../../ethereum/http/json-client.js'
+import type { Outbox } from '../../ethereum/outbox.js'
 import type { BuilderMetrics } from '../metrics.js'
 import type { Settings } from '../settings.js'
 import { withoutOrders } from './discretion.js'
@@ -44,9 +45,14 @@ export type Sendable = {
 }
 
 /** `isWanted` turns false when the slot ends, or an order in the block is withdrawn. */
-type Queued = Sendable & { isWanted(): boolean }
+type Queued = Sendable & { readonly blockHash: Hex; readonly value: bigint; isWanted(): boolean }
 type Failure = { readonly problem: string; readonly mayPass: boolean }
-type Parts = { readonly client: JsonClient; readonly log: Log; readonly metrics: BuilderMetrics }
+type Parts = {
+  readonly client: JsonClient
+  readonly log: Log
+  readonly metrics: BuilderMetrics
+  readonly outbox: Outbox
+}
 
 export class Relay {
   readonly id: string
@@ -88,8 +94,19 @@ export class Relay {
       if (!next.isWanted()) continue
       const { problem, mayPass } =
         (await this.#post(next).catch((error) => ({ problem: reasonOf(error), mayPass: true }))) ?? {}
-      this.#parts.metrics.submissions.inc({ relay: this.id, result: problem ? 'failed' : 'ok' })
-      this.#complain('A relay did not take a block', problem && `${withoutOrders(problem)} (slot ${next.slot})`)
+      const [{ slot, blockHash, value }, detail] = [next, problem && withoutOrders(problem)]
+      const [relay, outcome] = [this.id, problem ? 'failed' : 'ok']
+      this.#parts.metrics.submissions.inc({ relay, result: outcome })
+      this.#parts.outbox.add({
+        table: 'bids',
+        slot,
+        relay,
+        outcome,
+        detail,
+        block_hash: blockHash,
+        value: String(value),
+      })
+      this.#complain('A relay did not take a block', detail && `${detail} (slot ${slot})`)
       if (!mayPass || this.#next) continue
       // Until it arrives, the relay serves the block before, which may hold a cancelled bundle.
       this.#next = next

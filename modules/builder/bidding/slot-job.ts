@@ -6,6 +6,7 @@ import { EXECUTION_FORKS, SIDECAR_VERSIONS } from '../../ethereum/evm/execution-
 import { type JsonClient, reasonOf } from '../../ethereum/http/json-client.js'
 import type { NodeClient } from '../../ethereum/json-rpc/client.js'
 import type { Sidecar } from '../../ethereum/kzg.js'
+import type { Outbox } from '../../ethereum/outbox.js'
 import type { Envelope } from '../../ethereum/payloads.js'
 import type { Assertions } from '../assertions/for-builder.js'
 import type { ChainView } from '../chain-view.js'
@@ -18,6 +19,7 @@ import type { NodeState } from '../engine/node-state.js'
 import type { BuiltBlock, BuiltTransaction } from '../engine/workshop.js'
 import type { BuilderMetrics } from '../metrics.js'
 import type { Pool } from '../orders/pool.js'
+import { blockRecord } from '../records.js'
 import type { Settings } from '../settings.js'
 import { withoutOrders } from './discretion.js'
 import { type Opening, openSlot } from './opening.js'
@@ -41,6 +43,7 @@ export type BuilderParts = {
   readonly client: JsonClient
   readonly promises: Promises
   readonly assertions: Assertions | undefined
+  readonly outbox: Outbox
   coinbaseKey(): Uint8Array | undefined
   checkSidecar(sidecar: Sidecar, version: Sidecar['version']): Promise<Sidecar | undefined>
 }
@@ -200,7 +203,7 @@ export class SlotJob {
     orderIds: readonly string[],
     obligations: Obligations,
   ): Promise<boolean> {
-    const { context, pool, assertions } = this.#parts
+    const { context, pool, assertions, outbox } = this.#parts
     const isCurrent = (): boolean => orderIds.every((id) => pool.get(id))
     const envelope = isCurrent() ? await this.#seal(opening, block, obligations) : undefined
     const submission = envelope && (await signSubmission(context, opening, envelope, block.value, obligations.demands))
@@ -208,17 +211,23 @@ export class SlotJob {
       await assertions?.kept.note(envelope.executionPayload.blockHash, { number: opening.number, writes: block.kept })
     // Checked last of all, so that no block leaves with an order whose cancellation has been acknowledged.
     if (!submission || !isCurrent()) return false
+    const { blockHash, gasUsed } = envelope.executionPayload
     for (const relay of opening.relays())
-      void relay.submit({ ...submission, isWanted: () => this.#msLeft > 0 && isCurrent() })
+      void relay.submit({
+        ...submission,
+        blockHash,
+        value: block.value,
+        isWanted: () => this.#msLeft > 0 && isCurrent(),
+      })
     pool.noteBid(orderIds, this.#bid?.orderIds ?? [])
     this.#bid = { value: block.value, orderIds, terms: termsOf(obligations) }
-    const { blockHash, gasUsed } = envelope.executionPayload
     const facts = {
       transactions: block.transactions.length,
       gasUsed: Number(gasUsed),
       proven: block.isProven,
       constraints: obligations.demands.flat().length,
     }
+    outbox.add(blockRecord(opening, envelope, block, facts.constraints))
     context.log.info('Bid', { slot: this.event.slot, blockHash, value: block.value, ...facts })
     return true
   }

@@ -7,14 +7,14 @@ import { RPC_CODES, RpcError, type RpcMethod, readParam, rpcHandler } from '../.
 import { LIMITS } from '../limits.js'
 import type { BuilderMetrics } from '../metrics.js'
 import type { Settings } from '../settings.js'
-import { cancellationSchema, readBundle, readTransaction } from './bundle.js'
-import type { Intake } from './intake.js'
+import type { Accept } from '../sharing/start.js'
+import { cancellationSchema } from './bundle.js'
 import type { Pool } from './pool.js'
 import { requestSigner } from './request-signature.js'
 import { type SimulationParts, simulateBundle } from './simulations.js'
 
 export type ApiParts = {
-  readonly intake: Intake
+  readonly accept: Accept
   readonly pool: Pool
   readonly simulations: SimulationParts
   readonly metrics: BuilderMetrics
@@ -31,39 +31,29 @@ function signed(handle: (param: unknown, signer: Hex) => unknown): RpcMethod<Hex
 
 export function createOrdersApi(
   { settings, log }: Context<Settings>,
-  { intake, pool, simulations, metrics }: ApiParts,
+  { accept, pool, simulations, metrics }: ApiParts,
 ): Server {
   const methods: Record<string, RpcMethod<Hex | undefined>> = {
-    eth_sendBundle: signed(async (param, signer) => {
-      const bundle = readBundle(param)
-      await intake.addBundle(bundle, signer)
-      return { bundleHash: bundle.bundleHash }
-    }),
-    redoubt_sendPriorityUpdate: signed(async (param, signer) => {
-      const sender = settings.priority_senders.find(({ address }) => address === signer)
-      if (!sender) throw new RpcError(RPC_CODES.refused, `${signer} is not among this builder's priority_senders`)
-      const bundle = readBundle(param)
-      await intake.addBundle(bundle, signer, { isTop: sender.top })
-      return { bundleHash: bundle.bundleHash }
-    }),
-    eth_cancelBundle: signed((param, signer) => {
+    eth_sendBundle: signed(async (param, signer) => ({ bundleHash: await accept({ kind: 'bundle', signer, param }) })),
+    redoubt_sendPriorityUpdate: signed(async (param, signer) => ({
+      bundleHash: await accept({ kind: 'update', signer, param }),
+    })),
+    eth_cancelBundle: signed(async (param, signer) => {
       readParam(cancellationSchema, param)
-      return intake.addBundle(readBundle(param), signer)
+      await accept({ kind: 'bundle', signer, param })
     }),
     eth_callBundle: signed((param, signer) => simulateBundle(simulations, param, signer)),
-    async eth_sendRawTransaction([param]) {
-      const decoded = readTransaction(param, 'params[0]')
-      await intake.addTransaction(decoded)
-      return decoded.transaction.hash
-    },
+    eth_sendRawTransaction: ([param]) => accept({ kind: 'transaction', param }),
     eth_chainId: () => toQuantity(settings.chain.id),
     redoubt_bundleStatus: signed((param, signer) => {
       const { bundleHash } = readParam(statusSchema, param)
       const asBundle = pool.statusOf(signer, bundleHash)
-      const found = asBundle.status === 'unknown' ? pool.statusOf(`sender ${signer}`, bundleHash) : asBundle
+      const { arrival, ...found } =
+        asBundle.status === 'unknown' ? pool.statusOf(`sender ${signer}`, bundleHash) : asBundle
       // Whether a probe holds in the block that is being built would tell its sender of other orders in time to use it.
       const isOpen = found.status === 'pending' || found.status === 'bid'
-      return isOpen && !settings.live_status ? { status: 'pending', uuid: found.uuid } : found
+      const shown = isOpen && !settings.live_status ? { status: 'pending', uuid: found.uuid } : found
+      return settings.share_orders ? { ...shown, arrival } : shown
     }),
   }
   const counted = Object.entries(methods).map(([method, handle]) => {

@@ -1,6 +1,6 @@
 // Holds what senders hand in to the chain's rules, and puts it in the pool.
 
-import { hash as digest } from 'node:crypto'
+import { hash as digest, randomBytes } from 'node:crypto'
 import type { Hex } from 'redoubt/module'
 import { SIDECAR_VERSIONS } from '../../ethereum/evm/execution-forks.js'
 import { staticProblem } from '../../ethereum/evm/intrinsic-gas.js'
@@ -8,10 +8,12 @@ import { RPC_CODES, RpcError } from '../../ethereum/json-rpc/server.js'
 import type { Sidecar } from '../../ethereum/kzg.js'
 import { withSidecar } from '../../ethereum/transactions.js'
 import type { Head } from '../chain-view.js'
+import type { Arrival } from '../contract.js'
 import { LIMITS, RAW_TRANSACTION_BLOCKS } from '../limits.js'
 import { type Bundle, type Decoded, invalid } from './bundle.js'
 import type { Order, OrderTransaction } from './order.js'
 import type { Pool } from './pool.js'
+import type { Replacement, Version } from './replacements.js'
 
 export type IntakeParts = {
   readonly chainId: bigint
@@ -20,6 +22,16 @@ export type IntakeParts = {
   checkSidecar(owner: string, sidecar: Sidecar, version: Sidecar['version']): Promise<Sidecar | undefined>
 }
 
+/** What the first builder to take a request decided, which the others keep. `after` is set for one with a UUID. */
+export type Origin = {
+  readonly arrival: Arrival
+  /** The first block that it is for. */
+  readonly block: bigint
+  readonly orderId: string | undefined
+  readonly after?: Version['after'] | undefined
+}
+
+type Terms = { readonly arrival: Arrival; readonly update: Order['update']; readonly origin: Origin | undefined }
 type Prepared = { readonly transactions: OrderTransaction[]; readonly wrapped: Map<Hex, Uint8Array> }
 
 export function checkTransaction({ transaction }: Decoded, field: string, chainId: bigint, { fork }: Head): void {
@@ -34,20 +46,22 @@ export class Intake {
   readonly #parts: IntakeParts
   /** By signer and UUID, the latest request, while its blobs are being checked. */
   readonly #checking = new Map<string, Promise<unknown>>()
-  #updates = 0
+  readonly #name = randomBytes(8).toString('hex')
+  #lastTime = 0
 
   constructor(parts: IntakeParts) {
     this.#parts = parts
   }
 
   /** Requests for one UUID take effect in the order in which they came, however long each takes to check. */
-  addBundle(bundle: Bundle, signer: Hex, asUpdate?: { readonly isTop: boolean }): Promise<void> {
-    const update = asUpdate && { ...asUpdate, sequence: ++this.#updates }
+  addBundle(bundle: Bundle, signer: Hex, asUpdate?: { readonly isTop: boolean }, origin?: Origin): Promise<Origin> {
+    const arrival = origin?.arrival ?? this.#stamp()
+    const terms = { arrival, origin, update: asUpdate && { ...asUpdate, sequence: arrival.time } }
     if (bundle.signingAddress && bundle.signingAddress !== signer)
       throw invalid('signingAddress', "is not the request's signer")
-    if (!bundle.replacement) return this.#addBundle(bundle, signer, update)
+    if (!bundle.replacement) return this.#addBundle(bundle, signer, terms)
     const key = `${signer}/${bundle.replacement.uuid}`
-    const adding = (this.#checking.get(key) ?? Promise.resolve()).then(() => this.#addBundle(bundle, signer, update))
+    const adding = (this.#checking.get(key) ?? Promise.resolve()).then(() => this.#addBundle(bundle, signer, terms))
     const turn: Promise<unknown> = adding
       .catch(() => {})
       .then(() => this.#checking.get(key) === turn && this.#checking.delete(key))
@@ -55,7 +69,8 @@ export class Intake {
     return adding
   }
 
-  async addTransaction(decoded: Decoded): Promise<void> {
+  async addTransaction(decoded: Decoded, origin?: Origin): Promise<Origin> {
+    const arrival = origin?.arrival ?? this.#stamp()
     const { hash, from } = decoded.transaction
     if (decoded.transaction.raw.length > LIMITS.bundleBytes)
       throw invalid('params[0]', `is over the limit of ${LIMITS.bundleBytes} bytes`)
@@ -64,7 +79,7 @@ export class Intake {
       reverting: [hash],
       dropping: [],
     })
-    const firstBlock = this.#parts.head().number + 1n
+    const firstBlock = BigInt(origin?.block ?? this.#parts.head().number + 1n)
     const order = {
       id: hash,
       transactions,
@@ -72,17 +87,33 @@ export class Intake {
       firstBlock,
       lastBlock: firstBlock + RAW_TRANSACTION_BLOCKS - 1n,
     }
-    this.#parts.pool.add({ order, owner, hash, wrapped })
+    this.#parts.pool.add({ order, owner, hash, arrival, wrapped })
+    return { arrival, block: firstBlock, orderId: hash }
   }
 
-  async #addBundle(bundle: Bundle, signer: Hex, update: Order['update']): Promise<void> {
-    const { decoded, replacement, minTimestamp, maxTimestamp, refund, uuid } = bundle
+  #stamp(): Arrival {
+    this.#lastTime = Math.max(this.#lastTime + 1, Date.now() * 1000)
+    return { time: this.#lastTime, builder: this.#name }
+  }
+
+  #versionOf(signer: Hex, replacement: Replacement, id: string | undefined, { arrival, origin }: Terms): Version {
+    if (origin) return { ...replacement, id, arrival, after: origin.after ?? {} }
+    return this.#parts.pool.replacements.next(signer, replacement, id, arrival)
+  }
+
+  async #addBundle(bundle: Bundle, signer: Hex, terms: Terms): Promise<Origin> {
+    const { decoded, minTimestamp, maxTimestamp, refund, uuid } = bundle
     const { pool, head } = this.#parts
-    if (replacement && decoded.length === 0) return pool.cancel(signer, replacement)
+    const { update, origin } = terms
+    if (bundle.replacement && decoded.length === 0) {
+      const version = this.#versionOf(signer, bundle.replacement, origin?.orderId, terms)
+      pool.withdraw(signer, version)
+      return { arrival: version.arrival, block: 0n, orderId: version.id, after: version.after }
+    }
     const next = head().number + 1n
-    const block = bundle.blockNumber || next
+    const block = BigInt(origin?.block ?? (bundle.blockNumber || next))
     if (block < next) throw invalid('blockNumber', `block ${block} has passed; the next is ${next}`)
-    if (block > next + LIMITS.blocksAhead)
+    if (!origin && block > next + LIMITS.blocksAhead)
       throw invalid('blockNumber', `is more than the limit of ${LIMITS.blocksAhead} blocks ahead of ${next}`)
     if (maxTimestamp !== undefined && maxTimestamp < (minTimestamp ?? 0n))
       throw invalid('maxTimestamp', 'is before minTimestamp')
@@ -92,7 +123,7 @@ export class Intake {
     const order: Order = {
       id: digest(
         'sha256',
-        [signer, uuid, block, minTimestamp, maxTimestamp, replacement?.uuid].join() + (update ? 'update' : ''),
+        [signer, uuid, block, minTimestamp, maxTimestamp, bundle.replacement?.uuid].join() + (update ? 'update' : ''),
       ),
       update,
       transactions,
@@ -102,7 +133,10 @@ export class Intake {
       maxTimestamp,
       refund: refund && { percent: BigInt(refund.percent), recipient: refund.recipient, index },
     }
-    pool.add({ order, owner: signer, hash: bundle.bundleHash, uuid, replacement, wrapped })
+    const replacement = bundle.replacement && this.#versionOf(signer, bundle.replacement, order.id, terms)
+    const { arrival } = replacement ?? terms
+    pool.add({ order, owner: signer, hash: bundle.bundleHash, uuid, arrival, replacement, wrapped })
+    return { arrival, block, orderId: order.id, after: replacement?.after }
   }
 
   async #prepare(

@@ -10,7 +10,7 @@ const RETRY_MS = 1000
 
 /** Takes in the node's new pending transactions, by a filter, which works over every transport. */
 export async function followMempool(node: NodeClient, intake: Intake, log: Log): Promise<never> {
-  const take = async (hash: Hex): Promise<void> =>
+  const take = async (hash: Hex): Promise<unknown> =>
     intake.addTransaction(readTransaction(await node.call('eth_getRawTransactionByHash', hash), 'raw'))
   for (let complaint: string | undefined; ; await sleep(RETRY_MS)) {
     try {

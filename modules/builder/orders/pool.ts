@@ -3,20 +3,17 @@ import { LRUCache } from 'lru-cache'
 import type { Hex } from 'redoubt/module'
 import { toQuantity } from '../../ethereum/hex.js'
 import { RPC_CODES, RpcError } from '../../ethereum/json-rpc/server.js'
-import type { BundleStatus } from '../contract.js'
+import type { Arrival, BundleStatus } from '../contract.js'
 import { Heap } from '../heap.js'
 import { LIMITS } from '../limits.js'
 import type { Settings } from '../settings.js'
 import type { Order } from './order.js'
+import { Replacements, type Version } from './replacements.js'
 
-/** A replacement's nonce is remembered for as long as its bundle could wait, so that an old one cannot be sent again. */
-const REPLACEMENT_MS = 30 * 60_000
 /** An order outlasts its last block by this many, in case a reorganisation brings that block back. */
 const REORG_BLOCKS = 2n
 /** What an order costs to hold, beyond its bytes. */
 const OVERHEAD_BYTES = 1000
-
-export type Replacement = { readonly uuid: string; readonly nonce: bigint | undefined }
 
 export type Submitted = {
   readonly order: Order
@@ -25,7 +22,8 @@ export type Submitted = {
   /** The bundle's hash, or the transaction's. */
   readonly hash: Hex
   readonly uuid?: string | undefined
-  readonly replacement?: Replacement | undefined
+  readonly arrival: Arrival
+  readonly replacement?: Version | undefined
   /** By hash, its blob transactions with their sidecars. */
   readonly wrapped: ReadonlyMap<Hex, Uint8Array>
 }
@@ -38,7 +36,10 @@ export type Trial = {
 }
 
 type Note = { -readonly [key in keyof BundleStatus]: BundleStatus[key] }
-type Entry = Submitted & { readonly bytes: number; readonly note: Note; worth: Worth }
+type Entry = Submitted & { readonly bytes: number; readonly note: Note; worth: Worth; landed?: Hex[] }
+
+/** An order that has left the pool. `landed` are its transactions in the block. */
+export type Settled = Submitted & Pick<Entry, 'note' | 'landed'>
 
 /**
  * A profit that was simulated outranks any that is only promised, and that outranks a failure. A promise for a later
@@ -51,21 +52,16 @@ const isLess = (a: Worth, b: Worth): boolean => {
   return lead === 0n ? a.id > b.id : lead < 0n
 }
 
-type Latest = { readonly nonce: bigint | undefined; readonly id: string | undefined }
-
 export class Pool {
   /** Rises with every change to the orders. */
   version = 0
   onChange: () => void = () => {}
+  onSettled: (settled: Settled) => void = () => {}
+  readonly replacements = new Replacements()
   readonly #limits: Pick<Settings, 'pool_orders' | 'pool_mib' | 'signer_orders'>
   readonly #entries = new Map<string, Entry>()
   readonly #counts = new Map<string, number>()
   readonly #notes = new LRUCache<string, Note>({ maxSize: LIMITS.statuses, sizeCalculation: () => 1 })
-  /** By signer and UUID, for the bundles in the pool. Unlike the rest, no flood can push one out. */
-  readonly #standing = new Map<string, Latest>()
-  readonly #replacements = new LRUCache<string, Latest>({
-    ...{ maxSize: LIMITS.statuses, sizeCalculation: () => 1, ttl: REPLACEMENT_MS },
-  })
   /** It also holds worths that are out of date, which are passed over. */
   #least = new Heap(isLess)
   #bytes = 0
@@ -82,21 +78,35 @@ export class Pool {
     return this.#entries.get(id)
   }
 
+  /** In the order of their arrival. */
   ordersFor(block: bigint): Order[] {
     return [...this.#entries.values()]
+      .filter(({ order }) => order.firstBlock <= block && block <= order.lastBlock)
+      .sort((a, b) => a.arrival.time - b.arrival.time)
       .map(({ order }) => order)
-      .filter(({ firstBlock, lastBlock }) => firstBlock <= block && block <= lastBlock)
   }
 
   statusOf(owner: string, hash: Hex): BundleStatus {
     return { ...(this.#notes.get(`${owner}/${hash}`) ?? { status: 'unknown' }) }
   }
 
-  /** Throws if a limit or a later replacement stands in its way, and then nothing has changed. */
+  /** Throws if a limit stands in its way, and then nothing has changed. */
   add(submitted: Submitted): void {
-    const { order, owner, hash, uuid, replacement, wrapped } = submitted
-    const replaced = replacement && this.#replaced(owner, replacement)
-    const isKnown = this.#entries.has(order.id)
+    const { order, owner, hash, uuid, arrival, replacement, wrapped } = submitted
+    const weighed = replacement && this.replacements.weigh(owner, replacement)
+    if (replacement && weighed?.after !== order.id) {
+      const status = weighed?.isCancelled ? 'cancelled' : 'replaced'
+      if (!this.#notes.has(`${owner}/${hash}`)) this.#notes.set(`${owner}/${hash}`, { status, uuid, arrival })
+      this.withdraw(owner, replacement)
+      return
+    }
+    const replaced = this.#entries.get(weighed?.before ?? '')
+    const known = this.#entries.get(order.id)
+    if (known) {
+      if (arrival.time < known.arrival.time) for (const each of [known, known.note]) Object.assign(each, { arrival })
+      if (replacement) this.withdraw(owner, replacement)
+      return
+    }
     const sizes = [
       ...order.transactions.map(({ raw }) => raw.length),
       ...[...wrapped.values()].map(({ length }) => length),
@@ -104,25 +114,26 @@ export class Pool {
     const bytes = sizes.reduce((sum, size) => sum + size + OVERHEAD_BYTES, 0)
     const promised = order.transactions.reduce((sum, { maxTip, gasLimit }) => sum + maxTip * gasLimit, 0n)
     const worth: Worth = { id: order.id, tier: 1, wei: promised, block: order.firstBlock }
-    if (!isKnown && !replaced && (this.#counts.get(owner) ?? 0) >= this.#limits.signer_orders) {
+    if (!replaced && (this.#counts.get(owner) ?? 0) >= this.#limits.signer_orders) {
       throw new RpcError(RPC_CODES.limit, `This signer has the limit of ${this.#limits.signer_orders} waiting orders`)
     }
-    if (!isKnown) this.#makeRoom(worth, bytes, replaced)
-    if (replacement) this.#replace(owner, replacement, order.id)
-    if (isKnown) return
+    this.#makeRoom(worth, bytes, replaced)
     if (replaced) this.#remove(replaced, 'replaced')
-    const entry: Entry = { order, owner, hash, replacement, wrapped, bytes, worth, note: { status: 'pending', uuid } }
+    const note: Note = { status: 'pending', uuid, arrival }
+    const entry: Entry = { order, owner, hash, arrival, replacement, wrapped, bytes, worth, note }
     this.#entries.set(order.id, entry)
+    if (replacement) this.withdraw(owner, replacement)
     this.#notes.set(`${owner}/${hash}`, entry.note)
     this.#count(entry, 1)
     this.#rank(entry, worth)
   }
 
-  /** It may come before the bundle, and then stops it if that has a lower nonce. */
-  cancel(owner: string, replacement: Replacement): void {
-    const replaced = this.#replaced(owner, replacement)
-    this.#replace(owner, replacement, undefined)
-    if (replaced) this.#remove(replaced, 'cancelled')
+  /** Notes a request for a UUID, and takes out the bundle that it displaces. It may come before that bundle. */
+  withdraw(owner: string, version: Version): void {
+    const { before = '', after } = this.replacements.weigh(owner, version)
+    const displaced = before === after ? undefined : this.#entries.get(before)
+    if (displaced) this.#remove(displaced, version.id ? 'replaced' : 'cancelled')
+    this.replacements.add(owner, version, (id) => this.#entries.has(id))
   }
 
   noteTrials(trials: Iterable<readonly [id: string, Trial]>): void {
@@ -162,6 +173,7 @@ export class Pool {
         order.transactions.some(({ hash }) => hashes.has(hash)) &&
         order.transactions.every(({ hash, mayDrop, mayRevert }) => mayDrop || mayRevert || hashes.has(hash))
       const blockNumber = toQuantity(number)
+      if (hasLanded) entry.landed = order.transactions.flatMap(({ hash }) => (hashes.has(hash) ? hash : []))
       if (hasLanded) Object.assign(note, { status: 'landed', reason: undefined, blockNumber })
       else if (order.lastBlock <= number && note.blockNumber === undefined) {
         const reason =
@@ -173,27 +185,6 @@ export class Pool {
       if (order.lastBlock + REORG_BLOCKS <= number) this.#remove(entry, note.status)
       else if (note.blockNumber !== undefined) this.#rank(entry, { id: order.id, tier: 0, wei: 0n })
     }
-  }
-
-  /** The bundle that a replacement would displace. Without a nonce, the later to arrive wins. */
-  #replaced(owner: string, { uuid, nonce }: Replacement): Entry | undefined {
-    const last = this.#latest(`${owner}/${uuid}`)
-    if (nonce !== undefined && last?.nonce !== undefined && nonce <= last.nonce) {
-      throw new RpcError(RPC_CODES.params, `replacementNonce: must be above ${last.nonce}, the last for this UUID`)
-    }
-    return last?.id === undefined ? undefined : this.#entries.get(last.id)
-  }
-
-  #replace(owner: string, { uuid, nonce }: Replacement, id: string | undefined): void {
-    const key = `${owner}/${uuid}`
-    const latest = { nonce: nonce ?? this.#latest(key)?.nonce, id }
-    this.#replacements.set(key, latest)
-    if (id === undefined) this.#standing.delete(key)
-    else this.#standing.set(key, latest)
-  }
-
-  #latest(key: string): Latest | undefined {
-    return this.#standing.get(key) ?? this.#replacements.get(key)
   }
 
   /** Evicts the least valuable. A newcomer has not been simulated, so it gets its chance against those that have. */
@@ -228,10 +219,10 @@ export class Pool {
 
   #remove(entry: Entry, status: BundleStatus['status']): void {
     if (entry.note.blockNumber === undefined) Object.assign(entry.note, { status, reason: undefined })
-    const key = `${entry.owner}/${entry.replacement?.uuid}`
-    if (this.#standing.get(key)?.id === entry.order.id) this.#standing.delete(key)
+    if (entry.replacement) this.replacements.release(entry.owner, entry.replacement)
     this.#entries.delete(entry.order.id)
     this.#count(entry, -1)
+    this.onSettled(entry)
   }
 
   #count({ owner, bytes }: Entry, change: 1 | -1): void {

@@ -1,0 +1,62 @@
+// A sender's request as plain data, in the form in which it goes to peers and into the journal.
+import type { Hex } from 'redoubt/module'
+import { RPC_CODES, RpcError } from '../../ethereum/json-rpc/server.js'
+import type { Settings } from '../settings.js'
+import { readBundle, readTransaction } from './bundle.js'
+import type { Intake, Origin } from './intake.js'
+
+export const REQUEST_FORMAT = 1
+
+/** For a transaction, `param` is its hex, and there is no signer. */
+export type Request =
+  | { readonly kind: 'bundle' | 'update'; readonly signer: Hex; readonly param: unknown }
+  | { readonly kind: 'transaction'; readonly signer?: undefined; readonly param: unknown }
+
+/** With no `txs` and an `orderId`, a bundle that is gone, and still replaces those before it. */
+export type Passed = Pick<Request, 'kind' | 'signer'> &
+  Origin & {
+    readonly id: string
+    /** The bundle's other fields. */
+    readonly terms: Readonly<Record<string, unknown>>
+    readonly txs: readonly Uint8Array[]
+  }
+
+/** Takes a request into the pool. `origin` is set for one that another builder, or an earlier run, took first. */
+export type Take = (request: Request, origin?: Origin) => Promise<{ hash: Hex; origin: Origin }>
+
+export function takerFor({ priority_senders }: Settings, intake: Intake): Take {
+  return async ({ kind, signer, param }, origin) => {
+    if (kind === 'transaction') {
+      const decoded = readTransaction(param, 'params[0]')
+      return { hash: decoded.transaction.hash, origin: await intake.addTransaction(decoded, origin) }
+    }
+    const sender = kind === 'update' ? priority_senders.find(({ address }) => address === signer) : undefined
+    if (kind === 'update' && !sender)
+      throw new RpcError(RPC_CODES.refused, `${signer} is not among this builder's priority_senders`)
+    const bundle = readBundle(param)
+    return {
+      hash: bundle.bundleHash,
+      origin: await intake.addBundle(bundle, signer, sender && { isTop: sender.top }, origin),
+    }
+  }
+}
+
+/** For a request that has been taken, and so has a known shape. */
+export function pack(id: string, { kind, signer, param }: Request, origin: Origin): Passed {
+  const { txs, builders: _, ...terms } = kind === 'transaction' ? { txs: [param] } : Object(param)
+  return { id, kind, signer, terms, txs: (txs ?? []).map((hex: string) => Buffer.from(hex.slice(2), 'hex')), ...origin }
+}
+
+export function unpack({ kind, signer, terms, txs }: Passed): Request {
+  const hex = txs.map((bytes) => `0x${Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('hex')}`)
+  return kind === 'transaction'
+    ? { kind, param: hex[0] }
+    : { kind, signer: signer as Hex, param: { ...terms, txs: hex } }
+}
+
+/** What is left of it once its order has gone. Undefined without a UUID. */
+export function remainsOf(passed: Passed): Passed | undefined {
+  const { uuid, replacementUuid = uuid, replacementNonce = null } = passed.terms
+  const terms = { replacementUuid: uuid ?? replacementUuid, replacementNonce }
+  return passed.after && { ...passed, kind: 'bundle', terms, txs: [] }
+}

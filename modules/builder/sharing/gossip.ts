@@ -1,0 +1,115 @@
+// The first builder sends a request to each of its peers. The others only offer its ID, which is enough to get round a
+// broken link, and a new link starts with an offer of all.
+import type { Socket } from 'node:net'
+import type { Context } from 'redoubt/module'
+import type { Ledger } from './ledger.js'
+import { frameOf, type Message, messagesFrom } from './messages.js'
+
+const OFFER_MS = 50
+const IDS_A_MESSAGE = 4096
+/** How long one peer has to send a request before another is asked. */
+const PATIENCE_MS = 2000
+
+/** All are IDs, so a slow peer holds no copies. */
+type Peer = {
+  readonly socket: Socket
+  readonly toSend: Set<string>
+  readonly toOffer: Set<string>
+  readonly offered: Set<string>
+}
+
+export class Gossip {
+  readonly #ledger: Ledger
+  readonly #context: Pick<Context, 'log'>
+  readonly #peers = new Set<Peer>()
+  /** When each was asked for, the oldest first. */
+  readonly #asked = new Map<string, number>()
+  readonly #received: { inc(labels: { result: string }): void }
+
+  constructor(context: Pick<Context, 'log' | 'metrics'>, ledger: Ledger) {
+    const peers = this.#peers
+    this.#ledger = ledger
+    this.#context = context
+    this.#received = context.metrics.counter({
+      name: 'builder_peer_requests_total',
+      help: 'Orders and cancellations from peers: new or known.',
+      labelNames: ['result'],
+    })
+    context.metrics.gauge({
+      name: 'builder_peers',
+      help: 'Builders that this one shares orders with.',
+      collect() {
+        this.set(peers.size)
+      },
+    })
+    ledger.onEntry = (id, isOwn) => {
+      for (const peer of peers) {
+        peer[isOwn ? 'toSend' : 'toOffer'].add(id)
+        if (isOwn) this.#send(peer)
+      }
+    }
+    setInterval(() => this.#tick(), OFFER_MS).unref()
+  }
+
+  /** Nothing is read until `ready` has resolved. */
+  async meet(socket: Socket, ready: Promise<unknown>): Promise<void> {
+    await ready
+    const peer: Peer = { socket, toSend: new Set(), toOffer: new Set(this.#ledger.ids), offered: new Set() }
+    this.#peers.add(peer)
+    socket.on('drain', () => this.#send(peer))
+    try {
+      for await (const message of messagesFrom(socket)) await this.#hear(peer, message)
+    } catch (error) {
+      const { code, message } = Object(error)
+      if (code === 'PEER_PROTOCOL') this.#context.log.warn(`No orders are shared with a peer: ${message}.`)
+    }
+    this.#peers.delete(peer)
+    socket.destroy()
+  }
+
+  async #hear(peer: Peer, { offer = [], want, request }: Message): Promise<void> {
+    for (const id of offer) {
+      peer.toOffer.delete(id)
+      if (!this.#ledger.has(id)) peer.offered.add(id)
+    }
+    for (const id of want ?? []) peer.toSend.add(id)
+    if (want) this.#send(peer)
+    if (!request) return
+    this.#received.inc({ result: (await this.#ledger.adopt(request)) ? 'new' : 'known' })
+    peer.toOffer.delete(request.id)
+  }
+
+  #send({ socket, toSend }: Peer): void {
+    for (const id of toSend) {
+      if (socket.writableNeedDrain || socket.destroyed) return
+      toSend.delete(id)
+      const request = this.#ledger.get(id)
+      if (request) socket.write(frameOf({ request }))
+    }
+  }
+
+  #tick(): void {
+    const now = performance.now()
+    for (const [id, time] of this.#asked) {
+      if (now - time < PATIENCE_MS) break
+      this.#asked.delete(id)
+    }
+    for (const peer of this.#peers) {
+      const [offer, want] = [[] as string[], [] as string[]]
+      for (const id of peer.toOffer) {
+        if (offer.length >= IDS_A_MESSAGE) break
+        peer.toOffer.delete(id)
+        offer.push(id)
+      }
+      for (const id of peer.offered) {
+        if (want.length >= IDS_A_MESSAGE) break
+        if (this.#asked.has(id)) continue
+        peer.offered.delete(id)
+        if (this.#ledger.has(id)) continue
+        this.#asked.set(id, now)
+        want.push(id)
+      }
+      if (offer.length + want.length > 0) peer.socket.write(frameOf({ offer, want }))
+    }
+  }
+}

@@ -1,0 +1,109 @@
+// The requests that still matter, for peers that lack them and for the journal.
+import { randomBytes } from 'node:crypto'
+import { LRUCache } from 'lru-cache'
+import type { Hex } from 'redoubt/module'
+import { LIMITS } from '../limits.js'
+import type { Pool } from '../orders/pool.js'
+import { REPLACEMENT_MS } from '../orders/replacements.js'
+import { type Passed, pack, type Request, remainsOf, type Take, unpack } from '../orders/requests.js'
+import type { Journal } from './journal.js'
+
+const SWEEP_MS = 1000
+
+export class Ledger {
+  /** Hears of each new one, and whether it came here first. */
+  onEntry: (id: string, isOwn: boolean) => void = () => {}
+  readonly #take: Take
+  readonly #pool: Pool
+  readonly #journal: Journal | undefined
+  readonly #entries = new Map<string, Passed>()
+  /** By order, the one entry that has its transactions. */
+  readonly #bodies = new Map<string, Passed>()
+  readonly #seen = new LRUCache<string, true>({
+    maxSize: 2 * LIMITS.statuses,
+    sizeCalculation: () => 1,
+    ttl: REPLACEMENT_MS,
+  })
+  readonly #run = randomBytes(6).toString('base64url')
+  #count = 0
+
+  constructor(take: Take, pool: Pool, journal: Journal | undefined) {
+    this.#take = take
+    this.#pool = pool
+    this.#journal = journal
+    setInterval(() => this.#sweep(), SWEEP_MS).unref()
+  }
+
+  /** The latest first, so that a reader does not hold a cancelled bundle even for a moment. */
+  get ids(): string[] {
+    return [...this.#entries.keys()].reverse()
+  }
+
+  has(id: string): boolean {
+    return this.#entries.has(id) || this.#seen.has(id)
+  }
+
+  get(id: string): Passed | undefined {
+    const entry = this.#entries.get(id)
+    return entry && this.#isSpent(entry) ? remainsOf(entry) : entry
+  }
+
+  /** A sender's. With a journal, it is on the disk when this resolves. */
+  async accept(request: Request): Promise<Hex> {
+    const { hash, origin } = await this.#take(request)
+    await this.#add(pack(`${this.#run}${(this.#count++).toString(36)}`, request, origin), true)
+    return hash
+  }
+
+  /** A peer's, or the journal's. False if it was known. One that this builder cannot use still replaces those before it. */
+  async adopt(passed: Passed, isStored = false): Promise<boolean> {
+    if (this.has(passed.id)) return false
+    this.#seen.set(passed.id, true)
+    const remains = remainsOf(passed)
+    await this.#take(unpack(passed), passed).catch(
+      () => remains && this.#take(unpack(remains), remains).catch(() => {}),
+    )
+    this.#add(passed, false, isStored).catch(() => {})
+    return true
+  }
+
+  async #add(passed: Passed, isOwn: boolean, isStored = false): Promise<void> {
+    const { id, orderId = '', txs, after, arrival } = passed
+    const former = txs.length > 0 ? this.#bodies.get(orderId) : undefined
+    if (former && !after && former.arrival.time <= arrival.time)
+      return isStored ? this.#journal?.delete([id]) : undefined
+    this.#entries.set(id, passed)
+    this.#seen.set(id, true)
+    if (txs.length > 0) this.#bodies.set(orderId, passed)
+    this.onEntry(id, isOwn)
+    const writing = isStored ? undefined : this.#journal?.put(passed)
+    if (former) this.#retire(former)
+    return writing
+  }
+
+  #isSpent({ txs, orderId = '' }: Passed): boolean {
+    return txs.length > 0 && !this.#pool.get(orderId)
+  }
+
+  #retire(entry: Passed): void {
+    const { id, orderId = '' } = entry
+    const remains = remainsOf(entry)
+    if (this.#bodies.get(orderId) === entry) this.#bodies.delete(orderId)
+    if (remains) this.#entries.set(id, remains)
+    else this.#entries.delete(id)
+    if (remains) this.#journal?.put(remains).catch(() => {})
+    else this.#journal?.delete([id])
+  }
+
+  #sweep(): void {
+    for (const entry of this.#bodies.values()) if (this.#isSpent(entry)) this.#retire(entry)
+    const [oldest, forgotten] = [(Date.now() - REPLACEMENT_MS) * 1000, [] as string[]]
+    for (const [id, { txs, arrival }] of this.#entries) {
+      if (txs.length > 0) continue
+      if (arrival.time > oldest && this.#entries.size - this.#bodies.size <= LIMITS.statuses) break
+      this.#entries.delete(id)
+      forgotten.push(id)
+    }
+    this.#journal?.delete(forgotten)
+  }
+}

@@ -1,0 +1,100 @@
+// Who counts as a peer, in both directions, and the hello that follows the handshake.
+import { randomBytes } from 'node:crypto'
+import type { Socket } from 'node:net'
+import type { TLSSocket } from 'node:tls'
+import type { Attester } from '../../attestation/attester.js'
+import { type Hex, toHex } from '../../attestation/bytes.js'
+import { CodedError } from '../../attestation/coded-error.js'
+import { connectAttested } from '../../attestation/tls/client.js'
+import { readFrame, writeFrames } from '../../attestation/tls/frames.js'
+import { peerOf, setPeer } from '../../attestation/tls/peer.js'
+import type { Verified } from '../../attestation/verified.js'
+import { createVerifier, type Verifier } from '../../attestation/verifier.js'
+import type { Boot } from '../boot.js'
+import { clientChecks } from '../manifest/clients.js'
+import type { FleetSettings } from '../manifest/fleet.js'
+import { type HostAndPort, parseAddress } from '../network/address.js'
+import type { Admission } from '../network/listeners.js'
+import type { Approvals } from './approvals.js'
+import type { Opened } from './link.js'
+import { FLEET_FORMAT, FLEET_LIMITS, FLEET_LISTENER, helloSchema } from './protocol.js'
+
+export type Self = { readonly settings: FleetSettings; readonly workloadId: Hex; readonly attester: Attester }
+
+export class Gate {
+  readonly id = toHex(randomBytes(16))
+  /** For the listener. */
+  readonly admission: Admission
+  readonly #boot: Boot
+  readonly #self: Self
+  readonly #approvals: Approvals
+  readonly #verifier: Verifier
+
+  constructor(boot: Boot, self: Self, approvals: Approvals) {
+    const clients = {
+      ...clientChecks(self.settings.rules),
+      workloadId: self.workloadId,
+      // Only a simulator has one, and it trusts those that share its root.
+      trustRoot: boot.platform?.trustRoot,
+      allowNoSandbox: !boot.plan.workload.runtime.sandbox,
+    }
+    this.admission = { clients, clientWorkloads: () => this.#workloads() }
+    this.#boot = boot
+    this.#self = self
+    this.#approvals = approvals
+    this.#verifier = createVerifier(clients)
+  }
+
+  /** Keys go to the same workload, and to those that the operators have approved. */
+  mayGiveTo(workloadId: Hex): boolean {
+    return workloadId === this.#self.workloadId || this.#approvals.approved.includes(workloadId)
+  }
+
+  /** Whoever gives a key knows it, so the givers are measured. */
+  mayTakeFrom(workloadId: Hex): boolean {
+    return workloadId === this.#self.workloadId || this.#self.settings.upgradeFrom.includes(workloadId)
+  }
+
+  async dial(address: string, signal: AbortSignal, module?: string): Promise<Opened> {
+    const { socket, type, attestation } = await connectAttested(address, {
+      listener: FLEET_LISTENER,
+      attester: this.#self.attester,
+      verifier: this.#verifier,
+      workloadId: this.#workloads(),
+      timeoutMs: FLEET_LIMITS.openingMs,
+      connect: () => this.#boot.transportFor(address).connect(parseAddress(address) as HostAndPort, signal),
+    })
+    setPeer(socket, { protocol: 'post-handshake', http2: false, client: { type, attestation } })
+    const { id } = await this.#greet(socket, module)
+    return { socket, id, attestation, address }
+  }
+
+  /** `socket` has passed the listener's admission. */
+  async accept(socket: Socket): Promise<Opened & { readonly module?: string | undefined }> {
+    const attestation = peerOf(socket)?.client?.attestation as Verified
+    return { ...(await this.#greet(socket as TLSSocket)), socket, attestation, address: undefined }
+  }
+
+  #workloads(): Hex[] {
+    return [this.#self.workloadId, ...this.#self.settings.upgradeFrom, ...this.#approvals.approved]
+  }
+
+  async #greet(socket: TLSSocket, module?: string): Promise<{ id: Hex; module?: string | undefined }> {
+    const timer = setTimeout(() => socket.destroy(), FLEET_LIMITS.openingMs)
+    try {
+      await writeFrames(socket, Buffer.from(JSON.stringify({ format: FLEET_FORMAT, id: this.id, module })))
+      const hello = JSON.parse(String(await readFrame(socket, FLEET_LIMITS.helloBytes)))
+      const { data } = helloSchema.safeParse(hello)
+      if (data) return data
+      throw new CodedError(
+        'PEER_PROTOCOL',
+        `The peer speaks format ${hello?.format}; this release speaks ${FLEET_FORMAT}.`,
+      )
+    } catch (error) {
+      socket.destroy()
+      throw error
+    } finally {
+      clearTimeout(timer)
+    }
+  }
+}
