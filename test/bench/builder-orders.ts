@@ -1,5 +1,5 @@
 import { toBytes, toHex } from 'viem'
-import { keccak } from '../../modules/ethereum/crypto.js'
+import { addressOf, keccak, sign } from '../../modules/ethereum/crypto.js'
 import { signTransaction } from '../../modules/ethereum/transactions.js'
 import { addressAt, token } from '../support/orders.js'
 import { CHAIN_ID } from '../support/workshop.js'
@@ -20,4 +20,21 @@ export function makeTransactions(count: number, kind = KINDS.transfers, first = 
     const { raw, from } = signTransaction(fields, BigInt(CHAIN_ID), keccak(toBytes(at)))
     return { raw: toHex(raw), from }
   })
+}
+
+const searcher = keccak(Buffer.from('searcher'))
+
+/** For undici, signed as a searcher's. */
+export function signedRequest(method: string, param: object) {
+  const body = Buffer.from(JSON.stringify({ jsonrpc: '2.0', id: 1, method, params: [param] }))
+  const { signature, parity } = sign(
+    keccak(Buffer.from(`\x19Ethereum Signed Message:\n66${toHex(keccak(body))}`)),
+    searcher,
+  )
+  return {
+    path: '/',
+    method: 'POST',
+    body,
+    headers: { 'x-flashbots-signature': `${addressOf(searcher)}:${toHex(signature)}0${parity}` },
+  }
 }

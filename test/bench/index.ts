@@ -3,6 +3,7 @@ import { cpus } from 'node:os'
 import { benchAssertions } from './assertions.js'
 import { benchBuilder } from './builder.js'
 import { benchBus } from './bus.js'
+import { benchFleet } from './fleet.js'
 import { benchGateway } from './gateway.js'
 import { benchHandshakes } from './handshakes.js'
 import { benchImage } from './image.js'
@@ -32,6 +33,7 @@ const benches = {
   gateway: benchGateway,
   proofs: benchProofs,
   assertions: benchAssertions,
+  fleet: benchFleet,
 }
 const chosen = process.argv.slice(2)
 const unknown = chosen.find((name) => !(name in benches))

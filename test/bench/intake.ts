@@ -3,28 +3,18 @@ import assert from 'node:assert'
 import { startDevnet } from 'redoubt/devnet'
 import secp256k1 from 'secp256k1'
 import { Pool } from 'undici'
-import { toBytes, toHex } from 'viem'
-import { addressOf, keccak, sign } from '../../modules/ethereum/crypto.js'
-import { makeTransactions } from './builder-orders.js'
+import { toBytes } from 'viem'
+import { keccak, sign } from '../../modules/ethereum/crypto.js'
+import { makeTransactions, signedRequest } from './builder-orders.js'
 import { median, type Row } from './measure.js'
 
 const ROUNDS = 5
 const TRANSACTIONS = 2000
 const CONNECTIONS = 16
-const key = keccak(toBytes('searcher'))
+const key = keccak(toBytes('baseline'))
 
-function requestOf(list) {
-  // For a later block, so that building does not take the client's core.
-  const params = [{ txs: list.map(({ raw }) => raw), blockNumber: 90 }]
-  const body = Buffer.from(JSON.stringify({ jsonrpc: '2.0', id: 1, method: 'eth_sendBundle', params }))
-  const { signature, parity } = sign(keccak(Buffer.from(`\x19Ethereum Signed Message:\n66${toHex(keccak(body))}`)), key)
-  return {
-    path: '/',
-    method: 'POST',
-    body,
-    headers: { 'x-flashbots-signature': `${addressOf(key)}:${toHex(signature)}0${parity}` },
-  }
-}
+/** For a later block, so that building does not take the client's core. */
+const requestOf = (list) => signedRequest('eth_sendBundle', { txs: list.map(({ raw }) => raw), blockNumber: 90 })
 
 function rawRate(count: number): number {
   const digest = keccak(key)

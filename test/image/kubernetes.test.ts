@@ -42,7 +42,9 @@ async function imageOf(manifest, target, store, simulator = false) {
   }
   const initrd = writeCpio(new Map([[PATHS.description.slice(1), { bytes: Buffer.from(JSON.stringify(description)) }]]))
   return folderWith(
-    target === 'nitro' ? { 'enclave.eif': eif(['ramdisk', initrd]) } : { 'image.efi': uki(252, { '.initrd': initrd }) },
+    target === 'nitro'
+      ? { 'enclave.eif': eif(['ramdisk', initrd]) }
+      : { 'enclave.efi': uki(252, { '.initrd': initrd }) },
   )
 }
 

@@ -79,7 +79,7 @@ test('hostile text in a field stays text, and a table that was dropped is made a
     'a\tb\r\n\0c',
     '`{x:String}` \u2028 💥',
   ]
-  const cases = [...texts.map((text) => [text, text]), ['\ud800 alone', '\ufffd alone']]
+  const cases = [...texts.map((text) => [text, text]), [`${'x'.repeat(1023)}💥`, `${'x'.repeat(1023)}\ufffd`]]
   await emit(
     enclave,
     cases.map(([text], slot) => ({ table: 'bids', slot, relay: text, outcome: 'ok', detail: text })),
