@@ -28,8 +28,8 @@ export type Binding =
   /** One handshake of the certificate protocol: the sender's DER SubjectPublicKeyInfo and the other side's nonce. */
   | { readonly kind: 'certificate'; readonly publicKeyInfo: Bytes; readonly nonce: Bytes }
 
-export const MAX_NONCE_BYTES = 64
-export const MAX_DATA_BYTES = 64 * 1024
+const MAX_NONCE_BYTES = 64
+const MAX_DATA_BYTES = 64 * 1024
 
 /**
  * The 64 bytes that stand for a binding in a quote.

@@ -166,7 +166,7 @@ function unsupported(message: string): VerificationError {
   return new VerificationError('EVIDENCE_UNSUPPORTED', message)
 }
 
-export function readDocumentJson(bytes: Uint8Array): unknown {
+function readDocumentJson(bytes: Uint8Array): unknown {
   if (bytes.length > MAX_DOCUMENT_BYTES) throw new Malformed(`it is over the limit of ${MAX_DOCUMENT_BYTES} bytes`)
   let text: string
   try {

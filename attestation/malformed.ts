@@ -37,7 +37,7 @@ export function parseShape<T>(schema: z.ZodType<T>, value: unknown): T {
   return result.data
 }
 
-export const MAX_JSON_DEPTH = 64
+const MAX_JSON_DEPTH = 64
 const MAX_JSON_VALUES = 1_000_000
 
 /** `JSON.parse` for text from outside. Nesting and values are counted first, so that nothing larger is ever built. */

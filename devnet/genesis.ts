@@ -13,7 +13,7 @@ import { ACCOUNTS, ROLES } from './accounts.js'
 
 export const GAS_LIMIT = 60_000_000n
 export const BLOBS = { target: 6, max: 9, baseFeeUpdateFraction: 5_007_716 } as const
-export const DEPOSIT_CONTRACT = '0x00000000219ab540356cbb839cbe05303d7705fa'
+const DEPOSIT_CONTRACT = '0x00000000219ab540356cbb839cbe05303d7705fa'
 
 const FUNDS = 10_000n * 10n ** 18n
 const FIRST_BASE_FEE = 10n ** 9n

@@ -7,7 +7,7 @@ import { createNitroSimulator } from '../attestation/simulator/nitro-simulator.j
 import { createTdxSimulator } from '../attestation/simulator/tdx-simulator.js'
 import type { CollateralInput } from '../attestation/tdx/collateral.js'
 
-export const PLATFORM_NAMES = ['tdx', 'nitro', 'azure-tdx', 'sim-tdx', 'sim-nitro', 'none'] as const
+const PLATFORM_NAMES = ['tdx', 'nitro', 'azure-tdx', 'sim-tdx', 'sim-nitro', 'none'] as const
 export type PlatformName = (typeof PLATFORM_NAMES)[number]
 
 export type PlatformOptions = {

@@ -7,7 +7,7 @@ import { VerificationError } from '../errors.js'
 import { Malformed, parseJson, parseShape } from '../malformed.js'
 
 /** Real claims take about 1.2 KB. */
-export const MAX_CLAIMS_BYTES = 16 * 1024
+const MAX_CLAIMS_BYTES = 16 * 1024
 
 const SIGNATURE = 'HCLA'
 const REPORT_TYPE = { sevSnp: 2, tdx: 4 } as const

@@ -5,7 +5,7 @@ import type { Workload } from '../module-events.js'
 import { parseModuleLog } from '../module-log.js'
 import { type Replay, replayEvents } from './events.js'
 
-export const MODULE_LOG_PLACES = {
+const MODULE_LOG_PLACES = {
   tdx: { register: 'rtmr3', bank: 'sha384' },
   nitro: { register: 'pcr16', bank: 'sha384' },
   'azure-tdx': { register: 'pcr15', bank: 'sha256' },

@@ -105,7 +105,7 @@ function readDigests(cursor: Cursor, sizes: ReadonlyMap<number, number>): Map<nu
   return digests
 }
 
-export const bankName = (bank: Bank): string => bank.replace('sha', 'SHA-')
+const bankName = (bank: Bank): string => bank.replace('sha', 'SHA-')
 
 /** The events that were extended, each with its digest in `bank`. */
 export function extendedIn({ banks, events }: TcgLog, bank: Bank): { index: number; digest: Buffer; label: string }[] {

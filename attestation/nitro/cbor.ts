@@ -3,7 +3,7 @@ import { type DecodeOptions, decodeFirst, type Token, Tokenizer, Type } from 'cb
 import { messageOf } from '../coded-error.js'
 import { Malformed, printable } from '../malformed.js'
 
-export const MAX_CBOR_DEPTH = 4
+const MAX_CBOR_DEPTH = 4
 
 const OPTIONS: DecodeOptions = {
   useMaps: true,

@@ -8,7 +8,7 @@ import { REGISTER_BYTES } from '../register.js'
 import { asObject, decodeCbor } from './cbor.js'
 
 /** The device's reply, which holds the document, has at most 12,288 bytes. */
-export const MAX_NITRO_BYTES = 16 * 1024
+const MAX_NITRO_BYTES = 16 * 1024
 
 export const PCR_COUNT = 32
 /** The image, the kernel with the first ramdisk, and the other ramdisks. */

@@ -6,7 +6,7 @@ import { Malformed, parseAs } from '../malformed.js'
 import type { TdxRegisters } from '../verified.js'
 
 /** Real quotes take about 5 KB, and some clouds pad them to 8. */
-export const MAX_QUOTE_BYTES = 64 * 1024
+const MAX_QUOTE_BYTES = 64 * 1024
 
 const ECDSA_P256 = 2
 const TEE_TDX = 0x81

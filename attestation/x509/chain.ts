@@ -31,7 +31,7 @@ export type ChainContext = { readonly anchor: Anchor; readonly certificates: Sto
 /** A trusted root that the evidence does not carry: its name in DER, and its key. */
 export type RootKey = { readonly subject: Buffer; readonly key: KeyObject }
 
-export const MAX_CHAIN_LENGTH = 10
+const MAX_CHAIN_LENGTH = 10
 
 /** What a chain is checked against. `id` stands for all of it in the store's keys. */
 type Rules = {

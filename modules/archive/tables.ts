@@ -21,7 +21,7 @@ const text: Column = [
 ]
 const orEmpty = ([type, schema]: Column): Column => [type, schema.default('')]
 
-export const TABLES = {
+const TABLES = {
   blocks: {
     slot: count,
     block_number: count,

@@ -46,7 +46,7 @@ export const OPENINGS = {
 }
 
 /** On the bus, the parent's services. All from `listen` on need a `claim` first. */
-export const PARENT_SERVICES = {
+const PARENT_SERVICES = {
   log: service(10, z.array(z.string()), nothing),
   /** Unix milliseconds. */
   time: service(11, nothing, z.number().min(0).max(8e12)),
@@ -66,7 +66,7 @@ export const PARENT_SERVICES = {
 }
 
 /** And the enclave's. */
-export const ENCLAVE_SERVICES = {
+const ENCLAVE_SERVICES = {
   ping: service(40, nothing, nothing),
   incoming: service(
     41,

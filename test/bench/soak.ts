@@ -17,7 +17,7 @@ import { median } from './measure.js'
 const MINUTES = Number(process.argv[2] ?? 20)
 const [SEARCHERS, REQUESTERS, KILL_SECONDS] = [80, 20, 15]
 
-const dev = spawn(process.execPath, [join(ROOT, 'dist/cli.js'), 'dev', '--port', '0', '--json'])
+const dev = spawn(process.execPath, [join(ROOT, 'dist/cli.js'), 'dev', '--port', '0', '--json', '--log-level', 'info'])
 process.once('exit', () => dev.kill())
 const [pids, counts] = [new Map(), {}]
 const count = (name) => (counts[name] = (counts[name] ?? 0) + 1)
@@ -127,7 +127,7 @@ await Promise.all(
 )
 await sleep(5000)
 for (const { commitment } of receipts) {
-  const stored = await call(endpoints['gateway.api'], 'commitmentResult', [commitment.message.request_hash])
+  const stored = await call(endpoints['gateway.api'], 'commitmentResult', [commitment.commitment.request_hash])
   count(stored?.result?.signature === commitment.signature ? 'commitments still served' : 'LOST commitments')
 }
 

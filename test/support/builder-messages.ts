@@ -23,9 +23,9 @@ export const CHAIN = {
   gloas_fork_slot: SLOTS.gloas,
 }
 
-export const forkOf = (slot) => (slot < 64 ? 'deneb' : slot < 96 ? 'electra' : 'fulu')
+const forkOf = (slot) => (slot < 64 ? 'deneb' : slot < 96 ? 'electra' : 'fulu')
 
-export function builderSigningRoot(objectRoot, forkVersion = GENESIS_FORK_VERSION) {
+function builderSigningRoot(objectRoot, forkVersion = GENESIS_FORK_VERSION) {
   const forkData = { currentVersion: bytes(forkVersion), genesisValidatorsRoot: new Uint8Array(32) }
   const domain = Buffer.concat([bytes('0x00000001'), ssz.phase0.ForkData.hashTreeRoot(forkData)], 32)
   return ssz.phase0.SigningData.hashTreeRoot({ objectRoot, domain })

@@ -9,7 +9,7 @@ import { codeOf, NO_ACCOUNT } from '../../modules/ethereum/evm/state.js'
 import { ALLOC, addressAt } from './orders.js'
 
 export const CHAIN_ID = 1337
-export const FEE_RECIPIENT = addressAt(0xfee)
+const FEE_RECIPIENT = addressAt(0xfee)
 const ZERO = toHex(0, { size: 32 })
 const coinbaseKey = toBytes(1, { size: 32 })
 const executor = await Executor.create(BigInt(CHAIN_ID), 'osaka')

@@ -16,7 +16,7 @@ import { rulesFor } from '../../ethereum/evm/rules.js'
 import { type Account, codeOf, type Key, NO_ACCOUNT, type State, type Value } from '../../ethereum/evm/state.js'
 import { toHex } from '../../ethereum/hex.js'
 
-export const PRECOMPILES = {
+const PRECOMPILES = {
   phevm: '0x4461812e00718ff8d80929e3bf595aeaaa7b881e',
   triggers: '0x55bb9ad8dc1ee06d47279fc2b23cd755b7f2d326',
   spec: '0x3cf4a3c0a0af502eef5907cc92584b70f01d686d',

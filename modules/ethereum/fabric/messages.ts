@@ -2,6 +2,7 @@
 
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
+import type { Delegation } from '../../signer/contract.js'
 import { parseJson, writeJson } from '../encodings.js'
 import { hexOf } from '../hex.js'
 import { FABRIC_LIMITS } from './limits.js'
@@ -9,13 +10,7 @@ import { FABRIC_LIMITS } from './limits.js'
 /** Whose routes and spellings: the specification's, or the reference code's. */
 export type Dialect = 'spec' | 'reference'
 
-export type Delegation = {
-  readonly proposer: Hex
-  readonly delegate: Hex
-  readonly committer: Hex
-  readonly slot: number
-  readonly metadata: Hex
-}
+export type { Delegation }
 export type Constraint = { readonly type: number; readonly payload: Hex }
 export type Constraints = {
   readonly proposer: Hex

@@ -1,6 +1,6 @@
 import type { Hex } from 'redoubt/module'
 
-export const MAX_KEYS = 200_000
+const MAX_KEYS = 200_000
 
 /** A JSON list of BLS public keys, with or without `0x`. */
 export function parseKeyList(list: unknown): Hex[] {
