@@ -13,7 +13,7 @@ import { type EngineAttributes, toEngineWithdrawal } from '../modules/ethereum/p
 import { signingRoot } from '../modules/ethereum/signing.js'
 import { slotTime } from '../modules/ethereum/slot-clock.js'
 import { ROLES } from './accounts.js'
-import type { ChainBlock } from './chain.js'
+import type { ChainBlock } from './chain-block.js'
 
 const VALIDATORS = 4
 const EPOCH_SLOTS = 32

@@ -1,6 +1,6 @@
 // The devnet's blocks, and which of them are the chain.
-import type { Block } from '@ethereumjs/block'
-import type { RunBlockResult, RunTxResult } from '@ethereumjs/vm'
+import { createBlockFromRLP } from '@ethereumjs/block'
+import type { RunBlockResult } from '@ethereumjs/vm'
 import { LRUCache } from 'lru-cache'
 import type { Hex } from 'redoubt/module'
 import type { ExecutionFork } from '../modules/ethereum/evm/execution-forks.js'
@@ -9,22 +9,15 @@ import type { ParentState } from '../modules/ethereum/evm/parent-state.js'
 import { toHex, toQuantity } from '../modules/ethereum/hex.js'
 import type { Sidecar } from '../modules/ethereum/kzg.js'
 import type { Envelope } from '../modules/ethereum/payloads.js'
-import type { Transaction } from '../modules/ethereum/transactions.js'
+import { type Body, ChainBlock, resultOf } from './chain-block.js'
 import type { Genesis } from './genesis.js'
-import { type BlockPlan, hashOf, World } from './world.js'
+import type { History } from './history.js'
+import { type BlockPlan, type Nodes, World } from './world.js'
 
 const CACHED_STATES = 8
+const CACHED_BODIES = 32
 
-export type ChainBlock = {
-  readonly hash: Hex
-  readonly number: bigint
-  readonly parent: ChainBlock | undefined
-  readonly block: Block
-  readonly transactions: readonly Transaction[]
-  readonly results: readonly RunTxResult[]
-  /** EIP-7685's, without the empty ones. */
-  readonly requests: readonly Hex[]
-}
+type Shelved = Omit<Body, 'block'> & { readonly block: Uint8Array }
 
 export class Chain {
   readonly id: bigint
@@ -32,28 +25,25 @@ export class Chain {
   readonly #world: World
   readonly #canonical: ChainBlock[] = []
   readonly #byHash = new Map<string, ChainBlock>()
-  readonly #byTransaction = new Map<string, ChainBlock>()
+  /** It has the states' nodes, the blocks' bodies, and each transaction's block. */
+  readonly #history: History
+  readonly #bodies = new LRUCache<Hex, Body>({ max: CACHED_BODIES })
+  /** The state of a block that is not yet on the chain, which most never are. */
+  readonly #drafts = new WeakMap<ChainBlock, Nodes>()
   readonly #states = new LRUCache<Hex, ParentState>({ max: CACHED_STATES })
 
-  static async start(id: bigint, fork: ExecutionFork, genesis: Genesis): Promise<Chain> {
-    const chain = new Chain(id, fork)
+  static async start(id: bigint, fork: ExecutionFork, genesis: Genesis, history: History): Promise<Chain> {
+    const chain = new Chain(id, fork, history)
     const block = await chain.#world.genesisBlock(genesis)
-    chain.adopt({
-      hash: hashOf(block),
-      number: 0n,
-      parent: undefined,
-      block,
-      transactions: [],
-      results: [],
-      requests: [],
-    })
+    chain.adopt(new ChainBlock(undefined, { block, transactions: [], results: [], requests: [] }))
     return chain
   }
 
-  private constructor(id: bigint, fork: ExecutionFork) {
+  private constructor(id: bigint, fork: ExecutionFork, history: History) {
     this.id = id
     this.fork = fork
-    this.#world = new World(id, fork)
+    this.#history = history
+    this.#world = new World(id, fork, history)
   }
 
   get head(): ChainBlock {
@@ -69,14 +59,14 @@ export class Chain {
   }
 
   withTransaction(hash: string): { block: ChainBlock; index: number } | undefined {
-    const block = this.#byTransaction.get(hash.toLowerCase())
+    const block = this.#byHash.get(this.#history.get<Hex>(`in/${hash.toLowerCase()}`) ?? '')
     if (!block || this.at(block.number) !== block) return undefined
     return { block, index: block.transactions.findIndex((each) => each.hash === hash.toLowerCase()) }
   }
 
-  stateAfter({ hash, block }: ChainBlock): ParentState {
-    const state = this.#states.get(hash) ?? this.#world.stateAfter(block)
-    this.#states.set(hash, state)
+  stateAfter(found: ChainBlock): ParentState {
+    const state = this.#states.get(found.hash) ?? this.#world.stateAfter(found.block, this.#drafts.get(found))
+    this.#states.set(found.hash, state)
     return state
   }
 
@@ -102,25 +92,34 @@ export class Chain {
       while (ancestor.parent && ancestor.number > number) ancestor = ancestor.parent
       return ancestor.hash
     }
-    const { block, result } = await this.#world.execute(parent.block, plan, hashAt)
-    const { transactions } = plan
-    return {
-      hash: hashOf(block),
-      number: parent.number + 1n,
-      parent,
-      block,
-      transactions,
-      results: result.results,
-      requests: requestsOf(result),
-    }
+    const { block, result, nodes } = await this.#world.execute(parent.block, plan, hashAt)
+    const [results, requests] = [result.results.map(resultOf), requestsOf(result)]
+    const made = new ChainBlock(parent, { block, transactions: plan.transactions, results, requests })
+    this.#drafts.set(made, nodes)
+    return made
   }
 
   /** Makes it the head. Its parent must be on the chain. */
-  adopt(block: ChainBlock): void {
-    this.#canonical.length = Number(block.number)
-    this.#canonical.push(block)
-    this.#byHash.set(block.hash, block)
-    for (const { hash } of block.transactions) this.#byTransaction.set(hash, block)
+  adopt(adopted: ChainBlock): void {
+    const { hash, number, body } = adopted
+    this.#world.keep(this.#drafts.get(adopted))
+    this.#drafts.delete(adopted)
+    this.#history.put(`body/${hash}`, { ...body, block: body.block.serialize() } satisfies Shelved)
+    for (const transaction of body.transactions) this.#history.put(`in/${transaction.hash}`, hash)
+    this.#bodies.set(hash, body)
+    adopted.shelve(this.#fetch)
+    this.#canonical.length = Number(number)
+    this.#canonical.push(adopted)
+    this.#byHash.set(hash, adopted)
+  }
+
+  readonly #fetch = (hash: Hex): Body => {
+    const cached = this.#bodies.get(hash)
+    if (cached) return cached
+    const shelved = this.#history.get(`body/${hash}`) as Shelved
+    const body = { ...shelved, block: createBlockFromRLP(shelved.block, { common: this.#world.rules }) }
+    this.#bodies.set(hash, body)
+    return body
   }
 }
 
@@ -130,7 +129,7 @@ function requestsOf({ requests = [] }: RunBlockResult): Hex[] {
 
 /** A block as the Engine API has it. */
 export function envelopeOf(
-  { block, hash, transactions, results, requests }: ChainBlock,
+  { hash, body: { block, transactions, results, requests } }: ChainBlock,
   sidecars: readonly Sidecar[] = [],
 ): Envelope {
   const { header } = block

@@ -18,6 +18,7 @@ import { Beacon } from './beacon.js'
 import { bootstrap, untilMetric } from './bootstrap.js'
 import { Chain } from './chain.js'
 import { GAS_LIMIT, makeGenesis } from './genesis.js'
+import { History } from './history.js'
 import { devnetManifest } from './manifest.js'
 import { Mempool } from './mempool.js'
 import { type Devnet, type DevnetOptions, PORTS, readNumbers } from './options.js'
@@ -99,7 +100,11 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
     },
     ...{ electra_fork_slot: 0, fulu_fork_slot: fork === 'osaka' ? 0 : NEVER, gloas_fork_slot: NEVER },
   }
-  const chain = await Chain.start(BigInt(chainId), fork, genesis)
+  const state = await mkdtemp(join(tmpdir(), 'redoubt-state-'))
+  closers.push(() => rm(state, { recursive: true, force: true }))
+  const history = new History(join(state, 'chain'))
+  closers.push(() => history.close())
+  const chain = await Chain.start(BigInt(chainId), fork, genesis, history)
   const [mempool, beacon] = [new Mempool(chain), new Beacon(networkSchema.parse(settings))]
   const relay = new Relay(chain, beacon)
   const urls = {
@@ -132,8 +137,6 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
     manifest: { ...manifest, modules: { ...manifest.modules, ...further } },
     folder: options.folder,
   }
-  const state = await mkdtemp(join(tmpdir(), 'redoubt-state-'))
-  closers.push(() => rm(state, { recursive: true, force: true }))
   const enclave = await startEnclave(async () => configuration, { platform, sandbox, state, log, logLevel })
   closers.push(enclave.close)
   const endpoints = { ...urls, ...enclave.endpoints } as Devnet['endpoints']

@@ -10,7 +10,8 @@ import { fromEnvelope } from '../modules/ethereum/payloads.js'
 import { bidTraceRoot, signingRoot } from '../modules/ethereum/signing.js'
 import { decodeTransaction } from '../modules/ethereum/transactions.js'
 import type { Slot } from './beacon.js'
-import { type Chain, type ChainBlock, envelopeOf } from './chain.js'
+import { type Chain, envelopeOf } from './chain.js'
+import type { ChainBlock } from './chain-block.js'
 
 const WEI_IN_GWEI = 10n ** 9n
 
@@ -106,6 +107,6 @@ async function paysProposer(
     last.value === value &&
     last.data.length === 0 &&
     result?.minerValue === 0n &&
-    !result.execResult.exceptionError
+    !result.hasFailed
   )
 }

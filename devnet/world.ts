@@ -12,10 +12,11 @@ import { ParentState } from '../modules/ethereum/evm/parent-state.js'
 import { rulesFor } from '../modules/ethereum/evm/rules.js'
 import { ADDRESS_LENGTH, codeOf, type Key, NO_ACCOUNT, type Value } from '../modules/ethereum/evm/state.js'
 import { BLOB_GAS } from '../modules/ethereum/fees.js'
-import { fromHex, toBigInt, toHex } from '../modules/ethereum/hex.js'
+import { fromHex, toBigInt } from '../modules/ethereum/hex.js'
 import type { EngineAttributes } from '../modules/ethereum/payloads.js'
 import type { Transaction } from '../modules/ethereum/transactions.js'
 import { BLOBS, type Genesis } from './genesis.js'
+import type { History } from './history.js'
 
 export type BlockPlan = EngineAttributes & {
   readonly gasLimit: bigint
@@ -23,17 +24,21 @@ export type BlockPlan = EngineAttributes & {
   readonly transactions: readonly Transaction[]
 }
 
-export class World {
-  readonly #rules: Common
-  /** Every state's nodes, by hash. */
-  readonly #nodes = new MapDB<string, string>()
+/** Those of a state's trie that are not in the history, by hash. */
+export type Nodes = Map<string, string>
 
-  constructor(chainId: bigint, fork: ExecutionFork) {
-    this.#rules = rulesFor(chainId, fork)
+export class World {
+  readonly rules: Common
+  readonly #history: History
+
+  constructor(chainId: bigint, fork: ExecutionFork, history: History) {
+    this.rules = rulesFor(chainId, fork)
+    this.#history = history
   }
 
   async genesisBlock({ alloc, timestamp, gasLimit, baseFeePerGas }: Genesis): Promise<Block> {
-    const state = this.#managerAt(undefined)
+    const nodes: Nodes = new Map()
+    const state = this.#managerAt(undefined, nodes)
     await state.checkpoint()
     for (const [hex, { balance, nonce, code = '0x', storage = {} }] of Object.entries(alloc)) {
       const address = createAddressFromString(hex)
@@ -44,7 +49,8 @@ export class World {
     }
     await state.commit()
     const header = { timestamp, gasLimit, baseFeePerGas, stateRoot: await state.getStateRoot() }
-    return createBlock({ header, withdrawals: [] }, { common: this.#rules })
+    this.keep(nodes)
+    return createBlock({ header, withdrawals: [] }, { common: this.rules })
   }
 
   /** Throws if a transaction is invalid where it stands. `hashAt` gives the parent's ancestors. */
@@ -52,8 +58,9 @@ export class World {
     parent: Block,
     plan: BlockPlan,
     hashAt: (number: bigint) => Hex,
-  ): Promise<{ block: Block; result: RunBlockResult }> {
-    const options = { common: this.#rules }
+  ): Promise<{ block: Block; result: RunBlockResult; nodes: Nodes }> {
+    const nodes: Nodes = new Map()
+    const options = { common: this.rules }
     const blobs = plan.transactions.flatMap(({ blobHashes = [] }) => blobHashes).length
     if (blobs > BLOBS.max) throw new Error(`it has ${blobs} blobs, over the limit of ${BLOBS.max}`)
     if (BigInt(plan.timestamp) <= parent.header.timestamp) throw new Error("its timestamp is not after its parent's")
@@ -72,22 +79,26 @@ export class World {
         parentBeaconBlockRoot: plan.parentBeaconBlockRoot,
       },
       ...{ gasLimit: plan.gasLimit, baseFeePerGas: parent.header.calcNextBaseFee() },
-      ...{ blobGasUsed: BigInt(blobs) * BLOB_GAS, excessBlobGas: parent.header.calcNextExcessBlobGas(this.#rules) },
+      ...{ blobGasUsed: BigInt(blobs) * BLOB_GAS, excessBlobGas: parent.header.calcNextExcessBlobGas(this.rules) },
       transactionsTrie: await genTransactionsTrieRoot(transactions, new MerklePatriciaTrie(options)),
       withdrawalsRoot: await genWithdrawalsTrieRoot(withdrawals, new MerklePatriciaTrie(options)),
     }
     const getBlock = async (number: number) => ({ hash: () => fromHex(hashAt(BigInt(number))) })
     const blockchain = { getBlock, putBlock: async () => {}, shallowCopy: () => blockchain }
-    const vm = await createVM({ ...options, stateManager: this.#managerAt(parent), blockchain })
+    const vm = await createVM({ ...options, stateManager: this.#managerAt(parent, nodes), blockchain })
     const unsealed = createBlock({ header, transactions, withdrawals }, options)
     const result = await runBlock(vm, { block: unsealed, generate: true, skipBlockValidation: true })
     const { stateRoot, logsBloom, gasUsed, receiptsRoot: receiptTrie, requestsHash } = result
     const sealed = { ...header, stateRoot, logsBloom, gasUsed, receiptTrie, requestsHash }
-    return { block: createBlock({ header: sealed, transactions, withdrawals }, options), result }
+    return { block: createBlock({ header: sealed, transactions, withdrawals }, options), result, nodes }
   }
 
-  stateAfter(block: Block): ParentState {
-    const state = this.#managerAt(block)
+  keep(nodes: Nodes | undefined): void {
+    for (const [hash, node] of nodes ?? []) this.#history.put(hash, node)
+  }
+
+  stateAfter(block: Block, nodes: Nodes = new Map()): ParentState {
+    const state = this.#managerAt(block, nodes)
     const read = async (key: Key): Promise<Value> => {
       const address = createAddressFromString(key.slice(0, ADDRESS_LENGTH))
       const account = await state.getAccount(address)
@@ -104,15 +115,15 @@ export class World {
     })
   }
 
-  #managerAt(block: Block | undefined): MerkleStateManager {
+  #managerAt(block: Block | undefined, nodes: Nodes): MerkleStateManager {
+    const get = async (hash: string): Promise<string | undefined> => nodes.get(hash) ?? this.#history.get(hash)
+    const db: MapDB<string, string> = Object.assign(new MapDB(nodes), { get, shallowCopy: () => db })
     const trie = new MerklePatriciaTrie({
-      db: this.#nodes,
+      db,
       root: block?.header.stateRoot,
       useKeyHashing: true,
-      common: this.#rules,
+      common: this.rules,
     })
-    return new MerkleStateManager({ trie, common: this.#rules, caches: new Caches() })
+    return new MerkleStateManager({ trie, common: this.rules, caches: new Caches() })
   }
 }
-
-export const hashOf = (block: Block): Hex => toHex(block.hash())

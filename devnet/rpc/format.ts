@@ -4,7 +4,7 @@ import type { Hex } from 'redoubt/module'
 import { least } from '../../modules/ethereum/fees.js'
 import { toHex, toQuantity } from '../../modules/ethereum/hex.js'
 import type { Transaction } from '../../modules/ethereum/transactions.js'
-import type { ChainBlock } from '../chain.js'
+import type { ChainBlock } from '../chain-block.js'
 
 export type RpcLog = { readonly address: Hex; readonly topics: readonly Hex[] }
 
@@ -52,12 +52,12 @@ export function formatBlock(found: ChainBlock, isFull: boolean): object {
 
 export function formatReceipts(block: ChainBlock): { logs: RpcLog[] }[] {
   let logIndex = 0
-  return block.results.map(({ receipt, totalGasSpent, createdAddress, execResult, blobGasUsed }, index) => {
+  return block.results.map(({ receipt, totalGasSpent, created, hasFailed, blobGasUsed }, index) => {
     const transaction = block.transactions[index] as Transaction
     const place = { ...placeOf(block, index), transactionHash: transaction.hash }
     return {
       ...{ ...place, from: transaction.from, to: transaction.to ?? null, type: toQuantity(transaction.type) },
-      ...{ status: execResult.exceptionError ? '0x0' : '0x1', contractAddress: createdAddress?.toString() ?? null },
+      ...{ status: hasFailed ? '0x0' : '0x1', contractAddress: created ?? null },
       ...{ gasUsed: toQuantity(totalGasSpent), cumulativeGasUsed: toQuantity(receipt.cumulativeBlockGasUsed) },
       ...{ effectiveGasPrice: toQuantity(priceIn(block, transaction)), logsBloom: toHex(receipt.bitvector) },
       ...(blobGasUsed && {

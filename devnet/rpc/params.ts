@@ -2,7 +2,8 @@ import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 import { hexOf } from '../../modules/ethereum/hex.js'
 import { RPC_CODES, RpcError, type RpcMethod, readParam } from '../../modules/ethereum/json-rpc/server.js'
-import type { Chain, ChainBlock } from '../chain.js'
+import type { Chain } from '../chain.js'
+import type { ChainBlock } from '../chain-block.js'
 
 export type Methods = Record<string, RpcMethod<undefined>>
 

@@ -20,6 +20,13 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.module }} keeps crashing on {{ $labels.instance }}"
+      - alert: RedoubtEnclaveDown
+        # Its own series end with it.
+        expr: max by (instance) (max_over_time(redoubt_module_up[1h])) unless on (instance) redoubt_module_up
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "The enclave on {{ $labels.instance }} has stopped answering"
       - alert: RedoubtModuleDown
         expr: redoubt_module_up == 0
         for: 5m

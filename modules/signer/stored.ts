@@ -7,10 +7,10 @@ export const FORMAT = 1
 
 /** What belongs to the validator keys, and goes where they go. */
 export const PREFIXES = {
-  generated: 'generated/',
-  proxy: 'proxy/',
   delegations: 'delegations/',
   nonce: 'nonce/',
+  proxy: 'proxy/',
+  generated: 'generated/',
 } as const
 
 export const { read: readStored, list: listStored } = storedValues('signer', FORMAT)

@@ -35,14 +35,26 @@ export function createFleet(boot: Boot, self: Self, { supervisor, stores, inputs
   const approvals = new Approvals({ workloadId, operators, threshold: settings.approvals })
   const gate = new Gate(boot, self, approvals)
   const guarded = Object.keys(settings.protectedKeys).filter((name) => settings.protectedKeys[name]?.areStored)
-  const storeKeys = new StoreKeys({ stores, supervisor, log, guarded })
-  const handOver = new HandOver({ settings, workloadId, plan, log, gate, approvals, storeKeys, inputs })
+  const closing = new AbortController()
+  const { signal } = closing
   const moves = new Moves({ settings, gate, supervisor, stores })
+  const storeKeys = new StoreKeys({
+    stores,
+    supervisor,
+    log,
+    guarded,
+    signal,
+    isMoving: (name) => moves.isMarked(name),
+  })
+  const handOver = new HandOver({ settings, workloadId, plan, log, gate, approvals, storeKeys, inputs, signal })
   const mesh = new Mesh(boot, gate, supervisor, (link) => {
     handOver.attach(link)
     moves.attach(link)
   })
-  onClose(() => mesh.close())
+  onClose(() => {
+    closing.abort()
+    mesh.close()
+  })
   metrics.followPeers(() => mesh.peers.length)
 
   const orders: Readonly<Record<string, (text: string) => Promise<string> | string>> = {

@@ -7,6 +7,9 @@ import type { Gate, Self } from './gate.js'
 import type { Link } from './link.js'
 import type { StoreKeys } from './store-keys.js'
 
+/** Each try can restart a module. */
+const RETRY_MS = { first: 5000, longest: 600_000 } as const
+
 /** The later version wins, and of two equal ones the greater value. */
 type Shared = { readonly value: Uint8Array; readonly version: number }
 type Progress = { approvals: number; storeKeys: number; readonly secrets: Map<string, Shared>; turn: Promise<void> }
@@ -17,6 +20,7 @@ type Parts = Pick<Self, 'settings' | 'workloadId'> &
     readonly approvals: Approvals
     readonly storeKeys: StoreKeys
     readonly inputs: Inputs
+    readonly signal: AbortSignal
   }
 
 export class HandOver {
@@ -84,14 +88,22 @@ export class HandOver {
   }
 
   #take(name: string, shared: Shared): void {
-    const { inputs, log } = this.#parts
     const known = this.#secrets.get(name)
     if (known && (shared.version - known.version || Buffer.compare(shared.value, known.value)) <= 0) return
     this.#secrets.set(name, shared)
     this.spread()
+    this.#deliver(name, shared, RETRY_MS.first)
+  }
+
+  #deliver(name: string, shared: Shared, retryMs: number): void {
+    const { inputs, log, signal } = this.#parts
+    if (signal.aborted || this.#secrets.get(name) !== shared) return
     inputs.provide(name, shared.value).then(
       () => log.info({ name }, 'Provisioned by a peer'),
-      (error: unknown) => log.warn({ name }, `Not provisioned by a peer: ${messageOf(error)}`),
+      (error: unknown) => {
+        log.warn({ name, retryMs }, `Not provisioned by a peer: ${messageOf(error)}`)
+        setTimeout(() => this.#deliver(name, shared, Math.min(2 * retryMs, RETRY_MS.longest)), retryMs).unref()
+      },
     )
   }
 }

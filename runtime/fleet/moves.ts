@@ -14,6 +14,8 @@ import type { Link } from './link.js'
 import { FLEET_LIMITS } from './protocol.js'
 
 const CHANGES_A_WRITE = 256
+/** It is in the module's store while keys are coming or going, so that a restart in between stops the module too. */
+const MARK = { key: '\0moving', value: Uint8Array.of(1) } as const
 
 type Entry = [key: string, value: Uint8Array]
 type Holder = ProtectedKeys & { readonly module: SupervisedModule; readonly store: ModuleStore }
@@ -37,44 +39,64 @@ async function writeAll(store: ModuleStore, changes: readonly Change[]): Promise
 export class Moves {
   readonly #parts: Parts
   /** By module, the move that a peer may or may not have taken. */
-  readonly #unsettled = new Map<string, string>()
+  readonly #unsettled = new Map<string, { readonly move: string; readonly to: Hex }>()
   readonly #taken = new Set<string>()
   readonly #busy = new Set<string>()
 
   constructor(parts: Parts) {
+    const { settings, supervisor, stores } = parts
     this.#parts = parts
+    stores.onOpen = (name, store) =>
+      Object.hasOwn(settings.protectedKeys, name) && store.has(MARK.key) && void supervisor.find(name)?.hold()
+  }
+
+  /** Whether a move was cut short, so that the module must wait for an order. */
+  isMarked(name: string): boolean {
+    return this.#parts.stores.of(name)?.has(MARK.key) ?? false
   }
 
   attach(link: Link): void {
-    const staged = new Map<string, Entry[]>()
-    link.serve('movePart', ({ move, entries }) => {
-      staged.get(move)?.push(...entries) ?? staged.set(move, entries)
-    })
-    link.serve('moveEnd', async ({ move, module, secrets }) => {
-      const entries = staged.get(move) ?? []
-      staged.delete(move)
+    let staged = { move: '', entries: [] as Entry[] }
+    const stage = (move: string): Entry[] => {
       if (!this.#parts.gate.mayTakeFrom(link.workloadId))
         throw refused("The destination's upgrade_from does not name this workload.")
+      if (staged.move !== move) staged = { move, entries: [] }
+      return staged.entries
+    }
+    link.serve('movePart', ({ move, entries }) => void stage(move).push(...entries))
+    link.serve('moveEnd', async ({ move, module, secrets }) => {
+      const entries = stage(move).splice(0)
       if (!this.#taken.has(move)) await this.#alone(module, (holder) => this.#receive(holder, entries, secrets))
       this.#taken.add(move)
     })
   }
 
   /** An order to move them to where they are lets a module that waits go on. Resolves with a note for the operator. */
-  order(name: string, to: Hex, links: Iterable<Link>): Promise<string> {
+  async order(name: string, to: Hex, links: Iterable<Link>): Promise<string> {
     const { gate } = this.#parts
-    return this.#alone(name, async (holder) => {
-      if (to === gate.id) {
-        this.#unsettled.delete(name)
-        holder.module.release()
-        return `${name} goes on here`
-      }
-      const link = [...links].find(({ peer }) => peer.id === to)
-      if (!link) throw refused(`The enclave ${to} is not among this one's peers.`)
-      if (!gate.mayGiveTo(link.workloadId)) throw refused(`The workload ${link.workloadId} has not been approved.`)
-      await this.#send(holder, link)
-      return `the keys of ${name} are now with ${to}, and no longer here`
-    })
+    try {
+      return await this.#alone(name, async (holder) => {
+        const pending = this.#unsettled.get(name)
+        if (to === gate.id) return this.#settle(holder).then(() => `${name} goes on here`)
+        if (pending && pending.to !== to) throw refused('They can go nowhere else until that is settled.')
+        if (!pending && this.isMarked(name))
+          throw refused(
+            `A move of ${name} was cut short, so another enclave may have its keys. If none has, first move them to this enclave itself.`,
+          )
+        const link = [...links].find(({ peer }) => peer.id === to)
+        if (!link) throw refused(`The enclave ${to} is not among this one's peers.`)
+        if (!gate.mayGiveTo(link.workloadId)) throw refused(`The workload ${link.workloadId} has not been approved.`)
+        await this.#send(holder, link)
+        return `the keys of ${name} are now with ${to}, and no longer here`
+      })
+    } catch (error) {
+      const pending = this.#unsettled.get(name)
+      if (!pending) throw error
+      throw new CodedError(
+        'MOVE_UNSETTLED',
+        `The enclave ${pending.to} may or may not have the keys, so ${name} stays stopped here. ${messageOf(error)} Order the same move again. Only if that enclave is sure not to have them, move them to this one itself.`,
+      )
+    }
   }
 
   async #alone<Result>(name: string, step: (holder: Holder) => Promise<Result>): Promise<Result> {
@@ -89,13 +111,21 @@ export class Moves {
     return step({ ...keys, module, store }).finally(() => this.#busy.delete(name))
   }
 
-  async #send({ module, store, prefixes, secrets: names }: Holder, link: Link): Promise<void> {
+  async #settle({ module, store }: Holder, staysHeld = false): Promise<void> {
+    await store.write([{ key: MARK.key }])
+    this.#unsettled.delete(module.plan.name)
+    if (!staysHeld) module.release()
+  }
+
+  async #send(holder: Holder, link: Link): Promise<void> {
+    const { module, store, prefixes, secrets: names } = holder
     const { name } = module.plan
-    const [wasHeld, move] = [module.isHeld, this.#unsettled.get(name) ?? randomUUID()]
+    const [wasHeld, earlier] = [module.isHeld, this.#unsettled.get(name)]
+    const move = earlier?.move ?? randomUUID()
     const keys: string[] = []
-    let hasOffered = false
     await module.hold()
     try {
+      await store.write([MARK])
       for (const prefix of prefixes) {
         for (let entries = await store.list(prefix, undefined); entries.length > 0; ) {
           await link.call('movePart', { move, entries })
@@ -104,35 +134,25 @@ export class Moves {
         }
       }
       const secrets = module.inputs.secrets().filter(([secret]) => names.includes(secret))
-      hasOffered = true
+      this.#unsettled.set(name, { move, to: link.peer.id })
       await link.call('moveEnd', { move, module: name, secrets }, FLEET_LIMITS.moveMs)
     } catch (error) {
-      if (!hasOffered || codeOf(error) === 'MOVE_REFUSED') {
-        if (!wasHeld) module.release()
-        throw refused(`Nothing was moved. ${messageOf(error)}`)
-      }
-      this.#unsettled.set(name, move)
-      throw new CodedError(
-        'MOVE_UNSETTLED',
-        `The destination may or may not have the keys, so ${name} stays stopped here: ${messageOf(error)} Give the same order again. If the destination has stopped for good, move them to this enclave itself.`,
-      )
+      if (earlier || (this.#unsettled.has(name) && codeOf(error) !== 'MOVE_REFUSED')) throw error
+      await this.#settle(holder, wasHeld)
+      throw refused(`Nothing was moved. ${messageOf(error)}`)
     }
-    this.#unsettled.set(name, move)
+    for (const secret of names) module.setInput(secret, undefined)
+    // The keys go before their history does.
     await writeAll(
       store,
-      keys.map((key) => ({ key })),
+      keys.toReversed().map((key) => ({ key })),
     )
-    for (const secret of names) module.setInput(secret, undefined)
-    this.#unsettled.delete(name)
-    module.release()
+    await this.#settle(holder)
   }
 
-  /** If a write fails, the module stays stopped, since it has part of a history. */
-  async #receive(
-    { module, store, secrets: names }: Holder,
-    entries: readonly Entry[],
-    secrets: readonly Entry[],
-  ): Promise<void> {
+  /** If a write fails, the module stays stopped. */
+  async #receive(holder: Holder, entries: readonly Entry[], secrets: readonly Entry[]): Promise<void> {
+    const { module, store, secrets: names } = holder
     const { name } = module.plan
     if (module.isHeld) throw refused(`At the destination, ${name} waits for an order of its own.`)
     await module.hold()
@@ -144,14 +164,11 @@ export class Moves {
       module.release()
       throw refused(`At the destination, ${name} has a "${clash}" of its own, which would be lost.`)
     }
-    await writeAll(
-      store,
-      entries.map(([key, value]) => ({ key, value })),
-    )
+    await writeAll(store, [MARK, ...entries.map(([key, value]) => ({ key, value }))])
     for (const [secret, value] of secrets) {
       module.inputs.redactor.add(value)
       module.setInput(secret, Uint8Array.from(value))
     }
-    module.release()
+    await this.#settle(holder)
   }
 }

@@ -6,12 +6,16 @@ import type { Supervisor } from '../supervision/supervisor.js'
 import type { Logger } from '../telemetry/logger.js'
 import { FLEET_LIMITS } from './protocol.js'
 
+const RETRY_MS = 10_000
+
 type Parts = {
   readonly stores: Stores
   readonly supervisor: Supervisor
   readonly log: Logger
   /** The modules whose stores hold protected keys. */
   readonly guarded: readonly string[]
+  readonly signal: AbortSignal
+  isMoving(module: string): boolean
 }
 
 export class StoreKeys {
@@ -34,24 +38,38 @@ export class StoreKeys {
     const fresh = keys.filter((key) => !this.#keys.has(key))
     const taken = fresh.slice(0, FLEET_LIMITS.storeKeys - this.#keys.size)
     for (const key of taken) this.#keys.add(key)
-    this.#turn = this.#turn
-      .then(() => this.#open(taken))
-      .catch((error: unknown) => this.#parts.log.error(`The store cannot be opened: ${messageOf(error)}`))
+    this.#try(taken)
     if (taken.length === 0 && fresh.length > 0)
       throw new CodedError('FLEET_FULL', `The fleet holds its limit of ${FLEET_LIMITS.storeKeys} store keys.`)
     return taken.length > 0
   }
 
+  #try(keys: readonly Hex[]): void {
+    const { log, signal } = this.#parts
+    this.#turn = this.#turn
+      .then(() => (signal.aborted ? undefined : this.#open(keys)))
+      .catch((error: unknown) => {
+        log.error(`The store cannot be opened: ${messageOf(error)}`)
+        setTimeout(() => this.#try(keys), RETRY_MS).unref()
+      })
+  }
+
   /** A copy of a disk would open as well as the disk, so protected keys in it wait for an operator's order. */
   async #open(keys: readonly Hex[]): Promise<void> {
-    const { stores, supervisor, guarded, log } = this.#parts
+    const { stores, supervisor, guarded, log, isMoving } = this.#parts
     if (!stores.isLocked || keys.length === 0) return
     const held = guarded.flatMap((name) => supervisor.find(name) ?? [])
+    const release = (): void => {
+      for (const module of held) if (!isMoving(module.plan.name)) module.release()
+    }
     await Promise.all(held.map((module) => module.hold()))
     for (const key of keys) {
       const error = await stores.unlock(fromHex(key)).catch((error: unknown) => error)
       if (codeOf(error) === 'STORE_KEY_WRONG') continue
-      if (error) throw error
+      if (error) {
+        release()
+        throw error
+      }
       log.info("The store is open, with a peer's key")
       for (const module of held) {
         const { name } = module.plan
@@ -64,6 +82,6 @@ export class StoreKeys {
       }
       return supervisor.changed()
     }
-    for (const module of held) module.release()
+    release()
   }
 }

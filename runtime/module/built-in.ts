@@ -5,7 +5,7 @@ import type { Grants } from '../../attestation/module-events.js'
 /** Keys that must never be in use in two enclaves. A fleet moves them only on an operator's order. */
 export type ProtectedKeys = {
   readonly secrets: readonly string[]
-  /** Of the store's entries that go with them. */
+  /** Of the store's entries that go with them. They are written in this order, so a history comes before its keys. */
   readonly prefixes: readonly string[]
   /** Whether keys themselves can be among those entries. */
   readonly areStored: boolean

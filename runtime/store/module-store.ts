@@ -54,6 +54,11 @@ export class ModuleStore {
     return this.#index.bytes
   }
 
+  /** As of the last write that has finished. */
+  has(key: string): boolean {
+    return this.#index.get(key) !== undefined
+  }
+
   get(key: string): Promise<Uint8Array | undefined> {
     return this.#inTurn(async () => {
       const place = this.#index.get(key)

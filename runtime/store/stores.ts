@@ -17,6 +17,8 @@ const SHARED = { file: 'key-shared', text: '{"format":1}\n' } as const
 
 /** Every module's store, and the one key that they derive theirs from. */
 export class Stores {
+  /** Hears of each store before its module can have it. */
+  onOpen: (module: string, store: ModuleStore) => unknown = () => {}
   readonly #volume: Volume
   readonly #modules: readonly string[]
   readonly #quotaBytes: number
@@ -123,6 +125,7 @@ export class Stores {
       const options = { volume, storeKey, module, quotaBytes: this.#quotaBytes, report }
       opened.set(module, await ModuleStore.open(options))
     }
+    for (const [module, store] of opened) this.onOpen(module, store)
     this.#open = opened
     this.#key = storeKey
   }

@@ -166,7 +166,7 @@ test('every metric that the dashboard and the alerts use exists', async () => {
     ...parse(read('alerts.yaml')).groups.flatMap(({ rules }) => rules),
   ].map(({ expr }) => expr)
   const used = new Set(
-    expressions.flatMap((text) => text.replace(/\{.*?\}|by \(.*?\)/g, '').match(/\b[a-z]+(_[a-z]+)+\b(?!\()/g)),
+    expressions.flatMap((text) => text.replace(/\{.*?\}|(by|on) \(.*?\)/g, '').match(/\b[a-z]+(_[a-z]+)+\b(?!\()/g)),
   )
 
   const platform = createTdxSimulator()

@@ -15,6 +15,7 @@ import { COMMITTER, pubkeyOf } from '../support/fabric.js'
 import { folderWith } from '../support/folders.js'
 import { SIGNER_CHAIN } from '../support/signer-api.js'
 
+const STORE_KEY = { 'store-key': '11'.repeat(32) }
 const KEEPER = { m: puppet({ store: true, secrets: ['shared', 'own'] }) }
 const fleetOf = (modules, fleet = {}, rest = {}) =>
   manifestOf(modules, { fleet: { listen: '127.0.0.1:0', ...fleet }, ...rest })
@@ -167,7 +168,7 @@ test("a protected key goes to a peer only on an operator's order, with its histo
   const [key, other, gateway] = [newKey(), newKey(), newKey()]
   const source = await start(manifest)
   const [target, busy] = [await start(manifest, [source]), await start(manifest, [source])]
-  await source.provision({ 'store-key': '11'.repeat(32), 'signer.keystores': pack(key) })
+  await source.provision({ ...STORE_KEY, 'signer.keystores': pack(key) })
   await delegate(source, pubkeyOf(key), gateway)
   await running(busy)
   await busy.provision({ 'signer.keystores': pack(other) })
@@ -184,8 +185,12 @@ test("a protected key goes to a peer only on an operator's order, with its histo
 })
 
 test('a move whose answer is lost leaves the source stopped, until the order is given again', async () => {
-  const [start, manifest] = [site(), fleetOf(signerWith({ delegation_keys: 'generated', generate_keys: 1 }))]
+  const [start, manifest] = [
+    site(),
+    fleetOf(signerWith({ delegation_keys: 'generated', generate_keys: 1 }), {}, { store: { key: 'operator' } }),
+  ]
   const source = await start(manifest)
+  await source.provision(STORE_KEY)
   let [isCutting, outer] = [false, undefined]
   const wire = await tcpServer((socket) => {
     outer = socket
@@ -202,6 +207,15 @@ test('a move whose answer is lost leaves the source stopped, until the order is 
   expect((await failureOf(move(source, target)).finally(() => clearInterval(watch))).code).toBe('MOVE_UNSETTLED')
   expect(await pubkeysOf(target)).toContain(moved)
   expect(source.health().modules.signer.waitingFor).toEqual(['move-order'])
+  expect((await failureOf(move(source, await start(manifest, [source])))).code).toBe('MOVE_UNSETTLED')
+
+  // As if the source had restarted, and an operator had opened its store.
+  const state = folderWith()
+  cpSync(join(source.state, 'store'), join(state, 'store'), { recursive: true })
+  const restarted = await start(manifest, [], { state })
+  await restarted.provision(STORE_KEY)
+  expect(restarted.health().modules.signer.waitingFor).toEqual(['move-order'])
+
   await eventually(() => move(source, target))
   expect(await pubkeysOf(source)).not.toContain(moved)
 })

@@ -54,9 +54,17 @@ export function unpack({ kind, signer, terms, txs }: Passed): Request {
     : { kind, signer: signer as Hex, param: { ...terms, txs: hex } }
 }
 
-/** What is left of it once its order has gone. Undefined without a UUID. */
+/** What is left of it once its order has gone. Undefined without a UUID. Its ID differs, as a peer may still want the whole. */
 export function remainsOf(passed: Passed): Passed | undefined {
   const { uuid, replacementUuid = uuid, replacementNonce = null } = passed.terms
   const terms = { replacementUuid: uuid ?? replacementUuid, replacementNonce }
-  return passed.after && { ...passed, kind: 'bundle', terms, txs: [] }
+  return (
+    passed.after && {
+      ...passed,
+      id: passed.txs.length > 0 ? `${passed.id}~` : passed.id,
+      kind: 'bundle',
+      terms,
+      txs: [],
+    }
+  )
 }

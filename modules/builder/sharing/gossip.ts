@@ -7,6 +7,8 @@ import { frameOf, type Message, messagesFrom } from './messages.js'
 
 const OFFER_MS = 50
 const IDS_A_MESSAGE = 4096
+/** More than a ledger holds. A peer that is further behind starts over on a new link. */
+const BACKLOG_IDS = 1_500_000
 /** How long one peer has to send a request before another is asked. */
 const PATIENCE_MS = 2000
 
@@ -95,6 +97,8 @@ export class Gossip {
       this.#asked.delete(id)
     }
     for (const peer of this.#peers) {
+      if (peer.toSend.size + peer.toOffer.size > BACKLOG_IDS) peer.socket.destroy()
+      if (peer.socket.writableNeedDrain) continue
       const [offer, want] = [[] as string[], [] as string[]]
       for (const id of peer.toOffer) {
         if (offer.length >= IDS_A_MESSAGE) break

@@ -19,6 +19,8 @@ export class Ledger {
   readonly #entries = new Map<string, Passed>()
   /** By order, the one entry that has its transactions. */
   readonly #bodies = new Map<string, Passed>()
+  /** By signer, how many entries have no transactions. */
+  readonly #withdrawals = new Map<Hex, number>()
   readonly #seen = new LRUCache<string, true>({
     maxSize: 2 * LIMITS.statuses,
     sizeCalculation: () => 1,
@@ -39,13 +41,14 @@ export class Ledger {
     return [...this.#entries.keys()].reverse()
   }
 
+  /** Whoever has seen the whole has no use for its remains. */
   has(id: string): boolean {
-    return this.#entries.has(id) || this.#seen.has(id)
+    return this.#entries.has(id) || this.#seen.has(id) || this.#seen.has(id.replace(/~$/, ''))
   }
 
   get(id: string): Passed | undefined {
     const entry = this.#entries.get(id)
-    return entry && this.#isSpent(entry) ? remainsOf(entry) : entry
+    return entry && this.#isSpent(entry) ? remainsOf(entry) : (entry ?? this.#entries.get(`${id}~`))
   }
 
   /** A sender's. With a journal, it is on the disk when this resolves. */
@@ -57,7 +60,10 @@ export class Ledger {
 
   /** A peer's, or the journal's. False if it was known. One that this builder cannot use still replaces those before it. */
   async adopt(passed: Passed, isStored = false): Promise<boolean> {
-    if (this.has(passed.id)) return false
+    if (this.has(passed.id)) {
+      if (isStored) this.#journal?.delete([passed.id])
+      return false
+    }
     this.#seen.set(passed.id, true)
     const remains = remainsOf(passed)
     await this.#take(unpack(passed), passed).catch(
@@ -70,11 +76,16 @@ export class Ledger {
   async #add(passed: Passed, isOwn: boolean, isStored = false): Promise<void> {
     const { id, orderId = '', txs, after, arrival } = passed
     const former = txs.length > 0 ? this.#bodies.get(orderId) : undefined
-    if (former && !after && former.arrival.time <= arrival.time)
-      return isStored ? this.#journal?.delete([id]) : undefined
+    // Of two for one order, the first keeps its stamp, unless they have a UUID, for which the last one counts.
+    if (former && (after ? former.arrival.time >= arrival.time : former.arrival.time <= arrival.time)) {
+      if (isStored) this.#journal?.delete([id])
+      this.#keepRemains(passed)
+      return isOwn ? this.#journal?.put(former) : undefined
+    }
     this.#entries.set(id, passed)
     this.#seen.set(id, true)
     if (txs.length > 0) this.#bodies.set(orderId, passed)
+    else this.#countOf(passed, 1)
     this.onEntry(id, isOwn)
     const writing = isStored ? undefined : this.#journal?.put(passed)
     if (former) this.#retire(former)
@@ -87,21 +98,41 @@ export class Ledger {
 
   #retire(entry: Passed): void {
     const { id, orderId = '' } = entry
-    const remains = remainsOf(entry)
     if (this.#bodies.get(orderId) === entry) this.#bodies.delete(orderId)
-    if (remains) this.#entries.set(id, remains)
-    else this.#entries.delete(id)
-    if (remains) this.#journal?.put(remains).catch(() => {})
-    else this.#journal?.delete([id])
+    this.#entries.delete(id)
+    this.#keepRemains(entry)
+    this.#journal?.delete([id])
   }
 
+  #keepRemains(entry: Passed): void {
+    const remains = remainsOf(entry)
+    if (!remains || this.#entries.has(remains.id)) return
+    this.#entries.set(remains.id, remains)
+    this.#seen.set(remains.id, true)
+    this.#countOf(remains, 1)
+    this.#journal?.put(remains).catch(() => {})
+  }
+
+  #countOf({ signer = '0x' }: Passed, change: number): number {
+    const count = (this.#withdrawals.get(signer) ?? 0) + change
+    if (count > 0) this.#withdrawals.set(signer, count)
+    else this.#withdrawals.delete(signer)
+    return count
+  }
+
+  /** Over the limit, the signers with the most lose their oldest, so that one's flood pushes out no other's cancellation. */
   #sweep(): void {
     for (const entry of this.#bodies.values()) if (this.#isSpent(entry)) this.#retire(entry)
     const [oldest, forgotten] = [(Date.now() - REPLACEMENT_MS) * 1000, [] as string[]]
-    for (const [id, { txs, arrival }] of this.#entries) {
-      if (txs.length > 0) continue
-      if (arrival.time > oldest && this.#entries.size - this.#bodies.size <= LIMITS.statuses) break
+    const share = LIMITS.statuses / this.#withdrawals.size
+    for (const [id, entry] of this.#entries) {
+      if (entry.txs.length > 0) continue
+      if (entry.arrival.time > oldest) {
+        if (this.#entries.size - this.#bodies.size <= LIMITS.statuses) break
+        if (this.#countOf(entry, 0) <= share) continue
+      }
       this.#entries.delete(id)
+      this.#countOf(entry, -1)
       forgotten.push(id)
     }
     this.#journal?.delete(forgotten)

@@ -13,8 +13,8 @@ const sender = privateKeyToAccount(generatePrivateKey())
 const signer = sender.address.toLowerCase()
 const RAWS = await Promise.all([0, 1, 2, 3, 4, 5].map((nonce) => signed(sender, { chainId: CHAIN_ID, nonce })))
 
-function newBuilder() {
-  const { pool, intake } = newPool()
+function newBuilder(limits) {
+  const { pool, intake } = newPool(limits)
   const ledger = new Ledger(takerFor({ priority_senders: [] }, intake), pool, undefined)
   const standing = () => pool.ordersFor(1n).map(({ transactions }) => Number(transactions[0].nonce))
   return {
@@ -77,6 +77,24 @@ test('a sender may give every builder the same request, and use a UUID again aft
   await one.send({ txs: [RAWS[2]] })
   await pass(one, other)
   expect([one.standing(), other.standing()]).toEqual([[2], [2]])
+})
+
+test('a bundle that one peer had no room for still comes from another, also when it is sent again', async () => {
+  const [first, full, late, later] = [newBuilder(), newBuilder({ signer_orders: 0 }), newBuilder(), newBuilder()]
+  await first.send({ txs: [RAWS[0]] })
+  await pass(first, full)
+  await pass(full, late)
+  await pass(first, late)
+  expect([full.standing(), late.standing()]).toEqual([[], [0]])
+
+  const stale = late.ledger.ids.map((id) => late.ledger.get(id))
+  await first.send({ txs: [] })
+  await first.send({ txs: [RAWS[0]] })
+  const between = newBuilder()
+  await pass(first, between)
+  for (const each of stale) await between.ledger.adopt(each)
+  await pass(between, later)
+  expect(later.standing()).toEqual([0])
 })
 
 test('under store_orders, orders and cancellations outlast a kill', async () => {
