@@ -31,6 +31,8 @@ function readRoot(trustRoot: string | Uint8Array): Buffer {
   try {
     const text = textOf(trustRoot, 'it').trim()
     if (/^[^\n]+\.(pem|crt)$/.test(text)) throw new Malformed('it looks like a path')
+    if (text.includes('PRIVATE KEY'))
+      throw new Malformed('it holds a private key; the root alone is the file that `run` prints')
     const [block = '', ...others] = splitPem(text.replace(/^[ \t]+|[ \t]+$/gm, ''))
     if (others.length > 0) throw new Malformed(`it holds ${others.length + 1} certificates`)
     const der = decodePemBlock(block)

@@ -11,6 +11,7 @@ import { whole } from './whole-flag.js'
 type Flags = OutputFlags & {
   readonly [name in 'module' | 'ordering' | 'blocks' | 'port' | 'slotSeconds' | 'chainId']?: string
 } & { readonly [name in 'assertion' | 'prioritySender']?: string[] } & {
+  readonly archive?: string | true
   readonly sandbox: boolean
   readonly logLevel?: LogLevel
 }
@@ -41,7 +42,14 @@ export async function dev(flags: Flags): Promise<void> {
     ...{ port: whole('--port', flags.port), slotSeconds: whole('--slot-seconds', flags.slotSeconds, 1) },
     ...{ chainId: whole('--chain-id', flags.chainId, 1), sandbox: flags.sandbox, logLevel: flags.logLevel ?? 'warn' },
   }
-  if (module === undefined) return runUntil(untilSignal(), options, left, flags)
+  const log = flags.logLevel ? undefined : quietBuiltIns()
+  const withOwn = (own: DevnetOptions): DevnetOptions => ({
+    ...options,
+    ...own,
+    ...log,
+    modules: modulesFor(flags, own),
+  })
+  if (module === undefined) return runUntil(untilSignal(), withOwn({}), left, flags)
   const [{ watching }, { readDevModules }] = await Promise.all([
     import('./watching.js'),
     import('../kit/dev-modules.js'),
@@ -52,15 +60,31 @@ export async function dev(flags: Flags): Promise<void> {
     own = read.options
     return read.files
   }
-  const log = flags.logLevel ? undefined : quietBuiltIns()
-  return watching({ check, run: (signal) => runUntil(signal, { ...options, ...own, ...log }, left, flags) }, flags)
+  return watching({ check, run: (signal) => runUntil(signal, withOwn(own), left, flags) }, flags)
 }
 
-/** An author wants all of their own module's lines, and only the warnings of the rest. */
+/** No order here is private, so an ordering module may log. */
+function modulesFor({ archive, ordering = '' }: Flags, own: DevnetOptions): DevnetOptions['modules'] {
+  const config = {
+    sources: ['builder', 'pbs', 'gateway'],
+    ...(typeof archive === 'string' && { clickhouse_url: archive }),
+  }
+  return (facts) => {
+    const modules = own.modules?.(facts) ?? {}
+    const ranker = modules[ordering] && { [ordering]: { logs: true, ...modules[ordering] } }
+    return { ...modules, ...ranker, ...(archive && { archive: { use: 'archive', config } }) }
+  }
+}
+
+/** An author wants all of their own module's lines and the archive's rows, and only the warnings of the rest. */
 function quietBuiltIns(): Pick<DevnetOptions, 'log' | 'logLevel'> {
   const write = (line: string): void => {
-    const { level, module } = JSON.parse(line) as { level: string; module?: string }
-    if (level !== 'info' || (module !== undefined && module !== 'validators' && !builtIns.has(module)))
+    const { level, module, msg } = JSON.parse(line) as { level: string; module?: string; msg: string }
+    if (
+      level !== 'info' ||
+      msg === 'Record' ||
+      (module !== undefined && module !== 'validators' && !builtIns.has(module))
+    )
       process.stderr.write(line)
   }
   return { log: { write }, logLevel: 'info' }

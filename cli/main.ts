@@ -181,6 +181,7 @@ command(program, 'dev', 'run a chain, a relay and a proposer around a simulated 
   )
   .option('--priority-sender <address>', 'let this signer send priority updates (repeatable)', collect)
   .option('--ordering <module>', 'let this module, from --module, rank the orders')
+  .option('--archive [url]', 'run the archive, into this ClickHouse or else as lines of the log')
   .option('--blocks <n>', 'exit after this many blocks')
   .option('--port <base>', 'the first of seven ports on loopback; 0 picks free ones', '8545')
   .option('--slot-seconds <s>', 'the length of a slot', '2')

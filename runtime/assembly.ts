@@ -10,7 +10,7 @@ import { createFleet } from './fleet/fleet.js'
 import { createHostServices } from './host-services.js'
 import { measure } from './measurement/measure.js'
 import type { Plan } from './measurement/plan.js'
-import { parseAddress } from './network/address.js'
+import { formatAddress, parseAddress } from './network/address.js'
 import { openListeners } from './network/open-listeners.js'
 import { inputNames, moduleInputNames } from './provisioning/input-names.js'
 import { createInputs } from './provisioning/inputs.js'
@@ -34,7 +34,7 @@ export async function assemble(
   isClosing: () => boolean,
 ): Promise<Omit<Enclave, 'close' | 'stopped'>> {
   const { plan, platform, parent, transportFor, log, metrics, onClose } = boot
-  checkPeers(plan, options)
+  const peers = readPeers(plan, options)
   const state = openStateFolder(options.state ?? defaultState(boot), plan.runtime.addon)
   onClose(state.release)
   const sandbox = openSandbox(boot, state.path)
@@ -87,7 +87,7 @@ export async function assemble(
   })
   options.signal?.throwIfAborted()
   await supervisor.start(options.signal)
-  fleet?.seek(options.peers ?? [])
+  fleet?.seek(peers)
   log.info({ workloadId, platform: platform?.name ?? 'none', endpoints, status: health().status }, 'The enclave is up')
   const evidence: Enclave['evidence'] = async (nonce) => requireEvidence(attester).evidenceDocument(nonce, 'embedder')
   const setTime: Enclave['setTime'] = async (time) => {
@@ -100,11 +100,14 @@ export async function assemble(
   return { workloadId, trustRoot, endpoints, health, evidence, reload, setTime }
 }
 
-function checkPeers({ host }: Plan, { peers = [] }: EnclaveOptions): void {
-  for (const peer of peers) {
+/** One may be the URL that another enclave printed. */
+function readPeers({ host }: Plan, { peers = [] }: EnclaveOptions): string[] {
+  return peers.map((peer) => {
+    const address = parseAddress(peer.replace(/^https:\/\//, ''))
     if (!host.fleet) throw new CodedError('OPTION_INVALID', 'Peers need a [fleet] table in the manifest.')
-    if (!parseAddress(peer)?.port) throw new CodedError('OPTION_INVALID', `The peer "${peer}" must be host:port.`)
-  }
+    if (!address?.port) throw new CodedError('OPTION_INVALID', `The peer "${peer}" must be host:port.`)
+    return formatAddress(address)
+  })
 }
 
 async function reloading(

@@ -1,7 +1,9 @@
 // A simulator's root, which several can share through a file.
 import { createPrivateKey, randomUUID, X509Certificate } from 'node:crypto'
-import { existsSync, linkSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { existsSync, linkSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { dirname } from 'node:path'
 import { CodedError, codeOf, messageOf } from '../coded-error.js'
+import { decodeText } from '../text.js'
 import { parseCertificate } from '../x509/certificate.js'
 import type { Identity } from '../x509/issue.js'
 import { toPem } from '../x509/pem.js'
@@ -12,7 +14,7 @@ export function rootIn(file: string | undefined, issue: () => Identity): Identit
   if (file === undefined) return fresh
   try {
     if (!existsSync(file)) writeOnce(file, toPem(fresh.der) + fresh.privateKey.export({ format: 'pem', type: 'pkcs8' }))
-    const text = readFileSync(file, 'utf8')
+    const text = decodeText(readFileSync(file), file)
     if (!/BEGIN CERTIFICATE.*BEGIN PRIVATE KEY/s.test(text))
       throw new Error('it must hold a certificate and then its key')
     const [certificate, privateKey] = [new X509Certificate(text), createPrivateKey(text)]
@@ -27,6 +29,7 @@ export function rootIn(file: string | undefined, issue: () => Identity): Identit
 
 function writeOnce(file: string, text: string): void {
   const draft = `${file}.${randomUUID()}`
+  mkdirSync(dirname(file), { recursive: true })
   writeFileSync(draft, text, { mode: 0o600 })
   try {
     linkSync(draft, file)

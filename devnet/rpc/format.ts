@@ -29,7 +29,8 @@ export function formatTransaction(transaction: Transaction, block: ChainBlock, i
   const place =
     index === undefined ? { blockHash: null, blockNumber: null, transactionIndex: null } : placeOf(block, index)
   const gasPrice = toQuantity(index === undefined ? maxFee : priceIn(block, transaction))
-  return { ...fields, ...place, hash, from, to, type: toQuantity(type), gas: gasLimit, input: data, gasPrice }
+  const chainId = transaction.chainId === undefined ? undefined : fields.chainId
+  return { ...fields, ...place, chainId, hash, from, to, type: toQuantity(type), gas: gasLimit, input: data, gasPrice }
 }
 
 export function formatBlock(found: ChainBlock, isFull: boolean): object {

@@ -67,7 +67,10 @@ const optionsSchema = z.strictObject({
   replicas: count,
   cpus: count.default(2),
   memoryBytes: count,
-  storageClass: z.string().min(1).optional(),
+  storageClass: z
+    .string()
+    .regex(/^[a-z0-9]([a-z0-9.-]*[a-z0-9])?$/, 'must have only a-z, 0-9, "." and "-"')
+    .optional(),
   allow: z
     .array(z.string().refine((text) => 'host' in (parseTarget(text) ?? {}), 'must be host:port or a URL'))
     .default([]),
@@ -106,12 +109,13 @@ export function planDeployment({ file, bytes, own }: Image, given: KubernetesOpt
     given.name ??
     named?.service.slice(0, -peersServiceOf('').length) ??
     (plain(workload.manifest.name, NAME_CHARACTERS) || 'redoubt')
+  const limits = workload.modules.reduce((sum, { grants }) => sum + grants.memory, 0)
   const { data: options, error } = optionsSchema.safeParse({
     name,
     namespace: named?.namespace ?? 'default',
     container: `${name}:${sha256(bytes).toString('hex', 0, 6)}`,
     replicas: host.fleet ? 3 : 1,
-    memoryBytes: workload.modules.reduce((sum, { grants }) => sum + grants.memory, 2 ** 30),
+    memoryBytes: limits + 2 ** 30,
     ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)),
   })
   if (!options) {
@@ -127,6 +131,10 @@ export function planDeployment({ file, bytes, own }: Image, given: KubernetesOpt
   }
   if (!host.fleet && options.replicas > 1)
     warnings.push('The manifest has no [fleet], so each replica stands alone and must be provisioned after each start.')
+  if (options.memoryBytes <= limits)
+    warnings.push(
+      `The modules alone may take ${Math.round(limits / 2 ** 20)} MiB, which is more than the enclave's memory.`,
+    )
   if (description.simulator) warnings.push('This image carries the simulator, so it runs under emulation on any node.')
   return {
     ...{ ...options, description, workload, host, warnings },

@@ -63,6 +63,10 @@ export class Gate {
       workloadId: this.#workloads(),
       timeoutMs: FLEET_LIMITS.openingMs,
       connect: () => this.#boot.transportFor(address).connect(parseAddress(address) as HostAndPort, signal),
+    }).catch((error: CodedError) => {
+      if (error.code !== 'CLIENT_REFUSED' || !error.message.includes('WORKLOAD_MISMATCH')) throw error
+      const advice = `Its operators can run: redoubt fleet approve --to ${this.#self.workloadId}`
+      throw new CodedError(error.code, `${address} has not approved this workload. ${advice}`)
     })
     setPeer(socket, { protocol: 'post-handshake', http2: false, client: { type, attestation } })
     const { id } = await this.#greet(socket, module)

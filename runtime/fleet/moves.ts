@@ -134,6 +134,7 @@ export class Moves {
         }
       }
       const secrets = module.inputs.secrets().filter(([secret]) => names.includes(secret))
+      if (!earlier && keys.length + secrets.length === 0) throw refused(`${name} has no keys here.`)
       this.#unsettled.set(name, { move, to: link.peer.id })
       await link.call('moveEnd', { move, module: name, secrets }, FLEET_LIMITS.moveMs)
     } catch (error) {

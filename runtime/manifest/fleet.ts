@@ -30,7 +30,7 @@ export function resolveFleet(source: ManifestSource, modules: readonly ResolvedM
   }
   for (const { name, grants } of modules.filter(({ grants }) => grants.peers)) {
     if (grants.program) refuse(['modules', name, 'peers'], 'is not for a program')
-    if (!fleet) refuse(['modules', name], 'has peers, which needs a [fleet] table')
+    if (!fleet) refuse(['modules', name], 'talks to peers, by its grant or its settings, which needs a [fleet] table')
   }
   if (!fleet) return undefined
 

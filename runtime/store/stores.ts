@@ -78,7 +78,7 @@ export class Stores {
     if (hasFleet && names.includes(SHARED.file)) {
       return this.#log.warn(
         { marker: this.#volume.place(SHARED.file) },
-        'The store waits for its key from a peer. If the whole fleet has stopped, the key is lost: empty the store to start anew',
+        'The store waits for its key from a peer. Keep it while any peer is running. Only if all have stopped is the key lost, and then emptying the store starts anew',
       )
     }
     if (names.length > 0) {

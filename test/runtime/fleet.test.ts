@@ -110,7 +110,7 @@ test('plain TLS, another workload, a debug enclave and another root get nothing'
     await site()(manifest, [member]),
   ]
   await approveUpgrade(member.endpoints.control, { ...member.checks, operator: operatorKey, to: debugged.workloadId })
-  await heard(other, /refused this client's evidence. WORKLOAD/)
+  await heard(other, new RegExp(`has not approved this workload.*--to ${other.workloadId}`))
   await heard(debugged, /refused this client's evidence. DEBUG/)
   await heard(foreign, /No link to a peer.*root/)
   expect([other, debugged, foreign].flatMap(taken)).toEqual([])
@@ -180,6 +180,7 @@ test("a protected key goes to a peer only on an operator's order, with its histo
   await move(source, target)
   expect([await pubkeysOf(source), await pubkeysOf(target)]).toEqual([[], [pubkeyOf(key)]])
   expect((await failureOf(delegate(target, pubkeyOf(key), other))).code).toBe('DELEGATION_CONFLICT')
+  expect((await failureOf(move(source, target))).message).toMatch(/signer has no keys here/)
   await move(target, source)
   expect((await failureOf(delegate(source, pubkeyOf(key), other))).code).toBe('DELEGATION_CONFLICT')
 })

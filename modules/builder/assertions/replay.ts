@@ -25,7 +25,9 @@ export type Replayed = { readonly hash: Hex; readonly outcome: Judged }
 function transactionOf(given: RpcTransaction): Transaction {
   const { input: data, r, s, v, yParity, ...fields } = formatTransaction(given)
   const signature = fields.type === 'legacy' ? { r, s, v } : { r, s, yParity: yParity ?? Number(v) }
-  const unsigned = { ...fields, data, ...(fields.maxFeePerGas !== undefined && { gasPrice: undefined }) }
+  // Some nodes give their chain's ID for a transaction from before EIP-155, which has none.
+  const chainId = fields.type === 'legacy' && v < 35n ? undefined : fields.chainId
+  const unsigned = { ...fields, chainId, data, ...(fields.maxFeePerGas !== undefined && { gasPrice: undefined }) }
   try {
     const { transaction } = decodeTransaction(
       fromHex(serializeTransaction(unsigned as TransactionSerializable, signature)),

@@ -150,7 +150,8 @@ test('the gateway promises nothing that breaks one, and drops a promise that has
 test('check and backtest run an assertion on what the chain has, and exit with 2 for a violation', async () => {
   // No assertion protects this contract's own storage, in which the delegated call runs.
   const takeover = await order(bob, batch.run(steps({ kind: 2, ...owned.setOwner(bob.address) })))
-  const harmless = await order(cat, { ...batch.run([]), tip: 5 })
+  // From before EIP-155.
+  const harmless = await order(cat, { ...batch.run([]), chainId: undefined, gasPrice: 5n * 10n ** 9n })
   const { number } = await endSlot(takeover, harmless)
   const probe = creation(
     'Probe',
@@ -201,6 +202,7 @@ test('check and backtest run an assertion on what the chain has, and exit with 2
   for (const [flags, message] of [
     [['check', 'a.hex', batch, '--tx', keccak256('0x')], /in no block/],
     [['check', 'absent.hex', batch, '--tx', '0x'], /absent\.hex/],
+    [['check', 'b.json', batch, '--tx', keccak256('0x'), '--rpc-url', 'http://127.0.0.1:1'], /^NODE_UNAVAILABLE: /],
     [['backtest', 'a.hex', batch, '--blocks', '9..5'], /in order/],
   ])
     expect(await run(...flags)).toMatchObject({ code: 1, stderr: expect.stringMatching(message) })
