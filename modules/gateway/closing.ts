@@ -6,6 +6,7 @@ import type { Constraints, Signed } from '../ethereum/fabric/messages.js'
 import { reasonOf } from '../ethereum/http/json-client.js'
 import type { Promised, SlotPage } from './book.js'
 import { type Gateway, msToCutoff, startOf } from './gateway.js'
+import { LIMITS } from './limits.js'
 import { type Account, stillPossible } from './rules.js'
 
 const POST = { timeoutMs: 2000, firstRetryMs: 25, longestRetryMs: 500 } as const
@@ -31,7 +32,10 @@ async function close(gateway: Gateway, slot: number, page: SlotPage): Promise<Si
   if (!Array.isArray(page.closed)) {
     page.closed = 'closing'
     await Promise.allSettled(page.promises.map(({ written }) => written))
-    const patienceMs = Math.min(context.settings.cutoff_ms, startOf(gateway, slot) - context.clock.now()) * CHECK_SHARE
+    const [leftMs, { cutoff_ms }] = [startOf(gateway, slot) - context.clock.now(), context.settings]
+    // A slot that closes early also has the time until its cut-off.
+    const earlyMs = Math.min(Math.max(0, leftMs - cutoff_ms), LIMITS.screeningMs)
+    const patienceMs = earlyMs + Math.min(cutoff_ms, leftMs) * CHECK_SHARE
     const checked =
       page.promises.length === 0 ? [] : withoutVoid(gateway, slot, page, patienceMs / 2).catch(() => undefined)
     const possible =

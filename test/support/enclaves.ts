@@ -9,7 +9,7 @@ import { provision, startEnclave } from 'redoubt'
 import { connectAttested } from 'redoubt/attestation'
 import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
 import { onTestFinished, vi } from 'vitest'
-import { ROOT } from './folders.js'
+import { folderWith, ROOT } from './folders.js'
 
 export const operatorKey = generatePrivateKey()
 export const operator = privateKeyToAccount(operatorKey)
@@ -73,7 +73,9 @@ export async function open(manifest, options = {}) {
 
 /** The same, closed when the test ends. */
 export async function boot(manifest, options) {
-  const enclave = await open(manifest, options)
+  // The default for an object would be in the checkout, and shared between tests.
+  const state = manifest.store?.key === 'operator' && !options?.parent && { state: folderWith() }
+  const enclave = await open(manifest, { ...state, ...options })
   onTestFinished(() => enclave.close())
   return enclave
 }
