@@ -74,7 +74,7 @@ export async function open(manifest, options = {}) {
 /** The same, closed when the test ends. */
 export async function boot(manifest, options) {
   // The default for an object would be in the checkout, and shared between tests.
-  const state = manifest.store?.key === 'operator' && !options?.parent && { state: folderWith() }
+  const state = (manifest.store?.key === 'operator' || manifest.fleet) && !options?.parent && { state: folderWith() }
   const enclave = await open(manifest, { ...state, ...options })
   onTestFinished(() => enclave.close())
   return enclave
