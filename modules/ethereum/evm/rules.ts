@@ -44,6 +44,8 @@ export function rulesFor(chainId: bigint, fork: ExecutionFork, onHash?: (data: U
   })
   const [merge, isActivatedEIP] = [rules.updateParams.bind(rules), rules.isActivatedEIP.bind(rules)]
   const active = new Uint8Array(2 ** 14).map((_, eip) => Number(isActivatedEIP(eip)))
+  // Each EVM would listen for a change of fork, and so be kept for as long as the rules are.
+  rules.events.on = () => rules.events
   return Object.assign(rules, {
     copy: () => rules,
     isActivatedEIP: (eip: number) => active[eip] === 1,
