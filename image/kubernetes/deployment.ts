@@ -7,6 +7,7 @@ import type { Workload } from '../../attestation/module-events.js'
 import type { HostSettings } from '../../runtime/measurement/plan.js'
 import { parseAddress, parseTarget } from '../../runtime/network/address.js'
 import { CARRIED_PARENT_METRICS, type Description, isLoopback, listenersOf, usesParent } from '../description.js'
+import { defaultMemoryBytes, grantedMemoryBytes } from '../qemu/machine.js'
 import type { Image } from '../read-image.js'
 
 export type KubernetesOptions = {
@@ -109,13 +110,13 @@ export function planDeployment({ file, bytes, own }: Image, given: KubernetesOpt
     given.name ??
     named?.service.slice(0, -peersServiceOf('').length) ??
     (plain(workload.manifest.name, NAME_CHARACTERS) || 'redoubt')
-  const limits = workload.modules.reduce((sum, { grants }) => sum + grants.memory, 0)
+  const limits = grantedMemoryBytes(workload)
   const { data: options, error } = optionsSchema.safeParse({
     name,
     namespace: named?.namespace ?? 'default',
     container: `${name}:${sha256(bytes).toString('hex', 0, 6)}`,
     replicas: host.fleet ? 3 : 1,
-    memoryBytes: limits + 2 ** 30,
+    memoryBytes: defaultMemoryBytes(workload),
     ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)),
   })
   if (!options) {

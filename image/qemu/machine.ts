@@ -37,6 +37,10 @@ export type Prepared = { readonly machine: Machine; readonly workload: Workload;
 
 const invalid = (message: string): CodedError => new CodedError('OPTION_INVALID', message)
 
+export const grantedMemoryBytes = ({ modules }: Workload): number =>
+  modules.reduce((sum, { grants }) => sum + grants.memory, 0)
+export const defaultMemoryBytes = (workload: Workload): number => GIB + grantedMemoryBytes(workload)
+
 /** In whole gibibytes. A store's file grows to twice its quota, and is then copied. */
 export function storeDiskBytes({ modules, manifest }: Workload): number {
   return roundUp(3 * modules.filter(({ grants }) => grants.store).length * Number(manifest.host.storeQuota) + 1, GIB)
@@ -64,7 +68,6 @@ export async function prepareMachine(path: string, options: MachineOptions, sock
   if (!Number.isInteger(cpus) || cpus < 1) throw invalid('The number of processors must be a whole number from 1.')
   const state = resolve(options.state ?? join(dirname(image.file), 'state'))
   const storeDisk = needsDisk(description) ? join(state, 'store.img') : undefined
-  const limits = workload.modules.reduce((sum, { grants }) => sum + grants.memory, 0)
   try {
     await mkdir(state, { recursive: true, mode: 0o700 })
     if (storeDisk && !existsSync(storeDisk)) await makeDisk(storeDisk, storeDiskBytes(workload))
@@ -74,7 +77,7 @@ export async function prepareMachine(path: string, options: MachineOptions, sock
   const machine: Machine = {
     description,
     accelerator,
-    memoryBytes: options.memoryBytes ?? GIB + limits,
+    memoryBytes: options.memoryBytes ?? defaultMemoryBytes(workload),
     cpus,
     isolated,
     start: await startOf(image, state, accelerator, options),

@@ -1,7 +1,6 @@
 import type { Metrics } from 'redoubt/module'
+import { type Counter, gaugeOf } from '../ethereum/metrics.js'
 import type { Size } from './spool.js'
-
-type Counter<Label extends string> = { inc(labels: Record<Label, string>, amount?: number): void }
 
 export type ArchiveMetrics = {
   readonly written: Counter<'table'>
@@ -13,17 +12,9 @@ export type ArchiveMetrics = {
 
 export function createMetrics(metrics: Metrics, spooled: Size): ArchiveMetrics {
   const blocked = new Set<string>()
-  const gauge = (name: string, help: string, read: () => number): unknown =>
-    metrics.gauge({
-      name,
-      help,
-      collect() {
-        this.set(read())
-      },
-    })
-  gauge('archive_spool_rows', 'Rows that wait in the store.', () => spooled.rows)
-  gauge('archive_spool_bytes', 'The bytes of those rows.', () => spooled.bytes)
-  gauge('archive_spool_full', '1 while the spool takes no more.', () => Math.sign(blocked.size))
+  gaugeOf(metrics, 'archive_spool_rows', 'Rows that wait in the store.', () => spooled.rows)
+  gaugeOf(metrics, 'archive_spool_bytes', 'The bytes of those rows.', () => spooled.bytes)
+  gaugeOf(metrics, 'archive_spool_full', '1 while the spool takes no more.', () => Math.sign(blocked.size))
   const counter = (name: string, help: string, ...labelNames: string[]) => metrics.counter({ name, help, labelNames })
   return {
     blocked,

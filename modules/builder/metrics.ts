@@ -1,7 +1,6 @@
 import type { Metrics } from 'redoubt/module'
+import { type Counter, gaugeOf } from '../ethereum/metrics.js'
 import type { Pool } from './orders/pool.js'
-
-type Counter<Label extends string> = { inc(labels: Record<Label, string>): void }
 
 export type BuilderMetrics = {
   readonly requests: Counter<'method' | 'result'>
@@ -13,13 +12,7 @@ export type BuilderMetrics = {
 
 /** No label or value comes from an order. */
 export function createMetrics(metrics: Metrics, pool: Pool): BuilderMetrics {
-  metrics.gauge({
-    name: 'builder_pool_orders',
-    help: 'Orders in the pool.',
-    collect() {
-      this.set(pool.size)
-    },
-  })
+  gaugeOf(metrics, 'builder_pool_orders', 'Orders in the pool.', () => pool.size)
   return {
     requests: metrics.counter({
       name: 'builder_requests_total',

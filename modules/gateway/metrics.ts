@@ -1,6 +1,5 @@
 import type { Metrics } from 'redoubt/module'
-
-type Counter<Label extends string> = { inc(labels: Record<Label, string>, amount?: number): void }
+import { type Counter, gaugeOf } from '../ethereum/metrics.js'
 
 export type GatewayMetrics = {
   readonly requests: Counter<'result'>
@@ -9,13 +8,7 @@ export type GatewayMetrics = {
 }
 
 export function createMetrics(metrics: Metrics, openSlots: () => number): GatewayMetrics {
-  metrics.gauge({
-    name: 'gateway_open_slots',
-    help: 'Delegated slots that take requests.',
-    collect() {
-      this.set(openSlots())
-    },
-  })
+  gaugeOf(metrics, 'gateway_open_slots', 'Delegated slots that take requests.', openSlots)
   const counter = (name: string, help: string, ...labelNames: string[]) => metrics.counter({ name, help, labelNames })
   return {
     requests: counter('gateway_requests_total', 'Requests for a commitment: ok, or the code of the refusal.', 'result'),

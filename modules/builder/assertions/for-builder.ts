@@ -1,6 +1,7 @@
 import type { Context } from 'redoubt/module'
 import type { JsonClient } from '../../ethereum/http/json-client.js'
 import type { NodeClient } from '../../ethereum/json-rpc/client.js'
+import { gaugeOf } from '../../ethereum/metrics.js'
 import type { ChainView } from '../chain-view.js'
 import type { Settings } from '../settings.js'
 import { FlowHistory } from './flow-history.js'
@@ -36,12 +37,11 @@ export async function startAssertions(
     load,
   })
   await Promise.all([kept.load(), rulebook.adopt(assertions)])
-  metrics.gauge({
-    name: 'builder_assertions',
-    help: 'Assertions that hold for the next block, counted for each adopter.',
-    collect() {
-      this.set(rulebook.size)
-    },
-  })
+  gaugeOf(
+    metrics,
+    'builder_assertions',
+    'Assertions that hold for the next block, counted for each adopter.',
+    () => rulebook.size,
+  )
   return { rulebook, kept }
 }

@@ -1,5 +1,6 @@
 // A sender's request as plain data, in the form in which it goes to peers and into the journal.
 import type { Hex } from 'redoubt/module'
+import { fromHex, toHex } from '../../ethereum/hex.js'
 import { RPC_CODES, RpcError } from '../../ethereum/json-rpc/server.js'
 import type { Settings } from '../settings.js'
 import { readBundle, readTransaction } from './bundle.js'
@@ -44,11 +45,11 @@ export function takerFor({ priority_senders }: Settings, intake: Intake): Take {
 /** For a request that has been taken, and so has a known shape. */
 export function pack(id: string, { kind, signer, param }: Request, origin: Origin): Passed {
   const { txs, builders: _, ...terms } = kind === 'transaction' ? { txs: [param] } : Object(param)
-  return { id, kind, signer, terms, txs: (txs ?? []).map((hex: string) => Buffer.from(hex.slice(2), 'hex')), ...origin }
+  return { id, kind, signer, terms, txs: (txs ?? []).map(fromHex), ...origin }
 }
 
 export function unpack({ kind, signer, terms, txs }: Passed): Request {
-  const hex = txs.map((bytes) => `0x${Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('hex')}`)
+  const hex = txs.map(toHex)
   return kind === 'transaction'
     ? { kind, param: hex[0] }
     : { kind, signer: signer as Hex, param: { ...terms, txs: hex } }
@@ -56,7 +57,7 @@ export function unpack({ kind, signer, terms, txs }: Passed): Request {
 
 /** What is left of it once its order has gone. Undefined without a UUID. Its ID differs, as a peer may still want the whole. */
 export function remainsOf(passed: Passed): Passed | undefined {
-  const { uuid, replacementUuid = uuid, replacementNonce = null } = passed.terms
+  const { uuid, replacementUuid, replacementNonce = null } = passed.terms
   const terms = { replacementUuid: uuid ?? replacementUuid, replacementNonce }
   return (
     passed.after && {

@@ -2,6 +2,7 @@
 // broken link, and a new link starts with an offer of all.
 import type { Socket } from 'node:net'
 import type { Context } from 'redoubt/module'
+import { type Counter, gaugeOf } from '../../ethereum/metrics.js'
 import type { Ledger } from './ledger.js'
 import { frameOf, type Message, messagesFrom } from './messages.js'
 
@@ -26,7 +27,7 @@ export class Gossip {
   readonly #peers = new Set<Peer>()
   /** When each was asked for, the oldest first. */
   readonly #asked = new Map<string, number>()
-  readonly #received: { inc(labels: { result: string }): void }
+  readonly #received: Counter<'result'>
 
   constructor(context: Pick<Context, 'log' | 'metrics'>, ledger: Ledger) {
     const peers = this.#peers
@@ -37,13 +38,7 @@ export class Gossip {
       help: 'Orders and cancellations from peers: new or known.',
       labelNames: ['result'],
     })
-    context.metrics.gauge({
-      name: 'builder_peers',
-      help: 'Builders that this one shares orders with.',
-      collect() {
-        this.set(peers.size)
-      },
-    })
+    gaugeOf(context.metrics, 'builder_peers', 'Builders that this one shares orders with.', () => peers.size)
     ledger.onEntry = (id, isOwn) => {
       for (const peer of peers) {
         peer[isOwn ? 'toSend' : 'toOffer'].add(id)
