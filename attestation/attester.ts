@@ -1,9 +1,9 @@
 import { setTimeout as sleep, setImmediate as yieldToIo } from 'node:timers/promises'
+import { toHex } from '../base/bytes.js'
+import { CodedError } from '../base/coded-error.js'
+import { FairQueue } from '../base/fair-queue.js'
 import { type Binding, type Bytes, reportDataFor } from './binding.js'
-import { toHex } from './bytes.js'
-import { CodedError } from './coded-error.js'
 import type { Attachments, EvidenceDocument } from './evidence.js'
-import { FairQueue } from './fair-queue.js'
 import type { ModuleLog } from './module-log.js'
 import type { Platform } from './platform/platform.js'
 

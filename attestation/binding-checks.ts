@@ -1,6 +1,6 @@
+import { isZero, sha256, toHex } from '../base/bytes.js'
 import { isAzureBoundTo } from './azure/verify-evidence.js'
 import type { Binding } from './binding.js'
-import { isZero, sha256, toHex } from './bytes.js'
 import { VerificationError } from './errors.js'
 import type { Evidence } from './evidence.js'
 import type { Facts } from './verified.js'

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto'
 import { keccak_256 } from '@noble/hashes/sha3.js'
-import { sized } from './binary.js'
-import { isZero, parseHex, sha256 } from './bytes.js'
-import { CodedError } from './coded-error.js'
+import { sized } from '../base/binary.js'
+import { isZero, parseHex, sha256 } from '../base/bytes.js'
+import { CodedError } from '../base/coded-error.js'
 
 /** Bytes, or their hex. */
 export type Bytes = Uint8Array | string

@@ -1,7 +1,7 @@
 // Evidence as people have it: pasted, wrapped, or saved by a tool that writes text.
-import { asBuffer, parseHex } from './bytes.js'
-import { Malformed, parseJson } from './malformed.js'
-import { decodeText } from './text.js'
+import { asBuffer, parseHex } from '../base/bytes.js'
+import { Malformed, parseJson } from '../base/malformed.js'
+import { decodeText } from '../base/text.js'
 
 /** Bytes, or a JSON object. Text of any other kind is refused. */
 export type Decoded = Buffer | Record<string, unknown>

@@ -1,4 +1,4 @@
-import { CodedError } from './coded-error.js'
+import { CodedError } from '../base/coded-error.js'
 import type { Established } from './verified.js'
 
 export type VerificationCode =

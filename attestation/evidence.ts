@@ -1,14 +1,14 @@
 import * as z from 'zod'
+import { type Hex, parseHex } from '../base/bytes.js'
+import { CodedError } from '../base/coded-error.js'
+import { Malformed, parseAs, parseJson, parseShape, printable } from '../base/malformed.js'
+import { decodeText } from '../base/text.js'
 import { type AzureEvidence, isAzureDocument, readAzureDocument } from './azure/evidence.js'
-import { type Hex, parseHex } from './bytes.js'
-import { CodedError } from './coded-error.js'
 import { type Decoded, decodeDigits, decodeInput } from './encodings.js'
 import { VerificationError } from './errors.js'
 import { isTcgLog } from './event-logs/tcg.js'
-import { Malformed, parseAs, parseJson, parseShape, printable } from './malformed.js'
 import { looksLikeNitro } from './nitro/document.js'
 import type { TdxCollateral } from './tdx/collateral.js'
-import { decodeText } from './text.js'
 
 /** Room for the largest module log once escaped, with a boot log and collateral. */
 export const MAX_DOCUMENT_BYTES = 48 * 1024 * 1024

@@ -15,10 +15,11 @@
  *
  * @module
  */
+
+export type { Hex } from '../base/bytes.js'
+export { CodedError } from '../base/coded-error.js'
 export { createQuoter, type Quoter } from './attester.js'
 export type { Binding } from './binding.js'
-export type { Hex } from './bytes.js'
-export { CodedError } from './coded-error.js'
 export { INTEL_HOSTS } from './collateral/service.js'
 export { type PolicyCode, PolicyError, RefusalError, type VerificationCode, VerificationError } from './errors.js'
 export { replayEventLog } from './event-logs/replay.js'

@@ -1,5 +1,5 @@
-import type { Hex } from './bytes.js'
-import type { Json, JsonObject } from './canonical-json.js'
+import type { Hex } from '../base/bytes.js'
+import type { Json, JsonObject } from '../base/canonical-json.js'
 
 /** Stands for a value that an operator sends after attestation. Only the name is measured. */
 export type OperatorChosen = { readonly secret: string } | { readonly parameter: string }

@@ -1,12 +1,12 @@
 import * as z from 'zod'
-import { type Hex, sha384 } from './bytes.js'
-import { canonicalJson, type Json, type JsonObject } from './canonical-json.js'
-import { CodedError, messageOf } from './coded-error.js'
+import { type Hex, sha384 } from '../base/bytes.js'
+import { canonicalJson, type Json, type JsonObject } from '../base/canonical-json.js'
+import { CodedError, messageOf } from '../base/coded-error.js'
+import { Malformed, parseAs, parseJson, parseShape, printable } from '../base/malformed.js'
+import { textOf } from '../base/text.js'
 import { VerificationError } from './errors.js'
-import { Malformed, parseAs, parseJson, parseShape, printable } from './malformed.js'
 import type { Grants, ManifestEvent, ModuleEvent, RuntimeEvent, Workload } from './module-events.js'
 import { replay } from './register.js'
-import { textOf } from './text.js'
 
 export type ModuleLog = {
   /** Canonical JSON: `{ format: 1, events }`. */

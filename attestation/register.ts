@@ -1,4 +1,4 @@
-import { sha384 } from './bytes.js'
+import { sha384 } from '../base/bytes.js'
 
 export const REGISTER_BYTES = 48
 

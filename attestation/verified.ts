@@ -1,6 +1,6 @@
+import type { Hex } from '../base/bytes.js'
+import type { JsonObject } from '../base/canonical-json.js'
 import type { AzureFacts } from './azure/verify-evidence.js'
-import type { Hex } from './bytes.js'
-import type { JsonObject } from './canonical-json.js'
 import type { Grants, ManifestEvent, RuntimeEvent } from './module-events.js'
 import type { NitroFacts } from './nitro/verify-document.js'
 

@@ -1,8 +1,8 @@
 // Workload IDs from evidence and from measurements files. TDX's is that of Flashbots' BlockBuilderPolicy contract.
 import { keccak_256 } from '@noble/hashes/sha3.js'
+import { fromHex, type Hex, parseHex, toHex } from '../base/bytes.js'
+import { CodedError, messageOf } from '../base/coded-error.js'
 import { azureWorkloadId, readAzureRegisters, WORKLOAD_PCRS } from './azure/workload-id.js'
-import { fromHex, type Hex, parseHex, toHex } from './bytes.js'
-import { CodedError, messageOf } from './coded-error.js'
 import type { Decoded } from './encodings.js'
 import { RefusalError } from './errors.js'
 import { decodeEvidence, type Evidence, type EvidenceInput, interpretEvidence } from './evidence.js'

@@ -10,14 +10,14 @@
  *
  * @module
  */
-export { type BuildOptions, type BuiltImage, buildImage } from './build.js'
-export type { Target } from './description.js'
-export type { WrittenFile } from './folder.js'
-export { lockInputs } from './inputs/choose-lock.js'
-export type { Progress } from './inputs/download.js'
-export type { Lock, Pin } from './inputs/lock.js'
-export type { KubernetesOptions } from './kubernetes/deployment.js'
-export { type KubernetesObjects, kubernetesObjects } from './kubernetes/objects.js'
+export { type BuildOptions, type BuiltImage, buildImage } from './build/build.js'
+export type { WrittenFile } from './build/folder.js'
+export { lockInputs } from './build/inputs/choose-lock.js'
+export type { Progress } from './build/inputs/download.js'
+export type { Lock, Pin } from './build/inputs/lock.js'
+export type { KubernetesOptions } from './deploy/kubernetes/deployment.js'
+export { type KubernetesObjects, kubernetesObjects } from './deploy/kubernetes/objects.js'
+export type { Target } from './init/description.js'
 export { type ImageMeasurement, type MeasureOptions, measureImage } from './measure/measure.js'
 export { type ParentDaemon, type ParentOptions, startParent } from './parent/daemon.js'
 export { type BootedImage, type BootOptions, bootCommand, bootImage } from './qemu/boot.js'

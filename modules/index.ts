@@ -1,11 +1,11 @@
 import type { BuiltIn } from 'redoubt/module'
-import { archive } from './archive/built-in.js'
-import { builder } from './builder/built-in.js'
-import { delegator } from './delegator/built-in.js'
-import { flashtestation } from './flashtestation/built-in.js'
-import { gateway } from './gateway/built-in.js'
-import { pbs } from './pbs/built-in.js'
-import { signer } from './signer/built-in.js'
+import { archive } from './archive/descriptor.js'
+import { builder } from './builder/descriptor.js'
+import { delegator } from './delegator/descriptor.js'
+import { flashtestation } from './flashtestation/descriptor.js'
+import { gateway } from './gateway/descriptor.js'
+import { pbs } from './pbs/descriptor.js'
+import { signer } from './signer/descriptor.js'
 
 /** The modules that a manifest can `use`. Each one's code starts at `<name>/module.ts`. */
 export const builtIns: ReadonlyMap<string, BuiltIn> = new Map([

@@ -1,10 +1,10 @@
 // The report of Azure's paravisor (the "host compatibility layer"): a TDREPORT, and the claims whose hash it holds.
 import { createPublicKey, type KeyObject } from 'node:crypto'
 import * as z from 'zod'
-import { Cursor, layout } from '../binary.js'
-import { parseHex, sha256 } from '../bytes.js'
+import { Cursor, layout } from '../../base/binary.js'
+import { parseHex, sha256 } from '../../base/bytes.js'
+import { Malformed, parseJson, parseShape } from '../../base/malformed.js'
 import { VerificationError } from '../errors.js'
-import { Malformed, parseJson, parseShape } from '../malformed.js'
 
 /** Real claims take about 1.2 KB. */
 const MAX_CLAIMS_BYTES = 16 * 1024

@@ -1,6 +1,6 @@
 // TPM 2.0 Library, part 2: the structures that a quote is made of. All integers are big-endian.
-import { Cursor } from '../binary.js'
-import { Malformed } from '../malformed.js'
+import { Cursor } from '../../base/binary.js'
+import { Malformed } from '../../base/malformed.js'
 
 export const ALGORITHM = { sha256: 0x000b, null: 0x0010, rsassa: 0x0014 } as const
 export const PCR_COUNT = 24

@@ -1,6 +1,6 @@
 import { keccak_256 } from '@noble/hashes/sha3.js'
-import { type Hex, parseHex, sha256, toHex } from '../bytes.js'
-import { CodedError } from '../coded-error.js'
+import { type Hex, parseHex, sha256, toHex } from '../../base/bytes.js'
+import { CodedError } from '../../base/coded-error.js'
 import { ATTRIBUTE, parseQuote, registersOf } from '../tdx/quote.js'
 import type { TdxRegisters } from '../verified.js'
 import type { AzureEvidence } from './evidence.js'

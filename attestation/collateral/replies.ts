@@ -1,7 +1,7 @@
 // Intel's own replies, as a PCCS passes them on and as people save them, put together into one set of collateral.
-import { asBuffer, parseHex } from '../bytes.js'
-import { Malformed, parseJson } from '../malformed.js'
-import { textOf } from '../text.js'
+import { asBuffer, parseHex } from '../../base/bytes.js'
+import { Malformed, parseJson } from '../../base/malformed.js'
+import { textOf } from '../../base/text.js'
 import { parseCertificate } from '../x509/certificate.js'
 import { parseCrl } from '../x509/crl.js'
 import { toPem } from '../x509/pem.js'

@@ -1,6 +1,6 @@
 // Version 4 of Intel's Provisioning Certification Service, which a PCCS mirrors.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError, codeOf, messageOf } from '../coded-error.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { MAX_COLLATERAL_BYTES, readCollateral, type TdxCollateral } from '../tdx/collateral.js'
 
 export const INTEL_SERVICE = 'https://api.trustedservices.intel.com'

@@ -1,7 +1,7 @@
 // Says where two logs of one format part ways.
-import { toHex } from '../bytes.js'
-import { canonicalJson, type Json, type JsonObject } from '../canonical-json.js'
-import { printable } from '../malformed.js'
+import { toHex } from '../../base/bytes.js'
+import { canonicalJson, type Json, type JsonObject } from '../../base/canonical-json.js'
+import { printable } from '../../base/malformed.js'
 import type { LogEvent, Replay } from './events.js'
 
 /** A sentence on the first event in `register` that differs, counting from 1. Undefined if none does. */

@@ -1,9 +1,9 @@
 // dstack's JSON log: the firmware's events, then those that the guest extended at run time.
 import * as z from 'zod'
-import { uintLE } from '../binary.js'
-import { parseHex, sha384, toHex } from '../bytes.js'
-import { canonicalJson } from '../canonical-json.js'
-import { Malformed, parseShape, printable } from '../malformed.js'
+import { uintLE } from '../../base/binary.js'
+import { parseHex, sha384, toHex } from '../../base/bytes.js'
+import { canonicalJson } from '../../base/canonical-json.js'
+import { Malformed, parseShape, printable } from '../../base/malformed.js'
 import { REGISTER_BYTES } from '../register.js'
 import { type LogEvent, type Replay, replayEvents } from './events.js'
 import { labelOf } from './tcg.js'

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import type { Json } from '../canonical-json.js'
+import type { Json } from '../../base/canonical-json.js'
 
 export type LogFormat = 'redoubt' | 'ccel' | 'tpm' | 'dstack'
 

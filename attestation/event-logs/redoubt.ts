@@ -1,6 +1,6 @@
 // Where each platform keeps the module log.
-import { sha256 } from '../bytes.js'
-import { printable } from '../malformed.js'
+import { sha256 } from '../../base/bytes.js'
+import { printable } from '../../base/malformed.js'
 import type { Workload } from '../module-events.js'
 import { parseModuleLog } from '../module-log.js'
 import { type Replay, replayEvents } from './events.js'

@@ -1,8 +1,8 @@
 // The crypto-agile log of the TCG PC Client Platform Firmware Profile, section 10, which TPM logs and the CCEL share.
 // Only its digests are authenticated.
-import { Cursor } from '../binary.js'
-import { asBuffer } from '../bytes.js'
-import { Malformed } from '../malformed.js'
+import { Cursor } from '../../base/binary.js'
+import { asBuffer } from '../../base/bytes.js'
+import { Malformed } from '../../base/malformed.js'
 import { BANKS, type Bank } from './events.js'
 
 export const MAX_BOOT_LOG_BYTES = 4 * 1024 * 1024

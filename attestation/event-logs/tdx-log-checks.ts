@@ -1,5 +1,5 @@
 // Ties logs to a TD's registers. The host runs the same checks before it starts that a verifier runs afterwards.
-import { isZero, parseHex, sha384, toHex } from '../bytes.js'
+import { isZero, parseHex, sha384, toHex } from '../../base/bytes.js'
 import { VerificationError } from '../errors.js'
 import { REGISTER_BYTES } from '../register.js'
 import type { TdReport } from '../tdx/quote.js'

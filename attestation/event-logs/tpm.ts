@@ -1,5 +1,5 @@
 // A TPM's boot log, as Linux shows it in /sys/kernel/security/tpm0/binary_bios_measurements.
-import { Malformed } from '../malformed.js'
+import { Malformed } from '../../base/malformed.js'
 import { BANKS, type Bank, type Replay, replayEvents } from './events.js'
 import { extendedIn, NO_ACTION, type TcgLog } from './tcg.js'
 

@@ -1,7 +1,7 @@
 // RFC 8949, limited to what the Nitro Secure Module writes, so that no two decoders can read one input differently.
 import { type DecodeOptions, decodeFirst, type Token, Tokenizer, Type } from 'cborg'
-import { messageOf } from '../coded-error.js'
-import { Malformed, printable } from '../malformed.js'
+import { messageOf } from '../../base/coded-error.js'
+import { Malformed, printable } from '../../base/malformed.js'
 
 const MAX_CBOR_DEPTH = 4
 

@@ -2,8 +2,8 @@
 import { type KeyObject, sign, verify } from 'node:crypto'
 import { encode } from 'cborg'
 import * as z from 'zod'
-import { asBuffer, type Hex, toHex } from '../bytes.js'
-import { Malformed, parseAs, parseShape } from '../malformed.js'
+import { asBuffer, type Hex, toHex } from '../../base/bytes.js'
+import { Malformed, parseAs, parseShape } from '../../base/malformed.js'
 import { REGISTER_BYTES } from '../register.js'
 import { asObject, decodeCbor } from './cbor.js'
 

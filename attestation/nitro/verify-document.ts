@@ -1,7 +1,7 @@
 // The steps of AWS's "Nitro Enclaves Attestation Process", section 3.2. AWS publishes no revocation lists for it.
-import { asBuffer, fromHex, type Hex, isZero, toHex } from '../bytes.js'
+import { asBuffer, fromHex, type Hex, isZero, toHex } from '../../base/bytes.js'
+import type { Store } from '../../base/memo.js'
 import { VerificationError } from '../errors.js'
-import type { Store } from '../store.js'
 import { USAGE } from '../x509/certificate.js'
 import { type Anchor, type ChainContext, type Chained, checkDerChain, nameOf } from '../x509/chain.js'
 import { checkValidity } from '../x509/validity.js'

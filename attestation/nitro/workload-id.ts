@@ -1,6 +1,6 @@
 import { keccak_256 } from '@noble/hashes/sha3.js'
-import { type Hex, parseHex, toHex } from '../bytes.js'
-import { CodedError } from '../coded-error.js'
+import { type Hex, parseHex, toHex } from '../../base/bytes.js'
+import { CodedError } from '../../base/coded-error.js'
 import { REGISTER_BYTES } from '../register.js'
 import { IMAGE_PCRS, MODULE_LOG_PCR } from './document.js'
 

@@ -1,10 +1,10 @@
 // What an Azure guest needs from the network: a quote for its TDREPORT, and the certificates above its key's.
 import * as z from 'zod'
+import { CodedError, messageOf } from '../../base/coded-error.js'
+import { parseJson, parseShape, printable } from '../../base/malformed.js'
 import { MAX_INTERMEDIATES } from '../azure/evidence.js'
 import type { HclReport } from '../azure/hcl-report.js'
 import { AZURE_ROOT } from '../azure/root.js'
-import { CodedError, messageOf } from '../coded-error.js'
-import { parseJson, parseShape, printable } from '../malformed.js'
 import { parseQuote } from '../tdx/quote.js'
 import { type Certificate, isSignedBy, keyOf, parseCertificate } from '../x509/certificate.js'
 import { nameOf } from '../x509/chain.js'

@@ -1,7 +1,7 @@
 import { constants as fileConstants } from 'node:fs'
 import { mkdir, open, readdir, readFile, rmdir, writeFile } from 'node:fs/promises'
 import { getSystemErrorName } from 'node:util'
-import { CodedError } from '../coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 
 /** The operations that reach the kernel. Failures carry the system's error name as `code`. */
 export type DeviceFiles = {

@@ -1,5 +1,5 @@
-import { isZero, toHex } from '../bytes.js'
-import { CodedError } from '../coded-error.js'
+import { isZero, toHex } from '../../base/bytes.js'
+import { CodedError } from '../../base/coded-error.js'
 import { RefusalError } from '../errors.js'
 import { parseCcel } from '../event-logs/ccel.js'
 import {

@@ -1,5 +1,5 @@
-import { toHex } from '../bytes.js'
-import { CodedError, codeOf, messageOf } from '../coded-error.js'
+import { toHex } from '../../base/bytes.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import type { ModuleLog } from '../module-log.js'
 import { MODULE_LOG_PCR, parseDocument } from '../nitro/document.js'
 import { extend, REGISTER_BYTES } from '../register.js'

@@ -1,7 +1,7 @@
 // Linux's NSM driver: one ioctl, whose argument is two iovecs, for the request and for the reply.
 import { open } from 'node:fs/promises'
 import { getSystemErrorName } from 'node:util'
-import { CodedError } from '../coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 
 /** Sends one CBOR request and gives the CBOR reply. Failures carry the system's error name as `code`. */
 export type NsmTransport = (request: Uint8Array) => Promise<Uint8Array>

@@ -1,9 +1,9 @@
 // The Nitro Secure Module's messages. One with fields is a map with one key; one without is a bare string.
 import { encode } from 'cborg'
 import * as z from 'zod'
-import { asBuffer } from '../bytes.js'
-import { CodedError } from '../coded-error.js'
-import { Malformed, parseShape, printable } from '../malformed.js'
+import { asBuffer } from '../../base/bytes.js'
+import { CodedError } from '../../base/coded-error.js'
+import { Malformed, parseShape, printable } from '../../base/malformed.js'
 import { asObject, decodeCbor } from '../nitro/cbor.js'
 import type { NsmTransport } from './nsm-ioctl.js'
 

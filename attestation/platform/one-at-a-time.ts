@@ -1,4 +1,4 @@
-import { CodedError, codeOf, messageOf } from '../coded-error.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 
 /** What to do when the device is slow, and when the kernel reports a failure. */
 export type Advice = { readonly slow: string; readonly failed: string }

@@ -1,5 +1,5 @@
-import { Cursor, layout } from '../binary.js'
-import { codeOf } from '../coded-error.js'
+import { Cursor, layout } from '../../base/binary.js'
+import { codeOf } from '../../base/coded-error.js'
 import type { Rtmrs } from '../event-logs/tdx-log-checks.js'
 import type { DeviceFiles } from './device-files.js'
 import type { Guest } from './measure.js'

@@ -1,5 +1,9 @@
 // TPM 2.0 Library, part 3: the few commands that attesting on Azure takes.
 import { setTimeout as sleep } from 'node:timers/promises'
+import { Cursor } from '../../base/binary.js'
+import { sha256 } from '../../base/bytes.js'
+import { CodedError } from '../../base/coded-error.js'
+import { Malformed } from '../../base/malformed.js'
 import type { TpmQuote } from '../azure/evidence.js'
 import {
   ALGORITHM,
@@ -13,10 +17,6 @@ import {
   uintBE,
   writeSelection,
 } from '../azure/tpm-structures.js'
-import { Cursor } from '../binary.js'
-import { sha256 } from '../bytes.js'
-import { CodedError } from '../coded-error.js'
-import { Malformed } from '../malformed.js'
 import { type Exchange, HEADER_BYTES } from './tpm-device.js'
 
 export const COMMAND = {

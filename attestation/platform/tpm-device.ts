@@ -2,8 +2,8 @@
 import { constants } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { codeOf } from '../coded-error.js'
-import { Malformed } from '../malformed.js'
+import { codeOf } from '../../base/coded-error.js'
+import { Malformed } from '../../base/malformed.js'
 
 export const HEADER_BYTES = 10
 /** The kernel's buffer. */

@@ -1,4 +1,4 @@
-import { fromHex, type Hex } from '../bytes.js'
+import { fromHex, type Hex } from '../../base/bytes.js'
 import { PolicyError } from '../errors.js'
 import type { Facts, LogFacts } from '../verified.js'
 import { checkModuleRules } from './module-rules.js'

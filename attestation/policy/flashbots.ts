@@ -1,7 +1,7 @@
 // The measurement files of cvm-reverse-proxy, attested-tls-proxy and `attest measure`.
 import * as z from 'zod'
-import { fromHex, type Hex, parseHex, sha384, toHex } from '../bytes.js'
-import { Malformed, parseShape, printable } from '../malformed.js'
+import { fromHex, type Hex, parseHex, sha384, toHex } from '../../base/bytes.js'
+import { Malformed, parseShape, printable } from '../../base/malformed.js'
 import { replay } from '../register.js'
 import type { PlatformKind } from '../verified.js'
 import type { MeasurementRecord } from './policy.js'

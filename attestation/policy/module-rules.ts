@@ -1,6 +1,6 @@
-import { canonicalJson, type Json } from '../canonical-json.js'
+import { canonicalJson, type Json } from '../../base/canonical-json.js'
+import { printable } from '../../base/malformed.js'
 import { PolicyError } from '../errors.js'
-import { printable } from '../malformed.js'
 import type { Grants } from '../module-events.js'
 import type { VerifiedModule } from '../verified.js'
 import { LIST_GRANTS, type ListGrant, type ModuleRule, type Policy, SWITCH_GRANTS } from './policy.js'

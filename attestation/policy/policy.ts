@@ -1,5 +1,5 @@
-import type { Hex } from '../bytes.js'
-import type { JsonObject } from '../canonical-json.js'
+import type { Hex } from '../../base/bytes.js'
+import type { JsonObject } from '../../base/canonical-json.js'
 import type { PlatformKind, TcbStatus } from '../verified.js'
 
 /** One accepted image. Every listed register must have one of its values; the others are free. */

@@ -1,6 +1,6 @@
-import type { Hex } from '../bytes.js'
+import type { Hex } from '../../base/bytes.js'
+import { printable } from '../../base/malformed.js'
 import { PolicyError } from '../errors.js'
-import { printable } from '../malformed.js'
 import type { PlatformKind } from '../verified.js'
 import { type MeasurementRecord, type Policy, pinsBoot } from './policy.js'
 

@@ -1,7 +1,7 @@
 // The simulator's stand-in for Intel: the same certificates in the same roles, under a root made on the spot.
 import { randomBytes } from 'node:crypto'
-import { uintLE } from '../binary.js'
-import { sha256 } from '../bytes.js'
+import { uintLE } from '../../base/binary.js'
+import { sha256 } from '../../base/bytes.js'
 import { writePckExtension } from '../tdx/pck-extension.js'
 import { type Certification, QE_REPORT, type QeReport } from '../tdx/quote.js'
 import { SIMULATOR_ORGANIZATION } from '../tdx/root.js'

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Hex } from '../bytes.js'
+import type { Hex } from '../../base/bytes.js'
 import type { ModuleLog } from '../module-log.js'
 import { nitroWorkloadId } from '../nitro/workload-id.js'
 import { driveNsm } from '../platform/nsm-device.js'

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { uintLE } from '../binary.js'
-import { type Hex, sha384 } from '../bytes.js'
+import { uintLE } from '../../base/binary.js'
+import { type Hex, sha384 } from '../../base/bytes.js'
 import { writeCcel } from '../event-logs/ccel.js'
 import { commandLineDigest, logParameter } from '../event-logs/tdx-log-checks.js'
 import type { ModuleLog } from '../module-log.js'

@@ -1,8 +1,8 @@
 import * as z from 'zod'
-import { CodedError, messageOf } from '../coded-error.js'
+import { CodedError, messageOf } from '../../base/coded-error.js'
+import { Malformed, parseJson, parseShape } from '../../base/malformed.js'
+import { textOf } from '../../base/text.js'
 import { assembleReplies } from '../collateral/replies.js'
-import { Malformed, parseJson, parseShape } from '../malformed.js'
-import { textOf } from '../text.js'
 import type { Quote } from './quote.js'
 
 /** What Intel publishes about a family of machines, in dcap-qvl's JSON shape. */

@@ -1,5 +1,5 @@
 // Intel SGX PCK Certificate and CRL Profile, section 1.3.5: what Intel certifies about one machine.
-import { Malformed } from '../malformed.js'
+import { Malformed } from '../../base/malformed.js'
 import type { Certificate } from '../x509/certificate.js'
 import { children, type Element, oid, readDer, readOid, readSmallInteger, TAG, tagged } from '../x509/der.js'
 import { element, integer, objectId, octets, sequence } from '../x509/der-writer.js'

@@ -1,5 +1,5 @@
 // The rules of Intel's quote verification library: TcbLevelCheck, TdxModuleCheck and TDRelaunchCheck.
-import { toHex } from '../bytes.js'
+import { toHex } from '../../base/bytes.js'
 import { VerificationError } from '../errors.js'
 import type { TcbPart, TcbStatus } from '../verified.js'
 import type { PckFacts } from './pck-extension.js'

@@ -1,7 +1,8 @@
 // Mutual attestation: what a server asks of its clients.
+
+import { CodedError } from '../../base/coded-error.js'
 import type { Quoter } from '../attester.js'
 import type { Binding } from '../binding.js'
-import { CodedError } from '../coded-error.js'
 import { pinsSoftware, readOptions, type VerifyOptions } from '../options.js'
 import { pinsBoot } from '../policy/policy.js'
 import { readPolicy } from '../policy/read.js'

@@ -1,5 +1,5 @@
 import type { Agent, Dispatcher, RequestInit as UndiciInit } from 'undici'
-import { CodedError } from '../coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import { connectAttested } from './client.js'
 import { type ConnectOptions, forManyConnections, readTarget } from './client-options.js'
 import { type HeaderList, peerHeaders, withoutPeerHeaders } from './peer-headers.js'

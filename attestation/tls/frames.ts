@@ -1,5 +1,5 @@
 import type { Readable, Writable } from 'node:stream'
-import { CodedError } from '../coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import { VerificationError } from '../errors.js'
 
 /** A big-endian 32-bit length, then the body. */

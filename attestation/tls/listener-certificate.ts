@@ -1,6 +1,6 @@
 import { domainToASCII } from 'node:url'
-import { CodedError } from '../coded-error.js'
-import { printable } from '../malformed.js'
+import { CodedError } from '../../base/coded-error.js'
+import { printable } from '../../base/malformed.js'
 import { type Certificate, OID } from '../x509/certificate.js'
 import { oid } from '../x509/der.js'
 import { element, objectId, sequence } from '../x509/der-writer.js'

@@ -1,6 +1,6 @@
 // The one message that each side sends in the post-handshake protocol, in SCALE. Flashbots has had two layouts.
-import { Cursor, uintLE } from '../binary.js'
-import { Malformed, parseAs } from '../malformed.js'
+import { Cursor, uintLE } from '../../base/binary.js'
+import { Malformed, parseAs } from '../../base/malformed.js'
 
 export const MAX_MESSAGE_BYTES = 64 * 1024
 

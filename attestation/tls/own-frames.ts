@@ -1,7 +1,7 @@
 // The JSON frames that our ALPN names add to Flashbots' exchange.
 import * as z from 'zod'
+import { parseAs, parseJson, parseShape } from '../../base/malformed.js'
 import type { Attachments } from '../evidence.js'
-import { parseAs, parseJson, parseShape } from '../malformed.js'
 
 /** A client is a stranger until its evidence is checked, so it gets less room than a server. */
 export const MAX_CLIENT_ATTACHMENT_BYTES = 1024 * 1024

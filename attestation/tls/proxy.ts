@@ -4,7 +4,7 @@ import { Agent, type ClientRequest, createServer, type IncomingMessage, request,
 import type { AddressInfo, Socket } from 'node:net'
 import { type Duplex, pipeline } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError, messageOf } from '../coded-error.js'
+import { CodedError, messageOf } from '../../base/coded-error.js'
 import { type AttestedEndpoint, connectAttested } from './client.js'
 import { type ConnectOptions, forManyConnections, readTarget, type Target } from './client-options.js'
 import { type HeaderList, peerHeaders, withoutPeerHeaders } from './peer-headers.js'

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net'
 import type { TLSSocket } from 'node:tls'
-import { CodedError, messageOf } from '../coded-error.js'
+import { CodedError, messageOf } from '../../base/coded-error.js'
 import { RefusalError } from '../errors.js'
 import { sourceOf } from './address.js'
 import { type Peer, setPeer } from './peer.js'

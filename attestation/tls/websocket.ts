@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import type { WebSocket } from 'ws'
-import { CodedError, messageOf } from '../coded-error.js'
+import { CodedError, messageOf } from '../../base/coded-error.js'
 import { type AttestedEndpoint, connectAttested } from './client.js'
 import { type ConnectOptions, readTarget } from './client-options.js'
 

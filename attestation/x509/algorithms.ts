@@ -1,6 +1,6 @@
 // The keys and signatures that evidence uses: RFC 5480 and 5758 for the curves, RFC 4055 for RSA.
 import { createPublicKey, type JsonWebKey, type KeyObject, verify } from 'node:crypto'
-import { Malformed } from '../malformed.js'
+import { Malformed } from '../../base/malformed.js'
 import { children, type Element, oid, readDer, TAG, tagged } from './der.js'
 import { bits, element, objectId, sequence } from './der-writer.js'
 

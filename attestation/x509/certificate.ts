@@ -1,6 +1,6 @@
 // RFC 5280. Node's X509Certificate is slow to construct, and reads neither CRLs nor Intel's extension.
 import type { KeyObject } from 'node:crypto'
-import { Malformed } from '../malformed.js'
+import { Malformed } from '../../base/malformed.js'
 import { CURVES, importKey, KEY_TYPES, keyTypeOf, verifySignature } from './algorithms.js'
 import {
   children,

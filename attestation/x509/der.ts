@@ -1,5 +1,5 @@
 // ITU-T X.690, as far as certificates and CRLs need it. One level is read at a time, so input cannot cause recursion.
-import { Malformed } from '../malformed.js'
+import { Malformed } from '../../base/malformed.js'
 
 export const TAG = {
   boolean: 0x01,

@@ -1,5 +1,5 @@
 import { randomBytes, sign } from 'node:crypto'
-import { sha256 } from '../bytes.js'
+import { sha256 } from '../../base/bytes.js'
 import { CURVES, type Curve } from './algorithms.js'
 import { OID, USAGE } from './certificate.js'
 import { children, readBits, readDer, TAG } from './der.js'

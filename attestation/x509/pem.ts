@@ -1,5 +1,5 @@
 // RFC 7468, read strictly: apart from line ends, one list of certificates has one spelling.
-import { Malformed } from '../malformed.js'
+import { Malformed } from '../../base/malformed.js'
 
 const MAX_PEM_LENGTH = 32 * 1024
 const BEGIN = '-----BEGIN CERTIFICATE-----'

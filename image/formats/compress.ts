@@ -1,6 +1,6 @@
 // Node's own zlib gives other bytes on other releases and processors. These two give the same everywhere.
 import { gzipSync } from 'fflate'
-import { asBuffer } from '../../attestation/bytes.js'
+import { asBuffer } from '../../base/bytes.js'
 
 /** Higher levels save a tenth of the size, and take five times as long. */
 const ZSTD_LEVEL = 3

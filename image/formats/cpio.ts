@@ -1,6 +1,6 @@
 // The kernel's "newc" archive (Documentation/driver-api/early-userspace/buffer-format.rst).
 import { posix } from 'node:path'
-import { padded, roundUp } from '../../runtime/struct.js'
+import { padded, roundUp } from '../../base/struct.js'
 
 export type CpioEntry =
   | { readonly bytes: Uint8Array | string; readonly mode?: number }

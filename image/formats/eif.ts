@@ -1,7 +1,7 @@
 // AWS's enclave image format, version 4 (the README of aws/aws-nitro-enclaves-image-format).
 import { crc32 } from 'node:zlib'
-import { Malformed } from '../../attestation/malformed.js'
-import { slice, struct } from '../../runtime/struct.js'
+import { Malformed } from '../../base/malformed.js'
+import { slice, struct } from '../../base/struct.js'
 
 const MAX_SECTIONS = 32
 const HEADER = struct(

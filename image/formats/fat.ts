@@ -1,6 +1,6 @@
 // A FAT32 file system that holds one file, EFI/BOOT/BOOTX64.EFI (Microsoft's FAT specification, sections 3 to 6).
 
-import { padded, roundUp, struct } from '../../runtime/struct.js'
+import { padded, roundUp, struct } from '../../base/struct.js'
 import { SECTOR } from './sparse.js'
 
 const BOOT_SECTOR = struct('the boot sector', {

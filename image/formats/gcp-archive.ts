@@ -1,6 +1,6 @@
 // What GCP imports: `disk.raw` as a sparse member of a gzipped tar in GNU's old format.
 
-import { padded, struct } from '../../runtime/struct.js'
+import { padded, struct } from '../../base/struct.js'
 import { gzip } from './compress.js'
 import { SECTOR, type Sparse } from './sparse.js'
 

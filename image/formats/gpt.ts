@@ -1,7 +1,7 @@
 // A GPT disk that boots one EFI program (UEFI 2.10, chapter 5). The firmware measures its table, so the sizes and GUIDs
 // are those of Flashbots' images, which their tools assume when they predict RTMR1 from a UKI alone.
 import { crc32 } from 'node:zlib'
-import { guid, padded, roundUp, struct } from '../../runtime/struct.js'
+import { guid, padded, roundUp, struct } from '../../base/struct.js'
 import { writeFat } from './fat.js'
 import { SECTOR, type Sparse } from './sparse.js'
 

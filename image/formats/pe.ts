@@ -1,7 +1,7 @@
 // PE32+ files, as far as UEFI loads and measures them (Microsoft's "PE Format").
 import { createHash } from 'node:crypto'
-import { Malformed } from '../../attestation/malformed.js'
-import { padded, roundUp, slice, struct } from '../../runtime/struct.js'
+import { Malformed } from '../../base/malformed.js'
+import { padded, roundUp, slice, struct } from '../../base/struct.js'
 
 const DOS = struct('the DOS header', { magic: 2, _: 58, peOffset: 'u32' })
 const HEADER = struct('the PE header', {

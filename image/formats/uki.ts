@@ -1,5 +1,5 @@
 // A unified kernel image: systemd's EFI stub, with the kernel and all that it starts with as sections.
-import { Malformed } from '../../attestation/malformed.js'
+import { Malformed } from '../../base/malformed.js'
 import { type Pe, readPe, sectionOf, withSections } from './pe.js'
 
 /** Later stubs extend the RTMRs themselves, and pass the kernel further initrds. */

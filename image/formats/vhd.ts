@@ -1,6 +1,6 @@
 // A fixed VHD: the disk, and then a footer (Microsoft's Virtual Hard Disk Image Format Specification 1.0).
 
-import { struct } from '../../runtime/struct.js'
+import { struct } from '../../base/struct.js'
 import { SECTOR, type Sparse } from './sparse.js'
 
 const FOOTER = struct(

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises'
 import { parseTcgLog } from '../../attestation/event-logs/tcg.js'
-import { Malformed } from '../../attestation/malformed.js'
-import { struct } from '../../runtime/struct.js'
+import { Malformed } from '../../base/malformed.js'
+import { struct } from '../../base/struct.js'
 
 /** ACPI 6.5, section 5.2.34. */
 const CCEL_TABLE = struct('the CCEL table', {

@@ -1,8 +1,8 @@
 import { parseModuleLog } from '../../attestation/module-log.js'
-import { formatAddress } from '../../runtime/network/address.js'
+import { formatAddress } from '../../base/address.js'
 import { HEARTBEAT } from '../../runtime/parent/protocol.js'
-import { CARRIED_PARENT_METRICS, type Description, needsDisk, parentAddressOf } from '../description.js'
 import { grantedTargets, type ParentDaemon, serveParent } from '../parent/daemon.js'
+import { CARRIED_PARENT_METRICS, type Description, needsDisk, parentAddressOf } from './description.js'
 import { openStoreDisk } from './store-disk.js'
 
 /** The parent inside an image that carries the simulator. The host reaches it as it would a real one, by vsock. */

@@ -2,10 +2,10 @@
 import { closeSync, existsSync, openSync, readFileSync, writeSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError } from '../../attestation/coded-error.js'
-import { printable } from '../../attestation/malformed.js'
+import { CodedError } from '../../base/coded-error.js'
+import { printable } from '../../base/malformed.js'
 import type { Kernel } from '../../runtime/sandbox/syscalls.js'
-import { type Description, platformOf, SIMULATOR_PARAMETER } from '../description.js'
+import { type Description, platformOf, SIMULATOR_PARAMETER } from './description.js'
 
 const GRND_NONBLOCK = 1
 const RNDRESEEDCRNG = 0x5207

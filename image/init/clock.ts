@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { messageOf } from '../../attestation/coded-error.js'
+import { messageOf } from '../../base/coded-error.js'
+import type { Logger } from '../../runtime/host/telemetry/logger.js'
 import { type Kernel, words } from '../../runtime/sandbox/syscalls.js'
-import type { Logger } from '../../runtime/telemetry/logger.js'
 import type { TimeSource } from './time-sources.js'
 
 const INTERVAL_MS = 64_000

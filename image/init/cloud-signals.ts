@@ -1,7 +1,7 @@
 // Nitro and Azure each end a machine that does not say that it has booted.
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { CodedError, messageOf } from '../../base/coded-error.js'
 import { dial, type ParentAddress } from '../../runtime/parent/address.js'
 import { HEARTBEAT } from '../../runtime/parent/protocol.js'
 

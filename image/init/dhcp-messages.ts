@@ -1,6 +1,6 @@
 // DHCP (RFC 2131 and 2132) inside its own UDP and IP headers, since the machine has no address yet.
 import { addressBytes } from '../../attestation/tls/address.js'
-import { struct } from '../../runtime/struct.js'
+import { struct } from '../../base/struct.js'
 import { type Addressing, ANYWHERE, type Route } from './interfaces.js'
 
 const IP = struct(

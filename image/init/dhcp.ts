@@ -2,9 +2,9 @@
 import { randomBytes } from 'node:crypto'
 import { closeSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { codeOf } from '../../attestation/coded-error.js'
+import { codeOf } from '../../base/coded-error.js'
+import { struct } from '../../base/struct.js'
 import { type Kernel, words } from '../../runtime/sandbox/syscalls.js'
-import { struct } from '../../runtime/struct.js'
 import { readText } from './checks.js'
 import { CLIENT_PORT, type Lease, readReply, TYPE, UDP_PROTOCOL, writeRequest } from './dhcp-messages.js'
 

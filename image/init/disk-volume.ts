@@ -2,11 +2,11 @@
 // docs/store.md describes the layout.
 import { type FileHandle, open } from 'node:fs/promises'
 import * as z from 'zod'
-import { isZero, sha256 } from '../../attestation/bytes.js'
-import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { isZero, sha256 } from '../../base/bytes.js'
+import { CodedError, messageOf } from '../../base/coded-error.js'
+import { padded, roundUp, struct } from '../../base/struct.js'
 import { readAt, writeAt } from '../../runtime/store/durable-file.js'
 import type { Volume } from '../../runtime/store/volume.js'
-import { padded, roundUp, struct } from '../../runtime/struct.js'
 
 const MIB = 2 ** 20
 const MAGIC = 'RDBTDISK'

@@ -1,9 +1,9 @@
 // IPv4 addresses and routes, by ioctl (netdevice(7)).
 import { closeSync } from 'node:fs'
-import { codeOf } from '../../attestation/coded-error.js'
 import { addressBytes } from '../../attestation/tls/address.js'
+import { codeOf } from '../../base/coded-error.js'
+import { struct } from '../../base/struct.js'
 import type { Kernel } from '../../runtime/sandbox/syscalls.js'
-import { struct } from '../../runtime/struct.js'
 
 export type Route = { readonly to: string; readonly prefix: number; readonly via: string }
 export type Addressing = {

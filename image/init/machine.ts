@@ -1,8 +1,8 @@
 // What PID 1 does to the machine itself.
 import { closeSync, existsSync, mkdirSync, openSync, writeFileSync } from 'node:fs'
-import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { type Kernel, words } from '../../runtime/sandbox/syscalls.js'
-import { PATHS } from '../description.js'
+import { PATHS } from './description.js'
 
 const MS = { noSuid: 2, noDev: 4, noExec: 8 } as const
 const KERNEL_FILES = MS.noSuid | MS.noDev | MS.noExec

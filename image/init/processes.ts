@@ -4,8 +4,8 @@ import { createReadStream, existsSync, readdirSync } from 'node:fs'
 import { constants } from 'node:os'
 import { createInterface } from 'node:readline'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { struct } from '../../base/struct.js'
 import type { Kernel } from '../../runtime/sandbox/syscalls.js'
-import { struct } from '../../runtime/struct.js'
 import { readText } from './checks.js'
 
 const WNOHANG = 1

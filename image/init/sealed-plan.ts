@@ -1,10 +1,10 @@
 import { join } from 'node:path'
-import { CodedError } from '../../attestation/coded-error.js'
 import { parseModuleLog } from '../../attestation/module-log.js'
-import { installedBinaries } from '../../runtime/measurement/binaries.js'
-import { hashFiles, readFolder } from '../../runtime/measurement/files.js'
-import type { HostSettings, Plan, PlannedModule } from '../../runtime/measurement/plan.js'
-import { readRuntimeCode } from '../../runtime/measurement/runtime-code.js'
+import { CodedError } from '../../base/coded-error.js'
+import { hashFiles, readFolder } from '../../runtime/host/measurement/files.js'
+import { readRuntimeCode } from '../../runtime/host/measurement/runtime-code.js'
+import { installedBinaries } from '../../runtime/plan/binaries.js'
+import type { HostSettings, Plan, PlannedModule } from '../../runtime/plan/plan.js'
 
 /**
  * An image holds its manifest as the module log itself. The files in `folder` must be those that the log names.

@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import { SECTOR } from '../formats/sparse.js'
 import { readText } from './checks.js'
 import { DiskVolume, kindOf, MIN_DISK_BYTES, readStart } from './disk-volume.js'

@@ -3,9 +3,9 @@ import { randomBytes } from 'node:crypto'
 import { createSocket } from 'node:dgram'
 import { on } from 'node:events'
 import { closeSync, existsSync, openSync, readdirSync } from 'node:fs'
+import { struct } from '../../base/struct.js'
 import type { ParentLink } from '../../runtime/parent/link.js'
 import { type Kernel, words } from '../../runtime/sandbox/syscalls.js'
-import { struct } from '../../runtime/struct.js'
 import { readText } from './checks.js'
 
 export type TimeSource = { readonly name: string; offsetMs(): Promise<number> }

@@ -3,8 +3,8 @@ import { firstDifference } from '../../attestation/event-logs/differences.js'
 import { type LogEvent, replayEvents } from '../../attestation/event-logs/events.js'
 import { readBootLog } from '../../attestation/event-logs/replay.js'
 import { parseTcgLog } from '../../attestation/event-logs/tcg.js'
+import { parsing } from '../build/read-image.js'
 import type { Uki } from '../formats/uki.js'
-import { parsing } from '../read-image.js'
 import { type BootPath, digestsOfUki, pcrEvents, rtmrEvents } from './boot-events.js'
 
 /** Where the stub records what it was handed from outside the image. */

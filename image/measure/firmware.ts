@@ -1,8 +1,8 @@
 // MRTD, from the metadata of TDX firmware (Intel's TDVF Design Guide, chapter 11).
 import { createHash } from 'node:crypto'
-import { sha384 } from '../../attestation/bytes.js'
-import { Malformed } from '../../attestation/malformed.js'
-import { guid, slice, struct } from '../../runtime/struct.js'
+import { sha384 } from '../../base/bytes.js'
+import { Malformed } from '../../base/malformed.js'
+import { guid, slice, struct } from '../../base/struct.js'
 
 /** Each entry of the table at the firmware's end closes with this, and so does the table. */
 const ENTRY_END = struct('the GUID table', { length: 'u16', id: 16 })

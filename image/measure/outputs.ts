@@ -1,8 +1,8 @@
 // A prediction in the forms that verifiers read.
 import { encodeFunctionData } from 'viem'
-import type { Hex } from '../../attestation/bytes.js'
+import type { Hex } from '../../base/bytes.js'
 import { policyAbi } from '../../modules/flashtestation/abi.js'
-import type { Target } from '../description.js'
+import type { Target } from '../init/description.js'
 import type { Registers } from './tdx-machine.js'
 
 export type PolicyRecord = {

@@ -1,8 +1,9 @@
 // RTMR0 of OVMF under QEMU, booted with `-kernel` and without Secure Boot.
-import { sha384 } from '../../attestation/bytes.js'
+
 import type { LogEvent } from '../../attestation/event-logs/events.js'
+import { sha384 } from '../../base/bytes.js'
+import { guid, struct } from '../../base/struct.js'
 import { words } from '../../runtime/sandbox/syscalls.js'
-import { guid, struct } from '../../runtime/struct.js'
 import { separator } from './boot-events.js'
 import type { FirmwareLayout } from './firmware.js'
 

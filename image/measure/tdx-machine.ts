@@ -1,9 +1,10 @@
 // The part of a TDX measurement that comes from the machine, and not from the image.
-import { type Hex, parseHex, toHex } from '../../attestation/bytes.js'
-import { CodedError } from '../../attestation/coded-error.js'
+
 import type { LogEvent } from '../../attestation/event-logs/events.js'
 import { REGISTER_BYTES, replay } from '../../attestation/register.js'
-import { parsing } from '../read-image.js'
+import { type Hex, parseHex, toHex } from '../../base/bytes.js'
+import { CodedError } from '../../base/coded-error.js'
+import { parsing } from '../build/read-image.js'
 import type { BootPath } from './boot-events.js'
 import { layoutOf, mrtdOf, readFirmware } from './firmware.js'
 import { rtmr0Events } from './rtmr0.js'

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
-import { CodedError, codeOf } from '../../attestation/coded-error.js'
-import { formatTarget, type HostAndPort, parseTarget, type Target } from '../../runtime/network/address.js'
-import { directTransport } from '../../runtime/network/transport.js'
+import { formatTarget, type HostAndPort, parseTarget, type Target } from '../../base/address.js'
+import { CodedError, codeOf } from '../../base/coded-error.js'
+import { directTransport } from '../../runtime/host/network/transport.js'
 
 const RESOLVED = { max: 4096, ttl: 600_000 } as const
 

@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs'
 import { lstat, rm } from 'node:fs/promises'
 import { createServer, type Server, type Socket } from 'node:net'
 import { dirname } from 'node:path'
-import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { dial, parseParentAddress } from '../../runtime/parent/address.js'
 import { listenVsock, peerCid } from '../../runtime/parent/vsock.js'
 

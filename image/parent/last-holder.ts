@@ -1,5 +1,5 @@
 import { readFile } from 'node:fs/promises'
-import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { writeWhole } from '../../runtime/store/durable-file.js'
 
 const HEADER = 'redoubt holder 1\n'

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto'
 import type { Socket } from 'node:net'
-import { CodedError, codeOf } from '../../attestation/coded-error.js'
-import type { HostAndPort } from '../../runtime/network/address.js'
-import { ConnectionBudget } from '../../runtime/network/connection-budget.js'
-import { type Bound, directTransport } from '../../runtime/network/transport.js'
+import type { HostAndPort } from '../../base/address.js'
+import { CodedError, codeOf } from '../../base/coded-error.js'
+import { ConnectionBudget } from '../../runtime/host/network/connection-budget.js'
+import { type Bound, directTransport } from '../../runtime/host/network/transport.js'
+import type { Logger } from '../../runtime/host/telemetry/logger.js'
 import type { Channel } from '../../runtime/parent/channel.js'
 import { PARENT_LIMITS } from '../../runtime/parent/protocol.js'
-import type { Logger } from '../../runtime/telemetry/logger.js'
 import type { ParentMetrics } from './metrics.js'
 
 /** Finds a peer that went away without a word, so that its connection does not stay for good. */

@@ -1,7 +1,7 @@
 // QEMU's command line for an image.
 import { existsSync, readFileSync } from 'node:fs'
-import { CodedError } from '../../attestation/coded-error.js'
-import { type Description, usesParent } from '../description.js'
+import { CodedError } from '../../base/coded-error.js'
+import { type Description, usesParent } from '../init/description.js'
 import type { BootPath } from '../measure/boot-events.js'
 
 export type Accelerator = 'tdx' | 'emulated'

@@ -1,7 +1,7 @@
 import { createInterface } from 'node:readline'
-import { CodedError } from '../../attestation/coded-error.js'
-import { formatAddress, type HostAndPort } from '../../runtime/network/address.js'
-import { directTransport } from '../../runtime/network/transport.js'
+import { formatAddress, type HostAndPort } from '../../base/address.js'
+import { CodedError } from '../../base/coded-error.js'
+import { directTransport } from '../../runtime/host/network/transport.js'
 import { NETWORK_ID } from './arguments.js'
 
 const LIMIT_MS = 10_000

@@ -1,6 +1,6 @@
 // Every field that can leave the enclave. A record's other fields are dropped.
 import * as z from 'zod'
-import { hexOf } from '../ethereum/hex.js'
+import { hexOf } from '../../ethereum/hex.js'
 import type { Rows } from './contract.js'
 
 const TEXT_CHARACTERS = 1024

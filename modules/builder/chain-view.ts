@@ -1,13 +1,13 @@
 // The chain as the execution node has it.
 import { CodedError, type Hex } from 'redoubt/module'
-import type { Chain } from '../ethereum/chains.js'
-import { EXECUTION_FORKS, type ExecutionFork } from '../ethereum/evm/execution-forks.js'
-import type { BlockEnv } from '../ethereum/evm/executor.js'
-import { blobBaseFee, type ParentGas } from '../ethereum/fees.js'
-import { type ForkName, forksAt } from '../ethereum/forks.js'
-import { toQuantity } from '../ethereum/hex.js'
-import type { NodeClient } from '../ethereum/json-rpc/client.js'
-import { RPC_CODES, RpcError } from '../ethereum/json-rpc/server.js'
+import type { NodeClient } from '../../ethereum/clients/json-rpc/client.js'
+import { blobBaseFee, type ParentGas } from '../../ethereum/execution/fees.js'
+import type { Chain } from '../../ethereum/forks/chains.js'
+import { EXECUTION_FORKS, type ExecutionFork } from '../../ethereum/forks/execution-forks.js'
+import { type ForkName, forksAt } from '../../ethereum/forks/forks.js'
+import { toQuantity } from '../../ethereum/hex.js'
+import { RPC_CODES, RpcError } from '../../runtime/module/serving/json-rpc.js'
+import type { BlockEnv } from './evm/executor.js'
 
 /** For a node without `eth_config`. Later schedules allow more blobs at lower fees, so this errs on the safe side. */
 const PRAGUE_BLOBS: BlobSchedule = { max: 9, baseFeeUpdateFraction: 5_007_716 }

@@ -2,10 +2,8 @@
 import { type MessagePort, parentPort } from 'node:worker_threads'
 import { LRUCache } from 'lru-cache'
 import { CodedError, type Hex } from 'redoubt/module'
-import { type BlockEnv, Executor } from '../ethereum/evm/executor.js'
-import { ParentState } from '../ethereum/evm/parent-state.js'
-import { checkSidecar } from '../ethereum/kzg.js'
-import type { Transaction } from '../ethereum/transactions.js'
+import { checkSidecar } from '../../ethereum/execution/kzg.js'
+import type { Transaction } from '../../ethereum/execution/transactions.js'
 import { Guard } from './assertions/guard.js'
 import { createLoader } from './assertions/loading.js'
 import type { Rules } from './assertions/rules.js'
@@ -15,6 +13,8 @@ import type { MainFunctions } from './engine/engine.js'
 import { fromRaw } from './engine/node-state.js'
 import { type ScreeningTerms, screen } from './engine/screening.js'
 import { type Round, type SlotPlan, Workshop } from './engine/workshop.js'
+import { type BlockEnv, Executor } from './evm/executor.js'
+import { ParentState } from './evm/parent-state.js'
 
 /** Orders that are simulated side by side, so that their reads share batches. */
 const LANES = 8

@@ -1,7 +1,7 @@
 import * as z from 'zod'
-import { chainSchema } from '../ethereum/chains.js'
-import { hexOf } from '../ethereum/hex.js'
-import { httpUrl, listenAddress, moduleName, nodeUrl, wei } from '../ethereum/setting-types.js'
+import { chainSchema } from '../../ethereum/forks/chains.js'
+import { hexOf } from '../../ethereum/hex.js'
+import { httpUrl, listenAddress, moduleName, nodeUrl, wei } from '../../ethereum/settings.js'
 import { assertionGas, assertionsSchema, measuredOracleSchema, oracleSchema } from './assertions/settings.js'
 
 /** What decides the builder's grants, or what a sender relies on. None of it may be left to an operator. */

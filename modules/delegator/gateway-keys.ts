@@ -1,11 +1,11 @@
 import type { Context, Hex } from 'redoubt/module'
 import * as z from 'zod'
-import { parseJson } from '../ethereum/encodings.js'
-import { readAs } from '../ethereum/fabric/messages.js'
-import { hexOf } from '../ethereum/hex.js'
-import { attestedDialer } from '../ethereum/http/attested.js'
-import type { JsonClient } from '../ethereum/http/json-client.js'
-import { Upstream } from '../ethereum/http/upstream.js'
+import { attestedDialer } from '../../ethereum/clients/http/attested.js'
+import type { JsonClient } from '../../ethereum/clients/http/json-client.js'
+import { Upstream } from '../../ethereum/clients/http/upstream.js'
+import { parseJson } from '../../ethereum/consensus/encodings.js'
+import { readAs } from '../../ethereum/fabric/messages.js'
+import { hexOf } from '../../ethereum/hex.js'
 import type { Settings } from './settings.js'
 
 const TIMEOUT_MS = 15_000

@@ -2,7 +2,7 @@
 import { Signature } from '@chainsafe/blst'
 import type { Context, Hex } from 'redoubt/module'
 import { encodeFunctionData, parseAbi } from 'viem'
-import { g1Of, wordsOf } from '../ethereum/fabric/roots.js'
+import { g1Of, wordsOf } from '../../ethereum/fabric/roots.js'
 import { type SignedRegistration, signerClient } from '../signer/contract.js'
 import type { Settings } from './settings.js'
 

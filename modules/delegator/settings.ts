@@ -1,9 +1,9 @@
 import * as z from 'zod'
-import { timedChainSchema } from '../ethereum/chains.js'
-import { relaysSchema } from '../ethereum/fabric/relay-settings.js'
-import { hexOf } from '../ethereum/hex.js'
-import { attestationSchema } from '../ethereum/http/attested.js'
-import { httpUrl, listenAddress, moduleName } from '../ethereum/setting-types.js'
+import { attestationSchema } from '../../ethereum/clients/http/attested.js'
+import { relaysSchema } from '../../ethereum/fabric/relay-settings.js'
+import { timedChainSchema } from '../../ethereum/forks/chains.js'
+import { hexOf } from '../../ethereum/hex.js'
+import { httpUrl, listenAddress, moduleName } from '../../ethereum/settings.js'
 
 const gateway = z
   .strictObject({

@@ -2,7 +2,7 @@
 
 import { CodedError } from 'redoubt/attestation'
 import { createPublicClient, http, type PublicClient } from 'viem'
-import { parseUrl } from '../ethereum/setting-types.js'
+import { parseUrl } from '../../ethereum/settings.js'
 import { viemReason } from './viem-reason.js'
 
 export function clientFor(rpcUrl: string): PublicClient {

@@ -1,7 +1,7 @@
 import * as z from 'zod'
-import { chainSchema } from '../ethereum/chains.js'
-import { hexOf } from '../ethereum/hex.js'
-import { nodeUrl, wei } from '../ethereum/setting-types.js'
+import { chainSchema } from '../../ethereum/forks/chains.js'
+import { hexOf } from '../../ethereum/hex.js'
+import { nodeUrl, wei } from '../../ethereum/settings.js'
 
 export const settingsSchema = z.strictObject({
   chain: chainSchema,

@@ -1,9 +1,9 @@
 // The execution node's head, and senders' accounts at it.
 import { LRUCache } from 'lru-cache'
 import type { Hex } from 'redoubt/module'
-import type { TimedChain } from '../ethereum/chains.js'
-import { nextBaseFee } from '../ethereum/fees.js'
-import type { NodeClient } from '../ethereum/json-rpc/client.js'
+import type { NodeClient } from '../../ethereum/clients/json-rpc/client.js'
+import { nextBaseFee } from '../../ethereum/execution/fees.js'
+import type { TimedChain } from '../../ethereum/forks/chains.js'
 import type { Account } from './rules.js'
 
 const KEPT_ACCOUNTS = 50_000

@@ -1,6 +1,6 @@
 import type { Context } from 'redoubt/module'
-import type { ConstraintsApi } from '../ethereum/fabric/constraints-api.js'
-import type { Lookahead } from '../ethereum/lookahead.js'
+import type { Lookahead } from '../../ethereum/clients/lookahead.js'
+import type { ConstraintsApi } from '../../ethereum/fabric/constraints-api.js'
 import type { Book } from './book.js'
 import type { ChainState } from './chain-state.js'
 import type { Keys } from './keys.js'

@@ -1,5 +1,5 @@
 import type { Metrics } from 'redoubt/module'
-import { type Counter, gaugeOf } from '../ethereum/metrics.js'
+import { type Counter, gaugeOf } from '../../runtime/module/gauge.js'
 
 export type GatewayMetrics = {
   readonly requests: Counter<'result'>

@@ -1,10 +1,10 @@
 // Whether a promise can be kept, given those before it. These are decisions alone.
 import type { Hex } from 'redoubt/module'
-import { TRANSFER_GAS } from '../ethereum/evm/intrinsic-gas.js'
-import { FABRIC_LIMITS } from '../ethereum/fabric/limits.js'
-import { BLOB_GAS, least } from '../ethereum/fees.js'
-import { RPC_CODES, RpcError } from '../ethereum/json-rpc/server.js'
-import type { Transaction } from '../ethereum/transactions.js'
+import { BLOB_GAS, least } from '../../ethereum/execution/fees.js'
+import { TRANSFER_GAS } from '../../ethereum/execution/intrinsic-gas.js'
+import type { Transaction } from '../../ethereum/execution/transactions.js'
+import { FABRIC_LIMITS } from '../../ethereum/fabric/limits.js'
+import { RPC_CODES, RpcError } from '../../runtime/module/serving/json-rpc.js'
 import type { RefusalCode } from './contract.js'
 import type { Settings } from './settings.js'
 

@@ -2,9 +2,9 @@
 import { type capella, ssz } from '@lodestar/types'
 import { LRUCache } from 'lru-cache'
 import type { Hex, Log } from 'redoubt/module'
-import { followAttributes } from '../ethereum/beacon-events.js'
-import { hexOf, toHex } from '../ethereum/hex.js'
-import { type JsonClient, routeUnder } from '../ethereum/http/json-client.js'
+import { followAttributes } from '../../ethereum/clients/beacon-events.js'
+import { type JsonClient, routeUnder } from '../../ethereum/clients/http/json-client.js'
+import { hexOf, toHex } from '../../ethereum/hex.js'
 
 const REMEMBERED_EVENTS = 64
 const QUERY_MS = 3000

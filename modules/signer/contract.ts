@@ -4,7 +4,7 @@
  * @module
  */
 import type { Bus, CallOptions, Hex } from 'redoubt/module'
-import type { BidTrace } from '../ethereum/signing.js'
+import type { BidTrace } from '../../ethereum/consensus/signing.js'
 
 /** The secret through which keystores arrive. */
 export const KEYSTORES_SECRET = 'keystores'

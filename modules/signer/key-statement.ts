@@ -1,7 +1,7 @@
 // The only thing that the signer ever states. A caller chooses nothing in it but the challenge.
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import { hexOf } from '../ethereum/hex.js'
+import { hexOf } from '../../ethereum/hex.js'
 
 const TYPE = 'redoubt/signer/generated-key'
 

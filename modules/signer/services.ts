@@ -2,9 +2,9 @@
 
 import { CodedError, type Hex, type Log, type Service } from 'redoubt/module'
 import * as z from 'zod'
-import { bytes } from '../ethereum/fabric/messages.js'
-import { receiverRoot, registrationRoot } from '../ethereum/fabric/roots.js'
-import { toHex } from '../ethereum/hex.js'
+import { bytes } from '../../ethereum/fabric/messages.js'
+import { receiverRoot, registrationRoot } from '../../ethereum/fabric/roots.js'
+import { toHex } from '../../ethereum/hex.js'
 import { answerOnBus } from './api/replies.js'
 import type { SERVICES, SignProxyReply, SignReply } from './contract.js'
 import { LIMITS } from './limits.js'

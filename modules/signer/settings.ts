@@ -1,9 +1,9 @@
 import { hash } from 'node:crypto'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import { chainSchema } from '../ethereum/chains.js'
-import { hexOf, looseHexOf, toHex } from '../ethereum/hex.js'
-import { listenAddress } from '../ethereum/setting-types.js'
+import { chainSchema } from '../../ethereum/forks/chains.js'
+import { hexOf, looseHexOf, toHex } from '../../ethereum/hex.js'
+import { listenAddress } from '../../ethereum/settings.js'
 import { LIMITS } from './limits.js'
 
 const keySet = z.union(

@@ -1,7 +1,4 @@
 import { CodedError, type Context, type Hex } from 'redoubt/module'
-import type { Seal } from '../ethereum/fabric/messages.js'
-import { delegationRoot } from '../ethereum/fabric/roots.js'
-import { fromHex, toHex } from '../ethereum/hex.js'
 import {
   type BidTrace,
   bidTraceRoot,
@@ -10,7 +7,10 @@ import {
   commitmentSigningRoot,
   proxyDelegationRoot,
   signingRoot,
-} from '../ethereum/signing.js'
+} from '../../ethereum/consensus/signing.js'
+import type { Seal } from '../../ethereum/fabric/messages.js'
+import { delegationRoot } from '../../ethereum/fabric/roots.js'
+import { fromHex, toHex } from '../../ethereum/hex.js'
 import type {
   Delegation,
   KeyEvidence,

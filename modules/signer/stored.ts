@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto'
 import { CodedError } from 'redoubt/module'
-import { storedValues } from '../ethereum/stored.js'
+import { storedValues } from '../../runtime/module/stored-values.js'
 
 /** The format of every value in the signer's store. docs/signer.md lists them. */
 export const FORMAT = 1

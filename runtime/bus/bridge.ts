@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net'
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import type { Context, Service } from '../module/index.js'
 import type { Endpoint } from './endpoint.js'
 import { FIRST_SERVICE_PORT } from './protocol.js'

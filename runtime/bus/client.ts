@@ -1,4 +1,4 @@
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import type { CallOptions, StreamOptions } from '../module/index.js'
 import { type Address, encodePayload, type Frame, follow, Kind } from './frame.js'
 import { BUS_LIMITS, hasRoom, type Window, windowKey } from './limits.js'

@@ -1,4 +1,4 @@
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import { BUS_LIMITS } from './limits.js'
 import { checkValue, encodeValue } from './value.js'
 

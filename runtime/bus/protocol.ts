@@ -1,6 +1,6 @@
-import type { JsonObject } from '../../attestation/canonical-json.js'
 import type { Grants } from '../../attestation/module-events.js'
 import type { Peer } from '../../attestation/tls/peer.js'
+import type { JsonObject } from '../../base/canonical-json.js'
 import type { Target } from './client.js'
 
 /** As in vsock, the host is context 2 and its guests count from 3. */

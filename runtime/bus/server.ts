@@ -1,4 +1,4 @@
-import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { encodePayload, errorFrame, type Frame, follow, Kind } from './frame.js'
 import { BUS_LIMITS } from './limits.js'
 import { decodeValue } from './value.js'

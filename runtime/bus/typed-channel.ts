@@ -1,8 +1,8 @@
 import { setMaxListeners } from 'node:events'
 import type { Socket } from 'node:net'
 import type * as z from 'zod'
-import { CodedError } from '../../attestation/coded-error.js'
-import { checkAgainst, formatPath } from '../manifest/problems.js'
+import { CodedError } from '../../base/coded-error.js'
+import { checkAgainst, formatPath } from '../plan/manifest/problems.js'
 import type { Endpoint } from './endpoint.js'
 import { socketEndpoint } from './socket-endpoint.js'
 

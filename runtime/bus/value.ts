@@ -1,6 +1,6 @@
 // This entry leaves out cbor-x's optional native decoder.
 import { Encoder } from 'cbor-x/encode'
-import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { CodedError, messageOf } from '../../base/coded-error.js'
 import { BUS_LIMITS } from './limits.js'
 
 // Plain CBOR that any language reads. A decoded byte string is a view of its frame.

@@ -1,5 +1,5 @@
-import { fromHex, type Hex } from '../../attestation/bytes.js'
-import { CodedError } from '../../attestation/coded-error.js'
+import { fromHex, type Hex } from '../../base/bytes.js'
+import { CodedError } from '../../base/coded-error.js'
 import { recoverSigner } from '../provisioning/operator-signature.js'
 import { type Approval, FLEET_LIMITS, type FleetStatus, upgradeStatement } from './protocol.js'
 

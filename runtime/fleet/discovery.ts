@@ -1,9 +1,9 @@
 // Turns the peers' names into addresses, again and again, and keeps calling each.
 import { isIP } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { messageOf } from '../../attestation/coded-error.js'
-import type { Boot } from '../boot.js'
-import { formatAddress, type HostAndPort, parseAddress } from '../network/address.js'
+import { formatAddress, type HostAndPort, parseAddress } from '../../base/address.js'
+import { messageOf } from '../../base/coded-error.js'
+import type { Boot } from '../host/boot.js'
 import { FLEET_LIMITS } from './protocol.js'
 
 const RESOLVE_MS = 2000

@@ -1,6 +1,6 @@
 // Gives each peer what it may have and lacks: approvals, store keys, and the secrets that are shared.
-import { codeOf, messageOf } from '../../attestation/coded-error.js'
-import type { Boot } from '../boot.js'
+import { codeOf, messageOf } from '../../base/coded-error.js'
+import type { Boot } from '../host/boot.js'
 import type { Inputs } from '../provisioning/inputs.js'
 import type { Approvals } from './approvals.js'
 import type { Gate, Self } from './gate.js'

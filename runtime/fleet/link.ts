@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net'
-import type { Hex } from '../../attestation/bytes.js'
 import type { Verified } from '../../attestation/verified.js'
+import type { Hex } from '../../base/bytes.js'
 import { TypedChannel } from '../bus/typed-channel.js'
 import { PEER_SERVICES } from './protocol.js'
 

@@ -1,9 +1,9 @@
 // One connection for each module with the peers grant, to the module of that name in each peer.
 import type { Socket } from 'node:net'
-import type { Hex } from '../../attestation/bytes.js'
+import type { Hex } from '../../base/bytes.js'
 import { PEERS_LISTENER } from '../bus/protocol.js'
-import { Inbound } from '../network/inbound.js'
-import type { Supervisor } from '../supervision/supervisor.js'
+import { Inbound } from '../host/network/inbound.js'
+import type { Supervisor } from '../host/supervision/supervisor.js'
 import type { Gate } from './gate.js'
 import type { Opened } from './link.js'
 

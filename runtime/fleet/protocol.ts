@@ -1,6 +1,6 @@
 // Format 1 of what peers say to each other, and operators to a fleet. docs/fleet.md describes it.
 import * as z from 'zod'
-import type { Hex } from '../../attestation/bytes.js'
+import type { Hex } from '../../base/bytes.js'
 import { hex } from '../provisioning/protocol.js'
 
 export const FLEET_FORMAT = 1

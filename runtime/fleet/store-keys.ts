@@ -1,9 +1,9 @@
 // Each enclave has a store key of its own, and all hold each other's. So none has to be first, or to agree with the rest.
-import { fromHex, type Hex, toHex } from '../../attestation/bytes.js'
-import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import { fromHex, type Hex, toHex } from '../../base/bytes.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
+import type { Supervisor } from '../host/supervision/supervisor.js'
+import type { Logger } from '../host/telemetry/logger.js'
 import type { Stores } from '../store/stores.js'
-import type { Supervisor } from '../supervision/supervisor.js'
-import type { Logger } from '../telemetry/logger.js'
 import { FLEET_LIMITS } from './protocol.js'
 
 const RETRY_MS = 10_000

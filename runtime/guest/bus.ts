@@ -1,6 +1,6 @@
-import { CodedError } from '../../attestation/coded-error.js'
 import type { Attachments } from '../../attestation/evidence.js'
 import type { StatementProof } from '../../attestation/statements.js'
+import { CodedError } from '../../base/coded-error.js'
 import type { BusClient, Target } from '../bus/client.js'
 import { FIRST_MODULE_CONTEXT, HOST_CONTEXT, HOST_PORTS, type StartRequest } from '../bus/protocol.js'
 import type { BusServer, Incoming } from '../bus/server.js'

@@ -1,4 +1,4 @@
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import type { Call, ModuleDefinition, Service, ServiceContract } from '../module/index.js'
 import { parseWith } from '../module/schema.js'
 

@@ -5,7 +5,7 @@ import dns from 'node:dns'
 import { type EventEmitter, errorMonitor } from 'node:events'
 import fs from 'node:fs'
 import { Server } from 'node:net'
-import { ADVICE, FILE_WRITERS } from '../measurement/sandbox-advice.js'
+import { ADVICE, FILE_WRITERS } from './sandbox-advice.js'
 
 const DENIED = ['EPERM', 'EACCES', 'EROFS', 'ENOENT', 'EAI_AGAIN', 'ENOTFOUND']
 

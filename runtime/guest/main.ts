@@ -2,7 +2,7 @@
 // not a defence: the module shares this process, so the host and the kernel check everything again.
 import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net'
 import { dirname } from 'node:path'
-import { CodedError, messageOf } from '../../attestation/coded-error.js'
+import { CodedError, messageOf } from '../../base/coded-error.js'
 import { createEndpoint } from '../bus/endpoint.js'
 import { FrameReader } from '../bus/frame.js'
 import { FrameWriter } from '../bus/frame-writer.js'

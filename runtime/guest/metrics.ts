@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import type * as Prometheus from 'prom-client'
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import type { Metrics } from '../module/index.js'
 import { GUEST_FILES } from '../sandbox/launch-plan.js'
 

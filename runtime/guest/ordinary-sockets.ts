@@ -1,8 +1,8 @@
 // Makes `net.connect`, and so fetch, http, tls and every library above them, ask the host for its sockets.
 import { closeSync } from 'node:fs'
 import { Socket } from 'node:net'
-import { CodedError, codeOf } from '../../attestation/coded-error.js'
-import { formatTarget } from '../network/address.js'
+import { formatTarget } from '../../base/address.js'
+import { CodedError, codeOf } from '../../base/coded-error.js'
 
 type Options = { host?: string; port?: number | string; path?: string }
 type Listener = (() => void) | null | undefined

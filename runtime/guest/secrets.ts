@@ -1,5 +1,5 @@
-import { CodedError } from '../../attestation/coded-error.js'
 import type { Grants } from '../../attestation/module-events.js'
+import { CodedError } from '../../base/coded-error.js'
 import type { SecretDelivery } from '../bus/protocol.js'
 import type { Secrets } from '../module/index.js'
 import { secretText } from '../provisioning/secret-text.js'

@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { Socket } from 'node:net'
 import { join } from 'node:path'
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import { DESCRIPTORS } from '../bus/protocol.js'
 import { DescriptorChannel } from '../sandbox/descriptor-passing.js'
 import { GUEST_FILES } from '../sandbox/launch-plan.js'

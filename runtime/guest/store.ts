@@ -1,4 +1,4 @@
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import { checkValue, decodeValue, encodeValue } from '../bus/value.js'
 import type { Store, StoreChange, StoreRange } from '../module/index.js'
 import type { CallHost } from './bus.js'

@@ -1,6 +1,6 @@
 import type { ZodType } from 'zod'
-import type { JsonObject } from '../../attestation/canonical-json.js'
 import type { Grants } from '../../attestation/module-events.js'
+import type { JsonObject } from '../../base/canonical-json.js'
 
 /** Keys that must never be in use in two enclaves. A fleet moves them only on an operator's order. */
 export type ProtectedKeys = {

@@ -1,5 +1,5 @@
-import type { JsonObject } from '../../attestation/canonical-json.js'
 import type { Grants } from '../../attestation/module-events.js'
+import type { JsonObject } from '../../base/canonical-json.js'
 import type { Attestation, Bus, Clock, Log, Metrics, Network, Secrets, Store } from './capabilities.js'
 import type { Contract } from './contract.js'
 import type { Schema } from './schema.js'

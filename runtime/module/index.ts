@@ -1,12 +1,12 @@
 import type { Contract, ServicesOf } from './contract.js'
 import type { Context, ModuleDefinition } from './definition.js'
 
-export type { Hex } from '../../attestation/bytes.js'
-export type { Json, JsonObject } from '../../attestation/canonical-json.js'
-export { CodedError } from '../../attestation/coded-error.js'
 export type { Grants, OperatorChosen } from '../../attestation/module-events.js'
 export type { KeyProof, StatementProof } from '../../attestation/statements.js'
 export type { Peer } from '../../attestation/tls/peer.js'
+export type { Hex } from '../../base/bytes.js'
+export type { Json, JsonObject } from '../../base/canonical-json.js'
+export { CodedError } from '../../base/coded-error.js'
 export type { BuiltIn, ProtectedKeys } from './built-in.js'
 export type * from './capabilities.js'
 export {

@@ -1,4 +1,4 @@
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 
 type Result<Output> =
   | { readonly value: Output; readonly issues?: undefined }

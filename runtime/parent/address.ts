@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net'
-import { CodedError } from '../../attestation/coded-error.js'
-import { directTransport } from '../network/transport.js'
+import { CodedError } from '../../base/coded-error.js'
+import { directTransport } from '../host/network/transport.js'
 import { CID, connectVsock } from './vsock.js'
 
 /** Where an enclave and its parent meet. To the enclave `cid` is the parent's, and to the parent the enclave's. */

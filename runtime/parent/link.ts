@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { dial, type ParentAddress, parseParentAddress } from './address.js'
 import { Channel } from './channel.js'
 import { openAs } from './opening.js'

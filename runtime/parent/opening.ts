@@ -1,6 +1,6 @@
 // The one call that opens a connection between an enclave and its parent.
 import type { Socket } from 'node:net'
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import { unwrap } from '../bus/client.js'
 import { encodeFrame, encodePayload, type Frame, FrameReader, Kind } from '../bus/frame.js'
 import { type OPENINGS, PARENT_LIMITS, type RequestOf, targetOf } from './protocol.js'

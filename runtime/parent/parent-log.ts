@@ -1,5 +1,5 @@
-import type { LogDestination } from '../telemetry/logger.js'
-import { QueuedLog } from '../telemetry/queued-log.js'
+import type { LogDestination } from '../host/telemetry/logger.js'
+import { QueuedLog } from '../host/telemetry/queued-log.js'
 import type { ParentLink } from './link.js'
 
 /** Lines at once. With each line's own limit, they fit a frame. */

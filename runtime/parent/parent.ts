@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
-import { type CodedError, codeOf } from '../../attestation/coded-error.js'
-import type { Transport } from '../network/transport.js'
+import { type CodedError, codeOf } from '../../base/coded-error.js'
+import type { Transport } from '../host/network/transport.js'
 import type { Volume } from '../store/volume.js'
 import { ParentLink } from './link.js'
 import { ParentTransport } from './parent-transport.js'

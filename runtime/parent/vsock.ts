@@ -2,8 +2,8 @@
 import { closeSync } from 'node:fs'
 import { type Server, Socket, type SocketConstructorOpts } from 'node:net'
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
-import { CodedError, codeOf } from '../../attestation/coded-error.js'
-import { installedAddon } from '../measurement/binaries.js'
+import { CodedError, codeOf } from '../../base/coded-error.js'
+import { installedAddon } from '../plan/binaries.js'
 import { errorName, type Kernel, loadKernel } from '../sandbox/syscalls.js'
 
 export const CID = { loopback: 1, host: 2, nitroParent: 3, any: 0xffffffff } as const

@@ -1,7 +1,7 @@
-import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
-import { nameOf } from '../manifest/references.js'
-import { parseTarget } from '../network/address.js'
-import type { SupervisedModule } from '../supervision/supervised-module.js'
+import { parseTarget } from '../../base/address.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
+import type { SupervisedModule } from '../host/supervision/supervised-module.js'
+import { nameOf } from './references.js'
 import { secretText } from './secret-text.js'
 
 function held(module: SupervisedModule): string {

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache'
 import nacl from 'tweetnacl'
-import { fromHex, type Hex, sha256, toHex } from '../../attestation/bytes.js'
-import { CodedError, codeOf, messageOf } from '../../attestation/coded-error.js'
-import type { Logger } from '../telemetry/logger.js'
+import { fromHex, type Hex, sha256, toHex } from '../../base/bytes.js'
+import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
+import type { Logger } from '../host/telemetry/logger.js'
 import type { Inputs } from './inputs.js'
 import { recoverSigner } from './operator-signature.js'
 import {

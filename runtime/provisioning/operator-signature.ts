@@ -1,7 +1,7 @@
 // EIP-191 personal messages, so that any wallet can act as an operator.
 import { secp256k1 } from '@noble/curves/secp256k1.js'
 import { keccak_256 } from '@noble/hashes/sha3.js'
-import { type Hex, toHex } from '../../attestation/bytes.js'
+import { type Hex, toHex } from '../../base/bytes.js'
 
 /** Ethereum writes the recovery bit last, as 27 or 28. The library writes it first, as 0 or 1. */
 const V_OFFSET = 27

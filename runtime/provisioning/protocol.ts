@@ -1,7 +1,7 @@
 // Format 1 of the provisioning exchange. docs/provisioning.md describes it.
 import * as z from 'zod'
-import { type Hex, parseHex } from '../../attestation/bytes.js'
-import { CodedError } from '../../attestation/coded-error.js'
+import { type Hex, parseHex } from '../../base/bytes.js'
+import { CodedError } from '../../base/coded-error.js'
 
 export const PROVISION_PATH = '/v1/provision'
 /** The name under which an operator provisions the store's key. */

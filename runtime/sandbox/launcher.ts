@@ -2,7 +2,7 @@
 // limits. Confining a running Node would leave its existing threads free.
 import { writeFileSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
-import { messageOf } from '../../attestation/coded-error.js'
+import { messageOf } from '../../base/coded-error.js'
 import { DESCRIPTORS } from '../bus/protocol.js'
 import { dieWith, execute, inheritOnly } from './execute.js'
 import { landlockAbi, restrictFiles } from './landlock.js'

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { existsSync, lstatSync, readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
-import { codeOf } from '../../attestation/coded-error.js'
+import { codeOf } from '../../base/coded-error.js'
 
 /** Process IDs mean something only inside one PID namespace, and containers can share a folder. */
 function namespace(): number {

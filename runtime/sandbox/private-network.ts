@@ -1,7 +1,7 @@
 // A network namespace in which every address is this machine's, so that a granted one can be served where it is.
 import { closeSync, writeFileSync } from 'node:fs'
-import { CodedError } from '../../attestation/coded-error.js'
-import { struct } from '../struct.js'
+import { CodedError } from '../../base/coded-error.js'
+import { struct } from '../../base/struct.js'
 import { errorName, type Kernel } from './syscalls.js'
 
 /** rtnetlink(7) */

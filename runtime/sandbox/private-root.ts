@@ -1,6 +1,6 @@
 import { mkdirSync, statSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import { codeOf } from '../../attestation/coded-error.js'
+import { codeOf } from '../../base/coded-error.js'
 import type { Kernel } from './syscalls.js'
 
 const NEW = { mount: 0x20000, hostName: 0x4000000, ipc: 0x8000000, network: 0x40000000 } as const

@@ -1,7 +1,7 @@
 // Started by a program's warden, inside its namespaces. It takes on the program's own filter, and becomes the program.
 import { closeSync, readFileSync, writeSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import { messageOf } from '../../attestation/coded-error.js'
+import { messageOf } from '../../base/coded-error.js'
 import { dieWith, execute, inheritOnly } from './execute.js'
 import { GUEST_FILES, type ProgramStart } from './launch-plan.js'
 import { loadKernel } from './syscalls.js'

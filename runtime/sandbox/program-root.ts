@@ -2,7 +2,7 @@
 import { randomInt } from 'node:crypto'
 import { lchownSync, mkdirSync, readdirSync, statSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { codeOf } from '../../attestation/coded-error.js'
+import { codeOf } from '../../base/coded-error.js'
 import { type LaunchPlan, PROGRAM_PATHS } from './launch-plan.js'
 import { furnishNetwork } from './private-network.js'
 import { bind, FIRST_MODULE_ID, MS, NOBODY } from './private-root.js'

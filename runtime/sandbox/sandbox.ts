@@ -1,8 +1,8 @@
 import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process'
 import type { Socket } from 'node:net'
-import { CodedError } from '../../attestation/coded-error.js'
 import type { Grants } from '../../attestation/module-events.js'
-import type { Files } from '../measurement/files.js'
+import { CodedError } from '../../base/coded-error.js'
+import type { Files } from '../host/measurement/files.js'
 import type { Confinement } from './launch-plan.js'
 
 export type Launch = {

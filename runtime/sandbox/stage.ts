@@ -1,8 +1,8 @@
 import { accessSync, chmodSync, constants, mkdirSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
-import { CodedError } from '../../attestation/coded-error.js'
-import type { Files } from '../measurement/files.js'
+import { CodedError } from '../../base/coded-error.js'
+import type { Files } from '../host/measurement/files.js'
 import { ownedName, sweepAbandoned } from './leftovers.js'
 
 const removeTree = (path: string): void => rmSync(path, { recursive: true, force: true })

@@ -1,6 +1,6 @@
 // A Linux program that makes a few system calls in a row, for the two steps that must come before Node has started.
-import { uintLE } from '../../attestation/binary.js'
-import { padded, struct } from '../struct.js'
+import { uintLE } from '../../base/binary.js'
+import { padded, struct } from '../../base/struct.js'
 import { SYSCALL, type SyscallName } from './syscall-numbers.js'
 import { words } from './syscalls.js'
 

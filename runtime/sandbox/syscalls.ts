@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module'
 import { constants } from 'node:os'
 import type Koffi from 'koffi'
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import { SYSCALL, type SyscallName } from './syscall-numbers.js'
 
 type Argument = number | bigint | string | Buffer

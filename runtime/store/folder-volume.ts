@@ -1,6 +1,6 @@
 import { type FileHandle, mkdir, open, readdir, rename, rm } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { codeOf } from '../../attestation/coded-error.js'
+import { codeOf } from '../../base/coded-error.js'
 import { readAt, syncFolder, writeAt, writeWhole } from './durable-file.js'
 import type { Volume } from './volume.js'
 

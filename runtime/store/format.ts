@@ -1,6 +1,6 @@
 // A store file is a header and then a chain of sealed records. docs/store.md describes the layout.
 import { createCipheriv, createDecipheriv, createHmac, hkdfSync, randomBytes, timingSafeEqual } from 'node:crypto'
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 
 const MAGIC = Buffer.from('RDBTSTOR')
 const FORMAT = 1

@@ -1,4 +1,4 @@
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import { type Change, type Entry, recordBytes } from './format.js'
 import { KeyIndex } from './key-index.js'
 import { type FileOwner, RecordFile } from './record-file.js'

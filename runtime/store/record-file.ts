@@ -1,4 +1,4 @@
-import { CodedError } from '../../attestation/coded-error.js'
+import { CodedError } from '../../base/coded-error.js'
 import { type Entry, FileCipher, HEADER_BYTES, LINK_BYTES, linkOf, PREFIX_BYTES } from './format.js'
 import type { Volume } from './volume.js'
 

@@ -1,6 +1,6 @@
 import { toBytes, toHex } from 'viem'
-import { addressOf, keccak, sign } from '../../modules/ethereum/crypto.js'
-import { signTransaction } from '../../modules/ethereum/transactions.js'
+import { addressOf, keccak, sign } from '../../ethereum/execution/secp256k1.js'
+import { signTransaction } from '../../ethereum/execution/transactions.js'
 import { addressAt, token } from '../support/orders.js'
 import { CHAIN_ID } from '../support/workshop.js'
 

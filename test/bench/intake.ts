@@ -4,7 +4,7 @@ import { startDevnet } from 'redoubt/devnet'
 import secp256k1 from 'secp256k1'
 import { Pool } from 'undici'
 import { toBytes } from 'viem'
-import { keccak, sign } from '../../modules/ethereum/crypto.js'
+import { keccak, sign } from '../../ethereum/execution/secp256k1.js'
 import { makeTransactions, signedRequest } from './builder-orders.js'
 import { median, type Row } from './measure.js'
 

@@ -4,13 +4,13 @@ import { readAzureDocument, writeAzureDocument } from '../../attestation/azure/e
 import { HCL_HEADER, parseClaims, parseHclReport, reportDataOfClaims } from '../../attestation/azure/hcl-report.js'
 import { AZURE_ROOT, AZURE_ROOT_FINGERPRINT } from '../../attestation/azure/root.js'
 import { type AzureFacts, isAzureBoundTo } from '../../attestation/azure/verify-evidence.js'
-import { Cursor } from '../../attestation/binary.js'
-import { sha256, toHex } from '../../attestation/bytes.js'
 import { issuerUrls } from '../../attestation/platform/azure-services.js'
 import { parseQuote } from '../../attestation/tdx/quote.js'
 import { verifyEvidence } from '../../attestation/verifier.js'
 import { parseCertificate } from '../../attestation/x509/certificate.js'
-import { failure, flipped } from '../attestation/fixtures.js'
+import { Cursor } from '../../base/binary.js'
+import { sha256, toHex } from '../../base/bytes.js'
+import { failure, flipped } from '../unit/attestation/fixtures.js'
 import { readVector, readVectorJson } from './vectors.js'
 
 type Case = {

@@ -1,11 +1,11 @@
 import { describe, expect, test } from 'vitest'
-import { type Hex, toHex } from '../../attestation/bytes.js'
 import { parseCcel, RTMRS } from '../../attestation/event-logs/ccel.js'
 import { checkLogs, type Measured } from '../../attestation/event-logs/check-logs.js'
 import { NO_ACTION, parseTcgLog } from '../../attestation/event-logs/tcg.js'
 import { replayEventLog, verifyEvidence } from '../../attestation/index.js'
 import { parseQuote } from '../../attestation/tdx/quote.js'
-import { failure, json } from '../attestation/fixtures.js'
+import { type Hex, toHex } from '../../base/bytes.js'
+import { failure, json } from '../unit/attestation/fixtures.js'
 import { readVector, readVectorJson } from './vectors.js'
 
 type Case = {

@@ -4,7 +4,7 @@ import { createVerifier, type RefusalError, verifyEvidence } from '../../attesta
 import { parseDocument } from '../../attestation/nitro/document.js'
 import { verifyNitro } from '../../attestation/nitro/verify-document.js'
 import { createNitroSimulator } from '../../attestation/simulator/nitro-simulator.js'
-import { failure, flipped } from '../attestation/fixtures.js'
+import { failure, flipped } from '../unit/attestation/fixtures.js'
 import { readVector, readVectorJson } from './vectors.js'
 
 type Case = {

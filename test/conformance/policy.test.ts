@@ -2,8 +2,8 @@ import { expect, test } from 'vitest'
 import { verifyEvidence } from '../../attestation/index.js'
 import { readPolicy } from '../../attestation/policy/read.js'
 import { matchRecord } from '../../attestation/policy/records.js'
-import { failure } from '../attestation/fixtures.js'
 import { collateralService } from '../support/collateral-service.js'
+import { failure } from '../unit/attestation/fixtures.js'
 import { readVector, readVectorJson } from './vectors.js'
 
 const TYPES = { tdx: 'dcap-tdx', 'azure-tdx': 'azure-tdx' }

@@ -2,14 +2,14 @@ import { join } from 'node:path'
 import { PublicKey, Signature, verify } from '@chainsafe/blst'
 import { packKeystores, readKeys } from 'redoubt'
 import { expect, test } from 'vitest'
-import { chainSchema } from '../../modules/ethereum/chains.js'
 import {
   builderDomain,
   commitBoostDomain,
   commitmentRoot,
   proxyDelegationRoot,
   signingRoot,
-} from '../../modules/ethereum/signing.js'
+} from '../../ethereum/consensus/signing.js'
+import { chainSchema } from '../../ethereum/forks/chains.js'
 import { signRoot } from '../../modules/signer/schemes.js'
 import { bytes, hex } from '../support/builder-messages.js'
 import { boot, manifestOf, puppet } from '../support/enclaves.js'

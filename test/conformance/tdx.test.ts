@@ -11,7 +11,7 @@ import {
   verifyEvidence,
 } from '../../attestation/index.js'
 import { parseQuote } from '../../attestation/tdx/quote.js'
-import { failure, flipped } from '../attestation/fixtures.js'
+import { failure, flipped } from '../unit/attestation/fixtures.js'
 import { readVector, readVectorJson } from './vectors.js'
 
 type Case = { id: string; at: number; files: { quote: string; collateral: string }; expected: Record<string, unknown> }

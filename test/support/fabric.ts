@@ -1,7 +1,7 @@
 // Fabric's messages as another party would make them. The roots are the product's, which the vectors check.
 import { ssz } from '@lodestar/types'
 import { encodeAbiParameters, keccak256, parseAbiParameters, toHex } from 'viem'
-import { constraintsRoot, delegationRoot } from '../../modules/ethereum/fabric/roots.js'
+import { constraintsRoot, delegationRoot } from '../../ethereum/fabric/roots.js'
 import { commitmentRoot } from './signer-api.js'
 
 export const SIGNING_ID = `0x${'5a'.repeat(32)}`

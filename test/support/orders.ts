@@ -1,6 +1,6 @@
 // Transactions for the contracts that a test's genesis holds.
 import { encodeFunctionData, keccak256, parseGwei, toBlobs, toHex } from 'viem'
-import { kzgContext } from '../../modules/ethereum/kzg.js'
+import { kzgContext } from '../../ethereum/execution/kzg.js'
 import { Forwarder, Token, Toolbox } from './solidity.js'
 
 export const addressAt = (number) => toHex(number, { size: 20 })

@@ -1,6 +1,6 @@
 // Small protocols, and assertions that protect them. The precompiles' interfaces are declared as far as they are used.
 import { encodeDeployData, encodeFunctionData, toHex } from 'viem'
-import { compile } from '../../scripts/contracts.js'
+import { compile } from '../../tools/build/contracts.js'
 import { ALLOC, addressAt, TOKEN } from './orders.js'
 
 const SOURCE = `// SPDX-License-Identifier: MIT

@@ -1,4 +1,4 @@
-import { compile } from '../../scripts/contracts.js'
+import { compile } from '../../tools/build/contracts.js'
 
 const SOURCE = `// SPDX-License-Identifier: MIT
 pragma solidity ^0.8.28;

@@ -1,11 +1,11 @@
 // The builder's pool and engine in this process, on a state in memory. Signatures and the EVM are the real ones.
 import { toBytes, toHex } from 'viem'
+import { addressOf } from '../../ethereum/execution/secp256k1.js'
 import { Workshop } from '../../modules/builder/engine/workshop.js'
+import { Executor } from '../../modules/builder/evm/executor.js'
+import { codeOf, NO_ACCOUNT } from '../../modules/builder/evm/state.js'
 import { Intake } from '../../modules/builder/orders/intake.js'
 import { Pool } from '../../modules/builder/orders/pool.js'
-import { addressOf } from '../../modules/ethereum/crypto.js'
-import { Executor } from '../../modules/ethereum/evm/executor.js'
-import { codeOf, NO_ACCOUNT } from '../../modules/ethereum/evm/state.js'
 import { ALLOC, addressAt } from './orders.js'
 
 export const CHAIN_ID = 1337

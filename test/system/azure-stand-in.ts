@@ -14,8 +14,8 @@ import { onTestFinished, vi } from 'vitest'
 import { HANDLE } from '../../attestation/platform/azure-device.js'
 import { COMMAND, readNv, writeNv } from '../../attestation/platform/tpm-commands.js'
 import type { Exchange } from '../../attestation/platform/tpm-device.js'
-import { claimsOf, createCloud, hclReportOf, issuerAt } from '../attestation/azure-machine.js'
 import { makeFolder, removeFolder } from '../support/scratch.js'
+import { claimsOf, createCloud, hclReportOf, issuerAt } from '../unit/attestation/azure-machine.js'
 
 const run = promisify(execFile)
 const hex = (handle: number) => `0x${handle.toString(16)}`

@@ -13,12 +13,12 @@ import { measureImage } from 'redoubt/image'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { connectAttested, createAttestedFetch, guardPeerHeaders } from '../../attestation/index.js'
 import { simulatedWorkloadId } from '../../attestation/simulator/tdx-simulator.js'
-import { failure, LOG, simulated } from '../attestation/fixtures.js'
-import { listen, serve } from '../attestation/loopback.js'
-import { uki } from '../image/small-images.js'
+import { uki } from '../integration/image/small-images.js'
 import { boot, eventually, manifestOf } from '../support/enclaves.js'
 import { folderWith } from '../support/folders.js'
 import { freePort } from '../support/free-port.js'
+import { failure, LOG, simulated } from '../unit/attestation/fixtures.js'
+import { listen, serve } from '../unit/attestation/loopback.js'
 
 const { ATTESTED_TLS_PROXY_BIN = '', CVM_PROXY_DIR = '' } = process.env
 const { platform, attester, trust } = await simulated()

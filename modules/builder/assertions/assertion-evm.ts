@@ -1,7 +1,8 @@
 // The EVM in which assertions run: the chain's, with Phylax's three precompiles and with cheap storage writes.
 import { EVMError, type EVMResult, type ExecResult, Message } from '@ethereumjs/evm'
 import type { Hex } from 'redoubt/module'
-import type { ExecutionFork } from '../../ethereum/evm/execution-forks.js'
+import type { ExecutionFork } from '../../../ethereum/forks/execution-forks.js'
+import { toHex } from '../../../ethereum/hex.js'
 import {
   addressOf,
   type BlockEnv,
@@ -10,11 +11,10 @@ import {
   type Machine,
   type Opcode,
   opcodesOf,
-} from '../../ethereum/evm/machine.js'
-import { revertReason } from '../../ethereum/evm/revert-reason.js'
-import { rulesFor } from '../../ethereum/evm/rules.js'
-import { type Account, codeOf, type Key, NO_ACCOUNT, type State, type Value } from '../../ethereum/evm/state.js'
-import { toHex } from '../../ethereum/hex.js'
+} from '../evm/machine.js'
+import { revertReason } from '../evm/revert-reason.js'
+import { rulesFor } from '../evm/rules.js'
+import { type Account, codeOf, type Key, NO_ACCOUNT, type State, type Value } from '../evm/state.js'
 
 const PRECOMPILES = {
   phevm: '0x4461812e00718ff8d80929e3bf595aeaaa7b881e',

@@ -1,7 +1,7 @@
 // Earlier flows are read from the chain's logs, so they hold whoever built the blocks, and through restarts.
 import type { Hex } from 'redoubt/module'
-import type { Key } from '../../ethereum/evm/state.js'
-import type { NodeClient } from '../../ethereum/json-rpc/client.js'
+import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
+import type { Key } from '../evm/state.js'
 import { flowOf, windowStart } from './flows.js'
 import { type ChainLog, FollowedLogs } from './followed-logs.js'
 import type { Headers, Link } from './headers.js'

@@ -1,9 +1,9 @@
 // The logs of one filter along one chain, whichever block is its head.
 import { CodedError, type Hex } from 'redoubt/module'
-import type { EventLog } from '../../ethereum/evm/executor.js'
-import { least } from '../../ethereum/fees.js'
-import { fromHex, toQuantity } from '../../ethereum/hex.js'
-import type { NodeClient } from '../../ethereum/json-rpc/client.js'
+import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
+import { least } from '../../../ethereum/execution/fees.js'
+import { fromHex, toQuantity } from '../../../ethereum/hex.js'
+import type { EventLog } from '../evm/executor.js'
 import type { Headers, Link } from './headers.js'
 
 /** Under the limit of common nodes and providers. */

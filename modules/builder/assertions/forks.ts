@@ -1,4 +1,4 @@
-import { ADDRESS_LENGTH, type Key, NO_ACCOUNT, State, type Value } from '../../ethereum/evm/state.js'
+import { ADDRESS_LENGTH, type Key, NO_ACCOUNT, State, type Value } from '../evm/state.js'
 import { isNote } from './rules.js'
 
 export type ReadAt = (key: Key, mark: number) => Promise<Value>

@@ -1,8 +1,8 @@
 // Assertions' persistent storage. What a block wrote counts while that block is on the chain.
 import type { Hex, Store } from 'redoubt/module'
-import type { Key } from '../../ethereum/evm/state.js'
-import { least } from '../../ethereum/fees.js'
-import { storedValues } from '../../ethereum/stored.js'
+import { least } from '../../../ethereum/execution/fees.js'
+import { storedValues } from '../../../runtime/module/stored-values.js'
+import type { Key } from '../evm/state.js'
 import type { Headers, Link } from './headers.js'
 
 /** No reorganisation is expected below this depth, so there a block's writes join the settled ones. */

@@ -1,9 +1,9 @@
 // From creation bytecode to an assertion: it is created in an empty world, and then asked for its triggers.
 import { CodedError, type Hex } from 'redoubt/module'
-import type { BlockEnv } from '../../ethereum/evm/executor.js'
-import { ADDRESS_LENGTH, type Key } from '../../ethereum/evm/state.js'
-import { fromHex, toBigInt, toHex, ZERO_ADDRESS, ZERO_HASH } from '../../ethereum/hex.js'
-import { keccak } from '../../ethereum/keccak.js'
+import { keccak } from '../../../ethereum/execution/keccak.js'
+import { fromHex, toBigInt, toHex, ZERO_ADDRESS, ZERO_HASH } from '../../../ethereum/hex.js'
+import type { BlockEnv } from '../evm/executor.js'
+import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
 import { ASSERTION, AssertionEvm, failureOf, ownAccounts, type Precompiles } from './assertion-evm.js'
 import { Forks } from './forks.js'

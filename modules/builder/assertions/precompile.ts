@@ -2,8 +2,8 @@
 import { EVMError, type ExecResult } from '@ethereumjs/evm'
 import type { Hex } from 'redoubt/module'
 import { type AbiParameter, BaseError, decodeAbiParameters, encodeAbiParameters, parseAbiParameters } from 'viem'
-import { fromHex, toHex } from '../../ethereum/hex.js'
-import { keccak } from '../../ethereum/keccak.js'
+import { keccak } from '../../../ethereum/execution/keccak.js'
+import { fromHex, toHex } from '../../../ethereum/hex.js'
 import type { PrecompileCall } from './assertion-evm.js'
 
 const GAS = { call: 15n, word: 3n } as const

@@ -1,7 +1,7 @@
 // Assertions as plain data, so that they can cross to an engine's thread.
 import type { Hex } from 'redoubt/module'
-import { ADDRESS_LENGTH, type Key } from '../../ethereum/evm/state.js'
 import type { Violation } from '../contract.js'
+import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
 
 export const SPECS = ['Legacy', 'Reshiram', 'Experimental'] as const
 export type Spec = (typeof SPECS)[number]

@@ -1,10 +1,10 @@
 // One transaction that has just run, as its assertions see it.
 import type { Hex } from 'redoubt/module'
-import type { BlockEnv, EventLog, Receipt } from '../../ethereum/evm/executor.js'
-import type { Call, Moment, Recording } from '../../ethereum/evm/recording.js'
-import type { Key, State, Value, Write } from '../../ethereum/evm/state.js'
-import { toBigInt } from '../../ethereum/hex.js'
-import type { Message } from '../../ethereum/transactions.js'
+import type { Message } from '../../../ethereum/execution/transactions.js'
+import { toBigInt } from '../../../ethereum/hex.js'
+import type { BlockEnv, EventLog, Receipt } from '../evm/executor.js'
+import type { Call, Moment, Recording } from '../evm/recording.js'
+import type { Key, State, Value, Write } from '../evm/state.js'
 
 export const TRANSFER_TOPIC = '0xddf252ad1be2c89b69c2b068fc378daa952ba7f163c4a11628f55a4df523b3ef'
 

@@ -1,8 +1,8 @@
 // Which functions a transaction sets off. The cost follows what it did, and not how many assertions there are.
 import type { Hex } from 'redoubt/module'
-import type { EventLog } from '../../ethereum/evm/executor.js'
-import type { Recording } from '../../ethereum/evm/recording.js'
-import { type Account, ADDRESS_LENGTH, type State } from '../../ethereum/evm/state.js'
+import type { EventLog } from '../evm/executor.js'
+import type { Recording } from '../evm/recording.js'
+import { type Account, ADDRESS_LENGTH, type State } from '../evm/state.js'
 import type { Adoption, Trigger } from './rules.js'
 import { type Scene, transfersIn } from './scene.js'
 

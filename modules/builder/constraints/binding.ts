@@ -1,9 +1,9 @@
 // A constraint as the engine takes it.
 import type { Hex } from 'redoubt/module'
-import { readInclusion } from '../../ethereum/fabric/inclusion.js'
-import type { Constraint } from '../../ethereum/fabric/messages.js'
-import type { Sidecar } from '../../ethereum/kzg.js'
-import { decodeTransaction, type Transaction } from '../../ethereum/transactions.js'
+import type { Sidecar } from '../../../ethereum/execution/kzg.js'
+import { decodeTransaction, type Transaction } from '../../../ethereum/execution/transactions.js'
+import { readInclusion } from '../../../ethereum/fabric/inclusion.js'
+import type { Constraint } from '../../../ethereum/fabric/messages.js'
 import type { Order } from '../orders/order.js'
 
 export type Bound = {

@@ -1,8 +1,8 @@
 // Tells a gateway in this enclave whether what it would promise breaks an assertion.
 import type { Context } from 'redoubt/module'
-import type { SlotAttributes } from '../../ethereum/beacon-events.js'
-import { ZERO_HASH } from '../../ethereum/hex.js'
-import { subscribe } from '../../ethereum/routine.js'
+import type { SlotAttributes } from '../../../ethereum/clients/beacon-events.js'
+import { ZERO_HASH } from '../../../ethereum/hex.js'
+import { subscribe } from '../../../runtime/module/routines.js'
 import type { Answer, Inquiry } from '../../gateway/contract.js'
 import { nextBlockAfter, type SimulationParts } from '../orders/simulations.js'
 import type { Settings } from '../settings.js'

@@ -1,5 +1,5 @@
 import type { Context, Hex } from 'redoubt/module'
-import { subscribe } from '../../ethereum/routine.js'
+import { subscribe } from '../../../runtime/module/routines.js'
 import type { GatewayPromise } from '../../gateway/contract.js'
 import type { Settings } from '../settings.js'
 import { type Bound, readBound } from './binding.js'

@@ -1,6 +1,6 @@
 // Puts a slot's constraints into a block before anything that could spoil them.
 import { CodedError } from 'redoubt/module'
-import { TRANSFER_GAS } from '../../ethereum/evm/intrinsic-gas.js'
+import { TRANSFER_GAS } from '../../../ethereum/execution/intrinsic-gas.js'
 import { touchesAny } from '../constraints/binding.js'
 import type { Order, OrderTransaction } from '../orders/order.js'
 import type { Add, Draft } from './draft.js'

@@ -1,10 +1,10 @@
-import type { BlockEnv, Executor } from '../../ethereum/evm/executor.js'
-import { revertReason } from '../../ethereum/evm/revert-reason.js'
-import { type Parent, State } from '../../ethereum/evm/state.js'
-import { toHex, ZERO_HASH } from '../../ethereum/hex.js'
-import type { Transaction } from '../../ethereum/transactions.js'
+import type { Transaction } from '../../../ethereum/execution/transactions.js'
+import { toHex, ZERO_HASH } from '../../../ethereum/hex.js'
 import type { Guard, Judged } from '../assertions/guard.js'
 import { describeViolation } from '../assertions/rules.js'
+import type { BlockEnv, Executor } from '../evm/executor.js'
+import { revertReason } from '../evm/revert-reason.js'
+import { type Parent, State } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
 
 export type CallOutcome = { readonly invalid: string; readonly at: number } | { readonly results: readonly object[] }

@@ -1,14 +1,19 @@
 // A block in the making. An order goes in whole or leaves no trace.
 
 import type { Hex } from 'redoubt/module'
-import { SIDECAR_VERSIONS } from '../../ethereum/evm/execution-forks.js'
-import type { BlockEnv, Executor, Outcome, Receipt } from '../../ethereum/evm/executor.js'
-import { TRANSFER_GAS } from '../../ethereum/evm/intrinsic-gas.js'
-import { revertReason } from '../../ethereum/evm/revert-reason.js'
-import { type Key, NO_CODE, type State, type Trace } from '../../ethereum/evm/state.js'
-import { type Message, signTransaction, type Transaction, type Unsigned } from '../../ethereum/transactions.js'
+import { TRANSFER_GAS } from '../../../ethereum/execution/intrinsic-gas.js'
+import {
+  type Message,
+  signTransaction,
+  type Transaction,
+  type Unsigned,
+} from '../../../ethereum/execution/transactions.js'
+import { SIDECAR_VERSIONS } from '../../../ethereum/forks/execution-forks.js'
 import type { Guard, Judged } from '../assertions/guard.js'
 import { describeViolation } from '../assertions/rules.js'
+import type { BlockEnv, Executor, Outcome, Receipt } from '../evm/executor.js'
+import { revertReason } from '../evm/revert-reason.js'
+import { type Key, NO_CODE, type State, type Trace } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
 import type { Order, OrderTransaction } from '../orders/order.js'
 

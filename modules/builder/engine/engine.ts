@@ -1,10 +1,10 @@
 // The main thread's end of an engine. Sockets and the bus are here, and the EVM is there.
 import { Worker } from 'node:worker_threads'
 import type { Hex } from 'redoubt/module'
-import type { Key } from '../../ethereum/evm/state.js'
 import type { ProofRequest } from '../../flashtestation/contract.js'
 import type { Assertion } from '../assertions/rules.js'
 import type { EngineFunctions } from '../engine-thread.js'
+import type { Key } from '../evm/state.js'
 import type { Rank } from '../ordering/ranking.js'
 import { connect, type Remote } from './channel.js'
 import type { RawValue } from './node-state.js'

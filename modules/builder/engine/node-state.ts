@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache'
 import type { Hex } from 'redoubt/module'
-import { ADDRESS_LENGTH, codeOf, type Key, type Value } from '../../ethereum/evm/state.js'
-import { fromHex } from '../../ethereum/hex.js'
-import type { NodeClient } from '../../ethereum/json-rpc/client.js'
+import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
+import { fromHex } from '../../../ethereum/hex.js'
+import { ADDRESS_LENGTH, codeOf, type Key, type Value } from '../evm/state.js'
 
 const CODE_BYTES = 128 * 2 ** 20
 /** A delegation is this long, and can change. Other code never does. */

@@ -1,9 +1,9 @@
-import type { Executor } from '../../ethereum/evm/executor.js'
-import { type Parent, State } from '../../ethereum/evm/state.js'
-import type { Transaction } from '../../ethereum/transactions.js'
+import type { Transaction } from '../../../ethereum/execution/transactions.js'
 import type { Finding } from '../../gateway/contract.js'
 import type { Guard } from '../assertions/guard.js'
 import { describeViolation } from '../assertions/rules.js'
+import type { Executor } from '../evm/executor.js'
+import { type Parent, State } from '../evm/state.js'
 import type { SlotPlan } from './workshop.js'
 
 export type ScreeningTerms = Pick<SlotPlan, 'env' | 'parentBeaconBlockRoot' | 'order_ms'>

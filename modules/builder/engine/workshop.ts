@@ -1,12 +1,12 @@
 // One slot's blocks. Each round values the new orders alone on the parent's state, and then fills a block afresh.
 
 import { CodedError, type Hex } from 'redoubt/module'
-import { bloomOf } from '../../ethereum/evm/bloom.js'
-import type { BlockEnv, Executor } from '../../ethereum/evm/executor.js'
-import { type Key, type Parent, State, slotKey } from '../../ethereum/evm/state.js'
 import type { Guard } from '../assertions/guard.js'
 import type { KeptWrites } from '../assertions/kept-values.js'
 import { isKept } from '../assertions/rules.js'
+import { bloomOf } from '../evm/bloom.js'
+import type { BlockEnv, Executor } from '../evm/executor.js'
+import { type Key, type Parent, State, slotKey } from '../evm/state.js'
 import { type Rank, Ranking } from '../ordering/ranking.js'
 import { Updates } from '../ordering/updates.js'
 import { type Order, timingProblem } from '../orders/order.js'

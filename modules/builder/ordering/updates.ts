@@ -1,9 +1,9 @@
 // Priority updates, which go in just before the first order that reads a slot that they write.
 import type { Hex } from 'redoubt/module'
-import { ADDRESS_LENGTH, type Key } from '../../ethereum/evm/state.js'
 import { isNote } from '../assertions/rules.js'
 import type { Attempt, Draft } from '../engine/draft.js'
 import { standingOf } from '../engine/fill.js'
+import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
 import type { Order } from '../orders/order.js'
 import type { Trial } from '../orders/pool.js'
 

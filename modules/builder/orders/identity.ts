@@ -1,8 +1,8 @@
 // A bundle's hash and UUID, as Flashbots' go-utils and rbuilder compute them.
 import { hash } from 'node:crypto'
 import type { Hex } from 'redoubt/module'
-import { keccak } from '../../ethereum/crypto.js'
-import { fromHex, toHex } from '../../ethereum/hex.js'
+import { keccak } from '../../../ethereum/execution/secp256k1.js'
+import { fromHex, toHex } from '../../../ethereum/hex.js'
 
 const NO_MAX_TIMESTAMP = 2n ** 64n - 1n
 

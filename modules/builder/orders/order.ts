@@ -1,6 +1,6 @@
 import type { Hex } from 'redoubt/module'
-import type { Sidecar } from '../../ethereum/kzg.js'
-import type { Transaction } from '../../ethereum/transactions.js'
+import type { Sidecar } from '../../../ethereum/execution/kzg.js'
+import type { Transaction } from '../../../ethereum/execution/transactions.js'
 
 export type OrderTransaction = Transaction & {
   /** It stays in the block if it reverts, and is skipped if it is invalid. */

@@ -1,7 +1,7 @@
 import type { Hex } from 'redoubt/module'
-import { keccak, recoverAddress } from '../../ethereum/crypto.js'
-import { toHex } from '../../ethereum/hex.js'
-import { RPC_CODES, RpcError } from '../../ethereum/json-rpc/server.js'
+import { keccak, recoverAddress } from '../../../ethereum/execution/secp256k1.js'
+import { toHex } from '../../../ethereum/hex.js'
+import { RPC_CODES, RpcError } from '../../../runtime/module/serving/json-rpc.js'
 
 const PREFIX = Buffer.from('\x19Ethereum Signed Message:\n66')
 

@@ -1,8 +1,9 @@
 // A relay's answer as a bid, or as the reason why it is none.
-import type { BuilderFork, SignedBid } from '../../ethereum/builder-types.js'
-import { type Encoding, fromJson, parseJson } from '../../ethereum/encodings.js'
-import { toHex } from '../../ethereum/hex.js'
-import { reasonOf } from '../../ethereum/http/json-client.js'
+
+import { reasonOf } from '../../../ethereum/clients/http/json-client.js'
+import type { BuilderFork, SignedBid } from '../../../ethereum/consensus/builder-types.js'
+import { type Encoding, fromJson, parseJson } from '../../../ethereum/consensus/encodings.js'
+import { toHex } from '../../../ethereum/hex.js'
 import { LIMITS } from '../limits.js'
 import type { Bid, Drop } from './bid-checks.js'
 

@@ -1,8 +1,8 @@
 // Commit-Boost's bid stream: a WebSocket for one auction, whose frames are a type, a fork's number and a bid in SSZ.
 import type { Socket } from 'node:net'
 import { WebSocket } from 'ws'
-import { BUILDER_FORKS } from '../../ethereum/builder-types.js'
-import { atDeadline } from '../../ethereum/http/upstream.js'
+import { atDeadline } from '../../../ethereum/clients/http/upstream.js'
+import { BUILDER_FORKS } from '../../../ethereum/consensus/builder-types.js'
 import { LIMITS } from '../limits.js'
 import { NO_STATUS, type Relay } from '../relays/relay.js'
 import { type Ask, msLeft, pollBids } from './bid-polling.js'

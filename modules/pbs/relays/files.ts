@@ -1,6 +1,6 @@
 import type { JsonObject } from 'redoubt/module'
-import { attestationFrom } from '../../ethereum/http/attested.js'
-import { changeEach, changeKeys, pemFrom, type ReadText } from '../../ethereum/setting-files.js'
+import { attestationFrom } from '../../../ethereum/clients/http/attested.js'
+import { changeEach, changeKeys, pemFrom, type ReadText } from '../../../runtime/module/setting-files.js'
 
 /** Puts the content of each relay's `ca`, `policy` and `trust_root` in the place of its path. This runs in the host. */
 export async function inlineRelayFiles(settings: JsonObject, readText: ReadText): Promise<JsonObject> {

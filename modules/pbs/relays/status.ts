@@ -1,4 +1,4 @@
-import { excerpt, reasonOf } from '../../ethereum/http/json-client.js'
+import { excerpt, reasonOf } from '../../../ethereum/clients/http/json-client.js'
 import { LIMITS } from '../limits.js'
 import { type Sidecar, userAgent } from '../sidecar.js'
 import type { Relay } from './relay.js'

@@ -1,9 +1,9 @@
 import { CodedError, type Hex } from 'redoubt/module'
-import { type BuilderFork, builderForksAt, type SignedBlindedBlock } from '../../ethereum/builder-types.js'
-import type { Network } from '../../ethereum/chains.js'
-import { type Encoding, encode, fromJson, parseJson } from '../../ethereum/encodings.js'
-import { toHex } from '../../ethereum/hex.js'
-import { reasonOf } from '../../ethereum/http/json-client.js'
+import { reasonOf } from '../../../ethereum/clients/http/json-client.js'
+import { type BuilderFork, builderForksAt, type SignedBlindedBlock } from '../../../ethereum/consensus/builder-types.js'
+import { type Encoding, encode, fromJson, parseJson } from '../../../ethereum/consensus/encodings.js'
+import type { Network } from '../../../ethereum/forks/chains.js'
+import { toHex } from '../../../ethereum/hex.js'
 import { LIMITS } from '../limits.js'
 
 /** In every fork the message follows its own offset and the signature, and begins with the slot. */

@@ -1,8 +1,9 @@
 // Whether a relay's payload is the one that the proposer signed for.
-import type { PayloadAndBlobs } from '../../ethereum/builder-types.js'
-import { encodingOf, fromJson, parseJson } from '../../ethereum/encodings.js'
-import { toHex } from '../../ethereum/hex.js'
-import type { Reply } from '../../ethereum/http/upstream.js'
+
+import type { Reply } from '../../../ethereum/clients/http/upstream.js'
+import type { PayloadAndBlobs } from '../../../ethereum/consensus/builder-types.js'
+import { encodingOf, fromJson, parseJson } from '../../../ethereum/consensus/encodings.js'
+import { toHex } from '../../../ethereum/hex.js'
 import { LIMITS } from '../limits.js'
 import type { BlindedBlock } from './blinded-block.js'
 

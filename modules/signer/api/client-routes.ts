@@ -1,7 +1,7 @@
 // Commit-Boost's routes for modules, its older route, and two of our own.
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import { looseHexOf } from '../../ethereum/hex.js'
+import { looseHexOf } from '../../../ethereum/hex.js'
 import type { Principal } from '../permissions.js'
 import type { KeyChoice, Signer } from '../signer.js'
 import { recordAnswer } from './record-answer.js'

@@ -2,7 +2,7 @@
 import { keccak_256 } from '@noble/hashes/sha3.js'
 import { compactVerify, decodeJwt } from 'jose'
 import * as z from 'zod'
-import { looseHexOf, toHex } from '../../ethereum/hex.js'
+import { looseHexOf, toHex } from '../../../ethereum/hex.js'
 
 const LEEWAY_SECONDS = 10
 

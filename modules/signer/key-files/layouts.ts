@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs'
 import { basename, extname, join } from 'node:path'
 import { CodedError } from 'redoubt/module'
-import { looseHexOf } from '../../ethereum/hex.js'
+import { looseHexOf } from '../../../ethereum/hex.js'
 import type { KeySource } from '../key-pack.js'
 import { invalidFile, isFolder, isKeystore, listFolder, readJson, readKeystore, readText } from './disk.js'
 

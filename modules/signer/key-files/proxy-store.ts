@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs'
 import { basename, join, relative } from 'node:path'
 import * as z from 'zod'
-import { looseHexOf } from '../../ethereum/hex.js'
+import { looseHexOf } from '../../../ethereum/hex.js'
 import type { Scheme } from '../contract.js'
 import type { ProxySource } from '../key-pack.js'
 import { invalidFile, isFolder, listFolder, readJson, readKeystore, readText } from './disk.js'

@@ -1,6 +1,6 @@
 // Arithmetic without overflow, and the checks that compare a contract's answers at two moments.
 import type { Hex } from 'redoubt/module'
-import type { Moment } from '../../../ethereum/evm/recording.js'
+import type { Moment } from '../../evm/recording.js'
 import { selectorOf } from '../precompile.js'
 import { callAt, FORK, type ForkId, type Metered, momentOf, type PhFunctions, word } from './session.js'
 

@@ -1,7 +1,7 @@
 // The transaction, its calls, and what set the assertion off.
 import type { Hex } from 'redoubt/module'
-import type { Call, CallKind } from '../../../ethereum/evm/recording.js'
-import { toHex, ZERO_ADDRESS } from '../../../ethereum/hex.js'
+import { toHex, ZERO_ADDRESS } from '../../../../ethereum/hex.js'
+import type { Call, CallKind } from '../../evm/recording.js'
 import { type Metered, onlyIn, type PhFunctions } from './session.js'
 
 const SCAN_GAS = 3

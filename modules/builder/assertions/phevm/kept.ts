@@ -1,6 +1,6 @@
 // An assertion's persistent storage. Each value is held plus one, so that zero can mean none.
 import type { Hex } from 'redoubt/module'
-import type { Key } from '../../../ethereum/evm/state.js'
+import type { Key } from '../../evm/state.js'
 import { LIMITS } from '../../limits.js'
 import { keptKey } from '../rules.js'
 import { checkCaller, type Metered, type PhFunctions, readSlot, word } from './session.js'

@@ -1,8 +1,8 @@
 // Reading the state at any moment of the transaction, and how it changed.
 import type { Hex } from 'redoubt/module'
-import { slotKey } from '../../../ethereum/evm/state.js'
-import { fromHex, toBigInt, toHex } from '../../../ethereum/hex.js'
-import { keccak } from '../../../ethereum/keccak.js'
+import { keccak } from '../../../../ethereum/execution/keccak.js'
+import { fromHex, toBigInt, toHex } from '../../../../ethereum/hex.js'
+import { slotKey } from '../../evm/state.js'
 import {
   callAt,
   checkCaller,

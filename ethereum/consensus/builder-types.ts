@@ -1,0 +1,113 @@
+// The Builder API's messages in each fork, and their two encodings.
+import { setHasher } from '@chainsafe/persistent-merkle-tree'
+import { hasher } from '@chainsafe/persistent-merkle-tree/hasher/as-sha256'
+import { ContainerType, type Type } from '@chainsafe/ssz'
+import { type deneb, type electra, ssz } from '@lodestar/types'
+import { CodedError, type Hex } from 'redoubt/module'
+import { type Network, nameOf } from '../forks/chains.js'
+import { type ForkName, forksAt } from '../forks/forks.js'
+import { toHex } from '../hex.js'
+import type { BidTrace as Trace } from './signing.js'
+
+// Several times as fast as the default, which counts when a payload's root is checked.
+setHasher(hasher)
+
+/** These have the fields that all forks share. Values hold their own fork's others too. */
+export type SignedBid = deneb.SignedBuilderBid
+export type SignedBlindedBlock = deneb.SignedBlindedBeaconBlock
+export type PayloadAndBlobs = deneb.ExecutionPayloadAndBlobsBundle
+
+const BidTrace = new ContainerType(
+  {
+    ...{ slot: ssz.UintBn64, parentHash: ssz.Bytes32, blockHash: ssz.Bytes32 },
+    ...{ builderPubkey: ssz.BLSPubkey, proposerPubkey: ssz.BLSPubkey, proposerFeeRecipient: ssz.ExecutionAddress },
+    ...{ gasLimit: ssz.UintBn64, gasUsed: ssz.UintBn64, value: ssz.UintBn256 },
+  },
+  { jsonCase: 'eth2' },
+)
+
+/** A builder's block, as a relay takes it. Deneb's has no requests. */
+export type Submission = PayloadAndBlobs & {
+  message: ReturnType<typeof BidTrace.defaultValue>
+  executionRequests: electra.ExecutionRequests
+  signature: Uint8Array
+}
+
+export type BuilderFork = {
+  readonly name: ForkName
+  /** Its number in a bid stream's frames. */
+  readonly number: number
+  readonly proofsPerBlob: number
+  readonly bid: Type<SignedBid['message']>
+  readonly signedBid: Type<SignedBid>
+  readonly blindedBlock: Type<SignedBlindedBlock['message']>
+  readonly signedBlindedBlock: Type<SignedBlindedBlock>
+  readonly header: Type<deneb.ExecutionPayloadHeader>
+  readonly payload: Type<deneb.ExecutionPayload>
+  readonly payloadAndBlobs: Type<PayloadAndBlobs>
+  readonly submission: Type<Submission>
+}
+
+function fork(name: 'deneb' | 'electra' | 'fulu', number: number, proofsPerBlob: number): [ForkName, BuilderFork] {
+  const types = ssz[name] as unknown as typeof ssz.deneb
+  const submission = {
+    ...{ message: BidTrace, executionPayload: types.ExecutionPayload, blobsBundle: types.BlobsBundle },
+    ...(name !== 'deneb' && { executionRequests: ssz.electra.ExecutionRequests }),
+    signature: ssz.BLSSignature,
+  }
+  return [
+    name,
+    {
+      name,
+      number,
+      proofsPerBlob,
+      bid: types.BuilderBid,
+      signedBid: types.SignedBuilderBid,
+      blindedBlock: types.BlindedBeaconBlock,
+      signedBlindedBlock: types.SignedBlindedBeaconBlock,
+      header: types.ExecutionPayloadHeader,
+      payload: types.ExecutionPayload,
+      payloadAndBlobs: types.ExecutionPayloadAndBlobsBundle,
+      submission: new ContainerType(submission as never, { jsonCase: 'eth2' }) as unknown as Type<Submission>,
+    },
+  ]
+}
+
+export const BUILDER_FORKS: ReadonlyMap<string, BuilderFork> = new Map([
+  fork('deneb', 4, 1),
+  fork('electra', 5, 1),
+  fork('fulu', 6, 128),
+])
+
+/** The supported forks that a slot may be in, newest first. Throws if there is none. */
+export function builderForksAt(network: Network, slot: number): readonly [BuilderFork, ...BuilderFork[]] {
+  const possible = forksAt(network, slot)
+  const [first, ...others] = possible.flatMap((name) => BUILDER_FORKS.get(name) ?? [])
+  if (first) return [first, ...others]
+  throw new CodedError(
+    'FORK_UNSUPPORTED',
+    `On ${nameOf(network)}, slot ${slot} is ${possible[0] ? `in ${possible[0]}` : 'before deneb'}; the supported forks are ${[...BUILDER_FORKS.keys()].join(', ')}. Check the chain, or use a release that has that fork.`,
+  )
+}
+
+/** A payload's header, which has the same root. */
+export function headerOf({ transactions, withdrawals, ...rest }: deneb.ExecutionPayload): deneb.ExecutionPayloadHeader {
+  return {
+    ...rest,
+    transactionsRoot: ssz.bellatrix.Transactions.hashTreeRoot(transactions),
+    withdrawalsRoot: ssz.capella.Withdrawals.hashTreeRoot(withdrawals),
+  }
+}
+
+/** What a block is known by before it is revealed. Its block hash is only a claim. */
+export function headerRoot(fork: BuilderFork, header: deneb.ExecutionPayloadHeader): Hex {
+  return toHex(fork.header.hashTreeRoot(header))
+}
+
+export function traceOf({ message }: Pick<Submission, 'message'>): Trace {
+  const entries = Object.entries(message).map(([name, value]) => [
+    name,
+    typeof value === 'bigint' ? value : toHex(value),
+  ])
+  return Object.fromEntries(entries)
+}

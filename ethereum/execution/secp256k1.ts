@@ -1,0 +1,32 @@
+// secp256k1 in native code, which is many times as fast as JavaScript.
+
+import type { Hex } from 'redoubt/module'
+import secp256k1 from 'secp256k1'
+import { toHex } from '../hex.js'
+import { keccak } from './keccak.js'
+
+export { keccak }
+
+export type Signature = { readonly signature: Uint8Array; readonly parity: number }
+
+/** The 64 bytes of the key that made a signature, r ‖ s. Throws if there is none. */
+export function recoverKey(digest: Uint8Array, { signature, parity }: Signature): Uint8Array {
+  return secp256k1.ecdsaRecover(signature, parity, digest, false).subarray(1)
+}
+
+export function recoverAddress(digest: Uint8Array, signature: Signature): Hex | undefined {
+  try {
+    return toHex(keccak(recoverKey(digest, signature)).subarray(-20))
+  } catch {
+    return undefined
+  }
+}
+
+export function sign(digest: Uint8Array, secret: Uint8Array): Signature {
+  const { signature, recid } = secp256k1.ecdsaSign(digest, secret)
+  return { signature, parity: recid }
+}
+
+export function addressOf(secret: Uint8Array): Hex {
+  return toHex(keccak(secp256k1.publicKeyCreate(secret, false).subarray(1)).subarray(-20))
+}

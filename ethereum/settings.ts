@@ -1,0 +1,69 @@
+// Kinds of value that several built-in modules have in their settings.
+import { isIPv6 } from 'node:net'
+import type { Grants, Json, JsonObject, OperatorChosen } from 'redoubt/module'
+import * as z from 'zod'
+import { targetOf } from './clients/http/dialer.js'
+
+const MAX_ETH = 1_000_000n
+
+function isAddress(text: string): boolean {
+  const [, bracketed, port] = /^(?:\[([^\]]+)\]|[\w.-]{1,253}):(\d{1,5})$/.exec(text) ?? []
+  return Number(port) <= 65535 && (bracketed === undefined || isIPv6(bracketed))
+}
+
+/** A built-in module's `listen` setting. */
+export const listenAddress = z.string().toLowerCase().refine(isAddress, 'must be host:port, such as "127.0.0.1:8080"')
+
+export function parseUrl(text: string, protocols = /^https?:$/): URL | undefined {
+  try {
+    const url = new URL(text.trim())
+    decodeURIComponent(url.username + url.password)
+    return protocols.test(url.protocol) ? url : undefined
+  } catch {
+    return undefined
+  }
+}
+
+export const httpUrl = z
+  .string()
+  .trim()
+  .refine((text) => parseUrl(text), 'must be an http or https URL')
+
+/** An execution node, over HTTP, WebSocket or IPC. */
+export const nodeUrl = z
+  .string()
+  .trim()
+  .refine(
+    (text) => text.startsWith('unix:/') || parseUrl(text, /^(http|ws)s?:$/),
+    'must be an http(s) or ws(s) URL, or unix:/path',
+  )
+
+/** An amount of ETH, as wei. A float is read by its shortest decimal form, so that 0.1 is a tenth exactly. */
+export const wei = z.transform((eth: unknown, context): bigint => {
+  const text =
+    typeof eth === 'number' ? eth.toLocaleString('en', { useGrouping: false, maximumFractionDigits: 18 }) : eth
+  const [, whole, fraction = ''] = (typeof text === 'string' && /^(\d{1,9})(?:\.(\d{0,18}))?$/.exec(text.trim())) || []
+  const value = whole === undefined ? undefined : BigInt(whole + fraction.padEnd(18, '0'))
+  if (value !== undefined && value <= MAX_ETH * 10n ** 18n) return value
+  context.addIssue({ code: 'custom', message: `must be an amount of ETH, not wei, such as 0.05, from 0 to ${MAX_ETH}` })
+  return z.NEVER
+})
+
+/** The settings that decide a module's grants. Throws if one was left to an operator. */
+export function readMeasured<Settings>(schema: z.ZodType<Settings>, given: JsonObject): Settings {
+  const result = schema.safeParse(given)
+  if (result.success) return result.data
+  throw new Error(`must give ${result.error.issues[0]?.path.join('.')} in the manifest itself, so that it is measured`)
+}
+
+/** The grants for URLs as a manifest has them, where one may still be a reference to what an operator sends. */
+export function connectGrants(urls: readonly (Json | undefined)[]): Grants['connect'] {
+  return urls.flatMap((url) => (typeof url === 'string' ? targetOf(url.trim()) : ((url as OperatorChosen) ?? [])))
+}
+
+/** The `url` of each table in a list, as a manifest has it. */
+export function urlsIn(list: Json | undefined): (Json | undefined)[] {
+  return Array.isArray(list) ? list.map((each) => Object(each).url) : []
+}
+
+export const moduleName = z.string().regex(/^[\w-]{1,64}$/, "must be a module's name")

@@ -1,0 +1,77 @@
+import type { ClientRules, Grants, ListenGrant } from '../../../attestation/module-events.js'
+import { canonicalJson, type Json } from '../../../base/canonical-json.js'
+import { findReferences } from '../../provisioning/references.js'
+import type { ClientsEntry, ListenerEntry, Manifest, ModuleEntry } from './schema.js'
+
+const DEFAULT_MEMORY_BYTES = 256 * 2 ** 20
+
+/** A list as a set in a fixed order, so that order and repetition do not reach the measurement. */
+export function sortedSet<Item extends Json>(items: readonly Item[]): Item[] {
+  const byText = new Map(items.map((item) => [canonicalJson(item), item]))
+  return [...byText].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, item]) => item)
+}
+
+function listenGrant({ address, tls, hosts, http2, internal, message_layout, clients }: ListenerEntry): ListenGrant {
+  return {
+    address,
+    tls,
+    hosts: sortedSet(hosts),
+    ...(http2 && { http2 }),
+    ...(internal && { internal }),
+    ...(message_layout === 2 && { messageLayout: message_layout }),
+    ...(clients && { clients: clientRules(clients) }),
+  }
+}
+
+export function controlGrant({ control }: Manifest): ListenGrant {
+  return listenGrant({ ...control, address: control.listen, tls: 'attested', http2: true, internal: false })
+}
+
+export function clientRules({ policy, workload_ids, trust_root, pccs, offline }: ClientsEntry): ClientRules {
+  return {
+    ...(policy !== undefined && { policy }),
+    ...(workload_ids && { workloadIds: sortedSet(workload_ids) }),
+    ...(trust_root !== undefined && { trustRoot: trust_root }),
+    ...(pccs !== undefined && { pccs }),
+    ...(offline && { offline }),
+  }
+}
+
+/** All that a module may do: what its entry says, what follows from a built-in's settings, and what those refer to. */
+export function effectiveGrants(entry: ModuleEntry, implied: Partial<Grants>): Grants {
+  const connect = sortedSet([...entry.connect, ...(implied.connect ?? [])])
+  const references = [
+    ...findReferences(entry.config).map(({ reference }) => reference),
+    ...connect.filter((target) => typeof target !== 'string'),
+  ]
+  const own = Object.fromEntries(Object.entries(entry.listen).map(([name, listener]) => [name, listenGrant(listener)]))
+  const listeners = Object.entries({ ...implied.listen, ...own }).sort(([a], [b]) => (a < b ? -1 : 1))
+  return {
+    ...implied,
+    calls: sortedSet([...entry.calls, ...(implied.calls ?? [])]),
+    connect,
+    listen: Object.fromEntries(listeners.map(([name, grant]) => [name, { ...grant, hosts: sortedSet(grant.hosts) }])),
+    secrets: sortedSet([
+      ...entry.secrets,
+      ...(implied.secrets ?? []),
+      ...references.flatMap((reference) => ('secret' in reference ? reference.secret : [])),
+    ]),
+    parameters: sortedSet(references.flatMap((reference) => ('parameter' in reference ? reference.parameter : []))),
+    store: entry.store ?? implied.store ?? false,
+    logs: entry.logs ?? implied.logs ?? true,
+    flashtestation: entry.flashtestation ?? implied.flashtestation ?? false,
+    ...((entry.peers || implied.peers) && { peers: true }),
+    memory: entry.memory ?? implied.memory ?? DEFAULT_MEMORY_BYTES,
+  }
+}
+
+/** `signer.sign` gives `['signer', 'sign']`. */
+export function splitName(qualified: string): [module: string, name: string] {
+  const [module = '', ...rest] = qualified.split('.')
+  return [module, rest.join('.')]
+}
+
+/** The modules that these grants call. */
+export function dependenciesOf({ calls }: Pick<Grants, 'calls'>): string[] {
+  return sortedSet(calls.map((call) => splitName(call)[0]))
+}

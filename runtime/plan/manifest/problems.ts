@@ -1,0 +1,97 @@
+import { parse } from 'smol-toml'
+import * as z from 'zod'
+import { nearest } from '../../../base/nearest.js'
+
+export type Path = readonly PropertyKey[]
+
+/** Something wrong at one place in a manifest. The message continues a sentence that starts with the path. */
+export type Problem = { readonly path: Path; readonly message: string }
+
+const MARK = 'redoubt-line-mark'
+const MAX_ATTEMPTS = 200
+
+export function valueAt(document: unknown, path: Path): unknown {
+  return path.reduce<unknown>((value, key) => (value as Record<PropertyKey, unknown> | undefined)?.[key], document)
+}
+
+/**
+ * The line of the key at `path`, or of the nearest table above it. The parser keeps no positions, so each mention of
+ * the key is renamed in turn until the document loses that very key.
+ */
+export function lineOf(toml: string, path: Path): number | undefined {
+  const key = path.at(-1)
+  if (key === undefined) return undefined
+  const parent = path.slice(0, -1)
+  let at = typeof key === 'string' && key !== '' ? toml.indexOf(key) : -1
+  for (let attempt = 0; at !== -1 && attempt < MAX_ATTEMPTS; attempt++) {
+    try {
+      const renamed = toml.slice(0, at) + MARK + toml.slice(at + String(key).length)
+      if (valueAt(parse(renamed, { integersAsBigInt: true }), [...parent, MARK]) !== undefined) {
+        return toml.slice(0, at).split('\n').length
+      }
+    } catch {
+      // That mention was part of a value.
+    }
+    at = toml.indexOf(String(key), at + 1)
+  }
+  return lineOf(toml, parent)
+}
+
+export function formatPath(path: Path): string {
+  return path.map((key, at) => (typeof key === 'number' ? `[${key}]` : `${at ? '.' : ''}${String(key)}`)).join('')
+}
+
+/** The keys that `schema` knows in the table at `path`. */
+function knownKeys(schema: z.core.$ZodType | undefined, path: Path): string[] {
+  const [key, ...rest] = path
+  if (schema instanceof z.ZodObject) {
+    return key === undefined ? Object.keys(schema.shape) : knownKeys(schema.shape[String(key)], rest)
+  }
+  if (schema instanceof z.ZodRecord) return knownKeys(schema.valueType, rest)
+  if (schema instanceof z.ZodArray) return knownKeys(schema.element, rest)
+  if (schema instanceof z.ZodPipe) return [...knownKeys(schema.in, path), ...knownKeys(schema.out, path)]
+  if (schema instanceof z.ZodUnion) return schema.options.flatMap((option) => knownKeys(option, path))
+  const inner = (schema?._zod.def as { innerType?: z.core.$ZodType } | undefined)?.innerType
+  return inner ? knownKeys(inner, path) : []
+}
+
+const TOML_TYPES: Readonly<Record<string, string>> = {
+  object: 'a table',
+  record: 'a table',
+  array: 'a list',
+  string: 'text in quotes',
+  boolean: 'true or false',
+}
+
+function wording(issue: z.core.$ZodRawIssue): string | undefined {
+  if (issue.input === undefined) return 'is required'
+  if (issue.code === 'invalid_type') return `must be ${TOML_TYPES[issue.expected] ?? `a ${issue.expected}`}`
+  if (issue.code === 'invalid_value')
+    return `must be ${issue.values.map((value) => JSON.stringify(value)).join(' or ')}`
+  if (issue.code === 'invalid_key') return issue.issues[0]?.message
+  const unit = issue.origin === 'string' ? ' characters' : issue.origin === 'array' ? ' entries' : ''
+  if (issue.code === 'too_small') return `must ${unit ? 'have' : 'be'} at least ${issue.minimum}${unit}`
+  if (issue.code === 'too_big') return `must ${unit ? 'have' : 'be'} at most ${issue.maximum}${unit}`
+  return undefined
+}
+
+/** Parses `value`, and words whatever is wrong for the person who wrote it. Unknown keys come first. */
+export function checkAgainst<Output>(
+  schema: z.ZodType<Output>,
+  value: unknown,
+): { value: Output | undefined; problems: Problem[] } {
+  const result = schema.safeParse(value, { error: wording })
+  const unknown: Problem[] = []
+  const others: Problem[] = []
+  for (const issue of result.error?.issues ?? []) {
+    if (issue.code !== 'unrecognized_keys') others.push({ path: issue.path, message: issue.message })
+    for (const key of issue.code === 'unrecognized_keys' ? issue.keys : []) {
+      const suggestion = nearest(key, knownKeys(schema, issue.path))
+      const isMisplaced = issue.path.length > 0 && knownKeys(schema, []).includes(key)
+      const hint = isMisplaced ? '; it belongs at the top, above the first table' : ''
+      const advice = hint + (suggestion ? `; the nearest known key is "${suggestion}"` : '')
+      unknown.push({ path: [...issue.path, key], message: `is an unknown key${advice}` })
+    }
+  }
+  return { value: result.data, problems: [...unknown, ...others] }
+}

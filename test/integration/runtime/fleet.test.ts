@@ -1,0 +1,276 @@
+// Fleets on loopback. The system tests have one across network namespaces.
+import { cpSync } from 'node:fs'
+import { connect as connectTcp } from 'node:net'
+import { join } from 'node:path'
+import { buffer } from 'node:stream/consumers'
+import { connect } from 'node:tls'
+import { approveUpgrade, fleetStatus, inspectManifest, moveKeys } from 'redoubt'
+import { attestEndpoint, createTdxSimulator } from 'redoubt/attestation'
+import { startParent } from 'redoubt/image'
+import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
+import { expect, onTestFinished, test } from 'vitest'
+import { newKey } from '../../support/builder-messages.js'
+import { boot, eventually, failureOf, manifestOf, operatorKey, puppet, tcpServer } from '../../support/enclaves.js'
+import { COMMITTER, pubkeyOf } from '../../support/fabric.js'
+import { folderWith } from '../../support/folders.js'
+import { SIGNER_CHAIN } from '../../support/signer-api.js'
+
+const STORE_KEY = { 'store-key': '11'.repeat(32) }
+const KEEPER = { m: puppet({ store: true, secrets: ['shared', 'own'] }) }
+const fleetOf = (modules, fleet = {}, rest = {}) =>
+  manifestOf(modules, { fleet: { listen: '127.0.0.1:0', ...fleet }, ...rest })
+const addressOf = ({ endpoints }) => new URL(endpoints.fleet).host
+const statusOf = ({ endpoints, checks }) => fleetStatus(endpoints.control, checks)
+const linked = (enclave, count) => eventually(async () => expect((await statusOf(enclave)).peers).toHaveLength(count))
+const running = (enclave) => eventually(() => expect(enclave.health().ok).toBe(true))
+const heard = (enclave, words) => eventually(() => expect(enclave.logs.map(({ msg }) => msg).join('\n')).toMatch(words))
+const put = (enclave, value) => enclave.inModule('m', ({ store }, each) => store.put('k', each), value)
+const got = (enclave) => running(enclave).then(() => enclave.inModule('m', ({ store }) => store.get('k')))
+const secretOf = (enclave, name) => enclave.inModule('m', ({ secrets }, each) => secrets.text(each), name)
+const taken = ({ logs }) => logs.filter(({ msg }) => msg === 'Provisioned by a peer').map(({ name }) => name)
+
+/** Gives a function that starts an enclave under one root, which calls `peers`. */
+function site() {
+  const rootFile = join(folderWith(), 'root.pem')
+  const start = async (manifest, peers = [], { state = folderWith(), ...options } = {}) => {
+    const simulatorRoot = typeof options.platform === 'object' ? undefined : rootFile
+    return { ...(await boot(manifest, { state, simulatorRoot, peers: peers.map(addressOf), ...options })), state }
+  }
+  return Object.assign(start, { rootFile })
+}
+
+test.each(['sim-tdx', 'sim-nitro'])(
+  'on %s, stores and shared secrets outlast every enclave in turn',
+  async (platform) => {
+    const [start, manifest] = [site(), fleetOf(KEEPER, { share: ['m.shared'] })]
+    const first = await start(manifest, [], { platform })
+    await first.provision({ 'm.shared': 'old', 'm.own': 'private' })
+    const second = await start(manifest, [first], { platform })
+    expect(await secretOf(second, 'shared')).toBe('old')
+    await Promise.all([put(first, 1), put(second, 2)])
+    await second.provision({ 'm.shared': 'new' })
+    await eventually(async () => expect(await secretOf(first, 'shared')).toBe('new'))
+
+    await first.close()
+    const third = await start(manifest, [second], { platform, state: first.state })
+    expect([await got(third), await secretOf(third, 'shared')]).toEqual([1, 'new'])
+    await second.close()
+    const fourth = await start(manifest, [third], { platform, state: second.state })
+    expect([await got(fourth), taken(fourth)]).toEqual([2, ['m.shared']])
+  },
+)
+
+test('nothing crosses the wire in clear', async () => {
+  const [start, manifest, tapped] = [site(), fleetOf(KEEPER, { share: ['m.shared'] }), []]
+  const first = await start(manifest)
+  await first.provision({ 'm.shared': 'a telltale secret' })
+  const wire = await tcpServer((socket) => {
+    const onward = connectTcp(new URL(first.endpoints.fleet).port, '127.0.0.1').on('error', () => {})
+    socket.pipe(onward.on('data', (bytes) => tapped.push(bytes))).pipe(socket)
+  })
+  const second = await start(manifest, [{ endpoints: { fleet: `https://${wire}` } }])
+  expect(await secretOf(second, 'shared')).toBe('a telltale secret')
+  expect(Buffer.concat(tapped).includes('telltale')).toBe(false)
+})
+
+test('a store whose key a peer may have waits for it, and one that was never shared is set aside', async () => {
+  const [start, manifest] = [site(), fleetOf(KEEPER)]
+  const alone = await start(manifest)
+  await put(alone, 1)
+  await alone.close()
+  const again = await start(manifest, [], { state: alone.state })
+  expect(await got(again)).toBeUndefined()
+  const peer = await start(manifest, [again])
+  await linked(peer, 1)
+  await put(again, 2)
+  await again.close()
+  const cutOff = await start(manifest, [], { state: alone.state })
+  expect(cutOff.health().modules.m.waitingFor).toEqual(['store-key'])
+  await start(manifest, [cutOff, peer])
+  expect(await got(cutOff)).toBe(2)
+})
+
+test('plain TLS, another workload, a debug enclave and another root get nothing', async () => {
+  const [start, manifest] = [site(), fleetOf(KEEPER, { share: ['m.shared'] })]
+  const member = await start(manifest)
+  await member.provision({ 'm.shared': 'secret' })
+  const plain = connect({
+    port: Number(new URL(member.endpoints.fleet).port),
+    host: '127.0.0.1',
+    rejectUnauthorized: false,
+  })
+  expect(await buffer(plain.on('error', () => {})).catch(() => '')).toHaveLength(0)
+
+  // Each would take keys from the member, so the refusal is the member's own.
+  const eager = fleetOf(KEEPER, { share: ['m.shared'], upgrade_from: [member.workloadId] })
+  const debug = { platform: createTdxSimulator({ debug: true, rootFile: start.rootFile }) }
+  const [other, debugged, foreign] = [
+    await start(eager, [member]),
+    await start(eager, [member], debug),
+    await site()(manifest, [member]),
+  ]
+  await approveUpgrade(member.endpoints.control, { ...member.checks, operator: operatorKey, to: debugged.workloadId })
+  await heard(other, new RegExp(`has not approved this workload.*--to ${other.workloadId}`))
+  await heard(debugged, /refused this client's evidence. DEBUG/)
+  await heard(foreign, /No link to a peer.*root/)
+  expect([other, debugged, foreign].flatMap(taken)).toEqual([])
+  expect((await statusOf(member)).peers).toEqual([])
+})
+
+test("an upgrade needs the threshold's signatures, and keys go only forwards", async () => {
+  const keys = [operatorKey, generatePrivateKey(), generatePrivateKey()]
+  const [start, rest] = [site(), { operators: keys.map((key) => privateKeyToAccount(key).address) }]
+  const share = ['m.shared', 'm.own']
+  const first = await start(fleetOf(KEEPER, { share }, rest))
+  const second = await start(fleetOf(KEEPER, { share }, rest), [first])
+  await first.provision({ 'm.shared': 'secret' })
+  const next = await start(fleetOf(KEEPER, { share, upgrade_from: [first.workloadId] }, rest), [first])
+  const approve = ({ endpoints, checks }, key) =>
+    approveUpgrade(endpoints.control, { ...checks, operator: key, to: next.workloadId })
+  expect((await failureOf(approve(first, generatePrivateKey()))).code).toBe('OPERATOR_UNKNOWN')
+  await approve(first, keys[0])
+  expect(await approve(first, keys[0])).toMatchObject({ approved: false, note: '1 of 2 approvals' })
+  expect(taken(next)).toEqual([])
+  await eventually(async () => expect((await statusOf(second)).upgrades).toHaveLength(1))
+  expect(await approve(second, keys[1])).toMatchObject({ approved: true })
+  expect(await secretOf(next, 'shared')).toBe('secret')
+
+  await next.provision({ 'm.own': 'newer' })
+  await first.provision({ 'm.shared': 'later' })
+  await eventually(async () => expect(await secretOf(next, 'shared')).toBe('later'))
+  expect(taken(first)).toEqual([])
+
+  const frozen = await start(fleetOf(KEEPER, { approvals: false }))
+  expect((await failureOf(approve(frozen, operatorKey))).message).toMatch(/allows no upgrade/)
+})
+
+const signerWith = (config) => ({
+  signer: { use: 'signer', config: { chain: SIGNER_CHAIN, ...config } },
+  m: puppet({ calls: ['signer.pubkeys', 'signer.signDelegation'] }),
+})
+const pubkeysOf = (enclave) =>
+  running(enclave).then(() => enclave.inModule('m', async ({ bus }) => (await bus.call('signer.pubkeys')).pubkeys))
+const delegate = (enclave, proposer, to) =>
+  running(enclave).then(() =>
+    enclave.inModule('m', ({ bus }, sent) => bus.call('signer.signDelegation', sent), {
+      ...{ proposer, delegate: pubkeyOf(to), committer: COMMITTER, slot: 7, metadata: '0x' },
+    }),
+  )
+const move = (from, to, module = 'signer') =>
+  moveKeys(from.endpoints.control, { ...from.checks, operator: operatorKey, module, to: to.endpoints.control })
+const pack = (key) => JSON.stringify({ format: 1, keystores: [{ secret: key.toHex() }] })
+
+test("a protected key goes to a peer only on an operator's order, with its history, and leaves the source", async () => {
+  const [start, manifest] = [
+    site(),
+    fleetOf(signerWith({ delegation_keys: 'all' }), {}, { store: { key: 'operator' } }),
+  ]
+  const [key, other, gateway] = [newKey(), newKey(), newKey()]
+  const source = await start(manifest)
+  const [target, busy] = [await start(manifest, [source]), await start(manifest, [source])]
+  await source.provision({ ...STORE_KEY, 'signer.keystores': pack(key) })
+  await delegate(source, pubkeyOf(key), gateway)
+  await running(busy)
+  await busy.provision({ 'signer.keystores': pack(other) })
+  expect(await pubkeysOf(target)).toEqual([])
+
+  expect((await failureOf(move(source, busy))).message).toMatch(/Nothing was moved.*"keystores" of its own/)
+  expect((await failureOf(move(source, target, 'm'))).message).toMatch(/"m" has no protected keys/)
+  expect([await pubkeysOf(source), await pubkeysOf(busy)]).toEqual([[pubkeyOf(key)], [pubkeyOf(other)]])
+  await move(source, target)
+  expect([await pubkeysOf(source), await pubkeysOf(target)]).toEqual([[], [pubkeyOf(key)]])
+  expect((await failureOf(delegate(target, pubkeyOf(key), other))).code).toBe('DELEGATION_CONFLICT')
+  expect((await failureOf(move(source, target))).message).toMatch(/signer has no keys here/)
+  await move(target, source)
+  expect((await failureOf(delegate(source, pubkeyOf(key), other))).code).toBe('DELEGATION_CONFLICT')
+})
+
+test('a move whose answer is lost leaves the source stopped, until the order is given again', async () => {
+  const [start, manifest] = [
+    site(),
+    fleetOf(signerWith({ delegation_keys: 'generated', generate_keys: 1 }), {}, { store: { key: 'operator' } }),
+  ]
+  const source = await start(manifest)
+  await source.provision(STORE_KEY)
+  let [isCutting, outer] = [false, undefined]
+  const wire = await tcpServer((socket) => {
+    outer = socket
+    socket.pipe(connectTcp(new URL(source.endpoints.fleet).port, '127.0.0.1').on('error', () => {})).pipe(socket)
+  })
+  // The destination stops its signer before it stores the keys. Nothing that it says from then on arrives.
+  const target = await start(manifest, [{ endpoints: { fleet: `https://${wire}` } }])
+  const [[moved]] = await Promise.all([pubkeysOf(source), running(target), linked(source, 1)])
+  const watch = setInterval(() => {
+    if (isCutting || target.health().modules.signer.state === 'running') return
+    isCutting = true
+    outer.unpipe()
+  }, 0)
+  expect((await failureOf(move(source, target)).finally(() => clearInterval(watch))).code).toBe('MOVE_UNSETTLED')
+  expect(await pubkeysOf(target)).toContain(moved)
+  expect(source.health().modules.signer.waitingFor).toEqual(['move-order'])
+  expect((await failureOf(move(source, await start(manifest, [source])))).code).toBe('MOVE_UNSETTLED')
+
+  // As if the source had restarted, and an operator had opened its store.
+  const state = folderWith()
+  cpSync(join(source.state, 'store'), join(state, 'store'), { recursive: true })
+  const restarted = await start(manifest, [], { state })
+  await restarted.provision(STORE_KEY)
+  expect(restarted.health().modules.signer.waitingFor).toEqual(['move-order'])
+
+  await eventually(() => move(source, target))
+  expect(await pubkeysOf(source)).not.toContain(moved)
+})
+
+test("a copy of a disk with protected keys signs nothing without an operator's order", async () => {
+  const [start, manifest] = [site(), fleetOf(signerWith({ delegation_keys: 'generated', generate_keys: 1 }))]
+  const original = await start(manifest)
+  await linked(await start(manifest, [original]), 1)
+  const [keys, state] = [await pubkeysOf(original), folderWith()]
+  await eventually(() => cpSync(join(original.state, 'store/key-shared'), join(state, 'store/key-shared')))
+  cpSync(join(original.state, 'store'), join(state, 'store'), { recursive: true })
+  const copy = await start(manifest, [original], { state })
+  await heard(copy, /protected keys, so it waits/)
+  expect([copy.health().modules.signer.waitingFor, copy.starts('signer')]).toEqual([['move-order'], []])
+  await original.close()
+  await move(copy, copy)
+  expect(await pubkeysOf(copy)).toEqual(keys)
+})
+
+test('modules with the grant meet their twins, also by name through a parent, and again after a restart', async () => {
+  const source = `export default { name: 'twin', start({ network, log }) {
+    network.peers((socket) => socket.on('data', (data) => log.info('Heard ' + data + ' ' + network.peer(socket).client.attestation.workloadId)).write('hello'))
+  } }`
+  const modules = { twin: { source: join(folderWith({ 'twin.js': source }), 'twin.js'), peers: true }, m: puppet() }
+  const [start, folder] = [site(), folderWith()]
+  const first = await start(fleetOf(modules))
+  const name = `localhost:${new URL(first.endpoints.fleet).port}`
+  const parent = await startParent({ listen: `unix:${join(folder, 'socket')}`, allow: [name], log: { write() {} } })
+  onTestFinished(parent.close)
+  const second = await start(fleetOf(modules), [{ endpoints: { fleet: `https://${name}` } }], { parent: parent.listen })
+  const greetings = () =>
+    [first, second].map(({ logs }) => logs.filter(({ msg }) => msg === `Heard hello ${first.workloadId}`).length)
+  await eventually(() => expect(greetings()).toEqual([1, 1]))
+  process.kill(first.starts('twin')[0].pid, 'SIGKILL')
+  await eventually(() => expect(greetings()).toEqual([2, 2]))
+
+  expect((await failureOf(first.inModule('m', ({ network }) => network.peers(() => {})))).code).toBe(
+    'PEERS_NOT_GRANTED',
+  )
+  const policy = { format: 1, modules: { twin: { never: { connect: true } } } }
+  const refusal = await failureOf(attestEndpoint(first.endpoints.control, { ...first.checks, policy }))
+  expect(refusal.message).toMatch(/has the grant peers/)
+})
+
+test.each([
+  [fleetOf(KEEPER, { share: ['m.shard'] }), /fleet.share\[0\] is "m.shard".*nearest is "m.shared"/],
+  [fleetOf(KEEPER, { approvals: 2 }), /approvals is 2, but the number of operators is 1/],
+  [fleetOf(KEEPER, { peers: ['no-port'] }), /must be host:port/],
+  [fleetOf(KEEPER, { policy: { format: 1, attributes: { allow_debug: true } } }), /allows debug enclaves/],
+  [manifestOf({ m: puppet({ peers: true }) }), /needs a \[fleet\] table/],
+  [
+    fleetOf(signerWith({ delegation_keys: 'all' }), { share: ['signer.keystores'] }, { store: { key: 'operator' } }),
+    /under slashing protection/,
+  ],
+])('manifest %# is refused with its cause', async (manifest, words) => {
+  expect((await failureOf(inspectManifest(manifest))).message).toMatch(words)
+})

@@ -1,0 +1,243 @@
+import { randomBytes } from 'node:crypto'
+import { appendFileSync, copyFileSync, readdirSync, readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import fc from 'fast-check'
+import { expect, test } from 'vitest'
+import { FolderVolume } from '../../../runtime/store/folder-volume.js'
+import { ModuleStore } from '../../../runtime/store/module-store.js'
+import { manifestFile, runHost } from '../../support/commands.js'
+import { boot, eventually, failureOf, manifestOf, open, puppet } from '../../support/enclaves.js'
+import { folderWith } from '../../support/folders.js'
+
+/** A file that format 1 wrote. Every later release has to open it. */
+const FORMAT_1 =
+  'UkRCVFNUT1IAAAAB+CqU9MNXFbxYK+7DMvqF0IqhbDgKa2TW8qqroRpG33PSgH2DE84dOSXa2UGHspQ0MGLpunY5QzMeFXaje38rPQAAAFK1R69xUMFDHQPXXl/QiTbJuKZ/MBq1c4lgYB6Kv+m/egQv/AWUBP7UsWtuKRpaYRgwURTQOFl4kLJ6kug99Y21C9FzM9KMjEp/FXCuDs0AAAA0diDRwLSqqw/w/vkWnlEHQacUpsXN92zM6sp7x8mzvLNzc+oTVrk9zMSGlj6uoUhWAAAAM/wKZHu/Q1g69J/ly/sey2w12s96EacknDTaPsgYrkNrOI38wFVrPM615Mo7oHQm'
+
+const keeper = { m: puppet({ store: true }) }
+const local = (state, modules = keeper, rest = {}) => boot(manifestOf(modules, rest), { platform: 'none', state })
+
+async function readAll({ store }, range) {
+  const entries = []
+  for await (const entry of store.entries(range)) entries.push(entry)
+  return entries
+}
+
+test('values, batches, deletes and ranges survive a restart, and nothing is on the disk in clear', async () => {
+  const state = folderWith()
+  const first = await local(state)
+  await first.inModule('m', async ({ store }) => {
+    await store.put('private-key-name', { text: 'private-value', big: 2n ** 64n })
+    await store.batch(Array.from({ length: 600 }, (_, n) => ({ put: `row/${String(n).padStart(3, '0')}`, value: n })))
+    await store.batch([{ delete: 'row/598' }, { put: 'row/599', value: 'changed' }])
+  })
+  await first.close()
+  expect(readFileSync(join(state, 'store/m.store'), 'latin1')).not.toMatch(/private|row\/5/)
+
+  const second = await local(state)
+  expect(await second.inModule('m', ({ store }) => store.get('private-key-name'))).toEqual({
+    text: 'private-value',
+    big: 2n ** 64n,
+  })
+  expect(await second.inModule('m', readAll, { prefix: 'row/' })).toHaveLength(599)
+  expect(await second.inModule('m', readAll, { prefix: 'row/', after: 'row/596' })).toEqual([
+    ['row/597', 597],
+    ['row/599', 'changed'],
+  ])
+})
+
+test('after kill -9 at random moments, every acknowledged write is there and every batch is whole', async () => {
+  const file = manifestFile(manifestOf(keeper))
+  const flags = ['--platform', 'none', '--state', folderWith()]
+  const acknowledged = []
+  for (const [round, delayMs] of [...fc.sample(fc.nat(400), { seed: 9, numRuns: 12 }), undefined].entries()) {
+    const host = await runHost(file, { flags })
+    const stored = new Map(await host.inModule('m', readAll, { prefix: 'pair/' }))
+    expect(acknowledged.filter((id) => stored.get(`pair/${id}/a`) !== id)).toEqual([])
+    expect([...stored.values()].filter((id) => !stored.has(`pair/${id}/a`) || !stored.has(`pair/${id}/b`))).toEqual([])
+    if (delayMs === undefined) break
+
+    // The ballast is rewritten every time, so kills also land in compactions.
+    await host.inModule(
+      'm',
+      ({ store }, prefix) => {
+        const write = async (lane) => {
+          for (let n = 0; ; n++) {
+            const id = `${prefix}-${lane}-${n}`
+            const ballast = { put: `ballast/${lane}`, value: Buffer.alloc(100_000) }
+            await store.batch([{ put: `pair/${id}/a`, value: id }, ballast, { put: `pair/${id}/b`, value: id }])
+            console.log(`acknowledged ${id}`)
+          }
+        }
+        for (const lane of [0, 1, 2, 3]) write(lane)
+      },
+      round,
+    )
+    const ids = () => host.logs.flatMap(({ msg }) => /^acknowledged (.*)/.exec(msg)?.[1] ?? [])
+    await eventually(() => expect(ids().length).toBeGreaterThan(0))
+    await new Promise((resolve) => setTimeout(resolve, delayMs))
+    host.child.kill('SIGKILL')
+    await host.exited
+    acknowledged.push(...ids())
+  }
+  expect(acknowledged.length).toBeGreaterThanOrEqual(12)
+})
+
+async function storeAt(path, storeKey) {
+  const report = (error) => expect.unreachable(error)
+  const volume = new FolderVolume(dirname(path))
+  try {
+    const store = await ModuleStore.open({ volume, storeKey, module: 'm', quotaBytes: 2 ** 30, report })
+    return Object.assign(store, { close: () => store.settle().then(() => volume.close()) })
+  } catch (error) {
+    await volume.close()
+    throw error
+  }
+}
+
+async function smallStore() {
+  const path = join(folderWith(), 'm.store')
+  const key = randomBytes(32)
+  const store = await storeAt(path, key)
+  const ends = [statSync(path).size]
+  for (const names of [['a'], ['b', 'c'], ['d']]) {
+    await store.write(names.map((name) => ({ key: name, value: Buffer.from(name) })))
+    ends.push(statSync(path).size)
+  }
+  await store.close()
+  const keysNow = async () => {
+    const reopened = await storeAt(path, key)
+    const entries = await reopened.list('', undefined)
+    await reopened.close()
+    return entries.map(([name]) => name).join('')
+  }
+  return { path, ends, bytes: readFileSync(path), keysNow }
+}
+
+test('a change to any byte of the file is detected', async () => {
+  const { path, bytes, keysNow } = await smallStore()
+  for (const at of bytes.keys()) {
+    writeFileSync(path, bytes.with(at, bytes[at] ^ 0x10))
+    expect((await failureOf(keysNow())).code, `byte ${at}`).toMatch(/^STORE_(ALTERED|FORMAT|KEY_WRONG)$/)
+  }
+})
+
+test('a record that is removed, repeated or moved is detected', async () => {
+  const { path, bytes, ends, keysNow } = await smallStore()
+  const [header, a, bc, d] = ends.map((end, at) => bytes.subarray(ends[at - 1] ?? 0, end))
+  for (const parts of [
+    [a, d],
+    [bc, d],
+    [a, bc, d, a],
+    [a, d, bc],
+  ]) {
+    writeFileSync(path, Buffer.concat([header, ...parts]))
+    expect((await failureOf(keysNow())).code).toBe('STORE_ALTERED')
+  }
+})
+
+test('a write cut short at any byte loses only its own batch', async () => {
+  const { path, bytes, ends, keysNow } = await smallStore()
+  for (let size = ends[0]; size <= bytes.length; size++) {
+    writeFileSync(path, bytes)
+    truncateSync(path, size)
+    expect(await keysNow()).toBe(['', 'a', 'abc', 'abcd'][ends.findLastIndex((end) => end <= size)])
+  }
+  appendFileSync(path, Buffer.alloc(100))
+  expect(await keysNow()).toBe('abcd')
+})
+
+test('the file names its format, and a later format is refused untouched', async () => {
+  const { path, bytes, keysNow } = await smallStore()
+  expect([bytes.toString('latin1', 0, 8), bytes.readUInt32BE(8)]).toEqual(['RDBTSTOR', 1])
+  writeFileSync(path, bytes.with(11, 2))
+  expect((await failureOf(keysNow())).message).toMatch(/has format 2; this release reads 1/)
+  expect(statSync(path).size).toBe(bytes.length)
+})
+
+test('a store written in format 1 opens', async () => {
+  const state = folderWith({ 'store.key': '11'.repeat(32), 'store/m.store': Buffer.from(FORMAT_1, 'base64') })
+  expect(await (await local(state)).inModule('m', readAll)).toEqual([
+    ['kept', { slot: 7, bytes: Buffer.of(1, 2), wei: 10n ** 20n }],
+  ])
+})
+
+test("a record altered while the enclave runs, or another module's file, is refused", async () => {
+  const state = folderWith()
+  const modules = { m: puppet({ store: true }), other: puppet({ store: true }) }
+  const enclave = await local(state, modules)
+  await enclave.inModule('m', ({ store }) => store.put('key', 'value'))
+  const file = join(state, 'store/m.store')
+  const bytes = readFileSync(file)
+  writeFileSync(file, bytes.with(-20, bytes.at(-20) ^ 1))
+  expect((await failureOf(enclave.inModule('m', ({ store }) => store.get('key')))).code).toBe('STORE_ALTERED')
+  await enclave.close()
+  expect((await failureOf(local(state, modules))).code).toBe('STORE_ALTERED')
+  writeFileSync(file, bytes)
+  copyFileSync(file, join(state, 'store/other.store'))
+  expect((await failureOf(local(state, modules))).code).toBe('STORE_KEY_WRONG')
+})
+
+test('the file shrinks when most of it is dead, and the quota counts only what is live', async () => {
+  const state = folderWith()
+  const enclave = await local(state, keeper, { store: { quota: '2MiB' } })
+  await enclave.inModule('m', ({ store }) =>
+    Promise.all(Array.from({ length: 40 }, (_, n) => store.put('one', Buffer.alloc(2 ** 20, n)))),
+  )
+  expect(await enclave.inModule('m', async ({ store }) => (await store.get('one'))[0])).toBe(39)
+  expect(statSync(join(state, 'store/m.store')).size).toBeLessThan(8 * 2 ** 20)
+  const put = (key, size) =>
+    enclave.inModule('m', ({ store }, [name, bytes]) => store.put(name, Buffer.alloc(bytes)), [key, size])
+  expect(await failureOf(put('two', 2 ** 20))).toMatchObject({
+    code: 'STORE_FULL',
+    message: expect.stringContaining('2097152'),
+  })
+  expect((await failureOf(put('k'.repeat(300), 1))).message).toContain('limit of 256 bytes')
+})
+
+test("with an operator's key the module waits for it, and only the right key opens the store again", async () => {
+  const state = folderWith()
+  const manifest = manifestOf(keeper, { store: { key: 'operator' } })
+  const key = randomBytes(32)
+  const first = await boot(manifest, { state })
+  expect(first.health().modules.m).toMatchObject({ state: 'waiting', waitingFor: ['store-key'] })
+  await first.provision({ 'store-key': key })
+  await eventually(() => first.inModule('m', ({ store }) => store.put('key', 'value')))
+  await first.close()
+  expect(readdirSync(state).sort()).toEqual(['lock', 'simulator-root.pem', 'store'])
+
+  const second = await boot(manifest, { state })
+  expect((await second.provision({ 'store-key': randomBytes(32) })).results[0].error.code).toBe('STORE_KEY_WRONG')
+  expect((await second.provision({ 'store-key': `0x${key.toString('hex')}\n` })).ok).toBe(true)
+  expect(await eventually(() => second.inModule('m', ({ store }) => store.get('key')))).toBe('value')
+})
+
+test("with the enclave's own key the store outlives the module but not the enclave, and the old files are kept", async () => {
+  const state = folderWith()
+  const first = await boot(manifestOf(keeper), { state })
+  await first.inModule('m', ({ store }) => store.put('key', 'value'))
+  process.kill(first.starts('m')[0].pid, 'SIGKILL')
+  await eventually(() => expect(first.starts('m')).toHaveLength(2))
+  expect(await first.inModule('m', ({ store }) => store.get('key'))).toBe('value')
+  expect((await failureOf(open(manifestOf(keeper), { state }))).code).toBe('STATE_IN_USE')
+  await first.close()
+
+  const second = await boot(manifestOf(keeper), { state })
+  expect(await second.inModule('m', ({ store }) => store.get('key'))).toBeUndefined()
+  expect(readdirSync(second.logs.find(({ movedTo }) => movedTo).movedTo)).toEqual(['m.store'])
+})
+
+test('near the quota, writes keep their order and concurrent batches cannot claim the same room', async () => {
+  const enclave = await local(folderWith(), keeper, { store: { quota: '1MiB' } })
+  const outcome = await enclave.inModule('m', async ({ store }) => {
+    const big = Buffer.alloc(900_000)
+    await store.put('old', big)
+    await Promise.all([store.delete('old'), store.put('k', Buffer.alloc(200_000)), store.put('k', 'newest')])
+    await store.put('old', Buffer.alloc(600_000))
+    const swaps = ['a', 'b', 'c'].map((key) =>
+      store.batch([{ delete: 'old' }, { put: key, value: Buffer.alloc(600_000) }]),
+    )
+    const settled = await Promise.allSettled(swaps)
+    return [await store.get('k'), ...settled.map(({ reason }) => reason?.code ?? 'stored')]
+  })
+  expect(outcome).toEqual(['newest', 'stored', 'STORE_FULL', 'STORE_FULL'])
+})

@@ -1,0 +1,97 @@
+// `eth_call` and `eth_estimateGas`.
+
+import * as z from 'zod'
+import { OSAKA_LIMITS } from '../../../ethereum/execution/intrinsic-gas.js'
+import { recoverAuthority } from '../../../ethereum/execution/transactions.js'
+import { fromHex, hexOf, toHex, toQuantity, ZERO_ADDRESS } from '../../../ethereum/hex.js'
+import { Executor, type Outcome, type Receipt } from '../../../modules/builder/evm/executor.js'
+import { revertReason } from '../../../modules/builder/evm/revert-reason.js'
+import { NO_CODE, State } from '../../../modules/builder/evm/state.js'
+import { RPC_CODES, RpcError, readParam } from '../../../runtime/module/serving/json-rpc.js'
+import type { Chain } from '../chain.js'
+import { bytes, type Methods, quantity, requireBlock } from './params.js'
+
+const REVERTED = 3
+
+const callSchema = z.object({
+  from: hexOf(20).nullish(),
+  to: hexOf(20).nullish(),
+  data: bytes.nullish(),
+  input: bytes.nullish(),
+  value: quantity.nullish(),
+  gas: quantity.nullish(),
+  accessList: z.array(z.object({ address: hexOf(20), storageKeys: z.array(hexOf(32)) })).nullish(),
+  blobVersionedHashes: z.array(hexOf(32)).nullish(),
+  authorizationList: z
+    .array(
+      z.object({
+        chainId: quantity,
+        address: hexOf(20),
+        nonce: quantity,
+        yParity: quantity.default(0n),
+        r: quantity.default(0n),
+        s: quantity.default(0n),
+      }),
+    )
+    .nullish(),
+})
+
+function succeeded(outcome: Outcome): Receipt {
+  if ('invalid' in outcome) throw new RpcError(RPC_CODES.refused, `the transaction ${outcome.invalid}`)
+  if (outcome.error === undefined) return outcome
+  if (outcome.error !== 'revert') throw new RpcError(RPC_CODES.refused, outcome.error)
+  const reason = revertReason(outcome.output)
+  throw new RpcError(REVERTED, `execution reverted${reason ? `: ${reason}` : ''}`, toHex(outcome.output))
+}
+
+export function callMethods(chain: Chain): Methods {
+  const idle: Executor[] = []
+  /** Gives `work` a function that runs the call with some gas. As on other nodes, gas costs nothing here. */
+  async function withCall<Result>(
+    [given, name]: unknown[],
+    work: (run: (gas: bigint) => Promise<Outcome>, most: bigint) => Promise<Result>,
+  ): Promise<Result> {
+    const call = readParam(callSchema, given)
+    const block = requireBlock(chain, name)
+    const env = { ...chain.envOf(block), baseFee: 0n, blobBaseFee: 0n }
+    const executor = idle.pop() ?? (await Executor.create(chain.id, chain.fork))
+    const from = call.from ?? ZERO_ADDRESS
+    const run = async (gasLimit: bigint): Promise<Outcome> => {
+      const state = new State(chain.stateAfter(block))
+      const sender = await state.account(from)
+      // A call may come from a contract.
+      if (from !== call.to) state.set(from, { ...sender, code: NO_CODE })
+      return executor.run(state, env, {
+        ...{
+          from,
+          to: call.to ?? undefined,
+          nonce: sender.nonce,
+          value: call.value ?? 0n,
+          gasLimit,
+          maxFee: 0n,
+          maxTip: 0n,
+        },
+        ...{ data: fromHex(call.input ?? call.data ?? '0x'), blobHashes: call.blobVersionedHashes ?? undefined },
+        accessList: call.accessList?.map(({ address, storageKeys }) => [address, storageKeys] as const),
+        authorizations: call.authorizationList?.map((each) => ({ ...each, authority: recoverAuthority(each) })),
+      })
+    }
+    return work(run, call.gas && call.gas < OSAKA_LIMITS.gas ? call.gas : OSAKA_LIMITS.gas).finally(() =>
+      idle.push(executor),
+    )
+  }
+
+  return {
+    eth_call: (params) => withCall(params, async (run, most) => toHex(succeeded(await run(most)).output)),
+    eth_estimateGas: (params) =>
+      withCall(params, async (run, most) => {
+        const { gasUsed } = succeeded(await run(most))
+        // Each try is dear, so it goes up in steps of a sixteenth and does not narrow down.
+        for (let gas = gasUsed; gas < most; gas += gas / 16n) {
+          const outcome = await run(gas)
+          if (!('invalid' in outcome) && outcome.error === undefined) return toQuantity(gas)
+        }
+        return toQuantity(most)
+      }),
+  }
+}

@@ -1,0 +1,31 @@
+import type { Hex } from 'redoubt/module'
+import * as z from 'zod'
+import { hexOf } from '../../../ethereum/hex.js'
+import { RPC_CODES, RpcError, type RpcMethod, readParam } from '../../../runtime/module/serving/json-rpc.js'
+import type { Chain } from '../chain.js'
+import type { ChainBlock } from '../chain-block.js'
+
+export type Methods = Record<string, RpcMethod<undefined>>
+
+export const quantity = z
+  .union([z.string().regex(/^0x[0-9a-f]{1,64}$/i), z.int().min(0)], 'must be a number in hex')
+  .transform(BigInt)
+export const bytes = z
+  .string()
+  .refine((text) => /^0x[0-9a-f]*$/i.test(text) && text.length % 2 === 0, 'must be bytes in hex') as z.ZodType<Hex>
+export const addressParam = (given: unknown): Hex => readParam(hexOf(20), given, 'address')
+export const hashParam = (given: unknown): Hex => readParam(hexOf(32), given, 'hash')
+
+/** By a tag, a number or a hash, bare or as in EIP-1898. */
+export function findBlock(chain: Chain, given: unknown): ChainBlock | undefined {
+  const name = Object(given).blockHash ?? Object(given).blockNumber ?? given ?? 'latest'
+  if (['latest', 'pending', 'safe', 'finalized'].includes(name)) return chain.head
+  if (typeof name === 'string' && name.length === 66) return chain.withHash(name)
+  return chain.at(name === 'earliest' ? 0n : readParam(quantity, name, 'block'))
+}
+
+export function requireBlock(chain: Chain, given: unknown): ChainBlock {
+  const block = findBlock(chain, given)
+  if (!block) throw new RpcError(RPC_CODES.refused, 'header not found')
+  return block
+}
