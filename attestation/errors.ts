@@ -1,4 +1,6 @@
 import { CodedError } from '../base/coded-error.js'
+import { Malformed } from '../base/malformed.js'
+import { shareAcrossBundles } from '../base/shared-class.js'
 import type { Established } from './verified.js'
 
 export type VerificationCode =
@@ -66,13 +68,27 @@ export class RefusalError<Code extends string = VerificationCode | PolicyCode> e
     this.established = established
   }
 }
+shareAcrossBundles(RefusalError, 'RefusalError')
 
 /** The evidence is not genuine, not current, or not about what it came with. No option accepts it. */
 export class VerificationError extends RefusalError<VerificationCode> {
   override name = 'VerificationError'
 }
+shareAcrossBundles(VerificationError, 'VerificationError')
 
 /** The evidence is genuine, but the caller's options do not accept what it says. */
 export class PolicyError extends RefusalError<PolicyCode> {
   override name = 'PolicyError'
+}
+shareAcrossBundles(PolicyError, 'PolicyError')
+
+/** Runs a parser, and turns its complaint into a refusal that names `subject`. */
+export function parseAs<T>(code: VerificationCode, subject: string, parse: () => T): T {
+  try {
+    return parse()
+  } catch (error) {
+    if (!(error instanceof Malformed)) throw error
+    const refusal = new VerificationError(code, `${subject} is malformed: ${error.message}. Get an unaltered copy.`)
+    throw Object.assign(refusal, { cause: error })
+  }
 }

@@ -8,6 +8,7 @@ export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength)
 }
 
+/** Bytes as lower-case hex with `0x`. */
 export function toHex(bytes: Uint8Array): Hex {
   return `0x${asBuffer(bytes).toString('hex')}`
 }

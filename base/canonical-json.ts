@@ -14,3 +14,9 @@ export function canonicalJson(value: Json): string {
   const members = Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))
   return `{${members.map(([key, member]) => `${JSON.stringify(key)}:${canonicalJson(member)}`).join(',')}}`
 }
+
+/** A list as a set in a fixed order, so that order and repetition do not reach the measurement. */
+export function sortedSet<Item extends Json>(items: readonly Item[]): Item[] {
+  const byText = new Map(items.map((item) => [canonicalJson(item), item]))
+  return [...byText].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, item]) => item)
+}

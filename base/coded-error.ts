@@ -1,3 +1,6 @@
+import { fieldOf } from './fields.js'
+import { shareAcrossBundles } from './shared-class.js'
+
 /**
  * An error that callers branch on by `code`. The message says what was found, what was expected and what to do.
  *
@@ -13,6 +16,7 @@ export class CodedError<Code extends string = string> extends Error {
     this.code = code
   }
 }
+shareAcrossBundles(CodedError, 'CodedError')
 
 /** The message of anything thrown. */
 export function messageOf(error: unknown): string {
@@ -23,4 +27,9 @@ export function messageOf(error: unknown): string {
 export function codeOf(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | null | undefined)?.code
   return typeof code === 'string' ? code : undefined
+}
+
+/** An error's text, short enough for a log line or a record. */
+export function reasonOf(error: unknown): string {
+  return String(fieldOf(error, 'message') ?? error).slice(0, 300)
 }

@@ -1,6 +1,6 @@
 import type { z } from 'zod'
-import { type VerificationCode, VerificationError } from '../attestation/errors.js'
 import { CodedError } from './coded-error.js'
+import { shareAcrossBundles } from './shared-class.js'
 
 /** Thrown by parsers that do not know what they are parsing. The message is a clause, which `parseAs` completes. */
 export class Malformed extends CodedError<'MALFORMED'> {
@@ -8,17 +8,7 @@ export class Malformed extends CodedError<'MALFORMED'> {
     super('MALFORMED', clause)
   }
 }
-
-/** Runs a parser, and turns its complaint into a refusal that names `subject`. */
-export function parseAs<T>(code: VerificationCode, subject: string, parse: () => T): T {
-  try {
-    return parse()
-  } catch (error) {
-    if (!(error instanceof Malformed)) throw error
-    const refusal = new VerificationError(code, `${subject} is malformed: ${error.message}. Get an unaltered copy.`)
-    throw Object.assign(refusal, { cause: error })
-  }
-}
+shareAcrossBundles(Malformed, 'Malformed')
 
 /** Makes text from outside safe to show in a message: short, and with no control characters. */
 export function printable(text: string): string {

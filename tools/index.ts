@@ -1,7 +1,7 @@
 import { builtIns } from '../modules/index.js'
-import type { ManifestArgument } from '../runtime/host/configuration.js'
 import { bootEnclave } from '../runtime/host/enclave.js'
 import type { Enclave, EnclaveOptions } from '../runtime/host/enclave-types.js'
+import type { ManifestArgument } from '../runtime/plan/configuration.js'
 import { type Inspection, type InspectOptions, inspect } from '../runtime/plan/inspect.js'
 import type { ManifestInput, ModuleInput } from '../runtime/plan/manifest/schema.js'
 import { recognise } from './compat/index.js'

@@ -1,6 +1,5 @@
 import type { KeyObject } from 'node:crypto'
-import { parseAs } from '../../base/malformed.js'
-import { VerificationError } from '../errors.js'
+import { parseAs, VerificationError } from '../errors.js'
 import { keyOf, parseCertificate, USAGE } from '../x509/certificate.js'
 import { type Anchor, type ChainContext, type Chained, checkDerChainUnder, nameOf } from '../x509/chain.js'
 import { checkValidity } from '../x509/validity.js'

@@ -1,7 +1,8 @@
 // The two JSON documents in which Flashbots' proxies carry Azure evidence.
 import * as z from 'zod'
 import { Cursor } from '../../base/binary.js'
-import { Malformed, parseAs, parseJson, parseShape } from '../../base/malformed.js'
+import { Malformed, parseJson, parseShape } from '../../base/malformed.js'
+import { parseAs } from '../errors.js'
 import { decodePemBlock, splitPem, toPem } from '../x509/pem.js'
 import { parseHclReport } from './hcl-report.js'
 import { ALGORITHM, PCR_BYTES, PCR_COUNT, readSignature } from './tpm-structures.js'

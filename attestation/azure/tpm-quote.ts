@@ -1,7 +1,6 @@
 import { type KeyObject, verify } from 'node:crypto'
 import { type Hex, sha256, toHex } from '../../base/bytes.js'
-import { parseAs } from '../../base/malformed.js'
-import { VerificationError } from '../errors.js'
+import { parseAs, VerificationError } from '../errors.js'
 import type { TpmQuote } from './evidence.js'
 import { parseAttest } from './tpm-structures.js'
 

@@ -1,6 +1,5 @@
 import { fromHex, type Hex, isZero, sha256, toHex } from '../../base/bytes.js'
-import { parseAs } from '../../base/malformed.js'
-import { VerificationError } from '../errors.js'
+import { parseAs, VerificationError } from '../errors.js'
 import type { TdxCollateral } from '../tdx/collateral.js'
 import { parseQuote } from '../tdx/quote.js'
 import { type QuoteContext, type VerifiedQuote, verifyQuote } from '../tdx/verify-quote.js'

@@ -1,6 +1,7 @@
 // A TDX guest's boot log (UEFI 2.10, 38.3): the TCG's format, with indices 1 to 4 for RTMR0 to RTMR3.
 import { sized, uintLE } from '../../base/binary.js'
-import { Malformed, parseAs } from '../../base/malformed.js'
+import { Malformed } from '../../base/malformed.js'
+import { parseAs } from '../errors.js'
 import { REGISTER_BYTES, replay } from '../register.js'
 import { BANKS, type LogEvent, type Replay, replayEvents } from './events.js'
 import { extendedIn, NO_ACTION, parseTcgLog, SIGNATURE, type TcgLog } from './tcg.js'

@@ -1,8 +1,7 @@
 // Replays each log at hand against the registers of evidence that has been verified.
 import { fromHex, type Hex, isZero, toHex } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
-import { parseAs } from '../../base/malformed.js'
-import { VerificationError } from '../errors.js'
+import { parseAs, VerificationError } from '../errors.js'
 import type { Workload } from '../module-events.js'
 import { digestsByRtmr, readCcel } from './ccel.js'
 import { firstDifference } from './differences.js'

@@ -1,8 +1,8 @@
 // Intel TDX DCAP Quoting Library API, appendices A.3 (version 4) and A.4 (version 5).
 import { Cursor, type Fields, layout, sized, uintLE } from '../../base/binary.js'
 import { toHex } from '../../base/bytes.js'
-import { Malformed, parseAs } from '../../base/malformed.js'
-import { VerificationError } from '../errors.js'
+import { Malformed } from '../../base/malformed.js'
+import { parseAs, VerificationError } from '../errors.js'
 import type { TdxRegisters } from '../verified.js'
 
 /** Real quotes take about 5 KB, and some clouds pad them to 8. */

@@ -1,8 +1,9 @@
 // Flashbots' first protocol (cvm-reverse-proxy, attested-get): a nonce in the SNI, and evidence in the certificate.
 import * as z from 'zod'
 import { asBuffer, sha256 } from '../../base/bytes.js'
-import { Malformed, parseAs, parseJson, parseShape } from '../../base/malformed.js'
+import { Malformed, parseJson, parseShape } from '../../base/malformed.js'
 import type { Binding } from '../binding.js'
+import { parseAs } from '../errors.js'
 import type { Certificate } from '../x509/certificate.js'
 import { oid } from '../x509/der.js'
 import { bits, sequence } from '../x509/der-writer.js'

@@ -1,6 +1,7 @@
 // The one message that each side sends in the post-handshake protocol, in SCALE. Flashbots has had two layouts.
 import { Cursor, uintLE } from '../../base/binary.js'
-import { Malformed, parseAs } from '../../base/malformed.js'
+import { Malformed } from '../../base/malformed.js'
+import { parseAs } from '../errors.js'
 
 export const MAX_MESSAGE_BYTES = 64 * 1024
 

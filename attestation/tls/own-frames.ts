@@ -1,6 +1,7 @@
 // The JSON frames that our ALPN names add to Flashbots' exchange.
 import * as z from 'zod'
-import { parseAs, parseJson, parseShape } from '../../base/malformed.js'
+import { parseJson, parseShape } from '../../base/malformed.js'
+import { parseAs } from '../errors.js'
 import type { Attachments } from '../evidence.js'
 
 /** A client is a stranger until its evidence is checked, so it gets less room than a server. */

@@ -1,8 +1,8 @@
 // Checks what the other end of a connection sent. Clients and servers do it alike.
 import type { TLSSocket } from 'node:tls'
 import { toHex } from '../../base/bytes.js'
-import { parseAs, printable } from '../../base/malformed.js'
-import { VerificationError } from '../errors.js'
+import { printable } from '../../base/malformed.js'
+import { parseAs, VerificationError } from '../errors.js'
 import type { Platform } from '../platform/platform.js'
 import type { Verified } from '../verified.js'
 import { type Certificate, parseCertificate } from '../x509/certificate.js'

@@ -1,7 +1,7 @@
 // RFC 5280, section 5.
 
-import { Malformed, parseAs } from '../../base/malformed.js'
-import { VerificationError } from '../errors.js'
+import { Malformed } from '../../base/malformed.js'
+import { parseAs, VerificationError } from '../errors.js'
 import { checkAlgorithmsAgree, isSignedBy, readExtensions, readSigned, type Signed, USAGE } from './certificate.js'
 import { type Chained, nameOf } from './chain.js'
 import { children, readTime, TAG, tagged } from './der.js'

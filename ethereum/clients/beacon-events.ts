@@ -5,9 +5,10 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { type capella, ssz } from '@lodestar/types'
 import type { Hex, Log } from 'redoubt/module'
 import * as z from 'zod'
-import { hexOf } from '../hex.js'
+import { reasonOf } from '../../base/coded-error.js'
+import { hexOf } from '../../base/hex-schema.js'
 import { readEvents } from './http/event-stream.js'
-import { type JsonClient, reasonOf, routeUnder } from './http/json-client.js'
+import { type JsonClient, routeUnder } from './http/json-client.js'
 
 const RECONNECT_MS = 500
 const MAX_EVENT_BYTES = 2 ** 20

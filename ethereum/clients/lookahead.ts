@@ -1,8 +1,8 @@
 // Who proposes the slots to come, and how far the chain has got.
 import type { Context, Hex } from 'redoubt/module'
 import * as z from 'zod'
+import { hexOf } from '../../base/hex-schema.js'
 import type { TimedChain } from '../forks/chains.js'
-import { hexOf } from '../hex.js'
 import { followAttributes, type SlotAttributes } from './beacon-events.js'
 import { type JsonClient, routeUnder } from './http/json-client.js'
 

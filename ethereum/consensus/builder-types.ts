@@ -4,9 +4,9 @@ import { hasher } from '@chainsafe/persistent-merkle-tree/hasher/as-sha256'
 import { ContainerType, type Type } from '@chainsafe/ssz'
 import { type deneb, type electra, ssz } from '@lodestar/types'
 import { CodedError, type Hex } from 'redoubt/module'
+import { toHex } from '../../base/bytes.js'
 import { type Network, nameOf } from '../forks/chains.js'
 import { type ForkName, forksAt } from '../forks/forks.js'
-import { toHex } from '../hex.js'
 import type { BidTrace as Trace } from './signing.js'
 
 // Several times as fast as the default, which counts when a payload's root is checked.

@@ -5,9 +5,6 @@ export type Encoding = 'json' | 'ssz'
 
 export const MEDIA_TYPES = { json: 'application/json', ssz: 'application/octet-stream' } as const
 
-/** Every value inside an array or object follows one of these, so their count bounds what parsing allocates. */
-const OPENERS = [...Buffer.from(',[{')]
-
 /** A missing Content-Type means JSON. Undefined for any other than the two. */
 export function encodingOf(contentType: string | undefined): Encoding | undefined {
   const type = contentType?.split(';', 1)[0]?.trim().toLowerCase() || MEDIA_TYPES.json
@@ -32,17 +29,6 @@ export function acceptedEncoding(accept: string | undefined): Encoding | undefin
     .filter(({ quality }) => quality > 0)
     .sort((a, b) => b.quality - a.quality || a.place - b.place)
   return best?.encoding
-}
-
-/** A few megabytes of `[{},{},…]` would stall the parser for seconds, so the values are counted first. */
-export function parseJson(body: Buffer, maxValues: number): unknown {
-  let values = 0
-  for (const opener of body.length > maxValues ? OPENERS : []) {
-    for (let at = body.indexOf(opener); at !== -1; at = body.indexOf(opener, at + 1)) {
-      if (++values > maxValues) throw new RangeError(`it has more than the limit of ${maxValues} JSON values`)
-    }
-  }
-  return JSON.parse(body.toString())
 }
 
 /** Through SSZ, so that a number or a list beyond its type cannot be read one way and hashed another. */

@@ -1,7 +1,8 @@
 // Blocks as the Engine API and `testing_buildBlockV1` write them, to and from the consensus layer's types.
 import { type capella, type electra, ssz } from '@lodestar/types'
 import type { Hex } from 'redoubt/module'
-import { fromHex, toHex, toQuantity } from '../hex.js'
+import { fromHex, toHex } from '../../base/bytes.js'
+import { toQuantity } from '../hex.js'
 import type { PayloadAndBlobs } from './builder-types.js'
 
 type Fields<Name extends string> = { readonly [name in Name]: Hex }

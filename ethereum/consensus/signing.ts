@@ -2,8 +2,8 @@
 // fixed-size fields, so its SSZ root is a few SHA-256 calls.
 import { hash } from 'node:crypto'
 import type { Hex } from 'redoubt/module'
+import { fromHex } from '../../base/bytes.js'
 import type { Network } from '../forks/chains.js'
-import { fromHex } from '../hex.js'
 
 const CHUNK_BYTES = 32
 const COMMIT_BOOST_DOMAIN_TYPE = Buffer.from('6d6d6f43', 'hex')

@@ -2,7 +2,7 @@
 import { hash } from 'node:crypto'
 import kzg from '@crate-crypto/node-eth-kzg'
 import type { Hex } from 'redoubt/module'
-import { toHex } from '../hex.js'
+import { toHex } from '../../base/bytes.js'
 
 export const BLOB_BYTES = 131_072
 export const CELLS = 128

@@ -2,10 +2,8 @@
 
 import type { Hex } from 'redoubt/module'
 import secp256k1 from 'secp256k1'
-import { toHex } from '../hex.js'
+import { toHex } from '../../base/bytes.js'
 import { keccak } from './keccak.js'
-
-export { keccak }
 
 export type Signature = { readonly signature: Uint8Array; readonly parity: number }
 

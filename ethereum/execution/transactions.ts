@@ -1,9 +1,11 @@
 // Signed transactions of every type, as plain data. This reads one in a third of the time that ethereumjs takes.
 import { RLP } from '@ethereumjs/rlp'
 import type { Hex } from 'redoubt/module'
-import { fromHex, toBigInt, toBytes, toHex } from '../hex.js'
+import { fromHex, toHex } from '../../base/bytes.js'
+import { toBigInt, toBytes } from '../hex.js'
+import { keccak } from './keccak.js'
 import { BLOB_BYTES, CELLS, type Sidecar, versionedHash } from './kzg.js'
-import { keccak, recoverAddress, sign } from './secp256k1.js'
+import { recoverAddress, sign } from './secp256k1.js'
 
 /** EIP-2: no transaction's s lies in the upper half of the curve's order. */
 const HALF_ORDER = 0x7fffffffffffffffffffffffffffffff5d576e7357a4501ddfe92f46681b20a0n

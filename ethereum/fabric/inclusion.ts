@@ -1,7 +1,8 @@
 // The payloads of inclusion, which a commitment and its constraint share.
 import { RLP } from '@ethereumjs/rlp'
 import type { Hex } from 'redoubt/module'
-import { fromHex, toBigInt, toBytes, toHex } from '../hex.js'
+import { fromHex, toHex } from '../../base/bytes.js'
+import { toBigInt, toBytes } from '../hex.js'
 import type { Constraint } from './messages.js'
 
 /** `anywhere` is Fabric's: `(uint64 slot, bytes signed_tx)`. `atIndex` is our own, and adds `uint64 index`. */

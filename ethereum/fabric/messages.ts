@@ -2,15 +2,23 @@
 
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import type { Delegation } from '../../modules/signer/contract.js'
-import { parseJson, writeJson } from '../consensus/encodings.js'
-import { hexOf } from '../hex.js'
+import { hexOf } from '../../base/hex-schema.js'
+import { parseJson } from '../../base/json-body.js'
+import { writeJson } from '../consensus/encodings.js'
 import { FABRIC_LIMITS } from './limits.js'
+
+/** A proposer's grant of one slot to a gateway. `metadata` is any bytes. */
+export type Delegation = {
+  readonly proposer: Hex
+  readonly delegate: Hex
+  readonly committer: Hex
+  readonly slot: number
+  readonly metadata: Hex
+}
 
 /** Whose routes and spellings: the specification's, or the reference code's. */
 export type Dialect = 'spec' | 'reference'
 
-export type { Delegation }
 export type Constraint = { readonly type: number; readonly payload: Hex }
 export type Constraints = {
   readonly proposer: Hex

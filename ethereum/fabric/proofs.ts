@@ -1,8 +1,8 @@
 // Proofs that a block keeps a slot's constraints. Each is the SSZ of { tx_hash, index, merkle_hashes }, as in the
 // specification's example. The first carries the hashes of one multiproof for all, and the others none.
 import type { Hex } from 'redoubt/module'
+import { fromHex, toHex } from '../../base/bytes.js'
 import { keccak } from '../execution/keccak.js'
-import { fromHex, toHex } from '../hex.js'
 import { readInclusion, withoutSidecar } from './inclusion.js'
 import type { Constraint, Proofs } from './messages.js'
 import { DEPTH, isMultiproof, type Leaf, leafOf, makeMultiproof } from './multiproof.js'

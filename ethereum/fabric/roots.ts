@@ -2,10 +2,11 @@
 import { PublicKey, Signature, verify } from '@chainsafe/blst'
 import { CodedError, type Hex } from 'redoubt/module'
 import { type AbiParameter, encodeAbiParameters } from 'viem'
+import { fromHex, toHex } from '../../base/bytes.js'
 import { commitBoostDomain, commitmentSigningRoot } from '../consensus/signing.js'
 import { keccak } from '../execution/keccak.js'
 import type { Chain } from '../forks/chains.js'
-import { fromHex, toBytes, toHex } from '../hex.js'
+import { toBytes } from '../hex.js'
 import type { Commitment, CommitmentRequest, Constraints, Delegation, Seal } from './messages.js'
 
 const FIELD_BYTES = 48

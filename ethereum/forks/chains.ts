@@ -1,6 +1,6 @@
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import { hexOf } from '../hex.js'
+import { hexOf } from '../../base/hex-schema.js'
 import { FORK_NAMES, type ForkName } from './forks.js'
 
 /** A beacon chain, of which an operator may have said only a part. */

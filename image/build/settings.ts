@@ -3,9 +3,9 @@ import { logParameter } from '../../attestation/event-logs/tdx-log-checks.js'
 import type { ModuleLog } from '../../attestation/module-log.js'
 import { parseAddress } from '../../base/address.js'
 import { isInternal } from '../../runtime/host/network/transport.js'
+import type { Plan } from '../../runtime/host/plan.js'
 import { DEFAULT_PARENT_PORT } from '../../runtime/parent/protocol.js'
 import type { ManifestSource } from '../../runtime/plan/manifest/read.js'
-import type { Plan } from '../../runtime/plan/plan.js'
 import { type Description, isLoopback, listenersOf, platformOf, type Target } from '../init/description.js'
 
 /** The seed that firmware offers comes from the machine's owner, so only the processor's counts. */

@@ -4,9 +4,9 @@ import type { Workload } from '../../attestation/module-events.js'
 import { CodedError } from '../../base/coded-error.js'
 import { parseJson, parseShape } from '../../base/malformed.js'
 import { imageSettingsSchema } from '../../runtime/host/image-settings.js'
+import type { HostSettings } from '../../runtime/host/plan.js'
 import type { PlatformName } from '../../runtime/host/platforms.js'
 import { CID } from '../../runtime/parent/vsock.js'
-import type { HostSettings } from '../../runtime/plan/plan.js'
 
 export const TARGETS = ['tdx', 'azure', 'nitro'] as const
 export type Target = (typeof TARGETS)[number]

@@ -3,8 +3,8 @@ import { parseModuleLog } from '../../attestation/module-log.js'
 import { CodedError } from '../../base/coded-error.js'
 import { hashFiles, readFolder } from '../../runtime/host/measurement/files.js'
 import { readRuntimeCode } from '../../runtime/host/measurement/runtime-code.js'
-import { installedBinaries } from '../../runtime/plan/binaries.js'
-import type { HostSettings, Plan, PlannedModule } from '../../runtime/plan/plan.js'
+import type { HostSettings, Plan, PlannedModule } from '../../runtime/host/plan.js'
+import { readInstalledAddon } from '../../runtime/sandbox/koffi-binary.js'
 
 /**
  * An image holds its manifest as the module log itself. The files in `folder` must be those that the log names.
@@ -15,7 +15,7 @@ export async function readSealedPlan(moduleLog: string, folder: string, patience
   const host = workload.manifest.host as HostSettings
   const altered = (what: string): CodedError =>
     new CodedError('IMAGE_INVALID', `The files of ${what} are not those in the module log.`)
-  const runtime = await readRuntimeCode(installedBinaries)
+  const runtime = await readRuntimeCode(await readInstalledAddon())
   if (runtime.hash !== workload.runtime.hash) throw altered('the runtime')
   const modules: PlannedModule[] = []
   for (const { name, hash, settings, grants } of workload.modules) {

@@ -1,8 +1,8 @@
 // From one source into the spool.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Context } from 'redoubt/module'
+import { reasonOf } from 'redoubt/module'
 import * as z from 'zod'
-import { reasonOf } from '../../ethereum/clients/http/json-client.js'
 import type { Cursor } from './contract.js'
 import type { ArchiveMetrics } from './metrics.js'
 import type { Settings } from './settings.js'

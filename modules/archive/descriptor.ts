@@ -1,5 +1,5 @@
+import { connectGrants, readMeasured } from 'redoubt/ethereum'
 import type { BuiltIn } from 'redoubt/module'
-import { connectGrants, readMeasured } from '../../ethereum/settings.js'
 import { measuredSchema, settingsSchema } from './settings.js'
 
 const MEMORY_BYTES = 512 * 2 ** 20

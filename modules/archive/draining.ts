@@ -1,6 +1,6 @@
 // From the spool into the sink, one table at a time, so that a table that fails holds up no other until the spool is full.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { reasonOf } from '../../ethereum/clients/http/json-client.js'
+import { reasonOf } from 'redoubt/module'
 import type { Archive } from './collecting.js'
 import type { Sink } from './sinks.js'
 import type { Table } from './tables.js'

@@ -1,5 +1,5 @@
 import type { Metrics } from 'redoubt/module'
-import { type Counter, gaugeOf } from '../../runtime/module/gauge.js'
+import { type Counter, gaugeOf } from 'redoubt/module'
 import type { Size } from './spool.js'
 
 export type ArchiveMetrics = {

@@ -1,7 +1,7 @@
 // Records that wait for an archive. Adding one never waits, and so never slows the module that makes it.
 import { randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { ArchiveRecord, Cursor, RecordPage } from './contract.js'
+import type { ArchiveRecord, Cursor, RecordPage } from './records.js'
 
 const LIMITS = { held: 100_000, page: 2000, waitMs: 1000, lingerMs: 200 } as const
 /** If no archive has asked by then, there is none, and nothing is kept until one does. */

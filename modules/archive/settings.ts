@@ -1,5 +1,5 @@
+import { httpUrl, moduleName } from 'redoubt/ethereum'
 import * as z from 'zod'
-import { httpUrl, moduleName } from '../../ethereum/settings.js'
 
 /** Rows are stored in pieces of up to this many, and a batch is made of whole pieces. */
 export const PIECE_ROWS = 1000

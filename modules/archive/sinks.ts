@@ -1,7 +1,7 @@
 // Where rows go. A sink resolves only once it has them.
 import { setTimeout as sleep } from 'node:timers/promises'
+import { excerpt, JsonClient } from 'redoubt/ethereum'
 import type { Context } from 'redoubt/module'
-import { excerpt, JsonClient } from '../../ethereum/clients/http/json-client.js'
 import type { Settings } from './settings.js'
 import { columnsOf, type Table } from './tables.js'
 

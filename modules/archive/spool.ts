@@ -1,6 +1,5 @@
 // Rows in the store, from when a source may forget them until the sink has acknowledged them.
-import { CodedError, type Store, type StoreChange } from 'redoubt/module'
-import { storedValues } from '../../runtime/module/stored-values.js'
+import { CodedError, type Store, type StoreChange, storedValues } from 'redoubt/module'
 import type { Cursor } from './contract.js'
 import { PIECE_ROWS } from './settings.js'
 import { TABLE_NAMES, type Table } from './tables.js'

@@ -1,6 +1,7 @@
 // Every field that can leave the enclave. A record's other fields are dropped.
+
+import { hexOf } from 'redoubt/ethereum'
 import * as z from 'zod'
-import { hexOf } from '../../ethereum/hex.js'
 import type { Rows } from './contract.js'
 
 const TEXT_CHARACTERS = 1024

@@ -1,12 +1,16 @@
 // The chain as the execution node has it.
-import { CodedError, type Hex } from 'redoubt/module'
-import type { NodeClient } from '../../ethereum/clients/json-rpc/client.js'
-import { blobBaseFee, type ParentGas } from '../../ethereum/execution/fees.js'
-import type { Chain } from '../../ethereum/forks/chains.js'
-import { EXECUTION_FORKS, type ExecutionFork } from '../../ethereum/forks/execution-forks.js'
-import { type ForkName, forksAt } from '../../ethereum/forks/forks.js'
-import { toQuantity } from '../../ethereum/hex.js'
-import { RPC_CODES, RpcError } from '../../runtime/module/serving/json-rpc.js'
+
+import type { Chain, NodeClient } from 'redoubt/ethereum'
+import {
+  blobBaseFee,
+  EXECUTION_FORKS,
+  type ExecutionFork,
+  type ForkName,
+  forksAt,
+  type ParentGas,
+  toQuantity,
+} from 'redoubt/ethereum'
+import { CodedError, type Hex, RPC_CODES, RpcError } from 'redoubt/module'
 import type { BlockEnv } from './evm/executor.js'
 
 /** For a node without `eth_config`. Later schedules allow more blobs at lower fees, so this errs on the safe side. */

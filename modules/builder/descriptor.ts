@@ -1,6 +1,6 @@
+import { connectGrants, readMeasured, urlsIn } from 'redoubt/ethereum'
 import type { BuiltIn, JsonObject } from 'redoubt/module'
-import { connectGrants, readMeasured, urlsIn } from '../../ethereum/settings.js'
-import { type Change, changeEach, changeKeys, type ReadText } from '../../runtime/module/setting-files.js'
+import { type Change, changeEach, changeKeys, type ReadText } from 'redoubt/module'
 import { bytecodeIn } from './assertions/settings.js'
 import { COINBASE_SECRET } from './contract.js'
 import { measuredSchema, settingsSchema } from './settings.js'

@@ -1,9 +1,9 @@
 // The entry of an engine's thread, which runs the EVM so that intake never waits behind it.
 import { type MessagePort, parentPort } from 'node:worker_threads'
 import { LRUCache } from 'lru-cache'
+import type { Transaction } from 'redoubt/ethereum'
+import { checkSidecar } from 'redoubt/ethereum'
 import { CodedError, type Hex } from 'redoubt/module'
-import { checkSidecar } from '../../ethereum/execution/kzg.js'
-import type { Transaction } from '../../ethereum/execution/transactions.js'
 import { Guard } from './assertions/guard.js'
 import { createLoader } from './assertions/loading.js'
 import type { Rules } from './assertions/rules.js'

@@ -1,12 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError, type Context, defineModule, type Hex } from 'redoubt/module'
-import { followAttributes, type SlotAttributes } from '../../ethereum/clients/beacon-events.js'
-import { JsonClient, reasonOf } from '../../ethereum/clients/http/json-client.js'
-import { NodeClient } from '../../ethereum/clients/json-rpc/client.js'
-import { readPrivateKey } from '../../ethereum/execution/private-key.js'
-import { addressOf } from '../../ethereum/execution/secp256k1.js'
-import { ZERO_ADDRESS } from '../../ethereum/hex.js'
-import { Outbox } from '../archive/outbox.js'
+import { Outbox } from 'redoubt/archive'
+import {
+  addressOf,
+  followAttributes,
+  JsonClient,
+  NodeClient,
+  readPrivateKey,
+  type SlotAttributes,
+  ZERO_ADDRESS,
+} from 'redoubt/ethereum'
+import { CodedError, type Context, defineModule, type Hex, reasonOf } from 'redoubt/module'
 import { type Assertions, startAssertions } from './assertions/for-builder.js'
 import type { Assertion } from './assertions/rules.js'
 import { Relay } from './bidding/relays.js'

@@ -1,7 +1,8 @@
 // What the builder tells an archive. Nothing of a transaction is in it, but the hash of one that has landed.
+
+import type { ArchiveRecord } from 'redoubt/archive'
+import type { Envelope } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { Envelope } from '../../ethereum/consensus/payloads.js'
-import type { ArchiveRecord } from '../archive/contract.js'
 import type { Opening } from './bidding/opening.js'
 import type { BuiltBlock } from './engine/workshop.js'
 import type { Settled } from './orders/pool.js'

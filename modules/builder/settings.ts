@@ -1,7 +1,5 @@
+import { chainSchema, hexOf, httpUrl, listenAddress, moduleName, nodeUrl, wei } from 'redoubt/ethereum'
 import * as z from 'zod'
-import { chainSchema } from '../../ethereum/forks/chains.js'
-import { hexOf } from '../../ethereum/hex.js'
-import { httpUrl, listenAddress, moduleName, nodeUrl, wei } from '../../ethereum/settings.js'
 import { assertionGas, assertionsSchema, measuredOracleSchema, oracleSchema } from './assertions/settings.js'
 
 /** What decides the builder's grants, or what a sender relies on. None of it may be left to an operator. */

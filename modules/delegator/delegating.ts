@@ -1,12 +1,9 @@
 // Delegates each of the operator's coming slots once, and sees that every relay has it.
 import { EventEmitter, on } from 'node:events'
+import type { ConstraintsApi, Delegation, Lookahead, Signed } from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
-import { reasonOf } from '../../ethereum/clients/http/json-client.js'
-import type { Lookahead } from '../../ethereum/clients/lookahead.js'
-import type { ConstraintsApi } from '../../ethereum/fabric/constraints-api.js'
-import type { Delegation, Signed } from '../../ethereum/fabric/messages.js'
-import { storedValues } from '../../runtime/module/stored-values.js'
-import { signerClient } from '../signer/contract.js'
+import { reasonOf, storedValues } from 'redoubt/module'
+import { signerClient } from 'redoubt/signer'
 import type { GatewayKeys } from './gateway-keys.js'
 import type { Settings } from './settings.js'
 

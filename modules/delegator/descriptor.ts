@@ -1,7 +1,6 @@
+import { attestationFrom, collateralUrls, connectGrants, readMeasured, urlsIn } from 'redoubt/ethereum'
 import type { BuiltIn, JsonObject } from 'redoubt/module'
-import { attestationFrom, collateralUrls } from '../../ethereum/clients/http/attested.js'
-import { connectGrants, readMeasured, urlsIn } from '../../ethereum/settings.js'
-import { changeKeys } from '../../runtime/module/setting-files.js'
+import { changeKeys } from 'redoubt/module'
 import { SERVICES } from './contract.js'
 import { measuredSchema, settingsSchema } from './settings.js'
 

@@ -1,11 +1,8 @@
+import type { JsonClient } from 'redoubt/ethereum'
+import { attestedDialer, hexOf, readAs, Upstream } from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
+import { parseJson } from 'redoubt/module'
 import * as z from 'zod'
-import { attestedDialer } from '../../ethereum/clients/http/attested.js'
-import type { JsonClient } from '../../ethereum/clients/http/json-client.js'
-import { Upstream } from '../../ethereum/clients/http/upstream.js'
-import { parseJson } from '../../ethereum/consensus/encodings.js'
-import { readAs } from '../../ethereum/fabric/messages.js'
-import { hexOf } from '../../ethereum/hex.js'
 import type { Settings } from './settings.js'
 
 const TIMEOUT_MS = 15_000

@@ -1,9 +1,9 @@
 // What registers the operator's validators with the Universal Registry Contract.
 import { Signature } from '@chainsafe/blst'
+import { g1Of, wordsOf } from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
+import { type SignedRegistration, signerClient } from 'redoubt/signer'
 import { encodeFunctionData, parseAbi } from 'viem'
-import { g1Of, wordsOf } from '../../ethereum/fabric/roots.js'
-import { type SignedRegistration, signerClient } from '../signer/contract.js'
 import type { Settings } from './settings.js'
 
 const words = (count: number): string => `(${Array(count).fill('bytes32').join()})`

@@ -1,9 +1,13 @@
+import {
+  attestationSchema,
+  hexOf,
+  httpUrl,
+  listenAddress,
+  moduleName,
+  relaysSchema,
+  timedChainSchema,
+} from 'redoubt/ethereum'
 import * as z from 'zod'
-import { attestationSchema } from '../../ethereum/clients/http/attested.js'
-import { relaysSchema } from '../../ethereum/fabric/relay-settings.js'
-import { timedChainSchema } from '../../ethereum/forks/chains.js'
-import { hexOf } from '../../ethereum/hex.js'
-import { httpUrl, listenAddress, moduleName } from '../../ethereum/settings.js'
 
 const gateway = z
   .strictObject({

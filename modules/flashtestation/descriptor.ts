@@ -1,5 +1,5 @@
+import { connectGrants } from 'redoubt/ethereum'
 import type { BuiltIn } from 'redoubt/module'
-import { connectGrants } from '../../ethereum/settings.js'
 import { FUNDING_SECRET, SERVICES } from './contract.js'
 import { settingsSchema } from './settings.js'
 

@@ -1,8 +1,8 @@
 // A verifier's or a deployer's node, outside any enclave.
 
 import { CodedError } from 'redoubt/attestation'
+import { parseUrl } from 'redoubt/ethereum'
 import { createPublicClient, http, type PublicClient } from 'viem'
-import { parseUrl } from '../../ethereum/settings.js'
 import { viemReason } from './viem-reason.js'
 
 export function clientFor(rpcUrl: string): PublicClient {

@@ -1,11 +1,10 @@
 // Keeps the enclave's key registered: it looks, registers if need be, and looks again, for as long as the module runs.
 
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError, type Context, type Hex } from 'redoubt/module'
+import { NodeClient, toQuantity } from 'redoubt/ethereum'
+import { CodedError, type Context, fromHex, type Hex, toHex } from 'redoubt/module'
 import { createPublicClient, custom, encodeFunctionData, type PublicClient } from 'viem'
 import type { PrivateKeyAccount } from 'viem/accounts'
-import { NodeClient } from '../../ethereum/clients/json-rpc/client.js'
-import { fromHex, toHex, toQuantity } from '../../ethereum/hex.js'
 import { policyAbi, registrationPermit, registryAbi } from './abi.js'
 import { FUNDING_SECRET } from './contract.js'
 import type { Settings } from './settings.js'

@@ -1,7 +1,5 @@
+import { chainSchema, hexOf, nodeUrl, wei } from 'redoubt/ethereum'
 import * as z from 'zod'
-import { chainSchema } from '../../ethereum/forks/chains.js'
-import { hexOf } from '../../ethereum/hex.js'
-import { nodeUrl, wei } from '../../ethereum/settings.js'
 
 export const settingsSchema = z.strictObject({
   chain: chainSchema,

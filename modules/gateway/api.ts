@@ -1,11 +1,8 @@
 // Fabric's Commitments API as JSON-RPC, on the listener `api`.
 import { createServer, type Server } from 'node:http'
+import { commitmentJson, hexOf, requestHash, requestSchema, signedJson, whole } from 'redoubt/ethereum'
+import { type RpcMethod, readParam, reasonOf, rpcHandler, toHex } from 'redoubt/module'
 import * as z from 'zod'
-import { reasonOf } from '../../ethereum/clients/http/json-client.js'
-import { commitmentJson, requestSchema, signedJson, whole } from '../../ethereum/fabric/messages.js'
-import { requestHash } from '../../ethereum/fabric/roots.js'
-import { hexOf, toHex } from '../../ethereum/hex.js'
-import { type RpcMethod, readParam, rpcHandler } from '../../runtime/module/serving/json-rpc.js'
 import { commit, headOf, openPage, pricesFor, readRequest, typesOf } from './committing.js'
 import { type Gateway, openSlots } from './gateway.js'
 import { LIMITS } from './limits.js'

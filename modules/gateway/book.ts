@@ -1,9 +1,9 @@
 // The promises that have been made, and the slots that are closed. The store has all of it before anyone else does.
 import { EventEmitter, on } from 'node:events'
+import type { Outbox } from 'redoubt/archive'
+import type { Commitment, CommitmentRequest, Delegation, Signed } from 'redoubt/ethereum'
 import type { Hex, Store, StoreChange } from 'redoubt/module'
-import type { Commitment, CommitmentRequest, Delegation, Signed } from '../../ethereum/fabric/messages.js'
-import { fromHex, toHex } from '../../ethereum/hex.js'
-import type { Outbox } from '../archive/outbox.js'
+import { fromHex, toHex } from 'redoubt/module'
 import type { GatewayPromise } from './contract.js'
 import { stored } from './keys.js'
 import type { Claim } from './rules.js'

@@ -1,9 +1,8 @@
 // The execution node's head, and senders' accounts at it.
 import { LRUCache } from 'lru-cache'
+import type { NodeClient, TimedChain } from 'redoubt/ethereum'
+import { nextBaseFee } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { NodeClient } from '../../ethereum/clients/json-rpc/client.js'
-import { nextBaseFee } from '../../ethereum/execution/fees.js'
-import type { TimedChain } from '../../ethereum/forks/chains.js'
 import type { Account } from './rules.js'
 
 const KEPT_ACCOUNTS = 50_000

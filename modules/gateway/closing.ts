@@ -1,9 +1,8 @@
 // At its cut-off, a slot's promises become one signed message, which every relay is given.
 import { setTimeout as sleep } from 'node:timers/promises'
+import type { Constraints, ConstraintsApi, Signed } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { reasonOf } from '../../ethereum/clients/http/json-client.js'
-import type { ConstraintsApi } from '../../ethereum/fabric/constraints-api.js'
-import type { Constraints, Signed } from '../../ethereum/fabric/messages.js'
+import { reasonOf } from 'redoubt/module'
 import type { Promised, SlotPage } from './book.js'
 import { type Gateway, msToCutoff, startOf } from './gateway.js'
 import { LIMITS } from './limits.js'

@@ -1,14 +1,19 @@
 // From a request to a stored and signed commitment.
 
-import { reasonOf } from '../../ethereum/clients/http/json-client.js'
-import { staticProblem } from '../../ethereum/execution/intrinsic-gas.js'
-import { checkSidecar, type Sidecar } from '../../ethereum/execution/kzg.js'
-import { decodeTransaction, type Transaction } from '../../ethereum/execution/transactions.js'
-import { INCLUSION, readInclusion } from '../../ethereum/fabric/inclusion.js'
-import type { Commitment, CommitmentRequest, Signed } from '../../ethereum/fabric/messages.js'
-import { requestHash } from '../../ethereum/fabric/roots.js'
-import { EXECUTION_FORKS } from '../../ethereum/forks/execution-forks.js'
-import { forksAt } from '../../ethereum/forks/forks.js'
+import type { Commitment, CommitmentRequest, Signed } from 'redoubt/ethereum'
+import {
+  checkSidecar,
+  decodeTransaction,
+  EXECUTION_FORKS,
+  forksAt,
+  INCLUSION,
+  readInclusion,
+  requestHash,
+  type Sidecar,
+  staticProblem,
+  type Transaction,
+} from 'redoubt/ethereum'
+import { reasonOf } from 'redoubt/module'
 import type { Promised, SlotPage } from './book.js'
 import type { Head } from './chain-state.js'
 import { type Gateway, msToCutoff } from './gateway.js'

@@ -1,4 +1,4 @@
-import { reasonOf } from '../../ethereum/clients/http/json-client.js'
+import { reasonOf } from 'redoubt/module'
 import { type Gateway, msToCutoff } from './gateway.js'
 
 const TIMEOUT_MS = 3000

@@ -1,5 +1,5 @@
+import { connectGrants, readMeasured, urlsIn } from 'redoubt/ethereum'
 import type { BuiltIn } from 'redoubt/module'
-import { connectGrants, readMeasured, urlsIn } from '../../ethereum/settings.js'
 import { SERVICES } from './contract.js'
 import { measuredSchema, settingsSchema } from './settings.js'
 

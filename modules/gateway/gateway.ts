@@ -1,6 +1,5 @@
+import type { ConstraintsApi, Lookahead } from 'redoubt/ethereum'
 import type { Context } from 'redoubt/module'
-import type { Lookahead } from '../../ethereum/clients/lookahead.js'
-import type { ConstraintsApi } from '../../ethereum/fabric/constraints-api.js'
 import type { Book } from './book.js'
 import type { ChainState } from './chain-state.js'
 import type { Keys } from './keys.js'

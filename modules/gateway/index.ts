@@ -3,7 +3,7 @@
  *
  * @module
  */
-export type { Commitment, Delegation, Signed } from '../../ethereum/fabric/messages.js'
+export type { Commitment, Delegation, Signed } from 'redoubt/ethereum'
 export { type CommitmentOutcome, checkCommitment } from './client/check-kept.js'
 export {
   type CommitmentTerms,

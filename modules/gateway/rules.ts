@@ -1,10 +1,9 @@
 // Whether a promise can be kept, given those before it. These are decisions alone.
+
+import type { Transaction } from 'redoubt/ethereum'
+import { BLOB_GAS, FABRIC_LIMITS, least, TRANSFER_GAS } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { BLOB_GAS, least } from '../../ethereum/execution/fees.js'
-import { TRANSFER_GAS } from '../../ethereum/execution/intrinsic-gas.js'
-import type { Transaction } from '../../ethereum/execution/transactions.js'
-import { FABRIC_LIMITS } from '../../ethereum/fabric/limits.js'
-import { RPC_CODES, RpcError } from '../../runtime/module/serving/json-rpc.js'
+import { RPC_CODES, RpcError } from 'redoubt/module'
 import type { RefusalCode } from './contract.js'
 import type { Settings } from './settings.js'
 

@@ -1,9 +1,5 @@
+import { FABRIC_LIMITS, hexOf, httpUrl, listenAddress, nodeUrl, relaysSchema, timedChainSchema } from 'redoubt/ethereum'
 import * as z from 'zod'
-import { FABRIC_LIMITS } from '../../ethereum/fabric/limits.js'
-import { relaysSchema } from '../../ethereum/fabric/relay-settings.js'
-import { timedChainSchema } from '../../ethereum/forks/chains.js'
-import { hexOf } from '../../ethereum/hex.js'
-import { httpUrl, listenAddress, nodeUrl } from '../../ethereum/settings.js'
 
 /** What decides the gateway's grants, and so cannot be left to an operator. */
 export const measuredSchema = z.object({

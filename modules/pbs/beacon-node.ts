@@ -1,10 +1,9 @@
 // What a beacon node knows that a bid must agree with, and whether a block was published.
 import { type capella, ssz } from '@lodestar/types'
 import { LRUCache } from 'lru-cache'
+import { followAttributes, hexOf, type JsonClient, routeUnder } from 'redoubt/ethereum'
 import type { Hex, Log } from 'redoubt/module'
-import { followAttributes } from '../../ethereum/clients/beacon-events.js'
-import { type JsonClient, routeUnder } from '../../ethereum/clients/http/json-client.js'
-import { hexOf, toHex } from '../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 
 const REMEMBERED_EVENTS = 64
 const QUERY_MS = 3000

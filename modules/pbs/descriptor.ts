@@ -1,6 +1,5 @@
+import { collateralUrls, connectGrants, readMeasured } from 'redoubt/ethereum'
 import type { BuiltIn, Grants, Json, JsonObject } from 'redoubt/module'
-import { collateralUrls } from '../../ethereum/clients/http/attested.js'
-import { connectGrants, readMeasured } from '../../ethereum/settings.js'
 import { SERVICES } from './contract.js'
 import { inlineKeyFiles } from './key-loaders/files.js'
 import { SSV_NODE_URL, SSV_PUBLIC_URL } from './key-loaders/ssv.js'

@@ -1,7 +1,5 @@
+import { httpUrl, listenAddress, looseHexOf, moduleName, networkSchema, wei } from 'redoubt/ethereum'
 import * as z from 'zod'
-import { networkSchema } from '../../ethereum/forks/chains.js'
-import { looseHexOf } from '../../ethereum/hex.js'
-import { httpUrl, listenAddress, moduleName, wei } from '../../ethereum/settings.js'
 import { loaderSchema } from './key-loaders/loader.js'
 import { LIMITS } from './limits.js'
 import { relaySchema } from './relays/settings.js'

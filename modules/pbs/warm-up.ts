@@ -5,13 +5,20 @@ import { createServer, type Server } from 'node:http'
 import type { Socket } from 'node:net'
 import { Duplex } from 'node:stream'
 import { SecretKey } from '@chainsafe/blst'
+import {
+  acceptedEncoding,
+  BUILDER_FORKS,
+  type BuilderFork,
+  type Encoding,
+  encode,
+  headerOf,
+  JsonClient,
+  MEDIA_TYPES,
+  signingRoot,
+  Upstream,
+} from 'redoubt/ethereum'
 import type { Log, Metrics } from 'redoubt/module'
-import { JsonClient } from '../../ethereum/clients/http/json-client.js'
-import { Upstream } from '../../ethereum/clients/http/upstream.js'
-import { BUILDER_FORKS, type BuilderFork, headerOf } from '../../ethereum/consensus/builder-types.js'
-import { acceptedEncoding, type Encoding, encode, MEDIA_TYPES } from '../../ethereum/consensus/encodings.js'
-import { signingRoot } from '../../ethereum/consensus/signing.js'
-import { toHex } from '../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 import { createApi } from './api/server.js'
 import { Ledger } from './ledger.js'
 import { LIMITS } from './limits.js'

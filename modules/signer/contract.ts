@@ -3,8 +3,9 @@
  *
  * @module
  */
+
+import type { BidTrace, Delegation } from 'redoubt/ethereum'
 import type { Bus, CallOptions, Hex } from 'redoubt/module'
-import type { BidTrace } from '../../ethereum/consensus/signing.js'
 
 /** The secret through which keystores arrive. */
 export const KEYSTORES_SECRET = 'keystores'
@@ -115,14 +116,8 @@ export type ApiReply = {
   readonly body: string
 }
 
-/** Fabric's. `metadata` is any bytes. */
-export type Delegation = {
-  readonly proposer: Hex
-  readonly delegate: Hex
-  readonly committer: Hex
-  readonly slot: number
-  readonly metadata: Hex
-}
+export type { Delegation }
+
 type Seal = Pick<Signed, 'nonce' | 'signingId' | 'signature'>
 export type SignedDelegation = Seal & { readonly message: Delegation }
 /** For the Universal Registry Contract. */

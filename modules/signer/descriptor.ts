@@ -1,5 +1,5 @@
+import { readMeasured } from 'redoubt/ethereum'
 import type { BuiltIn, Grants } from 'redoubt/module'
-import { readMeasured } from '../../ethereum/settings.js'
 import { SECRETS, SERVICES } from './contract.js'
 import { DEFAULT_THREADS } from './limits.js'
 import { type MeasuredSettings, measuredSchema, settingsSchema, signingIdOf } from './settings.js'

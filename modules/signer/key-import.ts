@@ -1,10 +1,9 @@
 // Turns the `keystores` secret into keys, several keystores at a time.
 import { availableParallelism } from 'node:os'
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { CodedError, type Log } from 'redoubt/module'
+import { proxyDelegationRoot, signingRoot } from 'redoubt/ethereum'
+import { CodedError, fromHex, type Log, toHex } from 'redoubt/module'
 import * as z from 'zod'
-import { proxyDelegationRoot, signingRoot } from '../../ethereum/consensus/signing.js'
-import { fromHex, toHex } from '../../ethereum/hex.js'
 import type { Scheme } from './contract.js'
 import type { KeyPack, KeySource, ProxySource } from './key-pack.js'
 import type { ProxyKey } from './keyring.js'

@@ -1,7 +1,8 @@
 // The value of the `keystores` secret. The host writes it and the signer reads it.
+
+import { looseHexOf } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
 import * as z from 'zod'
-import { looseHexOf } from '../../ethereum/hex.js'
 import { LIMITS } from './limits.js'
 
 const file = z.string().max(4096).optional()

@@ -1,7 +1,8 @@
 // The only thing that the signer ever states. A caller chooses nothing in it but the challenge.
+
+import { hexOf } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import { hexOf } from '../../ethereum/hex.js'
 
 const TYPE = 'redoubt/signer/generated-key'
 

@@ -1,5 +1,5 @@
+import type { Chain } from 'redoubt/ethereum'
 import { CodedError, type Hex, type Store } from 'redoubt/module'
-import type { Chain } from '../../ethereum/forks/chains.js'
 import { LIMITS } from './limits.js'
 import { generateKey, type Key } from './schemes.js'
 import { FORMAT, listStored, PREFIXES } from './stored.js'

@@ -1,7 +1,7 @@
 // How one module's record lies in the store: full pages, and a head that holds the entries after the last of them.
 // So the number of store keys does not depend on how many signatures share a write.
 import type { Hex, StoreChange } from 'redoubt/module'
-import { toHex } from '../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 import type { RecordEntry } from './contract.js'
 import { FORMAT } from './stored.js'
 

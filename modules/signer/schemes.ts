@@ -4,7 +4,7 @@ import { PublicKey, SecretKey, Signature, verify } from '@chainsafe/blst'
 import { secp256k1 } from '@noble/curves/secp256k1.js'
 import { keccak_256 } from '@noble/hashes/sha3.js'
 import type { Hex } from 'redoubt/module'
-import { toHex } from '../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 import type { Scheme } from './contract.js'
 
 /** `id` is a BLS public key or an address, in lower case. */

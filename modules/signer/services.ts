@@ -1,10 +1,8 @@
 // The signer on the bus. contract.ts has the types that callers see.
 
-import { CodedError, type Hex, type Log, type Service } from 'redoubt/module'
+import { bytes, receiverRoot, registrationRoot } from 'redoubt/ethereum'
+import { CodedError, type Hex, type Log, type Service, toHex } from 'redoubt/module'
 import * as z from 'zod'
-import { bytes } from '../../ethereum/fabric/messages.js'
-import { receiverRoot, registrationRoot } from '../../ethereum/fabric/roots.js'
-import { toHex } from '../../ethereum/hex.js'
 import { answerOnBus } from './api/replies.js'
 import type { SERVICES, SignProxyReply, SignReply } from './contract.js'
 import { LIMITS } from './limits.js'

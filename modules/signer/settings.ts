@@ -1,9 +1,8 @@
 import { hash } from 'node:crypto'
+import { chainSchema, hexOf, listenAddress, looseHexOf } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
+import { toHex } from 'redoubt/module'
 import * as z from 'zod'
-import { chainSchema } from '../../ethereum/forks/chains.js'
-import { hexOf, looseHexOf, toHex } from '../../ethereum/hex.js'
-import { listenAddress } from '../../ethereum/settings.js'
 import { LIMITS } from './limits.js'
 
 const keySet = z.union(

@@ -1,16 +1,15 @@
-import { CodedError, type Context, type Hex } from 'redoubt/module'
+import type { Seal } from 'redoubt/ethereum'
 import {
   type BidTrace,
   bidTraceRoot,
   builderDomain,
   commitBoostDomain,
   commitmentSigningRoot,
+  delegationRoot,
   proxyDelegationRoot,
   signingRoot,
-} from '../../ethereum/consensus/signing.js'
-import type { Seal } from '../../ethereum/fabric/messages.js'
-import { delegationRoot } from '../../ethereum/fabric/roots.js'
-import { fromHex, toHex } from '../../ethereum/hex.js'
+} from 'redoubt/ethereum'
+import { CodedError, type Context, fromHex, type Hex, toHex } from 'redoubt/module'
 import type {
   Delegation,
   KeyEvidence,

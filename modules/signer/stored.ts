@@ -1,6 +1,5 @@
 import { hash } from 'node:crypto'
-import { CodedError } from 'redoubt/module'
-import { storedValues } from '../../runtime/module/stored-values.js'
+import { CodedError, storedValues } from 'redoubt/module'
 
 /** The format of every value in the signer's store. docs/signer.md lists them. */
 export const FORMAT = 1

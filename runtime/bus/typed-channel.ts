@@ -2,7 +2,7 @@ import { setMaxListeners } from 'node:events'
 import type { Socket } from 'node:net'
 import type * as z from 'zod'
 import { CodedError } from '../../base/coded-error.js'
-import { checkAgainst, formatPath } from '../plan/manifest/problems.js'
+import { checkAgainst, formatPath } from '../../base/schema-problems.js'
 import type { Endpoint } from './endpoint.js'
 import { socketEndpoint } from './socket-endpoint.js'
 

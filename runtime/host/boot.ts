@@ -1,8 +1,8 @@
 import type { Platform } from '../../attestation/platform/platform.js'
 import type { Parent } from '../parent/parent.js'
-import type { Plan } from '../plan/plan.js'
 import type { Volume } from '../store/volume.js'
 import type { TransportFor } from './network/transport.js'
+import type { Plan } from './plan.js'
 import type { HostMetrics } from './telemetry/host-metrics.js'
 import type { Logger } from './telemetry/logger.js'
 

@@ -1,7 +1,7 @@
 // Applies changed settings and secrets to running modules. Only the platform `none` can, as it measures nothing.
 import { canonicalJson } from '../../base/canonical-json.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
-import type { Plan, PlannedModule } from '../plan/plan.js'
+import type { Plan, PlannedModule } from './plan.js'
 import type { SupervisedModule } from './supervision/supervised-module.js'
 import type { Supervisor } from './supervision/supervisor.js'
 import type { Logger } from './telemetry/logger.js'

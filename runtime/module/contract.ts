@@ -1,5 +1,4 @@
 import type { Bus, CallOptions, StreamOptions } from './capabilities.js'
-import type { Call } from './definition.js'
 import { type InputOf, type OutputOf, parseWith, type Schema } from './schema.js'
 
 /** A call has a `reply`, and a stream has `items`. Without a schema, there is no request or no reply. */
@@ -9,20 +8,7 @@ export type ServiceContract =
 
 export type Contract = { readonly [service: string]: ServiceContract }
 
-type Part<Service, Name extends string> = Service extends { readonly [key in Name]: infer Of } ? Of : undefined
-// biome-ignore lint/suspicious/noConfusingVoidType: a service without a reply may return nothing
-type Reply<Service> = Service extends { readonly reply: infer Of } ? InputOf<Of> : void
-
-/** What a module with this contract must offer. */
-export type ServicesOf<Of extends Contract, Settings> = {
-  readonly [Name in keyof Of]: (
-    request: OutputOf<Part<Of[Name], 'request'>>,
-    call: Call<Settings>,
-  ) => Of[Name] extends { readonly items: infer Items }
-    ? AsyncIterable<InputOf<Items>>
-    : Reply<Of[Name]> | Promise<Reply<Of[Name]>>
-}
-
+export type Part<Service, Name extends string> = Service extends { readonly [key in Name]: infer Of } ? Of : undefined
 type Method<Request, Options, Result> = undefined extends Request
   ? (request?: Request, options?: Options) => Result
   : (request: Request, options?: Options) => Result

@@ -1,8 +1,8 @@
 import type { Grants } from '../../attestation/module-events.js'
 import type { JsonObject } from '../../base/canonical-json.js'
 import type { Attestation, Bus, Clock, Log, Metrics, Network, Secrets, Store } from './capabilities.js'
-import type { Contract } from './contract.js'
-import type { Schema } from './schema.js'
+import type { Contract, Part } from './contract.js'
+import type { InputOf, OutputOf, Schema } from './schema.js'
 
 /** All that a module can reach. What its grants leave out fails with an error that names the grant. */
 export type Context<Settings = JsonObject> = {
@@ -59,4 +59,17 @@ export type ModuleDefinition<Settings = JsonObject> = {
   reload?(context: Context<Settings>): unknown
   /** Runs at shutdown, after open calls and requests have finished. */
   stop?(context: Context<Settings>): unknown
+}
+
+// biome-ignore lint/suspicious/noConfusingVoidType: a service without a reply may return nothing
+type Reply<Service> = Service extends { readonly reply: infer Of } ? InputOf<Of> : void
+
+/** What a module with this contract must offer. */
+export type ServicesOf<Of extends Contract, Settings> = {
+  readonly [Name in keyof Of]: (
+    request: OutputOf<Part<Of[Name], 'request'>>,
+    call: Call<Settings>,
+  ) => Of[Name] extends { readonly items: infer Items }
+    ? AsyncIterable<InputOf<Items>>
+    : Reply<Of[Name]> | Promise<Reply<Of[Name]>>
 }

@@ -1,4 +1,4 @@
-import type { Metrics } from 'redoubt/module'
+import type { Metrics } from './capabilities.js'
 
 export type Counter<Label extends string> = { inc(labels: Record<Label, string>, amount?: number): void }
 

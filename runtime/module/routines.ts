@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Bus, Log } from 'redoubt/module'
-import { reasonOf } from '../../ethereum/clients/http/json-client.js'
+import { reasonOf } from '../../base/coded-error.js'
+import type { Bus, Log } from './capabilities.js'
 
 const RESUBSCRIBE_MS = 100
 

@@ -1,5 +1,5 @@
 // Replaces paths in a built-in's settings with what the files hold. This runs in the host.
-import type { Json, JsonObject } from 'redoubt/module'
+import type { Json, JsonObject } from '../../base/canonical-json.js'
 
 export type ReadText = (path: string) => Promise<string>
 export type Change = (value: Json) => Promise<Json>

@@ -1,5 +1,7 @@
 // Values in a module's store, each with the number of its format.
-import { CodedError, type Store } from 'redoubt/module'
+
+import { CodedError } from '../../base/coded-error.js'
+import type { Store } from './capabilities.js'
 
 export type StoredValues = {
   wrap(value: object): object

@@ -3,7 +3,7 @@ import { closeSync } from 'node:fs'
 import { type Server, Socket, type SocketConstructorOpts } from 'node:net'
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, codeOf } from '../../base/coded-error.js'
-import { installedAddon } from '../plan/binaries.js'
+import { installedAddon } from '../sandbox/koffi-binary.js'
 import { errorName, type Kernel, loadKernel } from '../sandbox/syscalls.js'
 
 export const CID = { loopback: 1, host: 2, nitroParent: 3, any: 0xffffffff } as const

@@ -1,8 +1,7 @@
-import { existsSync } from 'node:fs'
 import { readFile } from 'node:fs/promises'
-import { createRequire } from 'node:module'
-import { dirname, join } from 'node:path'
+import { join } from 'node:path'
 import { CodedError } from '../../base/coded-error.js'
+import { readInstalledAddon, resolveBeside } from '../sandbox/koffi-binary.js'
 import { isLinuxBinary } from './program/elf.js'
 
 /** The native code that the host and the built-in modules load. An image takes it from pinned packages instead. */
@@ -27,8 +26,6 @@ const LIBRARY_FOLDERS = [
   '/usr/local/lib',
 ]
 
-export const KOFFI = { package: '@koromix/koffi-linux-x64', file: 'linux_x64/koffi.node' } as const
-
 /** napi-rs publishes each system's binary as a package of its own, and prebuildify as a folder in the one package. */
 export function placesOf(
   owner: string,
@@ -43,23 +40,6 @@ export function placesOf(
   }
 }
 
-/** Finds an optional, per-system package of the dependency `parent`, also where packages are not hoisted. */
-function resolveBeside(parent: string, name: string): string | undefined {
-  try {
-    return createRequire(createRequire(import.meta.url).resolve(parent)).resolve(name)
-  } catch {
-    return undefined
-  }
-}
-
-/** The path of koffi's binary. */
-export function installedAddon(): string | undefined {
-  if (process.platform !== 'linux' || process.arch !== 'x64') return undefined
-  const index = resolveBeside('koffi', KOFFI.package)
-  const addon = index && join(dirname(index), KOFFI.file)
-  return addon && existsSync(addon) ? addon : undefined
-}
-
 export const installedBinaries: Binaries = {
   librariesFrom: "this machine's libraries",
   async library(name) {
@@ -69,10 +49,7 @@ export const installedBinaries: Binaries = {
     }
     return undefined
   },
-  async koffi() {
-    const addon = installedAddon()
-    return addon === undefined ? undefined : readFile(addon)
-  },
+  koffi: readInstalledAddon,
   async addon(owner, file) {
     const { platform, arch } = process
     const { own, prebuilt } = placesOf(owner, file, platform, arch)

@@ -1,45 +1,20 @@
-import type { ListenGrant, Workload } from '../../attestation/module-events.js'
-import { buildModuleLog, type ModuleLog } from '../../attestation/module-log.js'
-import type { Hex } from '../../base/bytes.js'
+import type { Workload } from '../../attestation/module-events.js'
+import { buildModuleLog } from '../../attestation/module-log.js'
+import { sortedSet } from '../../base/canonical-json.js'
 import { messageOf } from '../../base/coded-error.js'
-import type { Configuration } from '../host/configuration.js'
 import { hashFiles } from '../host/measurement/files.js'
-import { type RuntimeCode, readRuntimeCode } from '../host/measurement/runtime-code.js'
+import { readRuntimeCode } from '../host/measurement/runtime-code.js'
+import type { HostSettings, Plan, PlannedModule } from '../host/plan.js'
 import { VERSION } from '../host/version.js'
 import { type Binaries, installedBinaries } from './binaries.js'
 import { Bundler } from './bundling/bundler.js'
-import { type FleetSettings, resolveFleet } from './manifest/fleet.js'
-import { controlGrant, sortedSet } from './manifest/grants.js'
+import type { Configuration } from './configuration.js'
+import { resolveFleet } from './manifest/fleet.js'
+import { controlGrant } from './manifest/grants.js'
 import { inlineFiles } from './manifest/inline-files.js'
 import { type BuiltIns, type ResolvedModule, resolveModules } from './manifest/modules.js'
 import { type ManifestSource, readManifest } from './manifest/read.js'
-import { type ModuleCode, readModuleCode } from './module-code.js'
-
-export type PlannedModule = Omit<ResolvedModule, 'code'> & Omit<ModuleCode, 'sources'> & { readonly hash: Hex }
-
-/** The host's own listeners and limits, as the module log holds them. */
-export type HostSettings = {
-  readonly control: Omit<ListenGrant, 'tls' | 'http2'>
-  readonly metrics: string | null
-  readonly fleet?: FleetSettings
-  readonly quotesPerSecond: number
-  readonly storeQuota: number
-  readonly timeouts: Readonly<Record<string, Pick<ResolvedModule, 'startSeconds' | 'hangSeconds'>>>
-}
-
-/** Everything that an enclave will run, held in memory, with the log that measures it. */
-export type Plan = {
-  readonly host: HostSettings
-  readonly folder: string
-  readonly configuration: Omit<Configuration, 'manifest'>
-  /** The files that the settings and the modules' code came from. */
-  readonly files: readonly string[]
-  readonly runtime: RuntimeCode
-  /** Sorted by name. */
-  readonly modules: readonly PlannedModule[]
-  readonly workload: Workload
-  readonly log: ModuleLog
-}
+import { readModuleCode } from './module-code.js'
 
 export async function planEnclave(configuration: Configuration, builtIns: BuiltIns, sandbox: boolean): Promise<Plan> {
   return {
@@ -58,7 +33,10 @@ export async function planSource(
   const { manifest, folder, files } = source
   const resolved = resolveModules(source, builtIns)
   const fleet = resolveFleet(source, resolved)
-  const [runtime, modules] = await Promise.all([readRuntimeCode(binaries), withCode(source, resolved, binaries)])
+  const [runtime, modules] = await Promise.all([
+    binaries.koffi().then(readRuntimeCode),
+    withCode(source, resolved, binaries),
+  ])
   const { tls: _attested, http2: _always, ...control } = controlGrant(manifest)
   const host: HostSettings = {
     control,

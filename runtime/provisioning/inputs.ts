@@ -1,7 +1,7 @@
 import type { Workload } from '../../attestation/module-events.js'
 import { CodedError } from '../../base/coded-error.js'
+import { splitName } from '../host/qualified-names.js'
 import type { Supervisor } from '../host/supervision/supervisor.js'
-import { splitName } from '../plan/manifest/grants.js'
 import type { Stores } from '../store/stores.js'
 import { deliver } from './delivery.js'
 import { inputNames } from './input-names.js'

@@ -1,6 +1,6 @@
 import type { OperatorChosen } from '../../attestation/module-events.js'
 import type { Json, JsonObject } from '../../base/canonical-json.js'
-import type { Path } from '../plan/manifest/problems.js'
+import type { Path } from '../../base/schema-problems.js'
 
 /** A table whose only key is `secret` or `parameter` stands for a value that an operator sends later. */
 function isReference(value: Json): value is OperatorChosen {

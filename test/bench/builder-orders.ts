@@ -1,5 +1,6 @@
 import { toBytes, toHex } from 'viem'
-import { addressOf, keccak, sign } from '../../ethereum/execution/secp256k1.js'
+import { keccak } from '../../ethereum/execution/keccak.js'
+import { addressOf, sign } from '../../ethereum/execution/secp256k1.js'
 import { signTransaction } from '../../ethereum/execution/transactions.js'
 import { addressAt, token } from '../support/orders.js'
 import { CHAIN_ID } from '../support/workshop.js'

@@ -4,7 +4,8 @@ import { join } from 'node:path'
 import type { Metafile } from 'esbuild'
 import type { Library, Parts } from '../../image/build/inputs/binaries.js'
 import { builtIns } from '../../modules/index.js'
-import { KOFFI, placesOf } from '../../runtime/plan/binaries.js'
+import { placesOf } from '../../runtime/plan/binaries.js'
+import { KOFFI } from '../../runtime/sandbox/koffi-binary.js'
 
 function foldersIn(metafiles: readonly Metafile[]): string[] {
   const inputs = metafiles.flatMap((metafile) => Object.keys(metafile.inputs))

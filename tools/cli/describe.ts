@@ -1,7 +1,7 @@
 import type { Grants, OperatorChosen } from '../../attestation/module-events.js'
 import type { Verified, VerifiedModule } from '../../attestation/verified.js'
 import { printable } from '../../base/malformed.js'
-import type { FleetSettings } from '../../runtime/plan/manifest/fleet.js'
+import type { FleetSettings } from '../../runtime/host/plan.js'
 import { checklist } from './checklist.js'
 
 export function row(label: string, value: string): string {

@@ -26,9 +26,7 @@ export function print(result: object, { json }: OutputFlags, describe: () => str
 
 /** `established` is whatever else the JSON should carry. */
 export function reportFailure(error: unknown, json: boolean | undefined, established: object = {}): void {
-  // The tools are bundles of their own, each with a copy of the class.
-  const isCoded = error instanceof CodedError || (error instanceof Error && error.name === 'CodedError')
-  const code = (isCoded && codeOf(error)) || 'INTERNAL'
+  const code = (error instanceof CodedError && codeOf(error)) || 'INTERNAL'
   const message = error instanceof Error && code === 'INTERNAL' ? String(error.stack) : messageOf(error)
   const known = error instanceof RefusalError ? error.established : established
   if (json) process.stdout.write(`${JSON.stringify({ ok: false, error: { code, message }, ...known })}\n`)

@@ -1,5 +1,5 @@
 import { CodedError } from '../../base/coded-error.js'
-import type { Configure } from '../../runtime/host/configuration.js'
+import type { Configure } from '../../runtime/plan/configuration.js'
 import { fromCommitBoost, isCommitBoostFile } from '../compat/index.js'
 import { type ServeFlags, type SidecarFlags, serve, serveSidecar } from './serve.js'
 

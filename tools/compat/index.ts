@@ -1,4 +1,4 @@
-import type { ManifestArgument } from '../../runtime/host/configuration.js'
+import type { ManifestArgument } from '../../runtime/plan/configuration.js'
 import { fromCommitBoost, isCommitBoostFile } from './commit-boost/index.js'
 
 export type { MevBoostFlags } from './mev-boost/flag-table.js'

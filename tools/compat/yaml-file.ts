@@ -1,8 +1,8 @@
 import { isNode, LineCounter, parseDocument, visit } from 'yaml'
 import { CodedError, messageOf } from '../../base/coded-error.js'
 import { readUserFile } from '../../base/read-file.js'
+import type { Path } from '../../base/schema-problems.js'
 import { decodeText } from '../../base/text.js'
-import type { Path } from '../../runtime/plan/manifest/problems.js'
 import { MAX_MANIFEST_BYTES } from '../../runtime/plan/manifest/read.js'
 
 export type YamlFile = {

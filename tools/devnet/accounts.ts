@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto'
 import type { Hex } from 'redoubt/module'
 import { getAddress } from 'viem'
+import { toHex } from '../../base/bytes.js'
 import { addressOf } from '../../ethereum/execution/secp256k1.js'
-import { toHex } from '../../ethereum/hex.js'
 
 export type DevAccount = { readonly address: Hex; readonly privateKey: Hex }
 

@@ -1,6 +1,6 @@
 // What the relay's routes answer with.
 
-import { reasonOf } from '../../ethereum/clients/http/json-client.js'
+import { reasonOf } from '../../base/coded-error.js'
 import { MEDIA_TYPES, writeJson } from '../../ethereum/consensus/encodings.js'
 
 export type Answer = { readonly status: number; readonly type?: string; readonly body?: Uint8Array | string }

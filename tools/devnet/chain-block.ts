@@ -1,8 +1,8 @@
 import type { Block } from '@ethereumjs/block'
 import type { RunTxResult } from '@ethereumjs/vm'
 import type { Hex } from 'redoubt/module'
+import { toHex } from '../../base/bytes.js'
 import type { Transaction } from '../../ethereum/execution/transactions.js'
-import { toHex } from '../../ethereum/hex.js'
 
 /** What is kept of a transaction's run. */
 export type Result = Pick<RunTxResult, 'receipt' | 'totalGasSpent' | 'minerValue' | 'blobGasUsed'> & {

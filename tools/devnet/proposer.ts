@@ -1,10 +1,10 @@
 // The devnet's validators. They use the Builder API as a beacon node does, and build a block themselves without a bid.
 import { ssz } from '@lodestar/types'
 import type { Hex } from 'redoubt/module'
+import { fromHex, toHex } from '../../base/bytes.js'
 import { MEDIA_TYPES } from '../../ethereum/consensus/encodings.js'
 import { builderDomain, signingRoot } from '../../ethereum/consensus/signing.js'
 import { nextGasLimit } from '../../ethereum/execution/fees.js'
-import { fromHex, toHex } from '../../ethereum/hex.js'
 import { Executor } from '../../modules/builder/evm/executor.js'
 import type { Beacon, Slot } from './beacon.js'
 import type { Chain } from './chain.js'

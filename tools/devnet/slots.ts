@@ -1,8 +1,8 @@
 // Moves the devnet from slot to slot.
 import { EventEmitter, on } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { toHex } from '../../base/bytes.js'
 import { slotTime } from '../../ethereum/consensus/slot-clock.js'
-import { toHex } from '../../ethereum/hex.js'
 import type { Slot } from './beacon.js'
 import { envelopeOf } from './chain.js'
 import type { DevnetBlock, DevnetOptions } from './options.js'

@@ -1,6 +1,7 @@
 import { builtIns } from '../../modules/index.js'
-import { configure, type ManifestArgument } from '../../runtime/host/configuration.js'
-import { type Plan, planEnclave } from '../../runtime/plan/plan.js'
+import type { Plan } from '../../runtime/host/plan.js'
+import { configure, type ManifestArgument } from '../../runtime/plan/configuration.js'
+import { planEnclave } from '../../runtime/plan/plan.js'
 
 /** Builds what a manifest names, and runs nothing. */
 export async function planOf(manifest: ManifestArgument, isMeasured = true): Promise<Plan> {

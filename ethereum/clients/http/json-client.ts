@@ -1,5 +1,5 @@
 import type { Network } from 'redoubt/module'
-import { parseJson } from '../../consensus/encodings.js'
+import { parseJson } from '../../../base/json-body.js'
 import { dialerFor } from './dialer.js'
 import { type Reply, Upstream } from './upstream.js'
 
@@ -17,11 +17,6 @@ export type JsonRequest = {
 export function excerpt({ status, body }: Reply): string {
   const text = body.toString('latin1', 0, 200).replace(/[^ -~]+/g, ' ')
   return `it answered ${status}${text.trim() && `: ${text.trim()}`}`
-}
-
-/** An error's text, short enough for a log line or a record. */
-export function reasonOf(error: unknown): string {
-  return String(Object(error).message ?? error).slice(0, 300)
 }
 
 /** Providers put their tokens in the path or in the query, so both are kept. */

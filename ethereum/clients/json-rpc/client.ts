@@ -1,5 +1,5 @@
 import { CodedError, type Network } from 'redoubt/module'
-import { reasonOf } from '../http/json-client.js'
+import { reasonOf } from '../../../base/coded-error.js'
 import { type Call, type Transport, transportFor } from './transports.js'
 
 /** Under every common node's limit. */

@@ -2,8 +2,8 @@ import { dirname, resolve } from 'node:path'
 import * as z from 'zod'
 import { CodedError, messageOf } from '../../../base/coded-error.js'
 import { readUserFile } from '../../../base/read-file.js'
+import { checkAgainst, formatPath } from '../../../base/schema-problems.js'
 import { decodeText } from '../../../base/text.js'
-import { checkAgainst, formatPath } from '../../../runtime/plan/manifest/problems.js'
 
 export const LOCK_FILE = 'redoubt.lock'
 const FORMAT = 1

@@ -5,7 +5,7 @@ import type { Workload } from '../../../attestation/module-events.js'
 import { parseAddress, parseTarget } from '../../../base/address.js'
 import { sha256 } from '../../../base/bytes.js'
 import { CodedError } from '../../../base/coded-error.js'
-import type { HostSettings } from '../../../runtime/plan/plan.js'
+import type { HostSettings } from '../../../runtime/host/plan.js'
 import type { Image } from '../../build/read-image.js'
 import {
   CARRIED_PARENT_METRICS,

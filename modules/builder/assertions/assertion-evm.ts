@@ -1,8 +1,8 @@
 // The EVM in which assertions run: the chain's, with Phylax's three precompiles and with cheap storage writes.
 import { EVMError, type EVMResult, type ExecResult, Message } from '@ethereumjs/evm'
+import type { ExecutionFork } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { ExecutionFork } from '../../../ethereum/forks/execution-forks.js'
-import { toHex } from '../../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 import {
   addressOf,
   type BlockEnv,

@@ -1,6 +1,7 @@
 // Earlier flows are read from the chain's logs, so they hold whoever built the blocks, and through restarts.
+
+import type { NodeClient } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
 import type { Key } from '../evm/state.js'
 import { flowOf, windowStart } from './flows.js'
 import { type ChainLog, FollowedLogs } from './followed-logs.js'

@@ -1,8 +1,8 @@
 // The logs of one filter along one chain, whichever block is its head.
-import { CodedError, type Hex } from 'redoubt/module'
-import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
-import { least } from '../../../ethereum/execution/fees.js'
-import { fromHex, toQuantity } from '../../../ethereum/hex.js'
+
+import type { NodeClient } from 'redoubt/ethereum'
+import { least, toQuantity } from 'redoubt/ethereum'
+import { CodedError, fromHex, type Hex } from 'redoubt/module'
 import type { EventLog } from '../evm/executor.js'
 import type { Headers, Link } from './headers.js'
 

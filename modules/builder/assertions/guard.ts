@@ -1,7 +1,9 @@
 // Runs a transaction, and then the assertions that it sets off.
+
+import type { Message } from 'redoubt/ethereum'
+import { toBigInt } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { Message } from '../../../ethereum/execution/transactions.js'
-import { fromHex, toBigInt } from '../../../ethereum/hex.js'
+import { fromHex } from 'redoubt/module'
 import type { Violation } from '../contract.js'
 import type { BlockEnv, Executor, Outcome, Receipt } from '../evm/executor.js'
 import { RECORDED_BYTES, Recording } from '../evm/recording.js'

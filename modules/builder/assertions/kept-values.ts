@@ -1,7 +1,8 @@
 // Assertions' persistent storage. What a block wrote counts while that block is on the chain.
+
+import { least } from 'redoubt/ethereum'
 import type { Hex, Store } from 'redoubt/module'
-import { least } from '../../../ethereum/execution/fees.js'
-import { storedValues } from '../../../runtime/module/stored-values.js'
+import { storedValues } from 'redoubt/module'
 import type { Key } from '../evm/state.js'
 import type { Headers, Link } from './headers.js'
 

@@ -1,7 +1,7 @@
 // From creation bytecode to an assertion: it is created in an empty world, and then asked for its triggers.
-import { CodedError, type Hex } from 'redoubt/module'
-import { keccak } from '../../../ethereum/execution/keccak.js'
-import { fromHex, toBigInt, toHex, ZERO_ADDRESS, ZERO_HASH } from '../../../ethereum/hex.js'
+
+import { keccak, toBigInt, ZERO_ADDRESS, ZERO_HASH } from 'redoubt/ethereum'
+import { CodedError, fromHex, type Hex, toHex } from 'redoubt/module'
 import type { BlockEnv } from '../evm/executor.js'
 import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
 import { LIMITS } from '../limits.js'

@@ -1,9 +1,9 @@
 // A precompile from a table of Solidity signatures.
 import { EVMError, type ExecResult } from '@ethereumjs/evm'
+import { keccak } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
+import { fromHex, toHex } from 'redoubt/module'
 import { type AbiParameter, BaseError, decodeAbiParameters, encodeAbiParameters, parseAbiParameters } from 'viem'
-import { keccak } from '../../../ethereum/execution/keccak.js'
-import { fromHex, toHex } from '../../../ethereum/hex.js'
 import type { PrecompileCall } from './assertion-evm.js'
 
 const GAS = { call: 15n, word: 3n } as const

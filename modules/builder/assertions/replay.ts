@@ -1,10 +1,9 @@
 // Runs a node's blocks again under one assertion.
-import { CodedError, type Hex } from 'redoubt/module'
+
+import type { NodeClient } from 'redoubt/ethereum'
+import { decodeTransaction, nextBaseFee, type Transaction, ZERO_ADDRESS, ZERO_HASH } from 'redoubt/ethereum'
+import { CodedError, fromHex, type Hex } from 'redoubt/module'
 import { formatTransaction, type RpcTransaction, serializeTransaction, type TransactionSerializable } from 'viem'
-import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
-import { nextBaseFee } from '../../../ethereum/execution/fees.js'
-import { decodeTransaction, type Transaction } from '../../../ethereum/execution/transactions.js'
-import { fromHex, ZERO_ADDRESS, ZERO_HASH } from '../../../ethereum/hex.js'
 import type { Block, ChainView } from '../chain-view.js'
 import { fromRaw, NodeState } from '../engine/node-state.js'
 import { type BlockEnv, Executor } from '../evm/executor.js'

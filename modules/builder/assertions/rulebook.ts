@@ -1,8 +1,6 @@
 // The assertions that hold after a block, from the settings and from a State Oracle.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError, type Hex, type Log } from 'redoubt/module'
-import { reasonOf } from '../../../ethereum/clients/http/json-client.js'
-import { fromHex } from '../../../ethereum/hex.js'
+import { CodedError, fromHex, type Hex, type Log, reasonOf } from 'redoubt/module'
 import type { Key } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
 import type { FlowHistory } from './flow-history.js'

@@ -1,7 +1,8 @@
 // One transaction that has just run, as its assertions see it.
+
+import type { Message } from 'redoubt/ethereum'
+import { toBigInt } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { Message } from '../../../ethereum/execution/transactions.js'
-import { toBigInt } from '../../../ethereum/hex.js'
 import type { BlockEnv, EventLog, Receipt } from '../evm/executor.js'
 import type { Call, Moment, Recording } from '../evm/recording.js'
 import type { Key, State, Value, Write } from '../evm/state.js'

@@ -1,7 +1,6 @@
+import { hexOf, httpUrl } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import { hexOf } from '../../../ethereum/hex.js'
-import { httpUrl } from '../../../ethereum/settings.js'
 
 const HEX = /^(0x)?([0-9a-fA-F]{2})*$/
 

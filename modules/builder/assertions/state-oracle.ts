@@ -1,12 +1,10 @@
 // Which assertions a State Oracle contract has made active, and their code.
-import { CodedError, type Hex } from 'redoubt/module'
+
+import type { NodeClient } from 'redoubt/ethereum'
+import { type JsonClient, keccak, recoverAddress } from 'redoubt/ethereum'
+import { CodedError, fromHex, type Hex, reasonOf, toHex } from 'redoubt/module'
 import { decodeAbiParameters, parseAbiParameters } from 'viem'
 import * as z from 'zod'
-import { type JsonClient, reasonOf } from '../../../ethereum/clients/http/json-client.js'
-import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
-import { keccak } from '../../../ethereum/execution/keccak.js'
-import { recoverAddress } from '../../../ethereum/execution/secp256k1.js'
-import { fromHex, toHex } from '../../../ethereum/hex.js'
 import { type ChainLog, FollowedLogs } from './followed-logs.js'
 import type { Headers, Link } from './headers.js'
 import { idOf } from './loading.js'

@@ -1,13 +1,10 @@
 // All that a slot needs before its first block: the parent, the proposer's terms, the node's header and the prover.
+
+import type { ForkName, SlotAttributes } from 'redoubt/ethereum'
+import { addressOf, type Envelope, nextGasLimit, toEngineWithdrawal, toQuantity } from 'redoubt/ethereum'
+import type { ProverStatus } from 'redoubt/flashtestation'
 import { CodedError, type Hex } from 'redoubt/module'
-import type { SlotAttributes } from '../../../ethereum/clients/beacon-events.js'
-import { type Envelope, toEngineWithdrawal } from '../../../ethereum/consensus/payloads.js'
-import { nextGasLimit } from '../../../ethereum/execution/fees.js'
-import { addressOf } from '../../../ethereum/execution/secp256k1.js'
-import type { ForkName } from '../../../ethereum/forks/forks.js'
-import { toQuantity } from '../../../ethereum/hex.js'
-import type { ProverStatus } from '../../flashtestation/contract.js'
-import type { PubkeysReply } from '../../signer/contract.js'
+import type { PubkeysReply } from 'redoubt/signer'
 import type { Block } from '../chain-view.js'
 import { COINBASE_SECRET } from '../contract.js'
 import { agreedDuty, type Duty, type Relay } from './relays.js'

@@ -1,13 +1,11 @@
 // The relays that the builder submits to.
 
 import { setTimeout as sleep } from 'node:timers/promises'
+import type { Outbox } from 'redoubt/archive'
+import { excerpt, hexOf, type JsonClient, MEDIA_TYPES, ROUTES, routeUnder } from 'redoubt/ethereum'
 import type { Hex, Log } from 'redoubt/module'
+import { reasonOf } from 'redoubt/module'
 import * as z from 'zod'
-import { excerpt, type JsonClient, reasonOf, routeUnder } from '../../../ethereum/clients/http/json-client.js'
-import { MEDIA_TYPES } from '../../../ethereum/consensus/encodings.js'
-import { ROUTES } from '../../../ethereum/fabric/constraints-api.js'
-import { hexOf } from '../../../ethereum/hex.js'
-import type { Outbox } from '../../archive/outbox.js'
 import type { BuilderMetrics } from '../metrics.js'
 import type { Settings } from '../settings.js'
 import { withoutOrders } from './discretion.js'

@@ -1,8 +1,7 @@
 // The node turns a list of transactions into a block, and the result is held against the simulation.
-import { CodedError, type Hex } from 'redoubt/module'
-import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
-import type { EngineAttributes, Envelope } from '../../../ethereum/consensus/payloads.js'
-import { toHex } from '../../../ethereum/hex.js'
+
+import type { EngineAttributes, Envelope, NodeClient } from 'redoubt/ethereum'
+import { CodedError, type Hex, toHex } from 'redoubt/module'
 import type { BuiltBlock, BuiltTransaction } from '../engine/workshop.js'
 
 export type Sealer = (transactions: readonly Uint8Array[]) => Promise<Envelope>

@@ -1,13 +1,9 @@
 // One slot on one parent: builds, seals and bids, again and again, until the deadline.
 
-import { CodedError, type Context, type Hex } from 'redoubt/module'
-import type { SlotAttributes } from '../../../ethereum/clients/beacon-events.js'
-import { type JsonClient, reasonOf } from '../../../ethereum/clients/http/json-client.js'
-import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
-import type { Envelope } from '../../../ethereum/consensus/payloads.js'
-import type { Sidecar } from '../../../ethereum/execution/kzg.js'
-import { EXECUTION_FORKS, SIDECAR_VERSIONS } from '../../../ethereum/forks/execution-forks.js'
-import type { Outbox } from '../../archive/outbox.js'
+import type { Outbox } from 'redoubt/archive'
+import type { Envelope, NodeClient, Sidecar, SlotAttributes } from 'redoubt/ethereum'
+import { EXECUTION_FORKS, type JsonClient, SIDECAR_VERSIONS } from 'redoubt/ethereum'
+import { CodedError, type Context, type Hex, reasonOf } from 'redoubt/module'
 import type { Assertions } from '../assertions/for-builder.js'
 import type { ChainView } from '../chain-view.js'
 import { touchesAny } from '../constraints/binding.js'

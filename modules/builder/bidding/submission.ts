@@ -1,9 +1,16 @@
+import {
+  BUILDER_FORKS,
+  type BuilderFork,
+  type Demands,
+  type Envelope,
+  fromEnvelope,
+  makeProofs,
+  type Proofs,
+  proofsJson,
+  traceOf,
+} from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
-import { BUILDER_FORKS, type BuilderFork, traceOf } from '../../../ethereum/consensus/builder-types.js'
-import { type Envelope, fromEnvelope } from '../../../ethereum/consensus/payloads.js'
-import { type Proofs, proofsJson } from '../../../ethereum/fabric/messages.js'
-import { type Demands, makeProofs } from '../../../ethereum/fabric/proofs.js'
-import { fromHex } from '../../../ethereum/hex.js'
+import { fromHex } from 'redoubt/module'
 import { unmet } from '../constraints/obligations.js'
 import type { Settings } from '../settings.js'
 import type { Opening } from './opening.js'

@@ -1,9 +1,8 @@
 // A constraint as the engine takes it.
+
+import type { Constraint, Sidecar } from 'redoubt/ethereum'
+import { decodeTransaction, readInclusion, type Transaction } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { Sidecar } from '../../../ethereum/execution/kzg.js'
-import { decodeTransaction, type Transaction } from '../../../ethereum/execution/transactions.js'
-import { readInclusion } from '../../../ethereum/fabric/inclusion.js'
-import type { Constraint } from '../../../ethereum/fabric/messages.js'
 import type { Order } from '../orders/order.js'
 
 export type Bound = {

@@ -1,9 +1,10 @@
 // Tells a gateway in this enclave whether what it would promise breaks an assertion.
+
+import type { SlotAttributes } from 'redoubt/ethereum'
+import { ZERO_HASH } from 'redoubt/ethereum'
+import type { Answer, Inquiry } from 'redoubt/gateway'
 import type { Context } from 'redoubt/module'
-import type { SlotAttributes } from '../../../ethereum/clients/beacon-events.js'
-import { ZERO_HASH } from '../../../ethereum/hex.js'
-import { subscribe } from '../../../runtime/module/routines.js'
-import type { Answer, Inquiry } from '../../gateway/contract.js'
+import { subscribe } from 'redoubt/module'
 import { nextBlockAfter, type SimulationParts } from '../orders/simulations.js'
 import type { Settings } from '../settings.js'
 import { readBound } from './binding.js'

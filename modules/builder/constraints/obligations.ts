@@ -1,8 +1,8 @@
 // What one slot's block must hold, and what it must leave alone.
+
+import type { Demands, Sidecar } from 'redoubt/ethereum'
+import { withSidecar } from 'redoubt/ethereum'
 import { CodedError, type Hex } from 'redoubt/module'
-import type { Sidecar } from '../../../ethereum/execution/kzg.js'
-import { withSidecar } from '../../../ethereum/execution/transactions.js'
-import type { Demands } from '../../../ethereum/fabric/proofs.js'
 import type { Binding } from '../engine/bindings.js'
 import { type Bound, readBound } from './binding.js'
 import type { Promises } from './promises.js'

@@ -1,6 +1,6 @@
+import type { GatewayPromise } from 'redoubt/gateway'
 import type { Context, Hex } from 'redoubt/module'
-import { subscribe } from '../../../runtime/module/routines.js'
-import type { GatewayPromise } from '../../gateway/contract.js'
+import { subscribe } from 'redoubt/module'
 import type { Settings } from '../settings.js'
 import { type Bound, readBound } from './binding.js'
 

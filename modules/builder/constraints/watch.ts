@@ -1,14 +1,21 @@
 // Follows one slot's constraints at the relays that have the Constraints API.
 import type { OutgoingHttpHeaders } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
+import {
+  ConstraintsApi,
+  FABRIC_LIMITS,
+  type JsonClient,
+  listIn,
+  parseMessages,
+  ROUTES,
+  readEvents,
+  receiverHeaders,
+  routeUnder,
+  SlotConstraints,
+} from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
-import { readEvents } from '../../../ethereum/clients/http/event-stream.js'
-import { type JsonClient, reasonOf, routeUnder } from '../../../ethereum/clients/http/json-client.js'
-import { ConstraintsApi, ROUTES, receiverHeaders } from '../../../ethereum/fabric/constraints-api.js'
-import { FABRIC_LIMITS } from '../../../ethereum/fabric/limits.js'
-import { listIn, parseMessages } from '../../../ethereum/fabric/messages.js'
-import { SlotConstraints } from '../../../ethereum/fabric/slot-constraints.js'
-import { signerClient } from '../../signer/contract.js'
+import { reasonOf } from 'redoubt/module'
+import { signerClient } from 'redoubt/signer'
 import type { Settings } from '../settings.js'
 
 const POLL_MS = 200

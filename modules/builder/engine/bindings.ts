@@ -1,6 +1,7 @@
 // Puts a slot's constraints into a block before anything that could spoil them.
+
+import { TRANSFER_GAS } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
-import { TRANSFER_GAS } from '../../../ethereum/execution/intrinsic-gas.js'
 import { touchesAny } from '../constraints/binding.js'
 import type { Order, OrderTransaction } from '../orders/order.js'
 import type { Add, Draft } from './draft.js'

@@ -1,5 +1,6 @@
-import type { Transaction } from '../../../ethereum/execution/transactions.js'
-import { toHex, ZERO_HASH } from '../../../ethereum/hex.js'
+import type { Transaction } from 'redoubt/ethereum'
+import { ZERO_HASH } from 'redoubt/ethereum'
+import { toHex } from 'redoubt/module'
 import type { Guard, Judged } from '../assertions/guard.js'
 import { describeViolation } from '../assertions/rules.js'
 import type { BlockEnv, Executor } from '../evm/executor.js'

@@ -1,7 +1,8 @@
 // The end of a block: the proposer's payout, and the proof of who built it.
-import { CodedError, type Hex } from 'redoubt/module'
-import { fromHex, toBigInt } from '../../../ethereum/hex.js'
-import type { ProofRequest, ProverStatus } from '../../flashtestation/contract.js'
+
+import { toBigInt } from 'redoubt/ethereum'
+import type { ProofRequest, ProverStatus } from 'redoubt/flashtestation'
+import { CodedError, fromHex, type Hex } from 'redoubt/module'
 import type { Outcome, Receipt } from '../evm/executor.js'
 import { LIMITS } from '../limits.js'
 import type { Draft } from './draft.js'

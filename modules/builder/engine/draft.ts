@@ -1,14 +1,14 @@
 // A block in the making. An order goes in whole or leaves no trace.
 
-import type { Hex } from 'redoubt/module'
-import { TRANSFER_GAS } from '../../../ethereum/execution/intrinsic-gas.js'
 import {
   type Message,
+  SIDECAR_VERSIONS,
   signTransaction,
+  TRANSFER_GAS,
   type Transaction,
   type Unsigned,
-} from '../../../ethereum/execution/transactions.js'
-import { SIDECAR_VERSIONS } from '../../../ethereum/forks/execution-forks.js'
+} from 'redoubt/ethereum'
+import type { Hex } from 'redoubt/module'
 import type { Guard, Judged } from '../assertions/guard.js'
 import { describeViolation } from '../assertions/rules.js'
 import type { BlockEnv, Executor, Outcome, Receipt } from '../evm/executor.js'

@@ -1,7 +1,7 @@
 // The main thread's end of an engine. Sockets and the bus are here, and the EVM is there.
 import { Worker } from 'node:worker_threads'
+import type { ProofRequest } from 'redoubt/flashtestation'
 import type { Hex } from 'redoubt/module'
-import type { ProofRequest } from '../../flashtestation/contract.js'
 import type { Assertion } from '../assertions/rules.js'
 import type { EngineFunctions } from '../engine-thread.js'
 import type { Key } from '../evm/state.js'

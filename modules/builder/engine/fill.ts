@@ -1,6 +1,7 @@
 // Greedy filling: the most valuable order whose nonces are due goes next.
+
+import { TRANSFER_GAS } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { TRANSFER_GAS } from '../../../ethereum/execution/intrinsic-gas.js'
 import { ADDRESS_LENGTH, type State } from '../evm/state.js'
 import { Heap } from '../heap.js'
 import type { Order } from '../orders/order.js'

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
+import type { NodeClient } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
-import { fromHex } from '../../../ethereum/hex.js'
+import { fromHex } from 'redoubt/module'
 import { ADDRESS_LENGTH, codeOf, type Key, type Value } from '../evm/state.js'
 
 const CODE_BYTES = 128 * 2 ** 20

@@ -1,5 +1,5 @@
-import type { Transaction } from '../../../ethereum/execution/transactions.js'
-import type { Finding } from '../../gateway/contract.js'
+import type { Transaction } from 'redoubt/ethereum'
+import type { Finding } from 'redoubt/gateway'
 import type { Guard } from '../assertions/guard.js'
 import { describeViolation } from '../assertions/rules.js'
 import type { Executor } from '../evm/executor.js'

@@ -1,6 +1,6 @@
+import { keccak } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { keccak } from '../../../ethereum/execution/secp256k1.js'
-import { fromHex, toHex } from '../../../ethereum/hex.js'
+import { fromHex, toHex } from 'redoubt/module'
 import type { EventLog } from './executor.js'
 
 const BLOOM_BYTES = 256

@@ -2,12 +2,10 @@
 // skip the EVM, and keeps the tip out of a transaction's trace, where every transaction would conflict with every other.
 
 import type { EVM, ExecResult } from '@ethereumjs/evm'
+import type { ExecutionFork, Message } from 'redoubt/ethereum'
+import { AUTHORIZATION_GAS, BLOB_GAS, intrinsicGas, least, most, staticProblem, ZERO_ADDRESS } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { BLOB_GAS, least, most } from '../../../ethereum/execution/fees.js'
-import { AUTHORIZATION_GAS, intrinsicGas, staticProblem } from '../../../ethereum/execution/intrinsic-gas.js'
-import type { Message } from '../../../ethereum/execution/transactions.js'
-import type { ExecutionFork } from '../../../ethereum/forks/execution-forks.js'
-import { fromHex, toHex, ZERO_ADDRESS } from '../../../ethereum/hex.js'
+import { fromHex, toHex } from 'redoubt/module'
 import { addressOf, type BlockEnv, blockOf, createMachine, HISTORY, type Machine, opcodesOf } from './machine.js'
 import type { Recording } from './recording.js'
 import { rulesFor } from './rules.js'

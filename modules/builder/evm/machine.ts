@@ -2,9 +2,10 @@
 import type { Common } from '@ethereumjs/common'
 import { createEVM, type EVM, type EVMOpts, type EVMRunCallOpts, getOpcodesForHF } from '@ethereumjs/evm'
 import { Address } from '@ethereumjs/util'
+import type { ExecutionFork } from 'redoubt/ethereum'
+import { toBytes } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { ExecutionFork } from '../../../ethereum/forks/execution-forks.js'
-import { fromHex, toBytes } from '../../../ethereum/hex.js'
+import { fromHex } from 'redoubt/module'
 import { slotKey } from './state.js'
 import { StateManager } from './state-manager.js'
 

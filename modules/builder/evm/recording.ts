@@ -1,8 +1,8 @@
 // What a transaction did on its way: the calls that were not reverted, and what it hashed.
 import type { EVMResult, EVMRunCallOpts } from '@ethereumjs/evm'
+import type { Message } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { Message } from '../../../ethereum/execution/transactions.js'
-import { toHex } from '../../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 import type { State } from './state.js'
 
 /** Passing the same megabyte again costs a transaction next to nothing, and would cost us a copy each time. */

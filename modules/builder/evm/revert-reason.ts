@@ -1,4 +1,4 @@
-import { toHex } from '../../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 
 const ERROR_SELECTOR = '0x08c379a0'
 const TEXT_START = 4 + 32 + 32

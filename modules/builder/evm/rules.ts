@@ -1,11 +1,10 @@
 // ethereumjs's rules for one fork, with fast cryptography and with its look-ups remembered.
 import { hash } from 'node:crypto'
 import { type Common, type CustomCrypto, createCustomCommon, Mainnet } from '@ethereumjs/common'
+import type { ExecutionFork } from 'redoubt/ethereum'
+import { keccak, kzgContext, recoverKey, toBigInt, toBytes } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { kzgContext } from '../../../ethereum/execution/kzg.js'
-import { keccak, recoverKey } from '../../../ethereum/execution/secp256k1.js'
-import type { ExecutionFork } from '../../../ethereum/forks/execution-forks.js'
-import { fromHex, toBigInt, toBytes } from '../../../ethereum/hex.js'
+import { fromHex } from 'redoubt/module'
 
 const customCrypto: CustomCrypto = {
   sha256: (message) => hash('sha256', message, 'buffer'),

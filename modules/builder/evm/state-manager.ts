@@ -1,7 +1,7 @@
 import type { AccountFields, StateManagerInterface } from '@ethereumjs/common'
 import { type Address, Account as TheirAccount } from '@ethereumjs/util'
-import { CodedError } from 'redoubt/module'
-import { toBigInt, toBytes, toHex } from '../../../ethereum/hex.js'
+import { toBigInt, toBytes } from 'redoubt/ethereum'
+import { CodedError, toHex } from 'redoubt/module'
 import { type Code, codeOf, type Key, NO_ACCOUNT, NO_CODE, type State } from './state.js'
 
 /** ethereumjs's accounts carry only the hash, and hand back the very array that they were given. */

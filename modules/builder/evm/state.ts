@@ -1,6 +1,7 @@
 // Flat state: a map of changes with an undo log, over a parent block's state that is read as needed.
+
+import { keccak } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { keccak } from '../../../ethereum/execution/secp256k1.js'
 
 export type Code = { readonly bytes: Uint8Array; readonly hash: Uint8Array }
 export type Account = { readonly nonce: bigint; readonly balance: bigint; readonly code: Code }

@@ -1,5 +1,5 @@
 // What an ordering module is shown, in batches, and what it has said.
-import { toHex } from '../../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 import type { Candidate, RankReply, RankRequest } from '../contract.js'
 import type { Placed } from '../engine/draft.js'
 import type { Valued } from '../engine/fill.js'

@@ -1,9 +1,9 @@
 // BuilderNet's JSON-RPC, on the listener `orders`.
 import { createServer, type Server } from 'node:http'
+import { hexOf, toQuantity } from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
+import { RPC_CODES, RpcError, type RpcMethod, readParam, rpcHandler } from 'redoubt/module'
 import * as z from 'zod'
-import { hexOf, toQuantity } from '../../../ethereum/hex.js'
-import { RPC_CODES, RpcError, type RpcMethod, readParam, rpcHandler } from '../../../runtime/module/serving/json-rpc.js'
 import { LIMITS } from '../limits.js'
 import type { BuilderMetrics } from '../metrics.js'
 import type { Settings } from '../settings.js'

@@ -1,9 +1,9 @@
 // The parameters of `eth_sendBundle`. This knows nothing of the chain or the pool.
+
+import { decodeTransaction, hexOf } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
+import { RPC_CODES, RpcError, readParam } from 'redoubt/module'
 import * as z from 'zod'
-import { decodeTransaction } from '../../../ethereum/execution/transactions.js'
-import { hexOf } from '../../../ethereum/hex.js'
-import { RPC_CODES, RpcError, readParam } from '../../../runtime/module/serving/json-rpc.js'
 import { LIMITS } from '../limits.js'
 import { type BundleTerms, bundleHashOf, bundleUuid } from './identity.js'
 

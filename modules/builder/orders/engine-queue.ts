@@ -1,5 +1,5 @@
 // The dear work that senders ask for. Each queue has a thread of its own, so it delays neither intake nor building.
-import { RPC_CODES, RpcError } from '../../../runtime/module/serving/json-rpc.js'
+import { RPC_CODES, RpcError } from 'redoubt/module'
 import type { Engine } from '../engine/engine.js'
 import { LIMITS } from '../limits.js'
 

@@ -1,8 +1,8 @@
 // A bundle's hash and UUID, as Flashbots' go-utils and rbuilder compute them.
 import { hash } from 'node:crypto'
+import { keccak } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { keccak } from '../../../ethereum/execution/secp256k1.js'
-import { fromHex, toHex } from '../../../ethereum/hex.js'
+import { fromHex, toHex } from 'redoubt/module'
 
 const NO_MAX_TIMESTAMP = 2n ** 64n - 1n
 

@@ -1,12 +1,10 @@
 // Holds what senders hand in to the chain's rules, and puts it in the pool.
 
 import { hash as digest, randomBytes } from 'node:crypto'
+import type { Sidecar } from 'redoubt/ethereum'
+import { SIDECAR_VERSIONS, staticProblem, withSidecar } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { staticProblem } from '../../../ethereum/execution/intrinsic-gas.js'
-import type { Sidecar } from '../../../ethereum/execution/kzg.js'
-import { withSidecar } from '../../../ethereum/execution/transactions.js'
-import { SIDECAR_VERSIONS } from '../../../ethereum/forks/execution-forks.js'
-import { RPC_CODES, RpcError } from '../../../runtime/module/serving/json-rpc.js'
+import { RPC_CODES, RpcError } from 'redoubt/module'
 import type { Head } from '../chain-view.js'
 import type { Arrival } from '../contract.js'
 import { LIMITS, RAW_TRANSACTION_BLOCKS } from '../limits.js'

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import type { NodeClient } from 'redoubt/ethereum'
 import type { Hex, Log } from 'redoubt/module'
-import { reasonOf } from '../../../ethereum/clients/http/json-client.js'
-import type { NodeClient } from '../../../ethereum/clients/json-rpc/client.js'
+import { reasonOf } from 'redoubt/module'
 import { readTransaction } from './bundle.js'
 import type { Intake } from './intake.js'
 

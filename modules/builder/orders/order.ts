@@ -1,6 +1,5 @@
+import type { Sidecar, Transaction } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { Sidecar } from '../../../ethereum/execution/kzg.js'
-import type { Transaction } from '../../../ethereum/execution/transactions.js'
 
 export type OrderTransaction = Transaction & {
   /** It stays in the block if it reverts, and is skipped if it is invalid. */

@@ -1,8 +1,8 @@
 // The orders that are waiting for a block, and what has become of each.
 import { LRUCache } from 'lru-cache'
+import { toQuantity } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { toQuantity } from '../../../ethereum/hex.js'
-import { RPC_CODES, RpcError } from '../../../runtime/module/serving/json-rpc.js'
+import { RPC_CODES, RpcError } from 'redoubt/module'
 import type { Arrival, BundleStatus } from '../contract.js'
 import { Heap } from '../heap.js'
 import { LIMITS } from '../limits.js'

@@ -1,6 +1,6 @@
 // Which bundle stands for a UUID. Builders that have seen the same requests agree, in whatever order they saw them.
 import { LRUCache } from 'lru-cache'
-import { RPC_CODES, RpcError } from '../../../runtime/module/serving/json-rpc.js'
+import { RPC_CODES, RpcError } from 'redoubt/module'
 import type { Arrival } from '../contract.js'
 import { LIMITS } from '../limits.js'
 

@@ -1,7 +1,6 @@
+import { keccak, recoverAddress } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { keccak, recoverAddress } from '../../../ethereum/execution/secp256k1.js'
-import { toHex } from '../../../ethereum/hex.js'
-import { RPC_CODES, RpcError } from '../../../runtime/module/serving/json-rpc.js'
+import { RPC_CODES, RpcError, toHex } from 'redoubt/module'
 
 const PREFIX = Buffer.from('\x19Ethereum Signed Message:\n66')
 

@@ -1,7 +1,6 @@
 // A sender's request as plain data, in the form in which it goes to peers and into the journal.
 import type { Hex } from 'redoubt/module'
-import { fromHex, toHex } from '../../../ethereum/hex.js'
-import { RPC_CODES, RpcError } from '../../../runtime/module/serving/json-rpc.js'
+import { fromHex, RPC_CODES, RpcError, toHex } from 'redoubt/module'
 import type { Settings } from '../settings.js'
 import { readBundle, readTransaction } from './bundle.js'
 import type { Intake, Origin } from './intake.js'

@@ -1,6 +1,6 @@
+import { nextBaseFee } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { nextBaseFee } from '../../../ethereum/execution/fees.js'
-import { RPC_CODES, RpcError, readParam } from '../../../runtime/module/serving/json-rpc.js'
+import { RPC_CODES, RpcError, readParam } from 'redoubt/module'
 import type { Rulebook } from '../assertions/rulebook.js'
 import type { Rules } from '../assertions/rules.js'
 import type { Block, ChainView } from '../chain-view.js'

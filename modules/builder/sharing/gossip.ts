@@ -2,7 +2,7 @@
 // broken link, and a new link starts with an offer of all.
 import type { Socket } from 'node:net'
 import type { Context } from 'redoubt/module'
-import { type Counter, gaugeOf } from '../../../runtime/module/gauge.js'
+import { type Counter, gaugeOf } from 'redoubt/module'
 import type { Ledger } from './ledger.js'
 import { frameOf, type Message, messagesFrom } from './messages.js'
 

@@ -1,8 +1,6 @@
 // Requests in the store, so that a restart loses none that was acknowledged.
 import type { Context } from 'redoubt/module'
-import { reasonOf } from '../../../ethereum/clients/http/json-client.js'
-import { RPC_CODES, RpcError } from '../../../runtime/module/serving/json-rpc.js'
-import { storedValues } from '../../../runtime/module/stored-values.js'
+import { RPC_CODES, RpcError, reasonOf, storedValues } from 'redoubt/module'
 import { type Passed, REQUEST_FORMAT } from '../orders/requests.js'
 
 const PREFIX = 'request/'

@@ -1,7 +1,6 @@
 import { CodedError, type Hex } from 'redoubt/attestation'
+import { httpUrl, toQuantity } from 'redoubt/ethereum'
 import * as z from 'zod'
-import { toQuantity } from '../../../ethereum/hex.js'
-import { httpUrl } from '../../../ethereum/settings.js'
 import { type Rpc, rpcAt } from './rpc.js'
 import { type ChainInput, openCommitment, readChain, readOptions, readOr } from './verify.js'
 

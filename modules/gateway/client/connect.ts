@@ -7,12 +7,17 @@ import {
   pinsEveryPeer,
   type Verified,
 } from 'redoubt/attestation'
+import {
+  bytes,
+  type CommitmentRequest,
+  hexOf,
+  httpUrl,
+  requestHash,
+  requestJson,
+  writeInclusion,
+} from 'redoubt/ethereum'
+import { fromHex } from 'redoubt/module'
 import * as z from 'zod'
-import { writeInclusion } from '../../../ethereum/fabric/inclusion.js'
-import { bytes, type CommitmentRequest, requestJson } from '../../../ethereum/fabric/messages.js'
-import { requestHash } from '../../../ethereum/fabric/roots.js'
-import { fromHex, hexOf } from '../../../ethereum/hex.js'
-import { httpUrl } from '../../../ethereum/settings.js'
 import type { GatewayIdentity } from '../contract.js'
 import { rpcAt } from './rpc.js'
 import { readOr, type VerifiedCommitment, verifyCommitment } from './verify.js'

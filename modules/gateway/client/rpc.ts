@@ -1,5 +1,5 @@
 import { CodedError } from 'redoubt/attestation'
-import { parseMessages } from '../../../ethereum/fabric/messages.js'
+import { parseMessages } from 'redoubt/ethereum'
 
 const TIMEOUT_MS = 30_000
 

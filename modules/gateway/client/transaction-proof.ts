@@ -1,10 +1,9 @@
 import { createMPT, verifyMPTWithMerkleProof } from '@ethereumjs/mpt'
 import { RLP } from '@ethereumjs/rlp'
 import { CodedError, type Hex } from 'redoubt/attestation'
+import { decodeTransaction, keccak } from 'redoubt/ethereum'
+import { fromHex, toHex } from 'redoubt/module'
 import * as z from 'zod'
-import { keccak } from '../../../ethereum/execution/keccak.js'
-import { decodeTransaction } from '../../../ethereum/execution/transactions.js'
-import { fromHex, toHex } from '../../../ethereum/hex.js'
 import { readOr } from './verify.js'
 
 const TRANSACTIONS_ROOT_FIELD = 4

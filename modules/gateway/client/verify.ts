@@ -1,13 +1,20 @@
 import { CodedError, type Hex } from 'redoubt/attestation'
+import {
+  commitmentRoot,
+  decodeTransaction,
+  findDelegationProblem,
+  readAs,
+  readInclusion,
+  recoverAddress,
+  requestHash,
+  signedCommitmentSchema,
+  signedDelegationSchema,
+  signingRootOf,
+  type TimedChain,
+  timedChainSchema,
+} from 'redoubt/ethereum'
+import { fromHex } from 'redoubt/module'
 import type * as z from 'zod'
-import { recoverAddress } from '../../../ethereum/execution/secp256k1.js'
-import { decodeTransaction } from '../../../ethereum/execution/transactions.js'
-import { readInclusion } from '../../../ethereum/fabric/inclusion.js'
-import { readAs, signedCommitmentSchema, signedDelegationSchema } from '../../../ethereum/fabric/messages.js'
-import { commitmentRoot, requestHash, signingRootOf } from '../../../ethereum/fabric/roots.js'
-import { findDelegationProblem } from '../../../ethereum/fabric/slot-constraints.js'
-import { type TimedChain, timedChainSchema } from '../../../ethereum/forks/chains.js'
-import { fromHex } from '../../../ethereum/hex.js'
 import type { GatewayIdentity } from '../contract.js'
 
 /** `mainnet`, `sepolia`, `hoodi` or `holesky`, or a table as in a module's settings. */

@@ -1,8 +1,8 @@
 // The Builder API, as a beacon node sees it.
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { BuilderFork } from 'redoubt/ethereum'
+import { acceptedEncoding, type Encoding, encode, MEDIA_TYPES } from 'redoubt/ethereum'
 import { CodedError, type Hex } from 'redoubt/module'
-import type { BuilderFork } from '../../../ethereum/consensus/builder-types.js'
-import { acceptedEncoding, type Encoding, encode, MEDIA_TYPES } from '../../../ethereum/consensus/encodings.js'
 import { runAuction } from '../auction/auction.js'
 import { LIMITS } from '../limits.js'
 import { forwardRegistrations } from '../registrations/forward.js'

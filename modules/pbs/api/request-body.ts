@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import { type Encoding, encodingOf, MEDIA_TYPES } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
-import { type Encoding, encodingOf, MEDIA_TYPES } from '../../../ethereum/consensus/encodings.js'
 import { LIMITS } from '../limits.js'
 
 /** The bytes of all requests that have not been answered. */

@@ -1,6 +1,6 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http'
+import { BUILDER_FORKS } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
-import { BUILDER_FORKS } from '../../../ethereum/consensus/builder-types.js'
 import { LIMITS } from '../limits.js'
 import type { Endpoint } from '../metrics.js'
 import { relaysReport, slotsReport } from '../reports.js'

@@ -1,11 +1,9 @@
 // getHeader: asks a validator's relays at once, and picks the best bid that passes, by one deadline.
 
 import { randomUUID } from 'node:crypto'
+import type { SlotConstraints } from 'redoubt/ethereum'
+import { atDeadline, type BuilderFork, builderForksAt, slotTime } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { atDeadline } from '../../../ethereum/clients/http/upstream.js'
-import { type BuilderFork, builderForksAt } from '../../../ethereum/consensus/builder-types.js'
-import { slotTime } from '../../../ethereum/consensus/slot-clock.js'
-import type { SlotConstraints } from '../../../ethereum/fabric/slot-constraints.js'
 import type { Relay } from '../relays/relay.js'
 import type { RelaySet } from '../relays/relay-sets.js'
 import { type Sidecar, userAgent } from '../sidecar.js'

@@ -1,13 +1,10 @@
 // Whether a bid may win. The checks come in three steps, from the cheapest to the dearest.
 
 import { type PublicKey, Signature, verify } from '@chainsafe/blst'
+import type { BuilderFork, SignedBid, SlotConstraints } from 'redoubt/ethereum'
+import { findProofProblem, proofsSchema, signingRoot, ZERO_HASH } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { BuilderFork, SignedBid } from '../../../ethereum/consensus/builder-types.js'
-import { signingRoot } from '../../../ethereum/consensus/signing.js'
-import { proofsSchema } from '../../../ethereum/fabric/messages.js'
-import { findProofProblem } from '../../../ethereum/fabric/proofs.js'
-import type { SlotConstraints } from '../../../ethereum/fabric/slot-constraints.js'
-import { toHex, ZERO_HASH } from '../../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 import type { Attributes } from '../beacon-node.js'
 import type { DropReason } from '../contract.js'
 import { LIMITS } from '../limits.js'

@@ -1,9 +1,8 @@
 // A relay's answer as a bid, or as the reason why it is none.
 
-import { reasonOf } from '../../../ethereum/clients/http/json-client.js'
-import type { BuilderFork, SignedBid } from '../../../ethereum/consensus/builder-types.js'
-import { type Encoding, fromJson, parseJson } from '../../../ethereum/consensus/encodings.js'
-import { toHex } from '../../../ethereum/hex.js'
+import type { BuilderFork, SignedBid } from 'redoubt/ethereum'
+import { type Encoding, fromJson } from 'redoubt/ethereum'
+import { parseJson, reasonOf, toHex } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { Bid, Drop } from './bid-checks.js'
 

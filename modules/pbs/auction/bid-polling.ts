@@ -2,10 +2,8 @@
 
 import type { OutgoingHttpHeaders } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { excerpt } from '../../../ethereum/clients/http/json-client.js'
-import type { Reply } from '../../../ethereum/clients/http/upstream.js'
-import { encodingOf } from '../../../ethereum/consensus/encodings.js'
-import { ROUTES } from '../../../ethereum/fabric/constraints-api.js'
+import type { Reply } from 'redoubt/ethereum'
+import { encodingOf, excerpt, ROUTES } from 'redoubt/ethereum'
 import { LIMITS } from '../limits.js'
 import type { Relay } from '../relays/relay.js'
 import type { Drop } from './bid-checks.js'

@@ -1,8 +1,7 @@
 // Commit-Boost's bid stream: a WebSocket for one auction, whose frames are a type, a fork's number and a bid in SSZ.
 import type { Socket } from 'node:net'
+import { atDeadline, BUILDER_FORKS } from 'redoubt/ethereum'
 import { WebSocket } from 'ws'
-import { atDeadline } from '../../../ethereum/clients/http/upstream.js'
-import { BUILDER_FORKS } from '../../../ethereum/consensus/builder-types.js'
 import { LIMITS } from '../limits.js'
 import { NO_STATUS, type Relay } from '../relays/relay.js'
 import { type Ask, msLeft, pollBids } from './bid-polling.js'

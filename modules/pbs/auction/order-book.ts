@@ -1,5 +1,5 @@
 // The bids of one auction. A relay's latest good bid is the one that counts, and the highest of those wins.
-import type { SlotConstraints } from '../../../ethereum/fabric/slot-constraints.js'
+import type { SlotConstraints } from 'redoubt/ethereum'
 import type { BidRecord, Moment } from '../contract.js'
 import { LIMITS } from '../limits.js'
 import type { Relay } from '../relays/relay.js'

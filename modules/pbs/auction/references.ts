@@ -1,6 +1,6 @@
 // Asks the operator's own nodes what a bid must agree with, while the relays are being asked for bids.
 import type { Hex } from 'redoubt/module'
-import { reasonOf } from '../../../ethereum/clients/http/json-client.js'
+import { reasonOf } from 'redoubt/module'
 import type { Sidecar } from '../sidecar.js'
 import type { ParentBlock, References } from './bid-checks.js'
 

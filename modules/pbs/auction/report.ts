@@ -1,5 +1,5 @@
 // What an auction leaves behind: its record, its metrics, a log line, and who is to deliver.
-import { headerRoot } from '../../../ethereum/consensus/builder-types.js'
+import { headerRoot } from 'redoubt/ethereum'
 import type { AuctionRecord, BidRecord, Moment } from '../contract.js'
 import type { RelaySet } from '../relays/relay-sets.js'
 import type { Sidecar } from '../sidecar.js'

@@ -1,9 +1,8 @@
 // Sends registrations to every relay in batches, by one deadline.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError } from 'redoubt/module'
-import { excerpt, reasonOf } from '../../../ethereum/clients/http/json-client.js'
-import type { Exchange } from '../../../ethereum/clients/http/upstream.js'
-import { type Encoding, MEDIA_TYPES } from '../../../ethereum/consensus/encodings.js'
+import type { Exchange } from 'redoubt/ethereum'
+import { type Encoding, excerpt, MEDIA_TYPES } from 'redoubt/ethereum'
+import { CodedError, reasonOf } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { Relay } from '../relays/relay.js'
 import { type Sidecar, userAgent } from '../sidecar.js'

@@ -1,7 +1,7 @@
 // Registrations as rows of SSZ, to and from JSON. 50,000 take a while, so the work yields to bids as it goes.
 import { setImmediate as nextTurn } from 'node:timers/promises'
+import type { Encoding } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
-import type { Encoding } from '../../../ethereum/consensus/encodings.js'
 import { LIMITS } from '../limits.js'
 
 /** `SignedValidatorRegistrationV1`. Fields of 8 bytes are numbers, and the signature lies outside `message`. */

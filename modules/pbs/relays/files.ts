@@ -1,6 +1,6 @@
+import { attestationFrom } from 'redoubt/ethereum'
 import type { JsonObject } from 'redoubt/module'
-import { attestationFrom } from '../../../ethereum/clients/http/attested.js'
-import { changeEach, changeKeys, pemFrom, type ReadText } from '../../../runtime/module/setting-files.js'
+import { changeEach, changeKeys, pemFrom, type ReadText } from 'redoubt/module'
 
 /** Puts the content of each relay's `ca`, `policy` and `trust_root` in the place of its path. This runs in the host. */
 export async function inlineRelayFiles(settings: JsonObject, readText: ReadText): Promise<JsonObject> {

@@ -1,10 +1,8 @@
 // The way to one relay, and what has been learned of it. Entries in several muxes share it, and it outlasts a reload.
 import { RefusalError } from 'redoubt/attestation'
+import type { Encoding } from 'redoubt/ethereum'
+import { attestedDialer, type Dial, dialerFor, type Reach, Upstream } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
-import { attestedDialer, type Reach } from '../../../ethereum/clients/http/attested.js'
-import { type Dial, dialerFor } from '../../../ethereum/clients/http/dialer.js'
-import { Upstream } from '../../../ethereum/clients/http/upstream.js'
-import type { Encoding } from '../../../ethereum/consensus/encodings.js'
 import type { RelayReport } from '../contract.js'
 import type { RelaySettings } from './settings.js'
 

@@ -1,9 +1,7 @@
 import { X509Certificate } from 'node:crypto'
+import { attestationSchema, looseHexOf, parseUrl } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import { attestationSchema } from '../../../ethereum/clients/http/attested.js'
-import { looseHexOf } from '../../../ethereum/hex.js'
-import { parseUrl } from '../../../ethereum/settings.js'
 
 /** The module sets these itself, and another value would break the exchange. */
 const OWN_HEADERS = /^(accept|accept-encoding|connection|content-(length|type|encoding)|transfer-encoding|upgrade)$/i

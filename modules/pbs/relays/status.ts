@@ -1,4 +1,5 @@
-import { excerpt, reasonOf } from '../../../ethereum/clients/http/json-client.js'
+import { excerpt } from 'redoubt/ethereum'
+import { reasonOf } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import { type Sidecar, userAgent } from '../sidecar.js'
 import type { Relay } from './relay.js'

@@ -1,9 +1,13 @@
-import { CodedError, type Hex } from 'redoubt/module'
-import { reasonOf } from '../../../ethereum/clients/http/json-client.js'
-import { type BuilderFork, builderForksAt, type SignedBlindedBlock } from '../../../ethereum/consensus/builder-types.js'
-import { type Encoding, encode, fromJson, parseJson } from '../../../ethereum/consensus/encodings.js'
-import type { Network } from '../../../ethereum/forks/chains.js'
-import { toHex } from '../../../ethereum/hex.js'
+import type { Network } from 'redoubt/ethereum'
+import {
+  type BuilderFork,
+  builderForksAt,
+  type Encoding,
+  encode,
+  fromJson,
+  type SignedBlindedBlock,
+} from 'redoubt/ethereum'
+import { CodedError, type Hex, parseJson, reasonOf, toHex } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 
 /** In every fork the message follows its own offset and the signature, and begins with the slot. */

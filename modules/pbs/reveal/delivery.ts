@@ -1,10 +1,9 @@
 // Sends a signed block to one relay until it answers for good, or the deadline comes.
 import type { OutgoingHttpHeaders } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { excerpt, reasonOf } from '../../../ethereum/clients/http/json-client.js'
-import type { Reply } from '../../../ethereum/clients/http/upstream.js'
-import type { PayloadAndBlobs } from '../../../ethereum/consensus/builder-types.js'
-import { type Encoding, MEDIA_TYPES } from '../../../ethereum/consensus/encodings.js'
+import type { PayloadAndBlobs, Reply } from 'redoubt/ethereum'
+import { type Encoding, excerpt, MEDIA_TYPES } from 'redoubt/ethereum'
+import { reasonOf } from 'redoubt/module'
 import type { DeliveryRecord } from '../contract.js'
 import { LIMITS } from '../limits.js'
 import type { Relay } from '../relays/relay.js'

@@ -1,9 +1,8 @@
 // Whether a relay's payload is the one that the proposer signed for.
 
-import type { Reply } from '../../../ethereum/clients/http/upstream.js'
-import type { PayloadAndBlobs } from '../../../ethereum/consensus/builder-types.js'
-import { encodingOf, fromJson, parseJson } from '../../../ethereum/consensus/encodings.js'
-import { toHex } from '../../../ethereum/hex.js'
+import type { PayloadAndBlobs, Reply } from 'redoubt/ethereum'
+import { encodingOf, fromJson } from 'redoubt/ethereum'
+import { parseJson, toHex } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { BlindedBlock } from './blinded-block.js'
 

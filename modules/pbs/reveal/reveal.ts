@@ -1,10 +1,7 @@
 // Sends a signed block to every relay, answers with the first delivery, and then holds the winners to account.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError } from 'redoubt/module'
-import { reasonOf } from '../../../ethereum/clients/http/json-client.js'
-import { headerRoot, type PayloadAndBlobs } from '../../../ethereum/consensus/builder-types.js'
-import { msIntoSlot } from '../../../ethereum/consensus/slot-clock.js'
-import { toHex } from '../../../ethereum/hex.js'
+import { headerRoot, msIntoSlot, type PayloadAndBlobs } from 'redoubt/ethereum'
+import { CodedError, reasonOf, toHex } from 'redoubt/module'
 import { slotHeaders } from '../auction/auction.js'
 import type { SubmissionRecord } from '../contract.js'
 import type { Relay } from '../relays/relay.js'

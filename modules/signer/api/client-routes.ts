@@ -1,7 +1,8 @@
 // Commit-Boost's routes for modules, its older route, and two of our own.
+
+import { looseHexOf } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import { looseHexOf } from '../../../ethereum/hex.js'
 import type { Principal } from '../permissions.js'
 import type { KeyChoice, Signer } from '../signer.js'
 import { recordAnswer } from './record-answer.js'

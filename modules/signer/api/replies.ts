@@ -1,6 +1,7 @@
 // What the Signer API does the same on its listener and on the bus.
+
+import { writeJson } from 'redoubt/ethereum'
 import type { Log } from 'redoubt/module'
-import { writeJson } from '../../../ethereum/consensus/encodings.js'
 import type { ApiReply, ApiRequest } from '../contract.js'
 import type { Principal } from '../permissions.js'
 import type { Signer } from '../signer.js'

@@ -1,8 +1,9 @@
 // Commit-Boost's bearer tokens: HS256, bound to one route and one body.
 import { keccak_256 } from '@noble/hashes/sha3.js'
 import { compactVerify, decodeJwt } from 'jose'
+import { looseHexOf } from 'redoubt/ethereum'
+import { toHex } from 'redoubt/module'
 import * as z from 'zod'
-import { looseHexOf, toHex } from '../../../ethereum/hex.js'
 
 const LEEWAY_SECONDS = 10
 

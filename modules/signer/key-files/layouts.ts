@@ -1,8 +1,8 @@
 // Where each validator client keeps its keystores and their passwords.
 import { existsSync } from 'node:fs'
 import { basename, extname, join } from 'node:path'
+import { looseHexOf } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
-import { looseHexOf } from '../../../ethereum/hex.js'
 import type { KeySource } from '../key-pack.js'
 import { invalidFile, isFolder, isKeystore, listFolder, readJson, readKeystore, readText } from './disk.js'
 

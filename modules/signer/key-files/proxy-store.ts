@@ -1,8 +1,8 @@
 // Commit-Boost's two forms of proxy store.
 import { existsSync } from 'node:fs'
 import { basename, join, relative } from 'node:path'
+import { looseHexOf } from 'redoubt/ethereum'
 import * as z from 'zod'
-import { looseHexOf } from '../../../ethereum/hex.js'
 import type { Scheme } from '../contract.js'
 import type { ProxySource } from '../key-pack.js'
 import { invalidFile, isFolder, listFolder, readJson, readKeystore, readText } from './disk.js'

@@ -2,7 +2,7 @@ import { readdir, readFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import type { Hex } from '../../../base/bytes.js'
-import { type Binaries, installedAddon } from '../../plan/binaries.js'
+import { installedAddon } from '../../sandbox/koffi-binary.js'
 import { GUEST_FILES } from '../../sandbox/launch-plan.js'
 import { type Files, hashFiles, readFolder } from './files.js'
 
@@ -19,8 +19,7 @@ export type RuntimeCode = {
   readonly addon: string | undefined
 }
 
-export async function readRuntimeCode(binaries: Binaries): Promise<RuntimeCode> {
-  const koffi = await binaries.koffi()
+export async function readRuntimeCode(koffi: Uint8Array | undefined): Promise<RuntimeCode> {
   const guestFiles = await readFolder(join(BUILD_FOLDER, 'guest'))
   if (koffi) guestFiles.set(GUEST_FILES.addon, koffi)
   const files = new Map([...guestFiles].map(([path, bytes]) => [`guest/${path}`, bytes]))

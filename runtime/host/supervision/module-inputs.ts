@@ -1,8 +1,8 @@
 import type { OperatorChosen } from '../../../attestation/module-events.js'
 import type { JsonObject } from '../../../base/canonical-json.js'
-import type { PlannedModule } from '../../plan/plan.js'
 import { findReferences, mapReferences, nameOf } from '../../provisioning/references.js'
 import { secretText } from '../../provisioning/secret-text.js'
+import type { PlannedModule } from '../plan.js'
 import { Redactor } from '../telemetry/redactor.js'
 
 /** The secrets and parameters that operators have sent for one module. They stay in memory across its restarts. */

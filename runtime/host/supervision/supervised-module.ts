@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, messageOf } from '../../../base/coded-error.js'
 import type { StartRequest } from '../../bus/protocol.js'
-import type { PlannedModule } from '../../plan/plan.js'
+import type { PlannedModule } from '../plan.js'
 import type { Logger } from '../telemetry/logger.js'
 import { acceptReport, type MetricFamily } from '../telemetry/module-metrics.js'
 import { ModuleInputs } from './module-inputs.js'

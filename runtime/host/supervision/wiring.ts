@@ -1,6 +1,7 @@
+import { sortedSet } from '../../../base/canonical-json.js'
 import { FIRST_MODULE_CONTEXT, FIRST_SERVICE_PORT, type StartRequest } from '../../bus/protocol.js'
-import { sortedSet, splitName } from '../../plan/manifest/grants.js'
-import type { PlannedModule } from '../../plan/plan.js'
+import type { PlannedModule } from '../plan.js'
+import { splitName } from '../qualified-names.js'
 
 /** One module's view of the bus. Addresses follow from the manifest alone, so they hold across restarts. */
 export function wiringOf(

@@ -1,7 +1,7 @@
 // JSON-RPC 2.0 over HTTP POST.
 import type { IncomingMessage, RequestListener } from 'node:http'
 import type * as z from 'zod'
-import { parseJson } from '../../../ethereum/consensus/encodings.js'
+import { parseJson } from '../../../base/json-body.js'
 
 export const RPC_CODES = {
   parse: -32700,

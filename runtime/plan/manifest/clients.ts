@@ -1,6 +1,6 @@
 // A listener's `clients`: the enclaves that it admits.
+
 import { resolve } from 'node:path'
-import type { ClientRules } from '../../../attestation/module-events.js'
 import { readOptions, type VerifyOptions } from '../../../attestation/options.js'
 import { MAX_POLICY_BYTES, readPolicy } from '../../../attestation/policy/read.js'
 import { pinsEveryPeer } from '../../../attestation/tls/client-checks.js'
@@ -8,16 +8,13 @@ import { decodePemBlock, splitPem, toPem } from '../../../attestation/x509/pem.j
 import type { Json } from '../../../base/canonical-json.js'
 import { messageOf } from '../../../base/coded-error.js'
 import { readUserFile } from '../../../base/read-file.js'
+import type { Path, Problem } from '../../../base/schema-problems.js'
 import { decodeText } from '../../../base/text.js'
+import { clientChecks } from '../../host/network/client-rules.js'
 import { clientRules } from './grants.js'
-import type { Path, Problem } from './problems.js'
 import type { ClientsEntry, Manifest } from './schema.js'
 
 const MAX_ROOT_BYTES = 64 * 2 ** 10
-
-export function clientChecks({ policy, workloadIds, ...others }: ClientRules): VerifyOptions {
-  return { ...others, workloadId: workloadIds, policy: policy === undefined ? undefined : JSON.stringify(policy) }
-}
 
 /** Puts each file's content in the place of its path, so that the content is what is measured, and checks the rules. */
 export async function loadClientRules(

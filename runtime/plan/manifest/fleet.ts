@@ -1,28 +1,15 @@
 // The manifest's [fleet] table, as it is measured.
 
-import type { ClientRules } from '../../../attestation/module-events.js'
 import { readPolicy } from '../../../attestation/policy/read.js'
-import type { Hex } from '../../../base/bytes.js'
+import { sortedSet } from '../../../base/canonical-json.js'
 import { nearest } from '../../../base/nearest.js'
+import type { FleetSettings } from '../../host/plan.js'
+import { splitName } from '../../host/qualified-names.js'
 import type { ProtectedKeys } from '../../module/index.js'
 import { moduleInputNames } from '../../provisioning/input-names.js'
-import { clientRules, sortedSet, splitName } from './grants.js'
+import { clientRules } from './grants.js'
 import type { ResolvedModule } from './modules.js'
 import type { ManifestSource } from './read.js'
-
-export type FleetSettings = {
-  readonly address: string
-  readonly peers: readonly string[]
-  /** Secrets and parameters, by `<module>.<name>`. */
-  readonly share: readonly string[]
-  /** How many operators must approve an upgrade. False if there can be none. */
-  readonly approvals: number | false
-  readonly upgradeFrom: readonly Hex[]
-  /** What holds of a peer besides its workload ID. */
-  readonly rules: ClientRules
-  /** By module. */
-  readonly protectedKeys: Readonly<Record<string, ProtectedKeys>>
-}
 
 export function resolveFleet(source: ManifestSource, modules: readonly ResolvedModule[]): FleetSettings | undefined {
   const { fleet } = source.manifest

@@ -1,15 +1,9 @@
 import type { ClientRules, Grants, ListenGrant } from '../../../attestation/module-events.js'
-import { canonicalJson, type Json } from '../../../base/canonical-json.js'
+import { sortedSet } from '../../../base/canonical-json.js'
 import { findReferences } from '../../provisioning/references.js'
 import type { ClientsEntry, ListenerEntry, Manifest, ModuleEntry } from './schema.js'
 
 const DEFAULT_MEMORY_BYTES = 256 * 2 ** 20
-
-/** A list as a set in a fixed order, so that order and repetition do not reach the measurement. */
-export function sortedSet<Item extends Json>(items: readonly Item[]): Item[] {
-  const byText = new Map(items.map((item) => [canonicalJson(item), item]))
-  return [...byText].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, item]) => item)
-}
 
 function listenGrant({ address, tls, hosts, http2, internal, message_layout, clients }: ListenerEntry): ListenGrant {
   return {
@@ -63,15 +57,4 @@ export function effectiveGrants(entry: ModuleEntry, implied: Partial<Grants>): G
     ...((entry.peers || implied.peers) && { peers: true }),
     memory: entry.memory ?? implied.memory ?? DEFAULT_MEMORY_BYTES,
   }
-}
-
-/** `signer.sign` gives `['signer', 'sign']`. */
-export function splitName(qualified: string): [module: string, name: string] {
-  const [module = '', ...rest] = qualified.split('.')
-  return [module, rest.join('.')]
-}
-
-/** The modules that these grants call. */
-export function dependenciesOf({ calls }: Pick<Grants, 'calls'>): string[] {
-  return sortedSet(calls.map((call) => splitName(call)[0]))
 }

@@ -2,10 +2,11 @@ import { dirname, resolve } from 'node:path'
 import { parse, TomlError } from 'smol-toml'
 import { CodedError } from '../../../base/coded-error.js'
 import { readUserFile } from '../../../base/read-file.js'
+import { checkAgainst, formatPath, type Problem } from '../../../base/schema-problems.js'
 import { decodeText } from '../../../base/text.js'
-import type { Configuration } from '../../host/configuration.js'
+import type { Configuration } from '../configuration.js'
 import { loadClientRules } from './clients.js'
-import { checkAgainst, formatPath, lineOf, type Problem } from './problems.js'
+import { lineOf } from './line-of.js'
 import { type Manifest, manifestSchema } from './schema.js'
 
 export const MAX_MANIFEST_BYTES = 8 * 2 ** 20

@@ -1,8 +1,9 @@
 // A manifest entry with `program`, as the code, settings and grants of a module.
 import type { Grants, OperatorChosen } from '../../../attestation/module-events.js'
 import { parseAddress } from '../../../base/address.js'
-import { dependenciesOf, sortedSet } from '../manifest/grants.js'
-import type { Problem } from '../manifest/problems.js'
+import { sortedSet } from '../../../base/canonical-json.js'
+import type { Problem } from '../../../base/schema-problems.js'
+import { dependenciesOf } from '../../host/qualified-names.js'
 import type { ModuleEntry } from '../manifest/schema.js'
 
 export type ProgramSource = {

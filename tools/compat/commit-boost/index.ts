@@ -1,7 +1,7 @@
 // Commit-Boost's TOML file and variables as a manifest.
 import { dirname } from 'node:path'
-import type { Configure } from '../../../runtime/host/configuration.js'
-import type { Path } from '../../../runtime/plan/manifest/problems.js'
+import type { Path } from '../../../base/schema-problems.js'
+import type { Configure } from '../../../runtime/plan/configuration.js'
 import { concealPrivateSettings } from '../private-settings.js'
 import { type SidecarOptions, sidecarManifest, withoutEmpty } from '../sidecar.js'
 import { chainOf } from './chain.js'

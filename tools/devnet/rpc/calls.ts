@@ -1,9 +1,11 @@
 // `eth_call` and `eth_estimateGas`.
 
 import * as z from 'zod'
+import { fromHex, toHex } from '../../../base/bytes.js'
+import { hexOf } from '../../../base/hex-schema.js'
 import { OSAKA_LIMITS } from '../../../ethereum/execution/intrinsic-gas.js'
 import { recoverAuthority } from '../../../ethereum/execution/transactions.js'
-import { fromHex, hexOf, toHex, toQuantity, ZERO_ADDRESS } from '../../../ethereum/hex.js'
+import { toQuantity, ZERO_ADDRESS } from '../../../ethereum/hex.js'
 import { Executor, type Outcome, type Receipt } from '../../../modules/builder/evm/executor.js'
 import { revertReason } from '../../../modules/builder/evm/revert-reason.js'
 import { NO_CODE, State } from '../../../modules/builder/evm/state.js'

@@ -1,9 +1,10 @@
 // Blocks, transactions, receipts and logs as JSON-RPC has them.
 import { createTxFromRLP } from '@ethereumjs/tx'
 import type { Hex } from 'redoubt/module'
+import { toHex } from '../../../base/bytes.js'
 import { least } from '../../../ethereum/execution/fees.js'
 import type { Transaction } from '../../../ethereum/execution/transactions.js'
-import { toHex, toQuantity } from '../../../ethereum/hex.js'
+import { toQuantity } from '../../../ethereum/hex.js'
 import type { ChainBlock } from '../chain-block.js'
 
 export type RpcLog = { readonly address: Hex; readonly topics: readonly Hex[] }

@@ -1,6 +1,6 @@
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import { hexOf } from '../../../ethereum/hex.js'
+import { hexOf } from '../../../base/hex-schema.js'
 import { RPC_CODES, RpcError, type RpcMethod, readParam } from '../../../runtime/module/serving/json-rpc.js'
 import type { Chain } from '../chain.js'
 import type { ChainBlock } from '../chain-block.js'

@@ -1,6 +1,8 @@
 // The transaction, its calls, and what set the assertion off.
+
+import { ZERO_ADDRESS } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { toHex, ZERO_ADDRESS } from '../../../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 import type { Call, CallKind } from '../../evm/recording.js'
 import { type Metered, onlyIn, type PhFunctions } from './session.js'
 

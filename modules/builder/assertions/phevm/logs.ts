@@ -1,6 +1,6 @@
 // The transaction's logs and ERC-20 transfers. A fork has those that had been emitted by then.
 import type { Hex } from 'redoubt/module'
-import { toHex } from '../../../../ethereum/hex.js'
+import { toHex } from 'redoubt/module'
 import type { EventLog } from '../../evm/executor.js'
 import { type Transfer, transfersIn } from '../scene.js'
 import { FORK, type ForkId, type Metered, momentOf, onlyIn, type PhFunctions } from './session.js'

@@ -1,5 +1,5 @@
 import type { Hex } from 'redoubt/module'
-import { fromHex, toHex } from '../../../../ethereum/hex.js'
+import { fromHex, toHex } from 'redoubt/module'
 import type { Moment } from '../../evm/recording.js'
 import { type Key, slotKey } from '../../evm/state.js'
 import { ASSERTION, type AssertionEvm } from '../assertion-evm.js'

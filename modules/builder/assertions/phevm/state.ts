@@ -1,7 +1,8 @@
 // Reading the state at any moment of the transaction, and how it changed.
+
+import { keccak, toBigInt } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { keccak } from '../../../../ethereum/execution/keccak.js'
-import { fromHex, toBigInt, toHex } from '../../../../ethereum/hex.js'
+import { fromHex, toHex } from 'redoubt/module'
 import { slotKey } from '../../evm/state.js'
 import {
   callAt,

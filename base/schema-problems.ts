@@ -1,40 +1,13 @@
-import { parse } from 'smol-toml'
 import * as z from 'zod'
-import { nearest } from '../../../base/nearest.js'
+import { nearest } from './nearest.js'
 
 export type Path = readonly PropertyKey[]
 
-/** Something wrong at one place in a manifest. The message continues a sentence that starts with the path. */
+/** Something wrong at one place in a manifest or a request. The message continues a sentence that starts with the path. */
 export type Problem = { readonly path: Path; readonly message: string }
-
-const MARK = 'redoubt-line-mark'
-const MAX_ATTEMPTS = 200
 
 export function valueAt(document: unknown, path: Path): unknown {
   return path.reduce<unknown>((value, key) => (value as Record<PropertyKey, unknown> | undefined)?.[key], document)
-}
-
-/**
- * The line of the key at `path`, or of the nearest table above it. The parser keeps no positions, so each mention of
- * the key is renamed in turn until the document loses that very key.
- */
-export function lineOf(toml: string, path: Path): number | undefined {
-  const key = path.at(-1)
-  if (key === undefined) return undefined
-  const parent = path.slice(0, -1)
-  let at = typeof key === 'string' && key !== '' ? toml.indexOf(key) : -1
-  for (let attempt = 0; at !== -1 && attempt < MAX_ATTEMPTS; attempt++) {
-    try {
-      const renamed = toml.slice(0, at) + MARK + toml.slice(at + String(key).length)
-      if (valueAt(parse(renamed, { integersAsBigInt: true }), [...parent, MARK]) !== undefined) {
-        return toml.slice(0, at).split('\n').length
-      }
-    } catch {
-      // That mention was part of a value.
-    }
-    at = toml.indexOf(String(key), at + 1)
-  }
-  return lineOf(toml, parent)
 }
 
 export function formatPath(path: Path): string {

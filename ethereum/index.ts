@@ -1,0 +1,130 @@
+/**
+ * What the built-in modules know of Ethereum, for any module.
+ *
+ * @module
+ */
+
+export { hexOf, looseHexOf } from '../base/hex-schema.js'
+export { followAttributes, type SlotAttributes } from './clients/beacon-events.js'
+export {
+  attestationFrom,
+  attestationSchema,
+  attestedDialer,
+  collateralUrls,
+  type Reach,
+} from './clients/http/attested.js'
+export { type Dial, dialerFor } from './clients/http/dialer.js'
+export { readEvents } from './clients/http/event-stream.js'
+export { excerpt, JsonClient, routeUnder } from './clients/http/json-client.js'
+export { atDeadline, type Exchange, type Reply, Upstream } from './clients/http/upstream.js'
+export { NodeClient } from './clients/json-rpc/client.js'
+export { Lookahead } from './clients/lookahead.js'
+export {
+  BUILDER_FORKS,
+  type BuilderFork,
+  builderForksAt,
+  headerOf,
+  headerRoot,
+  type PayloadAndBlobs,
+  type SignedBid,
+  type SignedBlindedBlock,
+  traceOf,
+} from './consensus/builder-types.js'
+export {
+  acceptedEncoding,
+  type Encoding,
+  encode,
+  encodingOf,
+  fromJson,
+  MEDIA_TYPES,
+  writeJson,
+} from './consensus/encodings.js'
+export { type EngineAttributes, type Envelope, fromEnvelope, toEngineWithdrawal } from './consensus/payloads.js'
+export {
+  type BidTrace,
+  bidTraceRoot,
+  builderDomain,
+  commitBoostDomain,
+  commitmentSigningRoot,
+  proxyDelegationRoot,
+  signingRoot,
+} from './consensus/signing.js'
+export { msIntoSlot, slotTime } from './consensus/slot-clock.js'
+export { BLOB_GAS, blobBaseFee, least, most, nextBaseFee, nextGasLimit, type ParentGas } from './execution/fees.js'
+export { AUTHORIZATION_GAS, intrinsicGas, staticProblem, TRANSFER_GAS } from './execution/intrinsic-gas.js'
+export { keccak } from './execution/keccak.js'
+export { checkSidecar, kzgContext, type Sidecar } from './execution/kzg.js'
+export { readPrivateKey } from './execution/private-key.js'
+export { addressOf, recoverAddress, recoverKey, sign } from './execution/secp256k1.js'
+export {
+  decodeTransaction,
+  type Message,
+  signTransaction,
+  type Transaction,
+  type Unsigned,
+  withSidecar,
+} from './execution/transactions.js'
+export { ConstraintsApi, ROUTES, receiverHeaders } from './fabric/constraints-api.js'
+export { INCLUSION, readInclusion, writeInclusion } from './fabric/inclusion.js'
+export { FABRIC_LIMITS } from './fabric/limits.js'
+export {
+  bytes,
+  type Commitment,
+  type CommitmentRequest,
+  type Constraint,
+  type Constraints,
+  commitmentJson,
+  type Delegation,
+  listIn,
+  type Proofs,
+  parseMessages,
+  proofsJson,
+  proofsSchema,
+  readAs,
+  requestJson,
+  requestSchema,
+  type Seal,
+  type Signed,
+  signedCommitmentSchema,
+  signedDelegationSchema,
+  signedJson,
+  whole,
+} from './fabric/messages.js'
+export { type Demands, findProofProblem, makeProofs } from './fabric/proofs.js'
+export { relaysSchema } from './fabric/relay-settings.js'
+export {
+  commitmentRoot,
+  constraintsRoot,
+  delegationRoot,
+  g1Of,
+  receiverRoot,
+  registrationRoot,
+  requestHash,
+  signingRootOf,
+  wordsOf,
+} from './fabric/roots.js'
+export { findDelegationProblem, SlotConstraints } from './fabric/slot-constraints.js'
+export {
+  type Chain,
+  chainSchema,
+  chainWithId,
+  type Network,
+  nameOf,
+  networkSchema,
+  type TimedChain,
+  timedChainSchema,
+} from './forks/chains.js'
+export { EXECUTION_FORKS, type ExecutionFork, SIDECAR_VERSIONS } from './forks/execution-forks.js'
+export { type ForkName, forksAt } from './forks/forks.js'
+export { toBigInt, toBytes, toQuantity, ZERO_ADDRESS, ZERO_HASH } from './hex.js'
+export {
+  connectGrants,
+  httpUrl,
+  listenAddress,
+  moduleName,
+  nodeUrl,
+  parseUrl,
+  readMeasured,
+  urlsIn,
+  wei,
+} from './settings.js'
