@@ -1,36 +1,40 @@
-// Imports run one way: cli, testing → kit → compat, image, devnet → modules → runtime → attestation.
+/** A layer may import from those before it, and from none after it. */
+const LAYERS = ['base', 'attestation', 'runtime', 'ethereum', 'modules', 'image', 'tools']
+
 const rule = (name, from, to) => ({ name, severity: 'error', from, to })
+const anyOf = (folders) => `^(${folders.join('|')})/`
 
 module.exports = {
   forbidden: [
-    rule(
-      'attestation-stands-alone',
-      { path: '^attestation/' },
-      { path: '^(index\\.ts|runtime|modules|compat|image|devnet|kit|testing|cli)' },
+    ...LAYERS.slice(0, -1).map((layer, at) =>
+      rule(`${layer}-imports-no-later-layer`, { path: `^${layer}/` }, { path: anyOf(LAYERS.slice(at + 1)) }),
     ),
+    rule('no-circle', {}, { circular: true }),
     rule(
-      'runtime-knows-no-module',
-      { path: '^runtime/' },
-      { path: '^(index\\.ts|modules|compat|image|devnet|kit|testing|cli)' },
+      'an-enclave-holds-no-planning',
+      { path: '^(runtime/(?!plan/)|image/init/)' },
+      { path: '^(runtime/plan/|image/(build|measure|qemu|deploy)/)' },
     ),
-    rule('module-api-holds-no-host-code', { path: '^runtime/module/' }, { path: '^runtime/(?!module/)' }),
+    rule('the-module-api-holds-no-host-code', { path: '^runtime/module/' }, { path: '^runtime/(?!module/)' }),
+    rule('ethereum-holds-no-host-code', { path: '^ethereum/' }, { path: '^runtime/(?!module/)' }),
     rule(
-      'modules-use-the-public-api',
-      { path: '^modules/' },
+      'modules-import-only-entry-points-and-contracts',
+      { path: '^modules/([^/]+)/' },
       {
-        path: '^(index\\.ts|attestation|runtime|compat|image|devnet|kit|testing|cli)',
-        pathNot: '^(runtime/module|attestation)/index\\.ts$',
+        path: anyOf(LAYERS),
+        pathNot:
+          '^(modules/$1/|modules/[^/]+/(contract|index)\\.ts$|(runtime/module|ethereum|attestation)/index\\.ts$)',
       },
     ),
     rule(
-      'modules-share-only-contracts',
+      'modules-import-those-by-their-published-names',
       { path: '^modules/([^/]+)/' },
-      { path: '^modules/', pathNot: '^modules/($1/|ethereum/|[^/]+/contract\\.ts$)' },
+      { path: anyOf(LAYERS), pathNot: '^modules/$1/', dependencyTypesNot: ['aliased'] },
     ),
-    rule('nothing-imports-the-cli', { pathNot: '^cli/' }, { path: '^cli/' }),
-    rule('source-imports-no-test', {}, { path: '^(test|examples|scripts)/' }),
-    rule('no-cycles', {}, { circular: true, viaOnly: { dependencyTypesNot: ['type-only'] } }),
-    rule('no-development-dependency', {}, { dependencyTypes: ['npm-dev'] }),
+    rule('nothing-imports-the-commands', { pathNot: '^tools/cli/' }, { path: '^tools/cli/' }),
+    rule('nothing-imports-the-build', { pathNot: '^tools/build/' }, { path: '^tools/build/' }),
+    rule('source-imports-no-test', {}, { path: '^(test|examples)/' }),
+    rule('no-development-dependency', { pathNot: '^tools/build/' }, { dependencyTypes: ['npm-dev'] }),
     rule('everything-resolves', {}, { couldNotResolve: true }),
   ],
   options: {

@@ -1,22 +1,21 @@
+import { readFileSync } from 'node:fs'
+import { fileURLToPath } from 'node:url'
 import { defineConfig } from 'vitest/config'
 
 // Time-outs only catch hangs: most tests start real processes, and speed is the benchmarks' business.
 const shared = { testTimeout: 90_000, hookTimeout: 90_000, server: { deps: { external: [/\/dist\//] } } }
+const tier = (name, more = {}) => ({ test: { ...shared, name, include: [`test/${name}/**/*.test.ts`], ...more } })
+
+// Unit tests need no build, so for them each entry point is its source.
+const { paths } = JSON.parse(readFileSync(new URL('tsconfig.json', import.meta.url), 'utf8')).compilerOptions
+const alias = Object.entries(paths).map(([name, [source]]) => ({
+  find: new RegExp(`^${name}$`),
+  replacement: fileURLToPath(new URL(source, import.meta.url)),
+}))
 
 export default defineConfig({
   test: {
     maxWorkers: 2,
-    projects: [
-      {
-        test: {
-          ...shared,
-          name: 'main',
-          include: ['test/**/*.test.ts'],
-          exclude: ['test/conformance/**', 'test/system/**'],
-        },
-      },
-      { test: { ...shared, name: 'conformance', include: ['test/conformance/**/*.test.ts'] } },
-      { test: { ...shared, name: 'system', include: ['test/system/**/*.test.ts'] } },
-    ],
+    projects: [tier('unit', { alias }), tier('integration'), tier('conformance'), tier('system')],
   },
 })
