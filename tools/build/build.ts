@@ -79,17 +79,30 @@ const results = await Promise.all([
     outdir: 'dist',
     splitting: true,
     define: { BUILT_VERSION: JSON.stringify(JSON.parse(await readFile('package.json', 'utf8')).version) },
-    external: ['koffi', 'esbuild', '@bokuweb/zstd-wasm', ...Object.keys(TOOLS).map((name) => `redoubt/${name}`)],
+    external: [
+      ...NATIVE,
+      'koffi',
+      'esbuild',
+      '@bokuweb/zstd-wasm',
+      ...Object.keys(TOOLS).map((name) => `redoubt/${name}`),
+    ],
   }),
   ...Object.entries(TOOLS).map(([name, entry]) =>
     build({ ...esm, entryPoints: [entry], outfile: `dist/${name}/index.js`, plugins: [sharingHost], external: NATIVE }),
   ),
+  build({ ...esm, entryPoints: ['ethereum/index.ts'], outfile: 'dist/ethereum.js', external: NATIVE }),
   // On its own, because it ends up inside every module that imports it.
   build({ ...shared, format: 'esm', entryPoints: ['runtime/module/index.ts'], outfile: 'dist/module.js' }),
   ...[...builtIns.keys()]
     .filter((name) => !(name in TOOLS))
     .map((name) =>
-      build({ ...shared, format: 'esm', entryPoints: [`modules/${name}/contract.ts`], outfile: `dist/${name}.js` }),
+      build({
+        ...shared,
+        format: 'esm',
+        entryPoints: [`modules/${name}/contract.ts`],
+        outfile: `dist/${name}.js`,
+        external: NATIVE,
+      }),
     ),
   ...Object.entries({
     [GUEST_FILES.launcher]: './runtime/sandbox/launcher.ts',
@@ -98,7 +111,8 @@ const results = await Promise.all([
     [GUEST_FILES.metrics]: 'prom-client',
   }).map(([file, entry]) => build({ ...shared, format: 'cjs', entryPoints: [entry], outfile: `dist/guest/${file}` })),
   ...Object.entries({ program: 'runtime/program/module.ts', bridge: 'tools/testing/bridge-module.ts' }).map(
-    ([name, entry]) => build({ ...esm, entryPoints: [entry], outfile: `dist/${name}/${MODULE_ENTRY}` }),
+    ([name, entry]) =>
+      build({ ...esm, entryPoints: [entry], outfile: `dist/${name}/${MODULE_ENTRY}`, external: NATIVE }),
   ),
   ...[...builtIns].flatMap(([name, { addons, threads = [] }]) =>
     [['module', MODULE_ENTRY], ...threads.map((entry) => [entry, `${entry}.mjs`])].map(([entry, file]) =>
@@ -107,6 +121,7 @@ const results = await Promise.all([
         entryPoints: [`modules/${name}/${entry}.ts`],
         outfile: `dist/modules/${name}/${file}`,
         plugins: [addonsBeside(addons)],
+        external: NATIVE.filter((owner) => !Object.values(addons).includes(owner)),
       }),
     ),
   ),
