@@ -33,6 +33,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.module }} is not running on {{ $labels.instance }}. /health says what it waits for."
+      - alert: RedoubtModuleProblem
+        expr: redoubt_module_problem == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.module }} cannot do its job on {{ $labels.instance }}: {{ $labels.code }}. /health says why."
       - alert: RedoubtCollateralNearExpiry
         expr: redoubt_collateral_expiry_timestamp_seconds - time() < 3 * 86400
         for: 15m

@@ -18,7 +18,14 @@ export const HOST_PORTS = {
   reload: 7,
   seed: 8,
   attachments: 9,
+  health: 10,
 } as const
+
+/** One reason why a module cannot do its job. The `health` port takes the whole list. */
+export type HealthProblem = { readonly code: string; readonly message: string }
+
+/** More is sent than shown, so that the host still recognises a secret that straddles the cut. */
+export const HEALTH_LIMITS = { problems: 16, codeCharacters: 64, messageCharacters: 500, sentCharacters: 1024 } as const
 
 /** What the host, and only the host, asks of a module. */
 export const GUEST_PORTS = {

@@ -1,5 +1,6 @@
 // The first code in a module's process. It connects the module to the bus and answers the host. It is a convenience,
 // not a defence: the module shares this process, so the host and the kernel check everything again.
+
 import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net'
 import { dirname } from 'node:path'
 import { CodedError, messageOf } from '../../base/coded-error.js'
@@ -20,6 +21,7 @@ import { MODULE_ENTRY } from '../sandbox/launch-plan.js'
 import { createAttestation, createBus, hostCaller, serveServices } from './bus.js'
 import { GuestClock } from './clock.js'
 import { checkServices, loadDefinition, parseSettings } from './definition.js'
+import { GuestHealth } from './health.js'
 import { log } from './log.js'
 import { createMetrics } from './metrics.js'
 import { GuestNetwork } from './network.js'
@@ -61,6 +63,7 @@ process.on('uncaughtException', (error) => {
 
 const callHost = hostCaller(client)
 const clock = new GuestClock()
+const health = new GuestHealth(callHost)
 const secrets = new GuestSecrets(callHost)
 const network = new GuestNetwork(callHost, dirname(guestFile))
 const { metrics, collect } = createMetrics(dirname(guestFile))
@@ -85,10 +88,12 @@ async function start(request: StartRequest): Promise<void> {
     attestation: createAttestation(callHost, name),
     clock: clock.forModule(),
     metrics,
+    health: health.forModule(),
     requestReload: () => callHost('reload', undefined),
   }
   serveServices(server, definition, context, request)
   await definition.start(context)
+  await health.sent()
   running = { definition, context }
 }
 

@@ -3,6 +3,7 @@ import * as z from 'zod'
 import type { Attester } from '../../attestation/attester.js'
 import { CodedError, codeOf } from '../../base/coded-error.js'
 import { checkAgainst, formatPath } from '../../base/schema-problems.js'
+import { HEALTH_LIMITS } from '../bus/protocol.js'
 import { type ModuleStore, STORE_LIMITS } from '../store/module-store.js'
 import type { Stores } from '../store/stores.js'
 import { connectFor } from './network/outbound.js'
@@ -24,15 +25,19 @@ const value = bytes.refine(
   `passes the limit of ${STORE_LIMITS.valueBytes} bytes`,
 )
 
+const problemText = z.string().max(HEALTH_LIMITS.sentCharacters)
+
+/** The length comes first, so that a long list is not checked entry by entry only to be refused. */
+function listOf<Entry>(entry: z.ZodType<Entry>, limit: number, what: string): z.ZodType<Entry[]> {
+  return z
+    .custom((list) => !Array.isArray(list) || list.length <= limit, `passes the limit of ${limit} ${what}`)
+    .pipe(z.array(entry))
+}
+
 const REQUESTS = {
   name: z.string().max(2048),
-  // The length comes first, so that a long list is not checked entry by entry only to be refused.
-  changes: z
-    .custom(
-      (list) => Object(list).length <= STORE_LIMITS.batchChanges,
-      `passes the limit of ${STORE_LIMITS.batchChanges} changes`,
-    )
-    .pipe(z.array(z.object({ key, value: value.optional() }))),
+  changes: listOf(z.object({ key, value: value.optional() }), STORE_LIMITS.batchChanges, 'changes'),
+  problems: listOf(z.object({ code: problemText, message: problemText }), HEALTH_LIMITS.problems, 'problems'),
   range: z.object({ prefix: key, after: key.optional() }),
   binding: z.discriminatedUnion('kind', [
     z.object({ kind: z.literal('statement'), data: bytes }),
@@ -72,6 +77,7 @@ export function createHostServices({ stores, transportFor, attester, onDenied, r
   return {
     seed: (caller) => createHmac('sha256', rootSeed).update(caller.plan.name).digest(),
     waiting: (caller, request) => caller.awaits(parse('name', REQUESTS.name, request)),
+    health: (caller, request) => caller.reports(parse('health', REQUESTS.problems, request)),
     connect(caller, request, { signal }) {
       const target = parse('target', REQUESTS.name, request)
       const connection = connectFor(caller, target, transportFor, signal)

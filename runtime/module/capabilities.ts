@@ -140,6 +140,23 @@ export type Clock = {
   slots(timing: SlotTiming, options?: StreamOptions): AsyncIterable<number>
 }
 
+/**
+ * Says that the module runs but cannot do its job. While it has a problem, the enclave's health is `degraded`, a gauge
+ * shows the code, and the log says when it began and ended. Anyone may read the text. Needs the `logs` grant to be seen.
+ */
+export type HealthReporter = {
+  /**
+   * Reports a problem until `clear`, or until the process ends. Repeating it costs next to nothing, and a new message
+   * replaces the former. The first 16 problems are shown, with 64 characters of the code and 500 of the message.
+   *
+   * @example
+   * health.report('NO_BEACON_EVENTS', 'The beacon node has sent no event for a slot. Check that it is in sync.')
+   */
+  report(code: string, message: string): void
+  /** Withdraws the problem with this code, if there is one. */
+  clear(code: string): void
+}
+
 type Unregistered<Configuration> = Omit<Configuration, 'registers'>
 
 /** prom-client metrics, served by the host's endpoint with a `module` label. Needs the `logs` grant to be seen. */

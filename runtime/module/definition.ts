@@ -1,6 +1,6 @@
 import type { Grants } from '../../attestation/module-events.js'
 import type { JsonObject } from '../../base/canonical-json.js'
-import type { Attestation, Bus, Clock, Log, Metrics, Network, Secrets, Store } from './capabilities.js'
+import type { Attestation, Bus, Clock, HealthReporter, Log, Metrics, Network, Secrets, Store } from './capabilities.js'
 import type { Contract, Part } from './contract.js'
 import type { InputOf, OutputOf, Schema } from './schema.js'
 
@@ -18,6 +18,7 @@ export type Context<Settings = JsonObject> = {
   readonly secrets: Secrets
   readonly attestation: Attestation
   readonly metrics: Metrics
+  readonly health: HealthReporter
   readonly clock: Clock
   /** Has the host read its configuration and local secrets again. Fails with `RELOAD_UNAVAILABLE` in an enclave. */
   requestReload(): Promise<void>

@@ -11,7 +11,7 @@ import type { Devnet } from 'redoubt/devnet'
 import { createAttestedFetch } from '../../attestation/index.js'
 import { type Hex, sha256 } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
-import { awaitedBy } from '../../runtime/host/control/health.js'
+import { awaitedBy, isRunning } from '../../runtime/host/control/health.js'
 import type { Values } from '../../runtime/host/plan.js'
 import { type Contract, clientOf, type JsonObject } from '../../runtime/module/index.js'
 import type { ModuleInput } from '../../runtime/plan/manifest/schema.js'
@@ -174,7 +174,7 @@ async function launch(
 }
 
 async function untilRunning(enclave: Enclave, logs: readonly LogLine[]): Promise<void> {
-  for (let health = enclave.health(); !health.ok; health = enclave.health()) {
+  for (let health = enclave.health(); !isRunning(health); health = enclave.health()) {
     const [crashed] = Object.entries(health.modules).find(([, { restarts }]) => restarts > 0) ?? []
     if (crashed) {
       const cause = logs.findLast(({ module, level }) => module === crashed && level === 'error')?.msg

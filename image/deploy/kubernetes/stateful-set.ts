@@ -32,7 +32,9 @@ function probesOf(deployment: Deployment): object {
   const isUp = deployment.host.control.clients
     ? { tcpSocket: { port } }
     : { httpGet: { path: '/v1/certificate', port, scheme: 'HTTPS' } }
-  const isReady = monitoring ? { httpGet: { path: '/health', port: monitoring.port, scheme: monitoring.scheme } } : isUp
+  const isReady = monitoring
+    ? { httpGet: { path: '/health?check=running', port: monitoring.port, scheme: monitoring.scheme } }
+    : isUp
   const timing = { periodSeconds: 5, timeoutSeconds: 4 }
   return {
     startupProbe: { ...isUp, ...timing, failureThreshold: 120 },

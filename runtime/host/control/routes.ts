@@ -6,7 +6,7 @@ import type { Fleet } from '../../fleet/fleet.js'
 import { FLEET_PATH } from '../../fleet/protocol.js'
 import type { Intake } from '../../provisioning/intake.js'
 import { AUTHORIZATION_HEADER, PROVISION_LIMITS, PROVISION_PATH } from '../../provisioning/protocol.js'
-import type { Health } from './health.js'
+import { type Health, isRunning } from './health.js'
 import { json, type Route, type Routes, readBody } from './http.js'
 
 export type Monitoring = { health(): Health; metrics(): Promise<string> }
@@ -30,9 +30,10 @@ export function monitoringRoutes({ health, metrics }: Monitoring): Routes {
   return new Map<string, Route>([
     [
       'GET /health',
-      () => {
+      (_, query) => {
         const now = health()
-        return json(now, now.ok ? 200 : 503)
+        const passes = query.get('check') === 'running' ? isRunning(now) : now.ok
+        return json(now, passes ? 200 : 503)
       },
     ],
     ['GET /metrics', async () => ({ type: 'text/plain; version=0.0.4; charset=utf-8', body: await metrics() })],

@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, messageOf } from '../../../base/coded-error.js'
-import type { StartRequest } from '../../bus/protocol.js'
+import type { HealthProblem, StartRequest } from '../../bus/protocol.js'
 import type { PlannedModule } from '../plan.js'
 import type { Logger } from '../telemetry/logger.js'
 import { acceptReport, type MetricFamily } from '../telemetry/module-metrics.js'
 import { ModuleInputs } from './module-inputs.js'
+import { ModuleProblems } from './module-problems.js'
 import { ModuleProcess, type ProcessSurroundings } from './module-process.js'
 import { countFailure, isCrashLoop, restartDelayMs } from './restart-policy.js'
 
@@ -15,13 +16,15 @@ const MAX_QUOTED_CHARACTERS = 2000
 
 export type ModuleState = 'waiting' | 'starting' | 'running' | 'restarting' | 'crash-loop' | 'stopped'
 
-/** Anyone may read this, so it holds the host's words only. */
+/** Anyone may read this. It holds a module's own words only under its `logs` grant. */
 export type ModuleHealth = {
   readonly state: ModuleState
   readonly restarts: number
   /** Secrets, parameters and modules that it cannot start without. */
   readonly waitingFor: readonly string[]
   readonly lastExit?: string
+  /** Why it cannot do its job although it may be running. Present only when there are any. */
+  readonly problems?: readonly HealthProblem[]
 }
 
 export type Surroundings = Omit<ProcessSurroundings, 'redactor'> & {
@@ -45,6 +48,7 @@ export class SupervisedModule {
   hasRun = false
   readonly #around: Surroundings
   readonly #log: Logger
+  readonly #problems: ModuleProblems
   readonly #stopping = new AbortController()
   /** Secrets that `start` has asked for and not got. */
   readonly #awaited = new Set<string>()
@@ -66,6 +70,7 @@ export class SupervisedModule {
     this.inputs = new ModuleInputs(() => this.#plan)
     this.#around = around
     this.#log = around.log.child({ module: plan.name })
+    this.#problems = new ModuleProblems(this.#log, this.inputs.redactor, plan.grants.logs)
   }
 
   get plan(): PlannedModule {
@@ -91,7 +96,31 @@ export class SupervisedModule {
       this.#state === 'waiting' ? this.#missing() : this.#state === 'starting' ? this.#qualified(this.#awaited) : []
     const isLooping = this.#state !== 'stopped' && isCrashLoop(this.#failures, this.#upMs())
     const state = isLooping ? 'crash-loop' : waitingFor.length > 0 ? 'waiting' : this.#state
-    return { state, restarts: this.#restarts, waitingFor, ...(this.#lastExit && { lastExit: this.#lastExit }) }
+    const problems = this.#problems.shown
+    return {
+      state,
+      restarts: this.#restarts,
+      waitingFor,
+      ...(this.#lastExit && { lastExit: this.#lastExit }),
+      ...(problems.length > 0 && { problems }),
+    }
+  }
+
+  /**
+   * Shows a finding of the host's in the module's health until `clearProblem`, also across restarts. It needs no grant,
+   * so the text must hold nothing that the module chose, such as a key or a size. Repeating it costs next to nothing.
+   */
+  reportProblem(code: string, message: string): void {
+    this.#problems.setFound(code, message)
+  }
+
+  clearProblem(code: string): void {
+    this.#problems.setFound(code, undefined)
+  }
+
+  /** The module says that these are all of its problems. */
+  reports(problems: readonly HealthProblem[]): void {
+    if (this.plan.grants.logs && this.process) this.#problems.setReported(problems)
   }
 
   begin(): void {
@@ -166,6 +195,7 @@ export class SupervisedModule {
       while (!signal.aborted && this.#missing().length > 0) await this.#around.nextChange()
       if (signal.aborted) return
       const { reason, failure } = await this.#runOnce()
+      this.#problems.processEnded()
       const upMs = this.#upMs()
       this.#runningSince = undefined
       if (signal.aborted) return

@@ -17,6 +17,7 @@ export class HostMetrics {
   readonly restarts = this.#counter('module_restarts_total', 'Unplanned exits of a module.', ['module'])
   readonly #up = this.#gauge('module_up', '1 while a module is running.', ['module'])
   readonly #crashLoop = this.#gauge('module_crash_loop', '1 while a module keeps crashing.', ['module'])
+  readonly #problems = this.#gauge('module_problem', '1 while a module cannot do its job.', ['module', 'code'])
   readonly #storeBytes = this.#gauge('store_bytes', 'Live bytes in a store.', ['module'])
   readonly #pendingQuotes = this.#gauge('quotes_pending', 'Quotes waiting for the hardware.', [])
   readonly #memory = this.#gauge('host_resident_bytes', "The host process's resident memory.", [])
@@ -49,10 +50,13 @@ export class HostMetrics {
   }
 
   async #collect(supervisor: Supervisor, stores: Stores, attester: Attester | undefined): Promise<string> {
+    this.#problems.reset()
     for (const supervised of supervisor.modules) {
       const module = supervised.plan.name
       this.#up.set({ module }, Number(supervised.isRunning))
-      this.#crashLoop.set({ module }, Number(supervised.health().state === 'crash-loop'))
+      const { state, problems = [] } = supervised.health()
+      this.#crashLoop.set({ module }, Number(state === 'crash-loop'))
+      for (const { code } of problems) this.#problems.set({ module, code }, 1)
       this.restarts.inc({ module }, 0)
       const store = stores.of(module)
       if (store && supervised.plan.grants.logs) this.#storeBytes.set({ module }, store.bytes)

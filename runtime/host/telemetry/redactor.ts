@@ -43,4 +43,11 @@ export class Redactor {
     }
     return result
   }
+
+  /** Redacts, and keeps no more than the first `limit` characters. A secret that straddles the cut is still masked. */
+  redactStart(text: string, limit: number): string {
+    const read = text.slice(0, limit + MAX_CHARACTERS)
+    const redacted = this.redact(read)
+    return redacted.slice(0, Math.max(0, redacted.length - Math.max(0, read.length - limit)))
+  }
 }
