@@ -3,10 +3,10 @@
 import { Command, CommanderError, Option } from 'commander'
 import { CodedError } from '../../base/coded-error.js'
 import { VERSION } from '../../runtime/host/version.js'
-import { collect, command, logLevelOption } from './grammar.js'
-import { addImageCommands } from './image-grammar.js'
-import { addMevBoostFlags, withDoubleDashes } from './mev-boost-grammar.js'
-import { reportFailure } from './output.js'
+import { addImageCommands } from './grammar/image.js'
+import { addMevBoostFlags, withDoubleDashes } from './grammar/mev-boost.js'
+import { collect, command, logLevelOption } from './grammar/options.js'
+import { reportFailure } from './output/print.js'
 
 const args = withDoubleDashes(process.argv.slice(2))
 const isJson = args.includes('--json') || args.includes('--json=true')
@@ -91,17 +91,17 @@ withHost(
   .option('--simulator-root <file>', "keep the simulator's root and its key here, so that peers can share them")
   .option('--watch', 'on a simulator or none: rebuild and restart when the manifest or a source is saved')
   .addOption(logLevelOption())
-  .action(async (manifest, flags) => (await import('./run.js')).run(manifest, flags))
+  .action(async (manifest, flags) => (await import('./commands/run.js')).run(manifest, flags))
 
 const pbs = program.command('pbs').description("run the PBS module with mev-boost's flags, which take one dash or two")
 const mevBoostFlags = addMevBoostFlags(pbs)
-withHost(pbs, DETECTED).action(async (flags) => (await import('./pbs.js')).pbs(mevBoostFlags(), flags))
+withHost(pbs, DETECTED).action(async (flags) => (await import('./commands/pbs.js')).pbs(mevBoostFlags(), flags))
 
 withSidecar(command(program, 'inspect <manifest>', 'show modules, effective grants and measurements without running'))
   .option('--platform <name>', 'as for run (default: that of --measurements, else sim-tdx)')
   .option('--measurements <file>', "the image's boot registers, from which to compute its workload ID")
   .option('--no-sandbox', 'measure as `run --no-sandbox` does')
-  .action(async (manifest, flags) => (await import('./inspect.js')).inspect(manifest, flags))
+  .action(async (manifest, flags) => (await import('./commands/inspect.js')).inspect(manifest, flags))
 
 withChecks(
   command(
@@ -113,26 +113,26 @@ withChecks(
   .option('--at <time>', 'check dates against this time: Unix seconds or ISO 8601')
   .option('--event-log <file>', 'a module log, CCEL, TPM log or dstack log to replay against the evidence')
   .option('--nonce <hex>', 'the challenge that the quote must answer')
-  .action(async (evidence, flags) => (await import('./verify.js')).verify(evidence, flags))
+  .action(async (evidence, flags) => (await import('./commands/verify.js')).verify(evidence, flags))
 
 withChecks(command(program, 'attest <url>', 'verify a running enclave over attested TLS, and list its modules'))
   .option('--save-cert <file>', 'save the attested certificate, for curl --cacert and other plain TLS clients')
   .option('--listener <name>', 'the listener that must answer: control or <module>.<listener>')
   .addOption(protocolOption())
-  .action(async (url, flags) => (await import('./attest.js')).attest(url, flags))
+  .action(async (url, flags) => (await import('./commands/attest.js')).attest(url, flags))
 
 withChecks(command(program, 'proxy <url>', 'serve plain HTTP on a local port, and pass it to a verified enclave'))
   .option('--listen <host:port>', 'the local address; port 0 picks a free one', '127.0.0.1:8080')
   .option('--allow-host <name...>', 'host names that a proxy on loopback answers to, besides localhost')
   .option('--listener <name>', 'the listener that must answer: control or <module>.<listener>')
   .addOption(protocolOption())
-  .action(async (url, flags) => (await import('./proxy.js')).proxy(url, flags))
+  .action(async (url, flags) => (await import('./commands/proxy.js')).proxy(url, flags))
 
 command(program, 'workload-id <file>', 'compute the workload IDs of a quote or a measurements file')
   .addOption(
     new Option('--formula <name>', "the policy contract's formula").choices(['current', 'masked']).default('current'),
   )
-  .action(async (file, flags) => (await import('./workload-id.js')).workloadId(file, flags))
+  .action(async (file, flags) => (await import('./commands/workload-id.js')).workloadId(file, flags))
 
 withChecks(
   command(program, 'provision <url>', 'verify an enclave against --workload-id or --policy, then send it secrets'),
@@ -153,24 +153,24 @@ withChecks(
   .option('--proxy-keys-path <folder>', "import Commit-Boost's ERC-2335 proxy store")
   .option('--proxy-secrets-path <folder>', "that store's passwords")
   .option('--signer <module>', "the signer's name in the manifest", 'signer')
-  .action(async (url, flags) => (await import('./provision.js')).provision(url, flags))
+  .action(async (url, flags) => (await import('./commands/provision.js')).provision(url, flags))
 
 const fleet = program.command('fleet').description("see an enclave's peers, approve upgrades, and move protected keys")
 
 withChecks(command(fleet, 'status <url>', "list an enclave's peers, and the upgrades that it knows of")).action(
-  async (url, flags) => (await import('./fleet.js')).status(url, flags),
+  async (url, flags) => (await import('./commands/fleet.js')).status(url, flags),
 )
 
 withChecks(command(fleet, 'approve <url>', "sign, as one operator, that another workload may have this one's keys"))
   .requiredOption('--to <workload-id>', 'the workload that may have them')
   .addOption(operatorKeyOption())
-  .action(async (url, flags) => (await import('./fleet.js')).approve(url, flags))
+  .action(async (url, flags) => (await import('./commands/fleet.js')).approve(url, flags))
 
 withChecks(command(fleet, 'move <url>', "move a module's protected keys and their history to a peer"))
   .requiredOption('--to <url>', "that peer's control port; the same URL lets a module that waits go on")
   .option('--module <name>', "the module's name in the manifest", 'signer')
   .addOption(operatorKeyOption())
-  .action(async (url, flags) => (await import('./fleet.js')).move(url, flags))
+  .action(async (url, flags) => (await import('./commands/fleet.js')).move(url, flags))
 
 command(program, 'dev', 'run a chain, a relay and a proposer around a simulated enclave with the built-in modules')
   .option('--module <file>', "also run this module, or a manifest's own modules, and start anew when it is saved")
@@ -188,7 +188,7 @@ command(program, 'dev', 'run a chain, a relay and a proposer around a simulated 
   .option('--chain-id <n>', "with a Unichain network's, the policy is at its address there", '1337')
   .option('--no-sandbox', 'run modules unconfined, for development on macOS and Windows')
   .addOption(logLevelOption())
-  .action(async (flags) => (await import('./dev.js')).dev(flags))
+  .action(async (flags) => (await import('./commands/dev.js')).dev(flags))
 
 command(program.command('block').description('check blocks'), 'verify', 'check that a workload built a block')
   .requiredOption('--rpc-url <url>', 'a node of the chain, which is trusted for the block and its logs')
@@ -197,7 +197,7 @@ command(program.command('block').description('check blocks'), 'verify', 'check t
   .option('--workload-id <hex>', 'accept this workload (repeatable)', collect)
   .option('--measurements <file>', 'accept the workloads of a measurements file')
   .option('--policy-address <address>', 'the policy contract (default: the known one on a Unichain network)')
-  .action(async (flags) => (await import('./block-verify.js')).blockVerify(flags))
+  .action(async (flags) => (await import('./commands/block-verify.js')).blockVerify(flags))
 
 command(
   program.command('contracts').description('deploy contracts'),
@@ -208,7 +208,7 @@ command(
   .requiredOption('--verifier <address>', "the chain's DCAP verifier")
   .option('--key <file>', 'a file with the private key that pays (default: $REDOUBT_DEPLOYER_KEY)')
   .option('--owner <address>', 'who may add workloads and upgrade the contracts (default: the payer)')
-  .action(async (flags) => (await import('./contracts-deploy.js')).contractsDeploy(flags))
+  .action(async (flags) => (await import('./commands/contracts-deploy.js')).contractsDeploy(flags))
 
 const assertion = program.command('assertion').description('try a Credible Layer assertion')
 
@@ -227,24 +227,24 @@ function withAssertion(name: string, description: string): Command {
 withAssertion('check', 'run it against one transaction')
   .requiredOption('--tx <hex>', 'the hash of a transaction on the chain, or a signed transaction')
   .option('--block <n>', 'for a signed transaction: the block whose state it runs on (default: latest)')
-  .action(async (file, flags) => (await import('./assertion.js')).check(file, flags))
+  .action(async (file, flags) => (await import('./commands/assertion.js')).check(file, flags))
 
 withAssertion('backtest', 'run it against past blocks')
   .requiredOption('--blocks <range>', 'a number, or a range such as 100..latest')
-  .action(async (file, flags) => (await import('./assertion.js')).backtest(file, flags))
+  .action(async (file, flags) => (await import('./commands/assertion.js')).backtest(file, flags))
 
 const module = program.command('module').description('start and build modules of your own')
 
 command(module, 'new <folder>', 'write a working module, with its test and manifest').action(async (folder, flags) =>
-  (await import('./module-new.js')).moduleNew(folder, flags),
+  (await import('./commands/module-new.js')).moduleNew(folder, flags),
 )
 
 command(module, 'build <folder>', "bundle a folder's module.ts, or a named file, reproducibly, and print its hash")
   .option('--out <folder>', 'where it goes; an earlier build there is replaced (default: <folder>/dist)')
-  .action(async (folder, flags) => (await import('./module-build.js')).moduleBuild(folder, flags))
+  .action(async (folder, flags) => (await import('./commands/module-build.js')).moduleBuild(folder, flags))
 
 command(program, 'doctor', 'say what this machine offers, and what follows from it').action(async (flags) =>
-  (await import('./doctor.js')).doctor(flags),
+  (await import('./commands/doctor.js')).doctor(flags),
 )
 
 addImageCommands(program)
