@@ -1,23 +1,14 @@
 // From one source into the spool.
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Context } from 'redoubt/module'
-import { reasonOf } from 'redoubt/module'
-import * as z from 'zod'
-import type { Cursor } from './contract.js'
+import { type Context, clientOf, codeOf, reasonOf } from 'redoubt/module'
 import type { ArchiveMetrics } from './metrics.js'
+import { type Cursor, PAGE_RECORDS, type RecordPage, recordsContract } from './records.js'
 import type { Settings } from './settings.js'
 import type { Spool } from './spool.js'
 import { lineOf, type Table } from './tables.js'
 
 const PAUSE_MS = { whenEmpty: 100, afterFailure: 500 } as const
 const COMPLAINT_MS = 30_000
-const PAGE_RECORDS = 10_000
-
-const pageSchema = z.object({
-  run: z.string().regex(/^[!-~]{1,64}$/),
-  first: z.int().min(0),
-  records: z.array(z.unknown()).max(PAGE_RECORDS),
-})
 
 export type Archive = {
   readonly context: Context<Settings>
@@ -40,7 +31,7 @@ export async function collect(archive: Archive, source: string, signal: AbortSig
       metrics.blocked.delete(source)
       if (cursor === former && !signal.aborted) await sleep(PAUSE_MS.whenEmpty)
     } catch (error) {
-      const { code } = Object(error)
+      const code = codeOf(error)
       if (code === 'STORE_FULL') metrics.blocked.add(source)
       if (code !== 'MODULE_UNAVAILABLE' && performance.now() - saidAt > COMPLAINT_MS) {
         saidAt = performance.now()
@@ -53,18 +44,28 @@ export async function collect(archive: Archive, source: string, signal: AbortSig
   }
 }
 
+async function readPage({ bus }: Context<Settings>, source: string, cursor: Cursor | undefined): Promise<RecordPage> {
+  try {
+    return await clientOf(recordsContract, bus, source).records(cursor)
+  } catch (error) {
+    if (codeOf(error) !== 'REPLY_INVALID') throw error
+    throw new Error(`It must answer { run, first, records }, with at most ${PAGE_RECORDS} records. ${reasonOf(error)}`)
+  }
+}
+
 async function takePage(archive: Archive, source: string, cursor: Cursor | undefined): Promise<Cursor | undefined> {
   const { context, spool, metrics, enclave } = archive
-  const { data: page } = pageSchema.safeParse(await context.bus.call(`${source}.records`, cursor))
-  if (!page) throw new Error(`It must answer { run, first, records }, with at most ${PAGE_RECORDS} records.`)
-  const { run, first, records } = page
+  const { run, first, records } = await readPage(context, source, cursor)
   const due = run === cursor?.run ? cursor.next : 0
   if (first + records.length <= due || records.length === 0) return cursor
-  const [lines, faults] = [new Map<Table, string[]>(), [] as string[]]
+  const lines = new Map<Table, string[]>()
+  const faults: string[] = []
+  const nowMs = Math.floor(context.clock.now())
   for (let at = Math.max(0, due - first); at < records.length; at++) {
-    const row = lineOf(records[at], { enclave, source, place: `${run}/${first + at}` })
+    const row = lineOf(records[at], { enclave, source, place: `${run}/${first + at}`, nowMs })
     if (typeof row === 'string') faults.push(row)
-    else lines.get(row.table)?.push(row.line) ?? lines.set(row.table, [row.line])
+    else if (lines.has(row.table)) lines.get(row.table)?.push(row.line)
+    else lines.set(row.table, [row.line])
   }
   const next = { run, next: first + records.length }
   await spool.add(source, next, lines)

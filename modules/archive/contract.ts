@@ -4,4 +4,4 @@
  * @module
  */
 export { Outbox } from './outbox.js'
-export type { ArchiveRecord, Cursor, RecordPage, Rows } from './records.js'
+export { type ArchiveRecord, type Cursor, type RecordPage, type Rows, recordsContract } from './records.js'

@@ -1,4 +1,7 @@
-import type { Hex } from 'redoubt/module'
+import { defineContract, type Hex, type Schema } from 'redoubt/module'
+import * as z from 'zod'
+
+export const PAGE_RECORDS = 10_000
 
 /** Amounts are wei, in decimal. */
 export type Rows = {
@@ -52,3 +55,34 @@ export type Cursor = { readonly run: string; readonly next: number }
 
 /** `run` is new whenever the source starts counting anew, and `first` is the number of the first record. */
 export type RecordPage = { readonly run: string; readonly first: number; readonly records: readonly ArchiveRecord[] }
+
+// Whatever is not a cursor reads from the start.
+const cursor = z.object({ run: z.string(), next: z.number() }).optional().catch(undefined)
+
+// The archive checks each record by itself, so that one which does not fit its table costs no other.
+const page = z.object({
+  run: z.string().regex(/^[!-~]{1,64}$/),
+  first: z.int().min(0),
+  records: z.array(z.unknown()).max(PAGE_RECORDS),
+})
+
+/**
+ * The service through which the archive reads a source. A source spreads it into its own contract.
+ *
+ * @example
+ * let outbox: Outbox
+ * export default defineModule({
+ *   name: 'source',
+ *   contract: defineContract({ ...recordsContract }),
+ *   services: { records: (cursor) => outbox.read(cursor) },
+ *   start({ clock }) {
+ *     outbox = new Outbox(clock)
+ *   },
+ * })
+ */
+export const recordsContract = defineContract({
+  records: {
+    request: cursor as Schema<Cursor | undefined, Cursor | undefined>,
+    reply: page as Schema<RecordPage, RecordPage>,
+  },
+})

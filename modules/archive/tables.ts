@@ -80,18 +80,23 @@ export function columnsOf(table: Table): string[] {
   return ['id String', 'time DateTime', 'time_ms UInt64', 'enclave String', 'source String', ...own]
 }
 
-/** `place` is the record's in its source's run. */
-export type Provenance = { readonly enclave: string; readonly source: string; readonly place: string }
+/** `place` is the record's in its source's run, and `nowMs` dates a record that has no time of its own. */
+export type Provenance = {
+  readonly enclave: string
+  readonly source: string
+  readonly place: string
+  readonly nowMs: number
+}
 
 /** A record as a line of JSON, or the name of the field that is wrong with it. */
 export function lineOf(
   record: unknown,
-  { enclave, source, place }: Provenance,
+  { enclave, source, place, nowMs }: Provenance,
 ): { table: Table; line: string } | string {
   const head = headSchema.safeParse(record)
   const fields = head.data && schemas.get(head.data.table)?.safeParse(record)
   if (!head.data || !fields?.data) return String((head.error ?? fields?.error)?.issues[0]?.path[0] ?? 'table')
-  const { table, id = place, time_ms = Date.now() } = head.data
+  const { table, id = place, time_ms = nowMs } = head.data
   const row = { id: `${source}/${id}`, time: Math.floor(time_ms / 1000), time_ms, enclave, source, ...fields.data }
   const secret = table === 'bundles' && fields.data.status !== 'landed' && { landed_transactions: [] }
   return { table, line: JSON.stringify({ ...row, ...secret }) }

@@ -33,7 +33,7 @@ import { startSharing } from './sharing/start.js'
 
 const RETRY_MS = 1000
 
-const outbox = new Outbox()
+let outbox: Outbox
 
 /** A node of another chain stops the start. One that is down may come back, and is waited for meanwhile. */
 async function meetNode({ context: { log, settings }, node, view, engine }: BuilderParts): Promise<void> {
@@ -76,6 +76,7 @@ function followSlots(parts: BuilderParts, onSlot: (event: SlotAttributes) => voi
 
 async function start(context: Context<Settings>): Promise<void> {
   const { settings, network, bus, log, secrets } = context
+  outbox = new Outbox(context.clock)
   const [node, client, pool] = [new NodeClient(settings.node_url, network), new JsonClient(network), new Pool(settings)]
   const [view, state, metrics] = [
     new ChainView(settings.chain, node),

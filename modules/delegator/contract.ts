@@ -1,13 +1,16 @@
 /**
- * What the delegator tells other modules. It imports no code.
+ * What the delegator tells other modules.
  *
  * @module
  */
-import type { Hex } from 'redoubt/module'
+import { bytes, hexOf } from 'redoubt/ethereum'
+import { defineContract, type Hex, type Schema } from 'redoubt/module'
+import * as z from 'zod'
 
-/** `delegations` is a stream of `DelegatedSlot`: those to come, and then each new one, before any relay has it. */
+/** The names of the services in `delegatorContract`. */
 export const SERVICES = ['delegations'] as const
 
+/** A slot that one of the operator's validators has handed to a gateway. */
 export type DelegatedSlot = {
   readonly proposer: Hex
   readonly delegate: Hex
@@ -15,3 +18,23 @@ export type DelegatedSlot = {
   readonly slot: number
   readonly metadata: Hex
 }
+
+const delegatedSlot = z.object({
+  proposer: hexOf(48),
+  delegate: hexOf(48),
+  committer: hexOf(20),
+  slot: z.int().min(0),
+  metadata: bytes,
+})
+
+/**
+ * The delegator's services.
+ *
+ * @example
+ * const delegator = clientOf(delegatorContract, context.bus, 'delegator')
+ * for await (const { slot, delegate } of delegator.delegations()) context.log.info('Delegated', { slot, delegate })
+ */
+export const delegatorContract = defineContract({
+  /** Those to come, and then each new one, before any relay has it. */
+  delegations: { items: delegatedSlot as Schema<DelegatedSlot, DelegatedSlot> },
+})

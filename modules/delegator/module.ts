@@ -1,6 +1,7 @@
 import { createServer, type Server } from 'node:http'
 import { ConstraintsApi, JsonClient, Lookahead, signedJson } from 'redoubt/ethereum'
 import { type Context, defineModule, reasonOf, repeat } from 'redoubt/module'
+import { delegatorContract } from './contract.js'
 import { Delegating } from './delegating.js'
 import { gatewayKeys } from './gateway-keys.js'
 import { registrationsFor } from './registrations.js'
@@ -51,9 +52,10 @@ async function start(context: Context<Settings>): Promise<void> {
   if (settings.listen !== undefined) network.listen('api', createApi(context))
 }
 
-export default defineModule<Settings>({
+export default defineModule({
   name: 'delegator',
   settings: settingsSchema,
+  contract: delegatorContract,
   services: { delegations: (_, { signal }) => delegating.follow(signal) },
   start,
 })

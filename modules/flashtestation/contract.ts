@@ -1,9 +1,11 @@
 /**
- * The flashtestation module's services, for a builder. It imports no code.
+ * The flashtestation module's services, for a builder.
  *
  * @module
  */
-import type { Hex } from 'redoubt/module'
+import { bytes, hexOf } from 'redoubt/ethereum'
+import { defineContract, type Hex, type Schema } from 'redoubt/module'
+import * as z from 'zod'
 
 export const SERVICES = ['status', 'prove'] as const
 
@@ -32,3 +34,33 @@ export type ProofRequest = {
   readonly transactionHashes: readonly Hex[]
   readonly nonce: bigint
 }
+
+const status = z.object({
+  // With its checksum, as explorers show it.
+  address: z.string().regex(/^0x[0-9a-fA-F]{40}$/),
+  problem: z.string().optional(),
+  policy: hexOf(20),
+  nonceCall: bytes,
+  topic: hexOf(32),
+})
+
+const proofRequest = z.strictObject({
+  parentHash: hexOf(32),
+  number: z.uint64(),
+  timestamp: z.uint64(),
+  transactionHashes: z.array(hexOf(32)),
+  nonce: z.bigint().min(0n),
+})
+
+/**
+ * The flashtestation module's services. Only one module may be granted them.
+ *
+ * @example
+ * const prover = clientOf(flashtestationContract, context.bus, 'flashtestation')
+ * const { policy, problem } = await prover.status()
+ */
+export const flashtestationContract = defineContract({
+  status: { reply: status as Schema<ProverStatus, ProverStatus> },
+  /** Gives the call data for the policy. */
+  prove: { request: proofRequest as Schema<ProofRequest, ProofRequest>, reply: bytes as Schema<Hex, Hex> },
+})

@@ -4,6 +4,7 @@
  * @module
  */
 export { type BlockContent, blockContentHash, type ContentHashEncoding, policyAbi, registryAbi } from './abi.js'
+export { flashtestationContract, type ProofRequest, type ProverStatus } from './contract.js'
 export { type Deployed, type DeployOptions, deployContracts } from './deploy.js'
 export { POLICY_ADDRESSES } from './networks.js'
 export {

@@ -1,21 +1,12 @@
-import { hexOf, readPrivateKey } from 'redoubt/ethereum'
+import { readPrivateKey } from 'redoubt/ethereum'
 import { CodedError, type Context, defineModule, type Hex, toHex } from 'redoubt/module'
 import { encodeEventTopics, encodeFunctionData } from 'viem'
 import { type PrivateKeyAccount, privateKeyToAccount } from 'viem/accounts'
-import * as z from 'zod'
 import { blockContentHash, PROOF_VERSION, policyAbi, proofPermit } from './abi.js'
-import { FUNDING_SECRET, type ProverStatus } from './contract.js'
+import { FUNDING_SECRET, flashtestationContract, type ProofRequest, type ProverStatus } from './contract.js'
 import { POLICY_ADDRESSES } from './networks.js'
 import { Registration, registryQuote } from './registration.js'
 import { type Settings, settingsSchema } from './settings.js'
-
-const proofRequest = z.strictObject({
-  parentHash: hexOf(32),
-  number: z.uint64(),
-  timestamp: z.uint64(),
-  transactionHashes: z.array(hexOf(32)),
-  nonce: z.bigint().min(0n),
-})
 
 let key: PrivateKeyAccount
 let policy: Hex
@@ -31,24 +22,23 @@ function status(): ProverStatus {
   }
 }
 
-async function prove(request: unknown, { settings }: Context<Settings>): Promise<Hex> {
-  const { data, error } = proofRequest.safeParse(request)
-  if (!data) throw new CodedError('REQUEST_INVALID', `${error.issues[0]?.path.join('.')}: ${error.issues[0]?.message}.`)
+async function prove(request: ProofRequest, { settings }: Context<Settings>): Promise<Hex> {
   const message = {
     version: PROOF_VERSION,
-    blockContentHash: blockContentHash(data, settings.encoding),
-    nonce: data.nonce,
+    blockContentHash: blockContentHash(request, settings.encoding),
+    nonce: request.nonce,
   }
   const permit = await key.signTypedData(
     proofPermit({ chainId: settings.chain.id, verifyingContract: policy }, message),
   )
-  const args = [PROOF_VERSION, message.blockContentHash, data.nonce, permit] as const
+  const args = [PROOF_VERSION, message.blockContentHash, request.nonce, permit] as const
   return encodeFunctionData({ abi: policyAbi, functionName: 'permitVerifyBlockBuilderProof', args })
 }
 
-export default defineModule<Settings>({
+export default defineModule({
   name: 'flashtestation',
   settings: settingsSchema,
+  contract: flashtestationContract,
   services: { status, prove: (request, { context }) => prove(request, context) },
   async start(context) {
     const { settings, attestation, secrets, metrics } = context

@@ -1,17 +1,17 @@
 /**
- * What the gateway tells its users and other modules. It imports no code.
+ * What the gateway tells its users and other modules.
  *
  * @module
  */
-import type { Hex } from 'redoubt/module'
+import { recordsContract } from 'redoubt/archive'
+import { bytes, hexOf } from 'redoubt/ethereum'
+import { defineContract, type Hex, type Schema } from 'redoubt/module'
+import * as z from 'zod'
 
-/**
- * `identity` gives a `GatewayIdentity`. `promises` is a stream of `GatewayPromise`: those that are open, and then each
- * new one. `inquiries` is a stream of `Inquiry`, for a builder with assertions, and `answer` takes its `Answer`.
- * `records` is for the archive.
- */
+/** The names of the services in `gatewayContract`. */
 export const SERVICES = ['identity', 'promises', 'inquiries', 'answer', 'records'] as const
 
+/** The gateway's public keys, and its chain. */
 export type GatewayIdentity = {
   /** The BLS key that signs constraints. */
   readonly delegate: Hex
@@ -51,3 +51,37 @@ export type RefusalCode =
   | 'ASSERTION_FAILED'
   | 'COMMITMENT_UNKNOWN'
   | 'GATEWAY_UNAVAILABLE'
+
+const identity = z.object({
+  delegate: hexOf(48),
+  committer: hexOf(20),
+  chain: z.object({
+    chain_id: z.int(),
+    genesis_fork_version: hexOf(4),
+    genesis_time_secs: z.int(),
+    slot_time_secs: z.number(),
+  }),
+})
+const promise = z.object({ type: z.int(), payload: bytes })
+const inquiry = z.object({ id: z.int(), promises: z.array(promise), isClosing: z.boolean() })
+const finding = z.object({ invalid: z.string().optional(), violation: z.string().optional() })
+const answer = z
+  .object({ id: z.number(), findings: z.array(finding).nullish() })
+  .transform(({ id, findings }) => ({ id, findings: findings ?? undefined }))
+
+/**
+ * The gateway's services.
+ *
+ * @example
+ * const gateway = clientOf(gatewayContract, context.bus, 'gateway')
+ * for await (const { type, payload } of gateway.promises()) context.log.info('Promised', { type, payload })
+ */
+export const gatewayContract = defineContract({
+  identity: { reply: identity as Schema<GatewayIdentity, GatewayIdentity> },
+  /** Those that are open, and then each new one. */
+  promises: { items: promise as Schema<GatewayPromise, GatewayPromise> },
+  /** For a builder with assertions, which calls `answer` for each. */
+  inquiries: { items: inquiry as Schema<Inquiry, Inquiry> },
+  answer: { request: answer as Schema<Answer, Answer> },
+  ...recordsContract,
+})

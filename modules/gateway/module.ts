@@ -6,7 +6,7 @@ import { createApi } from './api.js'
 import { Book } from './book.js'
 import { ChainState } from './chain-state.js'
 import { closeDueSlots } from './closing.js'
-import type { Answer } from './contract.js'
+import { gatewayContract } from './contract.js'
 import { findDelegations } from './delegations.js'
 import { type Gateway, msToCutoff, openSlots } from './gateway.js'
 import { loadKeys } from './keys.js'
@@ -21,7 +21,7 @@ const FIRST_READ_MS = 2000
 /** A reorganisation can bring back a slot's promises. */
 const SLOTS_BEHIND = 2
 
-const outbox = new Outbox()
+let outbox: Outbox
 let gateway: Gateway
 
 async function followHead(): Promise<void> {
@@ -38,7 +38,9 @@ function msToNextCutoff(): number {
 async function start(context: Context<Settings>): Promise<void> {
   const { settings, network, store, log } = context
   for (const receiver of settings.receivers) g1Of(receiver)
-  const [client, book] = [new JsonClient(network), new Book(store, outbox)]
+  outbox = new Outbox(context.clock)
+  const client = new JsonClient(network)
+  const book = new Book(store, outbox)
   const [keys] = await Promise.all([loadKeys(context), book.load()])
   let routines: (() => void)[] = []
   gateway = {
@@ -62,15 +64,16 @@ async function start(context: Context<Settings>): Promise<void> {
   network.listen('api', createApi(gateway))
 }
 
-export default defineModule<Settings>({
+export default defineModule({
   name: 'gateway',
   settings: settingsSchema,
+  contract: gatewayContract,
   services: {
     records: (cursor) => outbox.read(cursor),
     identity: () => gateway.keys.identity,
     promises: (_, { signal }) => gateway.book.follow(signal),
     inquiries: (_, { signal }) => requireScreening(gateway.screening).inquiries(signal),
-    answer: (answer) => requireScreening(gateway.screening).answer(answer as Answer),
+    answer: (answer) => requireScreening(gateway.screening).answer(answer),
   },
   start,
 })
