@@ -47,11 +47,12 @@ export {
   commitBoostDomain,
   commitmentSigningRoot,
   proxyDelegationRoot,
+  signingDomain,
   signingRoot,
 } from './consensus/signing.js'
 export { msIntoSlot, slotTime } from './consensus/slot-clock.js'
 export { BLOB_GAS, blobBaseFee, least, most, nextBaseFee, nextGasLimit, type ParentGas } from './execution/fees.js'
-export { AUTHORIZATION_GAS, intrinsicGas, staticProblem, TRANSFER_GAS } from './execution/intrinsic-gas.js'
+export { intrinsicGas, staticProblem, TRANSFER_GAS } from './execution/intrinsic-gas.js'
 export { keccak } from './execution/keccak.js'
 export { checkSidecar, kzgContext, type Sidecar } from './execution/kzg.js'
 export { readPrivateKey } from './execution/private-key.js'
@@ -114,8 +115,9 @@ export {
   type TimedChain,
   timedChainSchema,
 } from './forks/chains.js'
-export { EXECUTION_FORKS, type ExecutionFork, SIDECAR_VERSIONS } from './forks/execution-forks.js'
-export { type ForkName, forksAt } from './forks/forks.js'
+export { declareForks } from './forks/declare-forks.js'
+export { EXECUTION_FORKS, type ExecutionFork, FORK_NAMES, FORKS, type Fork, type ForkName } from './forks/forks.js'
+export { forkAt, forkProblem } from './forks/schedule.js'
 export { toBigInt, toBytes, toQuantity, ZERO_ADDRESS, ZERO_HASH } from './hex.js'
 export {
   connectGrants,

@@ -3,10 +3,11 @@ import { setHasher } from '@chainsafe/persistent-merkle-tree'
 import { hasher } from '@chainsafe/persistent-merkle-tree/hasher/as-sha256'
 import { ContainerType, type Type } from '@chainsafe/ssz'
 import { type deneb, type electra, ssz } from '@lodestar/types'
-import { CodedError, type Hex } from 'redoubt/module'
+import type { Hex } from 'redoubt/module'
 import { toHex } from '../../base/bytes.js'
-import { type Network, nameOf } from '../forks/chains.js'
-import { type ForkName, forksAt } from '../forks/forks.js'
+import type { Network } from '../forks/chains.js'
+import { type BlindedFork, FORKS } from '../forks/forks.js'
+import { forkAt, forksAt } from '../forks/schedule.js'
 import type { BidTrace as Trace } from './signing.js'
 
 // Several times as fast as the default, which counts when a payload's root is checked.
@@ -19,9 +20,15 @@ export type PayloadAndBlobs = deneb.ExecutionPayloadAndBlobsBundle
 
 const BidTrace = new ContainerType(
   {
-    ...{ slot: ssz.UintBn64, parentHash: ssz.Bytes32, blockHash: ssz.Bytes32 },
-    ...{ builderPubkey: ssz.BLSPubkey, proposerPubkey: ssz.BLSPubkey, proposerFeeRecipient: ssz.ExecutionAddress },
-    ...{ gasLimit: ssz.UintBn64, gasUsed: ssz.UintBn64, value: ssz.UintBn256 },
+    slot: ssz.UintBn64,
+    parentHash: ssz.Bytes32,
+    blockHash: ssz.Bytes32,
+    builderPubkey: ssz.BLSPubkey,
+    proposerPubkey: ssz.BLSPubkey,
+    proposerFeeRecipient: ssz.ExecutionAddress,
+    gasLimit: ssz.UintBn64,
+    gasUsed: ssz.UintBn64,
+    value: ssz.UintBn256,
   },
   { jsonCase: 'eth2' },
 )
@@ -33,8 +40,9 @@ export type Submission = PayloadAndBlobs & {
   signature: Uint8Array
 }
 
+/** The SSZ types of the Builder API in one fork. */
 export type BuilderFork = {
-  readonly name: ForkName
+  readonly name: BlindedFork['name']
   /** Its number in a bid stream's frames. */
   readonly number: number
   readonly proofsPerBlob: number
@@ -48,46 +56,46 @@ export type BuilderFork = {
   readonly submission: Type<Submission>
 }
 
-function fork(name: 'deneb' | 'electra' | 'fulu', number: number, proofsPerBlob: number): [ForkName, BuilderFork] {
+function typesOf({ name, number, blobs, requests }: BlindedFork): BuilderFork {
   const types = ssz[name] as unknown as typeof ssz.deneb
   const submission = {
-    ...{ message: BidTrace, executionPayload: types.ExecutionPayload, blobsBundle: types.BlobsBundle },
-    ...(name !== 'deneb' && { executionRequests: ssz.electra.ExecutionRequests }),
+    message: BidTrace,
+    executionPayload: types.ExecutionPayload,
+    blobsBundle: types.BlobsBundle,
+    ...(requests.length > 0 && { executionRequests: ssz.electra.ExecutionRequests }),
     signature: ssz.BLSSignature,
   }
-  return [
+  return {
     name,
-    {
-      name,
-      number,
-      proofsPerBlob,
-      bid: types.BuilderBid,
-      signedBid: types.SignedBuilderBid,
-      blindedBlock: types.BlindedBeaconBlock,
-      signedBlindedBlock: types.SignedBlindedBeaconBlock,
-      header: types.ExecutionPayloadHeader,
-      payload: types.ExecutionPayload,
-      payloadAndBlobs: types.ExecutionPayloadAndBlobsBundle,
-      submission: new ContainerType(submission as never, { jsonCase: 'eth2' }) as unknown as Type<Submission>,
-    },
-  ]
+    number,
+    proofsPerBlob: blobs.proofsPerBlob,
+    bid: types.BuilderBid,
+    signedBid: types.SignedBuilderBid,
+    blindedBlock: types.BlindedBeaconBlock,
+    signedBlindedBlock: types.SignedBlindedBeaconBlock,
+    header: types.ExecutionPayloadHeader,
+    payload: types.ExecutionPayload,
+    payloadAndBlobs: types.ExecutionPayloadAndBlobsBundle,
+    submission: new ContainerType(submission as never, { jsonCase: 'eth2' }) as unknown as Type<Submission>,
+  }
 }
 
-export const BUILDER_FORKS: ReadonlyMap<string, BuilderFork> = new Map([
-  fork('deneb', 4, 1),
-  fork('electra', 5, 1),
-  fork('fulu', 6, 128),
-])
+/** Apart from `FORKS`, so that a module which needs only the rules does not bundle SSZ. */
+const BUILDER_TYPES: { readonly [name in BlindedFork['name']]: BuilderFork } = {
+  deneb: typesOf(FORKS.deneb),
+  electra: typesOf(FORKS.electra),
+  fulu: typesOf(FORKS.fulu),
+}
+const BLINDED_NAMES = Object.values(BUILDER_TYPES).map(({ name }) => name)
 
-/** The supported forks that a slot may be in, newest first. Throws if there is none. */
+/** The Builder API's types in each fork that has blinded blocks, oldest first. */
+export const BUILDER_FORKS: ReadonlyMap<string, BuilderFork> = new Map(Object.entries(BUILDER_TYPES))
+
+/** The types of the forks that a slot may be in, newest first. Throws `FORK_UNSUPPORTED` if it has no blinded blocks. */
 export function builderForksAt(network: Network, slot: number): readonly [BuilderFork, ...BuilderFork[]] {
-  const possible = forksAt(network, slot)
-  const [first, ...others] = possible.flatMap((name) => BUILDER_FORKS.get(name) ?? [])
-  if (first) return [first, ...others]
-  throw new CodedError(
-    'FORK_UNSUPPORTED',
-    `On ${nameOf(network)}, slot ${slot} is ${possible[0] ? `in ${possible[0]}` : 'before deneb'}; the supported forks are ${[...BUILDER_FORKS.keys()].join(', ')}. Check the chain, or use a release that has that fork.`,
-  )
+  const newest = BUILDER_TYPES[forkAt(network, slot, BLINDED_NAMES).name]
+  const [, ...older] = forksAt(network, slot)
+  return [newest, ...older.flatMap((name) => BUILDER_FORKS.get(name) ?? [])]
 }
 
 /** A payload's header, which has the same root. */

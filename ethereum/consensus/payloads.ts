@@ -2,6 +2,8 @@
 import { type capella, type electra, ssz } from '@lodestar/types'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from '../../base/bytes.js'
+import { CodedError } from '../../base/coded-error.js'
+import { FORKS } from '../forks/forks.js'
 import { toQuantity } from '../hex.js'
 import type { PayloadAndBlobs } from './builder-types.js'
 
@@ -19,6 +21,7 @@ const BYTES = [
 ] as const
 const NUMBERS = ['blockNumber', 'gasLimit', 'gasUsed', 'timestamp'] as const
 const BIG_NUMBERS = ['baseFeePerGas', 'blobGasUsed', 'excessBlobGas'] as const
+const KNOWN_FIELDS: readonly string[] = [...BYTES, ...NUMBERS, ...BIG_NUMBERS, 'transactions', 'withdrawals']
 
 export type EngineWithdrawal = Fields<'index' | 'validatorIndex' | 'address' | 'amount'>
 
@@ -51,35 +54,66 @@ export function toEngineWithdrawal({ index, validatorIndex, address, amount }: c
   }
 }
 
+const unsupported = (found: string): CodedError =>
+  new CodedError(
+    'FORK_UNSUPPORTED',
+    `The node's block has ${found}, which no fork up to fulu has. Check the chain's schedule, or use a release that has the node's fork.`,
+  )
+
+/** EIP-7685: each is a type's byte, and then that type's list. */
+function readRequests(given: readonly Hex[]): electra.ExecutionRequests {
+  const lists = new Map<number, Uint8Array>()
+  for (const request of given) {
+    const bytes = fromHex(request)
+    const [type] = bytes
+    if (type === undefined) continue
+    if (type >= FORKS.fulu.requests.length) throw unsupported(`requests of type ${type}`)
+    if (lists.has(type)) throw unsupported(`two lists of requests of type ${type}`)
+    lists.set(type, bytes.subarray(1))
+  }
+  const { deposits, withdrawals, consolidations } = ssz.electra.ExecutionRequests.fields
+  const listOf = (type: number): Uint8Array => lists.get(type) ?? new Uint8Array()
+  return {
+    deposits: deposits.deserialize(listOf(0)),
+    withdrawals: withdrawals.deserialize(listOf(1)),
+    consolidations: consolidations.deserialize(listOf(2)),
+  }
+}
+
+/**
+ * A node's block in the consensus layer's types, up to Fulu's. A payload field or a type of request that these cannot
+ * hold is refused with `FORK_UNSUPPORTED`, since the block's hash covers it.
+ */
 export function fromEnvelope({
   executionPayload: given,
   blobsBundle,
   executionRequests,
 }: Envelope): PayloadAndBlobs & { executionRequests: electra.ExecutionRequests } {
+  // A node that knows a later fork writes that fork's fields as null or empty before it.
+  const unknown = Object.entries(given).flatMap(([name, value]) =>
+    KNOWN_FIELDS.includes(name) || ['', '0x'].includes(String(value ?? '')) ? [] : name,
+  )
+  if (unknown.length > 0) throw unsupported(unknown.join(' and ').slice(0, 200))
   const convert = <Name extends keyof EnginePayload, Value>(names: readonly Name[], read: (text: Hex) => Value) =>
     Object.fromEntries(names.map((name) => [name, read(given[name] as Hex)])) as Record<Name, Value>
-  const withdrawals = given.withdrawals.map(({ index, validatorIndex, address, amount }) => ({
-    ...{ index: Number(index), validatorIndex: Number(validatorIndex) },
-    ...{ address: fromHex(address), amount: BigInt(amount) },
-  }))
-  // EIP-7685: each is a type's byte, and then that type's list.
-  const requests = (type: number): Buffer =>
-    fromHex(executionRequests.find((each) => Number(each.slice(0, 4)) === type) ?? '0x').subarray(1)
-  const lists = ssz.electra.ExecutionRequests.fields
   return {
     executionPayload: {
-      ...{ ...convert(BYTES, fromHex), ...convert(NUMBERS, Number), ...convert(BIG_NUMBERS, BigInt) },
-      ...{ transactions: given.transactions.map(fromHex), withdrawals },
+      ...convert(BYTES, fromHex),
+      ...convert(NUMBERS, Number),
+      ...convert(BIG_NUMBERS, BigInt),
+      transactions: given.transactions.map(fromHex),
+      withdrawals: given.withdrawals.map(({ index, validatorIndex, address, amount }) => ({
+        index: Number(index),
+        validatorIndex: Number(validatorIndex),
+        address: fromHex(address),
+        amount: BigInt(amount),
+      })),
     },
     blobsBundle: {
       commitments: blobsBundle.commitments.map(fromHex),
       proofs: blobsBundle.proofs.map(fromHex),
       blobs: blobsBundle.blobs.map(fromHex),
     },
-    executionRequests: {
-      deposits: lists.deposits.deserialize(requests(0)),
-      withdrawals: lists.withdrawals.deserialize(requests(1)),
-      consolidations: lists.consolidations.deserialize(requests(2)),
-    },
+    executionRequests: readRequests(executionRequests),
   }
 }

@@ -3,11 +3,11 @@
 import { hash } from 'node:crypto'
 import type { Hex } from 'redoubt/module'
 import { fromHex } from '../../base/bytes.js'
-import type { Network } from '../forks/chains.js'
+import { CodedError } from '../../base/coded-error.js'
+import { type Network, nameOf } from '../forks/chains.js'
+import type { ForkName } from '../forks/forks.js'
 
 const CHUNK_BYTES = 32
-const COMMIT_BOOST_DOMAIN_TYPE = Buffer.from('6d6d6f43', 'hex')
-const BUILDER_DOMAIN_TYPE = Buffer.from('00000001', 'hex')
 const chunks = new Uint8Array(2 * CHUNK_BYTES)
 
 /** The root of two chunks. A shorter value is padded with zeros, as SSZ packs it. */
@@ -23,18 +23,54 @@ function uint64(value: bigint): Buffer {
   return bytes
 }
 
-/** `compute_domain` with the genesis fork version and a zero validators root, so it never changes at a fork. */
-function genesisDomain(type: Uint8Array, { genesisForkVersion }: Network): Buffer {
-  return Buffer.concat([type, pair(fromHex(genesisForkVersion), new Uint8Array())], CHUNK_BYTES)
+/** These take the genesis fork version and a zero validators root, so they never change at a fork. */
+const GENESIS_DOMAIN_TYPES = {
+  'commit-boost': '0x6d6d6f43',
+  builder: '0x00000001',
+  'request-auth': '0x0b000001',
+  'builder-deposit': '0x0e000000',
+} as const
+
+const FORK_DOMAIN_TYPES = {
+  'beacon-proposer': '0x00000000',
+  'staked-builder': '0x0b000000',
+  'proposer-preferences': '0x0d000000',
+} as const
+
+const DOMAIN_TYPES = { ...GENESIS_DOMAIN_TYPES, ...FORK_DOMAIN_TYPES }
+
+/**
+ * The consensus specification's `compute_domain`. `builder` is for the Builder API's bids, registrations and bid traces,
+ * and `staked-builder` for Gloas's bids and envelopes. A domain that changes at each fork needs the fork, and throws
+ * `SETTINGS_INVALID` on a custom chain that lacks that fork's version or the genesis validators root.
+ *
+ * @example
+ * const chain = chainSchema.parse('sepolia')
+ * const forRegistrations = signingDomain(chain, 'builder')
+ * const forBlocks = signingDomain(chain, 'beacon-proposer', 'fulu')
+ */
+export function signingDomain(chain: Network, kind: keyof typeof GENESIS_DOMAIN_TYPES): Buffer
+export function signingDomain(chain: Network, kind: keyof typeof FORK_DOMAIN_TYPES, fork: ForkName): Buffer
+export function signingDomain(chain: Network, kind: keyof typeof DOMAIN_TYPES, fork?: ForkName): Buffer {
+  const isOfFork = kind in FORK_DOMAIN_TYPES
+  const version = isOfFork ? fork && chain.forkVersions[fork] : chain.genesisForkVersion
+  const validatorsRoot = isOfFork ? chain.genesisValidatorsRoot : '0x'
+  if (!version || !validatorsRoot) {
+    const missing = version ? 'genesis_validators_root' : `${fork}_fork_version`
+    throw new CodedError(
+      'SETTINGS_INVALID',
+      `The ${kind} domain needs ${missing}, which ${nameOf(chain)} lacks. Give it in the chain's table.`,
+    )
+  }
+  return Buffer.concat([fromHex(DOMAIN_TYPES[kind]), pair(fromHex(version), fromHex(validatorsRoot))], CHUNK_BYTES)
 }
 
 export function commitBoostDomain(chain: Network): Buffer {
-  return genesisDomain(COMMIT_BOOST_DOMAIN_TYPE, chain)
+  return signingDomain(chain, 'commit-boost')
 }
 
-/** For bids, registrations and bid traces. */
 export function builderDomain(chain: Network): Buffer {
-  return genesisDomain(BUILDER_DOMAIN_TYPE, chain)
+  return signingDomain(chain, 'builder')
 }
 
 export type Commitment = {

@@ -1,16 +1,8 @@
 // The chain as the execution node has it.
 
 import type { Chain, NodeClient } from 'redoubt/ethereum'
-import {
-  blobBaseFee,
-  EXECUTION_FORKS,
-  type ExecutionFork,
-  type ForkName,
-  forksAt,
-  type ParentGas,
-  toQuantity,
-} from 'redoubt/ethereum'
-import { CodedError, type Hex, RPC_CODES, RpcError } from 'redoubt/module'
+import { blobBaseFee, type ExecutionFork, type ForkName, forkAt, type ParentGas, toQuantity } from 'redoubt/ethereum'
+import { type CodedError, type Hex, RPC_CODES, RpcError } from 'redoubt/module'
 import type { BlockEnv } from './evm/executor.js'
 
 /** For a node without `eth_config`. Later schedules allow more blobs at lower fees, so this errs on the safe side. */
@@ -60,17 +52,11 @@ export class ChainView {
     this.#onHead()
   }
 
-  /** On a chain that gives no schedule, the newest. */
+  /** On a chain that gives no schedule, Fulu. */
   forksAt(timestamp: bigint): { consensus: ForkName; execution: ExecutionFork } {
     const slot = Math.max(0, Math.floor((Number(timestamp) - (this.chain.genesisTime ?? 0)) / this.chain.slotSeconds))
-    for (const consensus of forksAt(this.chain, slot)) {
-      const execution = EXECUTION_FORKS[consensus]
-      if (execution) return { consensus, execution }
-    }
-    throw new CodedError(
-      'FORK_UNSUPPORTED',
-      `Slot ${slot} is in none of ${Object.keys(EXECUTION_FORKS).join(', ')}. Check the chain.`,
-    )
+    const { name, execution } = forkAt(this.chain, slot, ['electra', 'fulu'])
+    return { consensus: name, execution }
   }
 
   async block(name: Hex | bigint | 'latest'): Promise<Block | undefined> {

@@ -4,8 +4,7 @@ import type { Commitment, CommitmentRequest, Signed } from 'redoubt/ethereum'
 import {
   checkSidecar,
   decodeTransaction,
-  EXECUTION_FORKS,
-  forksAt,
+  forkAt,
   INCLUSION,
   readInclusion,
   requestHash,
@@ -55,7 +54,7 @@ export function readRequest(settings: Settings, request: CommitmentRequest): Wan
   const { slot, signedTransaction, index } = orInvalid('The request cannot be read:', () => readInclusion(request))
   const { transaction, sidecar } = orInvalid('The transaction', () => decodeTransaction(signedTransaction))
   const { chainId = chain.id, raw, authorizations, blobHashes } = transaction
-  const fork = forksAt(chain, slot).flatMap((name) => EXECUTION_FORKS[name] ?? [])[0] ?? 'osaka'
+  const fork = forkAt(chain, slot, ['deneb', 'electra', 'fulu'])
   const problem =
     (chainId !== chain.id && `is for chain ${chainId}; this is chain ${chain.id}`) ||
     (raw.length > LIMITS.transactionBytes && `is over the limit of ${LIMITS.transactionBytes} bytes`) ||

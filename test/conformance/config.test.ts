@@ -25,7 +25,13 @@ test.each(casesOf('Commit-Boost config'))('%s gives its chain, relays, muxes and
   const { chain } = expected
   expect(networkSchema.parse(pbs.chain)).toEqual(
     chain.path
-      ? { ...networkSchema.parse('holesky'), genesisTime: chain.genesis_time_secs, forkSlots: expect.any(Object) }
+      ? {
+          ...networkSchema.parse('holesky'),
+          genesisTime: chain.genesis_time_secs,
+          genesisValidatorsRoot: undefined,
+          forkSlots: expect.any(Object),
+          forkVersions: {},
+        }
       : networkSchema.parse(chain),
   )
   expect({
@@ -55,5 +61,7 @@ test.each(casesOf('chain spec'))('%s gives the chain that we know by name', asyn
     expected.genesis_fork_version,
     expected.fulu_fork_epoch,
   ])
-  expect(networkSchema.parse(file.split('_')[0]).forkSlots).toMatchObject(forkSlots)
+  // Hoodi's file is from before Gloas was scheduled there.
+  const since = file.startsWith('hoodi') ? { gloas: 4_595_712 } : {}
+  expect(networkSchema.parse(file.split('_')[0]).forkSlots).toMatchObject({ ...forkSlots, ...since })
 })

@@ -11,7 +11,7 @@ import { type EngineAttributes, toEngineWithdrawal } from '../../ethereum/consen
 import { signingRoot } from '../../ethereum/consensus/signing.js'
 import { slotTime } from '../../ethereum/consensus/slot-clock.js'
 import type { Network } from '../../ethereum/forks/chains.js'
-import { forksAt } from '../../ethereum/forks/forks.js'
+import { forksAt } from '../../ethereum/forks/schedule.js'
 import { toQuantity, ZERO_HASH } from '../../ethereum/hex.js'
 import { ROLES } from './accounts.js'
 import type { ChainBlock } from './chain-block.js'

@@ -3,7 +3,7 @@
 import { readFileSync } from 'node:fs'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from '../../base/bytes.js'
-import type { ExecutionFork } from '../../ethereum/forks/execution-forks.js'
+import type { ExecutionFork } from '../../ethereum/forks/forks.js'
 import { toBytes, toQuantity, ZERO_HASH } from '../../ethereum/hex.js'
 import { type BlockEnv, Executor } from '../../modules/builder/evm/executor.js'
 import { type Account, ADDRESS_LENGTH, NO_ACCOUNT, State } from '../../modules/builder/evm/state.js'

@@ -4,7 +4,7 @@ import type { Hex } from 'redoubt/module'
 import { staticProblem } from '../../ethereum/execution/intrinsic-gas.js'
 import { checkSidecar, type Sidecar } from '../../ethereum/execution/kzg.js'
 import type { Transaction } from '../../ethereum/execution/transactions.js'
-import { SIDECAR_VERSIONS } from '../../ethereum/forks/execution-forks.js'
+import { EXECUTION_FORKS } from '../../ethereum/forks/forks.js'
 import type { Executor } from '../../modules/builder/evm/executor.js'
 import { type Account, State } from '../../modules/builder/evm/state.js'
 import { RPC_CODES, RpcError } from '../../runtime/module/serving/json-rpc.js'
@@ -45,9 +45,11 @@ export class Mempool {
   async add({ transaction, sidecar: given }: Pending): Promise<void> {
     const { from, nonce, hash, chainId = this.#chain.id, maxFee, maxTip, gasLimit, value, blobHashes } = transaction
     const problem =
-      chainId === this.#chain.id ? staticProblem(transaction, this.#chain.fork) : `is for chain ${chainId}`
+      chainId === this.#chain.id
+        ? staticProblem(transaction, EXECUTION_FORKS[this.#chain.fork])
+        : `is for chain ${chainId}`
     if (problem) throw refuse(`the transaction ${problem}`)
-    const sidecar = given && (await checkSidecar(given, SIDECAR_VERSIONS[this.#chain.fork]))
+    const sidecar = given && (await checkSidecar(given, EXECUTION_FORKS[this.#chain.fork].blobs.sidecarVersion))
     if (blobHashes && !sidecar) throw refuse('the transaction lacks a valid sidecar')
     const account = await this.#account(from)
     const former = this.#pending.get(`${from}/${nonce}`)?.transaction

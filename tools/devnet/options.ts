@@ -3,7 +3,7 @@ import { CodedError, type Hex } from 'redoubt/attestation'
 import type { JsonObject } from 'redoubt/module'
 import * as z from 'zod'
 import type { Envelope } from '../../ethereum/consensus/payloads.js'
-import type { ExecutionFork } from '../../ethereum/forks/execution-forks.js'
+import type { ExecutionFork } from '../../ethereum/forks/forks.js'
 import type { DevAccount } from './accounts.js'
 import type { Allocation, Contracts, Genesis } from './genesis.js'
 

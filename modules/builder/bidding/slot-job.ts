@@ -2,7 +2,7 @@
 
 import type { Outbox } from 'redoubt/archive'
 import type { Envelope, NodeClient, Sidecar, SlotAttributes } from 'redoubt/ethereum'
-import { EXECUTION_FORKS, type JsonClient, SIDECAR_VERSIONS } from 'redoubt/ethereum'
+import { FORKS, type JsonClient } from 'redoubt/ethereum'
 import { CodedError, type Context, type Hex, reasonOf } from 'redoubt/module'
 import type { Assertions } from '../assertions/for-builder.js'
 import type { ChainView } from '../chain-view.js'
@@ -131,8 +131,7 @@ export class SlotJob {
     const version = promises.version + watch.version
     const convert = (sidecar: Sidecar): Promise<Sidecar | undefined> => {
       const key = Buffer.concat([...sidecar.commitments, ...sidecar.proofs]).toString('base64')
-      const checking =
-        this.#sidecars.get(key) ?? checkSidecar(sidecar, SIDECAR_VERSIONS[EXECUTION_FORKS[fork] ?? 'osaka'])
+      const checking = this.#sidecars.get(key) ?? checkSidecar(sidecar, FORKS[fork].blobs.sidecarVersion)
       this.#sidecars.set(key, checking)
       checking.catch(() => this.#sidecars.delete(key))
       return checking

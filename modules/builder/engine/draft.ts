@@ -1,8 +1,8 @@
 // A block in the making. An order goes in whole or leaves no trace.
 
 import {
+  EXECUTION_FORKS,
   type Message,
-  SIDECAR_VERSIONS,
   signTransaction,
   TRANSFER_GAS,
   type Transaction,
@@ -214,7 +214,7 @@ export class Draft {
     if (transaction.gasLimit > this.gasLeft) return { invalid: 'does not fit in the gas that is left' }
     if (blobs > this.#slot.maxBlobs) return { invalid: `does not fit in the block's ${this.#slot.maxBlobs} blobs` }
     if (order && bytes > LIMITS.blockBytes) return { invalid: `does not fit in the block's ${LIMITS.blockBytes} bytes` }
-    if (transaction.blobHashes && transaction.sidecarVersion !== SIDECAR_VERSIONS[this.env.fork]) {
+    if (transaction.blobHashes && transaction.sidecarVersion !== EXECUTION_FORKS[this.env.fork].blobs.sidecarVersion) {
       return { invalid: 'has the sidecar of another fork; send it again' }
     }
     const mark = this.state.mark()

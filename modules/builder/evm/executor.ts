@@ -3,7 +3,7 @@
 
 import type { EVM, ExecResult } from '@ethereumjs/evm'
 import type { ExecutionFork, Message } from 'redoubt/ethereum'
-import { AUTHORIZATION_GAS, BLOB_GAS, intrinsicGas, least, most, staticProblem, ZERO_ADDRESS } from 'redoubt/ethereum'
+import { BLOB_GAS, EXECUTION_FORKS, intrinsicGas, least, most, staticProblem, ZERO_ADDRESS } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from 'redoubt/module'
 import { addressOf, type BlockEnv, blockOf, createMachine, HISTORY, type Machine, opcodesOf } from './machine.js'
@@ -90,12 +90,12 @@ export class Executor {
     this.#recording = recording
     const { from, gasLimit, maxFee, maxTip, blobHashes = [] } = message
     const sender = await state.account(from)
-    const invalid = staticProblem(message, env.fork) ?? problemIn(env, sender, message)
+    const invalid = staticProblem(message, EXECUTION_FORKS[env.fork]) ?? problemIn(env, sender, message)
     if (invalid) return { invalid }
     const price = least(maxFee, env.baseFee + maxTip)
     const upFront = gasLimit * price + BigInt(blobHashes.length) * BLOB_GAS * env.blobBaseFee
     state.set(from, { ...sender, nonce: sender.nonce + 1n, balance: sender.balance - upFront })
-    const { gas: intrinsic, floor } = intrinsicGas(message)
+    const { gas: intrinsic, floor } = intrinsicGas(message, EXECUTION_FORKS[env.fork])
     const { gas, refund, ...run } =
       (await this.#transfer(state, message)) ??
       (await this.#call(state, env, message, gasLimit - intrinsic, price, deadline))
@@ -165,7 +165,7 @@ export class Executor {
       const account = await state.account(authority)
       if ((account.code !== NO_CODE && !isDelegation(account.code)) || account.nonce !== nonce) continue
       if (nonce > 0n || account.balance > 0n || account.code !== NO_CODE)
-        refund += AUTHORIZATION_GAS.refundedIfAccountExists
+        refund += BigInt(EXECUTION_FORKS[env.fork].gas.authorization.refundedIfAccountExists)
       const code = address === ZERO_ADDRESS ? NO_CODE : codeOf(fromHex(`0xef0100${address.slice(2)}`))
       state.set(authority, { ...account, nonce: nonce + 1n, code })
     }

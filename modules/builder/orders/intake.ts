@@ -2,7 +2,7 @@
 
 import { hash as digest, randomBytes } from 'node:crypto'
 import type { Sidecar } from 'redoubt/ethereum'
-import { SIDECAR_VERSIONS, staticProblem, withSidecar } from 'redoubt/ethereum'
+import { EXECUTION_FORKS, staticProblem, withSidecar } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { RPC_CODES, RpcError } from 'redoubt/module'
 import type { Head } from '../chain-view.js'
@@ -36,7 +36,7 @@ export function checkTransaction({ transaction }: Decoded, field: string, chainI
   const isForeign = transaction.chainId !== undefined && transaction.chainId !== chainId
   const problem = isForeign
     ? `is for chain ${transaction.chainId}; this is chain ${chainId}`
-    : staticProblem(transaction, fork)
+    : staticProblem(transaction, EXECUTION_FORKS[fork])
   if (problem) throw invalid(field, `the transaction ${problem}`)
 }
 
@@ -145,7 +145,7 @@ export class Intake {
   ): Promise<Prepared> {
     const head = this.#parts.head()
     const prepared: Prepared = { transactions: [], wrapped: new Map() }
-    const version = SIDECAR_VERSIONS[head.fork]
+    const version = EXECUTION_FORKS[head.fork].blobs.sidecarVersion
     for (const [at, decoded] of list.entries()) checkTransaction(decoded, fieldOf(at), this.#parts.chainId, head)
     for (const [at, { transaction, sidecar }] of list.entries()) {
       const { hash, blobHashes } = transaction

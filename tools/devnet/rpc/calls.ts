@@ -3,8 +3,8 @@
 import * as z from 'zod'
 import { fromHex, toHex } from '../../../base/bytes.js'
 import { hexOf } from '../../../base/hex-schema.js'
-import { OSAKA_LIMITS } from '../../../ethereum/execution/intrinsic-gas.js'
 import { recoverAuthority } from '../../../ethereum/execution/transactions.js'
+import { FORKS } from '../../../ethereum/forks/forks.js'
 import { toQuantity, ZERO_ADDRESS } from '../../../ethereum/hex.js'
 import { Executor, type Outcome, type Receipt } from '../../../modules/builder/evm/executor.js'
 import { revertReason } from '../../../modules/builder/evm/revert-reason.js'
@@ -78,9 +78,8 @@ export function callMethods(chain: Chain): Methods {
         authorizations: call.authorizationList?.map((each) => ({ ...each, authority: recoverAuthority(each) })),
       })
     }
-    return work(run, call.gas && call.gas < OSAKA_LIMITS.gas ? call.gas : OSAKA_LIMITS.gas).finally(() =>
-      idle.push(executor),
-    )
+    const mostGas = BigInt(FORKS.fulu.limits.gas)
+    return work(run, call.gas && call.gas < mostGas ? call.gas : mostGas).finally(() => idle.push(executor))
   }
 
   return {
