@@ -35,6 +35,7 @@ export class Beacon {
   readonly validators: readonly SecretKey[] = Array.from({ length: VALIDATORS }, (_, at) =>
     SecretKey.fromKeygen(hash('sha256', `redoubt/devnet/validator/${at}`, 'buffer')),
   )
+  readonly #pubkeys = this.validators.map((key) => key.toPublicKey().toHex() as Hex)
   /** The slot that is open for bids. */
   next: Slot | undefined
   /** By the hash of its payload, each beacon block's root. */
@@ -52,7 +53,7 @@ export class Beacon {
   }
 
   pubkeyOf(slot: number): Hex {
-    return this.proposerOf(slot).toPublicKey().toHex() as Hex
+    return this.#pubkeys[slot % VALIDATORS] as Hex
   }
 
   signingRootOf(blockRoot: Uint8Array): Uint8Array {

@@ -3,7 +3,7 @@ import { createBlockFromRLP } from '@ethereumjs/block'
 import type { RunBlockResult } from '@ethereumjs/vm'
 import { LRUCache } from 'lru-cache'
 import type { Hex } from 'redoubt/module'
-import { toHex } from '../../base/bytes.js'
+import { sha256, toHex } from '../../base/bytes.js'
 import type { Envelope } from '../../ethereum/consensus/payloads.js'
 import type { Sidecar } from '../../ethereum/execution/kzg.js'
 import type { ExecutionFork } from '../../ethereum/forks/forks.js'
@@ -17,6 +17,7 @@ import { type BlockPlan, type Nodes, World } from './world.js'
 
 const CACHED_STATES = 8
 const CACHED_BODIES = 32
+const CACHED_EXECUTIONS = 4
 
 type Shelved = Omit<Body, 'block'> & { readonly block: Uint8Array }
 
@@ -32,6 +33,8 @@ export class Chain {
   /** The state of a block that is not yet on the chain, which most never are. */
   readonly #drafts = new WeakMap<ChainBlock, Nodes>()
   readonly #states = new LRUCache<Hex, ParentState>({ max: CACHED_STATES })
+  /** The node seals a block, and a moment later the relay asks what the same inputs give. */
+  readonly #executions = new LRUCache<string, ChainBlock>({ max: CACHED_EXECUTIONS })
 
   static async start(id: bigint, fork: ExecutionFork, genesis: Genesis, history: History): Promise<Chain> {
     const chain = new Chain(id, fork, history)
@@ -88,6 +91,9 @@ export class Chain {
 
   /** Makes a block of exactly these transactions, without adopting it. */
   async execute(parent: ChainBlock, plan: BlockPlan): Promise<ChainBlock> {
+    const inputs = digestOf(parent, plan)
+    const known = this.#executions.get(inputs)
+    if (known?.parent === parent) return known
     const hashAt = (number: bigint): Hex => {
       let ancestor = parent
       while (ancestor.parent && ancestor.number > number) ancestor = ancestor.parent
@@ -97,6 +103,7 @@ export class Chain {
     const [results, requests] = [result.results.map(resultOf), requestsOf(result)]
     const made = new ChainBlock(parent, { block, transactions: plan.transactions, results, requests })
     this.#drafts.set(made, nodes)
+    this.#executions.set(inputs, made)
     return made
   }
 
@@ -122,6 +129,22 @@ export class Chain {
     this.#bodies.set(hash, body)
     return body
   }
+}
+
+/** Covers all that decides a block. */
+function digestOf(parent: ChainBlock, plan: BlockPlan): string {
+  const inputs = [
+    parent.hash,
+    plan.timestamp,
+    plan.prevRandao,
+    plan.suggestedFeeRecipient.toLowerCase(),
+    plan.parentBeaconBlockRoot,
+    plan.withdrawals.map(({ index, validatorIndex, address, amount }) => [index, validatorIndex, address, amount]),
+    toQuantity(plan.gasLimit),
+    plan.extraData,
+    plan.transactions.map(({ hash }) => hash),
+  ]
+  return toHex(sha256(JSON.stringify(inputs)))
 }
 
 function requestsOf({ requests = [] }: RunBlockResult): Hex[] {

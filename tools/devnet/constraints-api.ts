@@ -55,6 +55,10 @@ export class ConstraintsRelay {
     this.#chain = beacon.network as Chain
   }
 
+  get delegatedSlots(): number {
+    return this.#slots.size
+  }
+
   demandsOf(slot: number): Demands {
     return this.#slots.get(slot)?.known.demands ?? []
   }

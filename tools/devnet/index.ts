@@ -15,7 +15,7 @@ import { reasonOf } from '../../base/coded-error.js'
 import { networkSchema } from '../../ethereum/forks/chains.js'
 import { ACCOUNTS, ROLES } from './accounts.js'
 import { Beacon } from './beacon.js'
-import { bootstrap, untilMetric } from './bootstrap.js'
+import { Operator } from './bootstrap.js'
 import { Chain } from './chain.js'
 import { GAS_LIMIT, makeGenesis } from './genesis.js'
 import { History } from './history.js'
@@ -150,15 +150,15 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
   await slots.proposer.register(endpoints['pbs.api'])
   const validators = beacon.validators.map((key) => key.toHex() as Hex)
   const keystores = JSON.stringify({ format: 1, keystores: validators.map((secret) => ({ secret })) })
-  const values = { ...options.values, ...(options.gateway && { 'validators.keystores': keystores }) }
-  await bootstrap({ enclave, chainId: chain.id, policy, mempool, slots, sandbox, values })
-  if (options.gateway)
-    await untilMetric(
-      enclave,
-      sandbox,
-      /^gateway_open_slots.* ([89]|\d\d+)$/m,
-      'No slots were delegated to the gateway.',
-    )
+  const operator = new Operator(enclave, sandbox)
+  await operator.provision({
+    ...options.values,
+    ...(options.gateway && { 'validators.keystores': keystores }),
+    'builder.coinbase-key': ROLES.builder.privateKey,
+    ...(policy && { 'flashtestation.funding-key': ROLES.funder.privateKey }),
+  })
+  if (policy) await operator.register(policy, chain.id, mempool, slots)
+  if (options.gateway) await operator.untilGatewayIsOpen(relay)
   slots.open(Date.now() + FIRST_SLOT_LEAD_MS)
   const running = manual ? undefined : slots.run(endpoints['pbs.api']).catch(onFailure)
   closers.push(() => Promise.all([stop.abort(), running]))

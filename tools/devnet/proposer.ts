@@ -1,6 +1,8 @@
 // The devnet's validators. They use the Builder API as a beacon node does, and build a block themselves without a bid.
+import { type IncomingMessage, request } from 'node:http'
 import { ssz } from '@lodestar/types'
 import type { Hex } from 'redoubt/module'
+import { readBounded } from '../../base/bounded-read.js'
 import { fromHex, toHex } from '../../base/bytes.js'
 import { MEDIA_TYPES } from '../../ethereum/consensus/encodings.js'
 import { builderDomain, signingRoot } from '../../ethereum/consensus/signing.js'
@@ -13,6 +15,7 @@ import type { Mempool } from './mempool.js'
 import type { Relay, RelayBid } from './relay.js'
 
 const REQUEST_MS = 10_000
+const MAX_REPLY_BYTES = 64 * 2 ** 20
 
 export type ProposerParts = {
   readonly chain: Chain
@@ -58,9 +61,7 @@ export class Proposer {
     const { beacon, relay } = this.#parts
     const { fork } = beacon
     const key = beacon.proposerOf(slot)
-    const reply = await this.#ask(
-      `${sidecar}/eth/v1/builder/header/${slot}/${parent.hash}/${key.toPublicKey().toHex()}`,
-    )
+    const reply = await this.#ask(`${sidecar}/eth/v1/builder/header/${slot}/${parent.hash}/${beacon.pubkeyOf(slot)}`)
     if (reply.length === 0) return undefined
     const { header, value, pubkey: _, ...rest } = fork.signedBid.deserialize(reply).message
     const message = { ...fork.blindedBlock.defaultValue(), slot, parentRoot: fromHex(attributes.parentBeaconBlockRoot) }
@@ -95,13 +96,12 @@ export class Proposer {
       'content-type': MEDIA_TYPES.ssz,
       'eth-consensus-version': this.#parts.beacon.fork.name,
     }
-    const response = await fetch(url, {
-      method: body ? 'POST' : 'GET',
-      headers,
-      body,
-      signal: AbortSignal.timeout(REQUEST_MS),
+    const sent = request(url, { method: body ? 'POST' : 'GET', headers, signal: AbortSignal.timeout(REQUEST_MS) })
+    const response = await new Promise<IncomingMessage>((resolve, reject) => {
+      sent.on('response', resolve).on('error', reject).end(body)
     })
-    if (!response.ok) throw new Error(`The PBS module answered ${response.status}: ${await response.text()}`)
-    return new Uint8Array(await response.arrayBuffer())
+    const reply = await readBounded(response, { maxBytes: MAX_REPLY_BYTES })
+    if (Number(response.statusCode) >= 300) throw new Error(`The PBS module answered ${response.statusCode}: ${reply}`)
+    return new Uint8Array(reply)
   }
 }

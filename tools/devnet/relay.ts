@@ -58,6 +58,10 @@ export class Relay {
     return open.sort((a, b) => Number(b.submission.message.value - a.submission.message.value))[0]
   }
 
+  get delegatedSlots(): number {
+    return this.#constraints.delegatedSlots
+  }
+
   readonly handle: RequestListener = async (request, response) => {
     const answer = await this.#answer(request, response).catch((error: unknown) => {
       const { status: code = 400 } = Object(error)

@@ -4,8 +4,9 @@ import type { Common } from '@ethereumjs/common'
 import { MerklePatriciaTrie } from '@ethereumjs/mpt'
 import { Caches, MerkleStateManager } from '@ethereumjs/statemanager'
 import { createTxFromRLP } from '@ethereumjs/tx'
-import { createAccount, createAddressFromString, createWithdrawal, MapDB } from '@ethereumjs/util'
+import { createAccount, createAddressFromString, createWithdrawal, MapDB, ValueEncoding } from '@ethereumjs/util'
 import { createVM, type RunBlockResult, runBlock } from '@ethereumjs/vm'
+import { LRUCache } from 'lru-cache'
 import type { Hex } from 'redoubt/module'
 import { fromHex } from '../../base/bytes.js'
 import type { EngineAttributes } from '../../ethereum/consensus/payloads.js'
@@ -19,6 +20,8 @@ import { ADDRESS_LENGTH, codeOf, type Key, NO_ACCOUNT, type Value } from '../../
 import { BLOBS, type Genesis } from './genesis.js'
 import type { History } from './history.js'
 
+const CACHED_NODE_BYTES = 8 * 2 ** 20
+
 export type BlockPlan = EngineAttributes & {
   readonly gasLimit: bigint
   readonly extraData: Hex
@@ -26,11 +29,16 @@ export type BlockPlan = EngineAttributes & {
 }
 
 /** Those of a state's trie that are not in the history, by hash. */
-export type Nodes = Map<string, string>
+export type Nodes = Map<string, Uint8Array>
 
 export class World {
   readonly rules: Common
   readonly #history: History
+  /** Every block reads the top of the trie and the same few contracts. */
+  readonly #recentNodes = new LRUCache<string, Uint8Array>({
+    maxSize: CACHED_NODE_BYTES,
+    sizeCalculation: (node) => node.length + 1,
+  })
 
   constructor(chainId: bigint, fork: ExecutionFork, history: History) {
     this.rules = rulesFor(chainId, fork)
@@ -116,11 +124,20 @@ export class World {
     })
   }
 
+  #keptNode(hash: string): Uint8Array | undefined {
+    const cached = this.#recentNodes.get(hash)
+    if (cached) return cached
+    const node = this.#history.get<Uint8Array>(hash)
+    if (node) this.#recentNodes.set(hash, node)
+    return node
+  }
+
   #managerAt(block: Block | undefined, nodes: Nodes): MerkleStateManager {
-    const get = async (hash: string): Promise<string | undefined> => nodes.get(hash) ?? this.#history.get(hash)
-    const db: MapDB<string, string> = Object.assign(new MapDB(nodes), { get, shallowCopy: () => db })
+    const get = async (hash: string): Promise<Uint8Array | undefined> => nodes.get(hash) ?? this.#keptNode(hash)
+    const db: MapDB<string, Uint8Array> = Object.assign(new MapDB(nodes), { get, shallowCopy: () => db })
     const trie = new MerklePatriciaTrie({
       db,
+      valueEncoding: ValueEncoding.Bytes,
       root: block?.header.stateRoot,
       useKeyHashing: true,
       common: this.rules,

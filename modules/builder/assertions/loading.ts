@@ -1,14 +1,14 @@
 // From creation bytecode to an assertion: it is created in an empty world, and then asked for its triggers.
 
-import { keccak, toBigInt, ZERO_ADDRESS, ZERO_HASH } from 'redoubt/ethereum'
-import { CodedError, fromHex, type Hex, toHex } from 'redoubt/module'
+import { toBigInt, ZERO_ADDRESS, ZERO_HASH } from 'redoubt/ethereum'
+import { CodedError, fromHex, type Hex } from 'redoubt/module'
 import type { BlockEnv } from '../evm/executor.js'
 import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
 import { ASSERTION, AssertionEvm, failureOf, ownAccounts, type Precompiles } from './assertion-evm.js'
 import { Forks } from './forks.js'
 import { nameOf, precompileOf, selectorOf } from './precompile.js'
-import { type Assertion, SPECS, type Spec, type Trigger } from './rules.js'
+import { type Assertion, assertionId, SPECS, type Spec, type Trigger } from './rules.js'
 
 /** They need Phylax's model, or are marked as experiments. docs/assertions.md lists them for users. */
 export const LACKING = [
@@ -18,8 +18,6 @@ export const LACKING = [
   'inflowRate()',
 ]
 const OPCODES = { push1: 0x60, push32: 0x7f, shl: 0x1b } as const
-
-export const idOf = (creationCode: Uint8Array): Hex => toHex(keccak(creationCode))
 
 type Found = { spec?: Spec; readonly triggers: Trigger[] }
 
@@ -87,7 +85,7 @@ export async function createLoader(chainId: bigint): Promise<(creationCode: Uint
   }
   const evm = await AssertionEvm.create(chainId, env.fork)
   return async (creationCode) => {
-    const id = idOf(creationCode)
+    const id = assertionId(creationCode)
     const refuse = (cause: string): never => {
       throw new CodedError('ASSERTION_REFUSED', `The assertion ${id} cannot be loaded: ${cause}.`)
     }

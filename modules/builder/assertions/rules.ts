@@ -1,5 +1,6 @@
 // Assertions as plain data, so that they can cross to an engine's thread.
-import type { Hex } from 'redoubt/module'
+import { keccak } from 'redoubt/ethereum'
+import { type Hex, toHex } from 'redoubt/module'
 import type { Violation } from '../contract.js'
 import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
 
@@ -14,6 +15,8 @@ export type Trigger = {
   readonly run: Hex
   readonly window?: { readonly bps: bigint; readonly seconds: bigint }
 }
+
+export const assertionId = (creationCode: Uint8Array): Hex => toHex(keccak(creationCode))
 
 /** What its constructor left. */
 export type Assertion = {

@@ -7,7 +7,7 @@ import { decodeAbiParameters, parseAbiParameters } from 'viem'
 import * as z from 'zod'
 import { type ChainLog, FollowedLogs } from './followed-logs.js'
 import type { Headers, Link } from './headers.js'
-import { idOf } from './loading.js'
+import { assertionId } from './rules.js'
 import type { OracleSettings } from './settings.js'
 
 const DA_TIMEOUT_MS = 5000
@@ -82,7 +82,7 @@ export class StateOracle {
 
   /** The creation code that hashes to the ID. */
   async codeOf({ id, proof = '0x' }: Registration): Promise<Uint8Array> {
-    if (idOf(fromHex(proof)) === id) return fromHex(proof)
+    if (assertionId(fromHex(proof)) === id) return fromHex(proof)
     const { da_url, da_prover } = this.#settings
     const lacking = (cause: string): CodedError =>
       new CodedError('ASSERTION_UNAVAILABLE', `the code of the assertion ${id} ${cause}`)
@@ -93,7 +93,7 @@ export class StateOracle {
     const { data: stored } = storedSchema.safeParse(answer)
     if (!stored) throw lacking("is not in the DA server's answer")
     const { bytecode, encoded_constructor_args: args, prover_signature: signature } = stored
-    const code = [Buffer.concat([bytecode, args ?? Buffer.of()]), bytecode].find((each) => idOf(each) === id)
+    const code = [Buffer.concat([bytecode, args ?? Buffer.of()]), bytecode].find((each) => assertionId(each) === id)
     if (!code) throw lacking('from the DA server does not hash to that ID')
     const signer = recoverAddress(fromHex(id), {
       signature: signature.subarray(0, 64),

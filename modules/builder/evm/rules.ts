@@ -20,6 +20,9 @@ const customCrypto: CustomCrypto = {
   } as unknown as CustomCrypto['kzg'],
 }
 
+/** By fork, a 1 at the number of each EIP that it has. */
+const activeEips = new Map<ExecutionFork, Uint8Array>()
+
 function remembering<Key, Value>(compute: (key: Key) => Value): (key: Key) => Value {
   const known = new Map<Key, Value>()
   return (key) => {
@@ -41,8 +44,9 @@ export function rulesFor(chainId: bigint, fork: ExecutionFork, onHash?: (data: U
     hardfork: fork,
     customCrypto: { ...customCrypto, keccak256 },
   })
-  const [merge, isActivatedEIP] = [rules.updateParams.bind(rules), rules.isActivatedEIP.bind(rules)]
-  const active = new Uint8Array(2 ** 14).map((_, eip) => Number(isActivatedEIP(eip)))
+  const merge = rules.updateParams.bind(rules)
+  const active = activeEips.get(fork) ?? new Uint8Array(2 ** 14).map((_, eip) => Number(rules.isActivatedEIP(eip)))
+  activeEips.set(fork, active)
   // Each EVM would listen for a change of fork, and so be kept for as long as the rules are.
   rules.events.on = () => rules.events
   return Object.assign(rules, {

@@ -1,5 +1,7 @@
 // `eth_call` and `eth_estimateGas`.
 
+import { LRUCache } from 'lru-cache'
+import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 import { fromHex, toHex } from '../../../base/bytes.js'
 import { hexOf } from '../../../base/hex-schema.js'
@@ -14,6 +16,7 @@ import type { Chain } from '../chain.js'
 import { bytes, type Methods, quantity, requireBlock } from './params.js'
 
 const REVERTED = 3
+const CACHED_CALL_CHARACTERS = 2 ** 20
 
 const callSchema = z.object({
   from: hexOf(20).nullish(),
@@ -82,8 +85,20 @@ export function callMethods(chain: Chain): Methods {
     return work(run, call.gas && call.gas < mostGas ? call.gas : mostGas).finally(() => idle.push(executor))
   }
 
+  // A call on one block always gives the same, and modules ask the same ones several times a second.
+  const outputs = new LRUCache<string, Hex>({
+    maxSize: CACHED_CALL_CHARACTERS,
+    sizeCalculation: (output, key) => output.length + key.length,
+  })
+
   return {
-    eth_call: (params) => withCall(params, async (run, most) => toHex(succeeded(await run(most)).output)),
+    async eth_call(params) {
+      const key = requireBlock(chain, params[1]).hash + JSON.stringify(params[0])
+      const output =
+        outputs.get(key) ?? (await withCall(params, async (run, most) => toHex(succeeded(await run(most)).output)))
+      outputs.set(key, output)
+      return output
+    },
     eth_estimateGas: (params) =>
       withCall(params, async (run, most) => {
         const { gasUsed } = succeeded(await run(most))

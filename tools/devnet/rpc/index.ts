@@ -38,6 +38,10 @@ const attributesSchema = z.object({
   targetGasLimit: hexQuantity.optional(),
 })
 
+const transactionsSchema = z.array(z.unknown()).nullish()
+const extraDataSchema = bytes.nullish()
+const percentilesSchema = z.array(z.number().min(0).max(100)).nullish()
+
 function stateMethods(chain: Chain, mempool: Mempool): Methods {
   const account = ([address, name]: unknown[]) =>
     chain.stateAfter(requireBlock(chain, name)).load(addressParam(address)) as Promise<Account>
@@ -103,7 +107,7 @@ function feeMethods(chain: Chain): Methods {
       const blocks = Array.from({ length: Number(length) }, (_, at) => chain.at(oldest + BigInt(at)) as ChainBlock)
       const tipsOf = ({ results }: ChainBlock): bigint[] =>
         results.map((each) => each.minerValue / each.totalGasSpent).sort((a, b) => Number(a - b))
-      const ranks = readParam(z.array(z.number().min(0).max(100)).nullish(), percentiles, 'percentiles')
+      const ranks = readParam(percentilesSchema, percentiles, 'percentiles')
       return {
         oldestBlock: toQuantity(oldest),
         baseFeePerGas: [
@@ -125,7 +129,7 @@ async function buildBlock(chain: Chain, [parentHash, given, list, extraData]: un
   const parent = requireBlock(chain, hashParam(parentHash))
   const attributes = readParam(attributesSchema, given, 'attributes')
   const decoded =
-    readParam(z.array(z.unknown()).nullish(), list, 'transactions')?.map((raw, at) =>
+    readParam(transactionsSchema, list, 'transactions')?.map((raw, at) =>
       readTransaction(raw, `transactions[${at}]`),
     ) ?? []
   if (decoded.some(({ transaction, sidecar }) => transaction.blobHashes && !sidecar)) {
@@ -136,7 +140,7 @@ async function buildBlock(chain: Chain, [parentHash, given, list, extraData]: un
     .execute(parent, {
       ...attributes,
       gasLimit: nextGasLimit(gasLimit, BigInt(attributes.targetGasLimit ?? gasLimit)),
-      extraData: readParam(bytes.nullish(), extraData, 'extraData') ?? '0x',
+      extraData: readParam(extraDataSchema, extraData, 'extraData') ?? '0x',
       transactions: decoded.map(({ transaction }) => transaction),
     })
     .catch((error: unknown) => Promise.reject(new RpcError(RPC_CODES.refused, reasonOf(error))))

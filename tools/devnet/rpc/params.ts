@@ -13,8 +13,11 @@ export const quantity = z
 export const bytes = z
   .string()
   .refine((text) => /^0x[0-9a-f]*$/i.test(text) && text.length % 2 === 0, 'must be bytes in hex') as z.ZodType<Hex>
-export const addressParam = (given: unknown): Hex => readParam(hexOf(20), given, 'address')
-export const hashParam = (given: unknown): Hex => readParam(hexOf(32), given, 'hash')
+const address = hexOf(20)
+const hash = hexOf(32)
+
+export const addressParam = (given: unknown): Hex => readParam(address, given, 'address')
+export const hashParam = (given: unknown): Hex => readParam(hash, given, 'hash')
 
 /** By a tag, a number or a hash, bare or as in EIP-1898. */
 export function findBlock(chain: Chain, given: unknown): ChainBlock | undefined {
