@@ -1,15 +1,14 @@
-import { afterAll, expect, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { readBundle } from '../../modules/builder/orders/bundle.js'
 import { bundleHashOf } from '../../modules/builder/orders/identity.js'
 import { requestSigner } from '../../modules/builder/orders/request-signature.js'
-import { openDevnet } from '../support/devnet.js'
+import { shareDevnet } from '../support/devnet.js'
 import { readVectorJson } from './vectors.js'
 
 const { cases, hashOnly } = readVectorJson('bundles/send-bundle.json')
 const signatures = readVectorJson('bundles/flashbots-signature.json').cases
 const SEPOLIA = 11155111
-const net = await openDevnet({ chainId: SEPOLIA })
-afterAll(net.close)
+const net = await shareDevnet({ chainId: SEPOLIA })
 
 // Most name a block that has long passed, or hashes that they do not hold, so no builder would take them.
 test.each(cases)('the identity of bundle %#', ({ request, uuidVersion, expected }) => {

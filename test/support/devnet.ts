@@ -4,10 +4,11 @@ import { createAttestedFetch } from 'redoubt/attestation'
 import { startDevnet } from 'redoubt/devnet'
 import { verifyBlock } from 'redoubt/flashtestation'
 import { createPublicClient, http, keccak256, toHex } from 'viem'
-import { privateKeyToAccount } from 'viem/accounts'
-import { expect, onTestFinished } from 'vitest'
+import { afterAll, expect, onTestFinished } from 'vitest'
 import { eventually } from './enclaves.js'
-import { ALLOC, signatureHeader, signed } from './orders.js'
+import { ALLOC, accountOf, signatureHeader, signed } from './orders.js'
+
+const WITHDRAWN = ['cancelled', 'replaced', 'evicted']
 
 /** A searcher's calls to a builder. */
 export function ordersClient(url, send) {
@@ -63,26 +64,40 @@ export async function openDevnet({ builder, funded = [], ...options } = {}) {
   const attested = createAttestedFetch({ ...checks, listener: 'builder.orders' })
   const control = createAttestedFetch(checks)
   const node = createPublicClient({ transport: http(endpoints.rpc), cacheTime: 0, pollingInterval: 50 })
+  /** Waits until the builder has tried these orders, and the relay's best bid agrees with what became of each. */
+  const untilBid = (...orders) =>
+    eventually(async () => {
+      expect(devnet.bestBid(), "the relay's bid").toBeDefined()
+      const statuses = await Promise.all(orders.map((order) => order.status()))
+      const { transactions } = devnet.bestBid()
+      const isBid = (hash) => transactions.includes(hash)
+      for (const [at, { status, reason }] of statuses.entries()) {
+        const name = `order ${at}, which is ${status}`
+        if (status === 'pending') expect(reason, `why ${name}, is left out`).toBeDefined()
+        if (status === 'bid') expect(orders[at].hashes.some(isBid), `whether the relay has ${name}`).toBe(true)
+        if (WITHDRAWN.includes(status))
+          expect(orders[at].hashes.every(isBid), `whether the relay has ${name}`).toBe(false)
+      }
+    })
   return {
-    ...{ ...devnet, logs, node },
+    ...devnet,
+    logs,
+    node,
+    untilBid,
     ...ordersClient(endpoints['builder.orders'], endpoints['builder.orders'].startsWith('https') ? attested : fetch),
-    users: devnet.accounts.map(({ privateKey }) => privateKeyToAccount(privateKey)),
+    users: devnet.accounts.map(({ privateKey }) => accountOf(privateKey)),
     metrics: async () => (await control(`${endpoints.control}/metrics`)).text(),
     verify: (block) => verifyBlock(block, { rpcUrl: endpoints.rpc, workloadId, policyAddress: contracts.policy }),
     /** `ahead` counts from the sender's next nonce. */
     async tx(from, { ahead = 0, ...fields } = {}) {
       return signed(from, { chainId, nonce: (await node.getTransactionCount(from)) + ahead, ...fields })
     },
-    /** Ends the slot once the builder has tried these orders and the relay has its last bid, and gives the block. */
+    /** Ends the slot after `untilBid`, and gives the block once the builder has moved on to the next slot. */
     async nextBlock(...orders) {
-      await eventually(async () => {
-        for (const { status, reason } of await Promise.all(orders.map((order) => order.status())))
-          expect(status !== 'pending' || reason).toBeTruthy()
-        expect(devnet.bestBid()?.hash).toBe(logs.findLast(({ msg }) => msg === 'Bid')?.data.blockHash ?? 'a bid')
-      })
+      await untilBid(...orders)
       const block = await devnet.propose()
       expect(block.value).toBeGreaterThan(0n)
-      await eventually(() => expect(logs.some(({ msg, data }) => msg === 'Bid' && data.slot > block.slot)).toBe(true))
+      await untilBid()
       return { ...block, hashes: block.envelope.executionPayload.transactions.map((raw) => keccak256(raw)) }
     },
     async close() {
@@ -96,6 +111,16 @@ export async function openDevnet({ builder, funded = [], ...options } = {}) {
 export async function bootDevnet(options) {
   const devnet = await openDevnet(options)
   onTestFinished(devnet.close)
+  return devnet
+}
+
+/**
+ * One devnet for all the tests of a file, closed after the last. Await it at the top of the file. A start costs as much
+ * as twenty blocks, so tests that need no settings of their own share one, and each leaves no order waiting.
+ */
+export async function shareDevnet(options, open = openDevnet) {
+  const devnet = await open(options)
+  afterAll(devnet.close)
   return devnet
 }
 

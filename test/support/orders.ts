@@ -1,7 +1,40 @@
 // Transactions for the contracts that a test's genesis holds.
-import { encodeFunctionData, keccak256, parseGwei, toBlobs, toHex } from 'viem'
+import {
+  encodeFunctionData,
+  hashMessage,
+  keccak256,
+  parseGwei,
+  serializeSignature,
+  serializeTransaction,
+  toBlobs,
+  toBytes,
+  toHex,
+} from 'viem'
+import { privateKeyToAccount } from 'viem/accounts'
 import { kzgContext } from '../../ethereum/execution/kzg.js'
+import { sign } from '../../ethereum/execution/secp256k1.js'
 import { Forwarder, Token, Toolbox } from './solidity.js'
+
+/** viem's account, but its messages and transactions are signed in native code, as tests sign thousands. */
+export function accountOf(privateKey) {
+  const signatureOf = (digest) => {
+    const { signature, parity } = sign(toBytes(digest), toBytes(privateKey))
+    return {
+      r: toHex(signature.subarray(0, 32)),
+      s: toHex(signature.subarray(32)),
+      v: BigInt(27 + parity),
+      yParity: parity,
+    }
+  }
+  return {
+    ...privateKeyToAccount(privateKey),
+    signMessage: async ({ message }) => serializeSignature(signatureOf(hashMessage(message))),
+    async signTransaction(transaction) {
+      const signable = transaction.blobs ? { ...transaction, sidecars: false } : transaction
+      return serializeTransaction(transaction, signatureOf(keccak256(serializeTransaction(signable))))
+    },
+  }
+}
 
 export const addressAt = (number) => toHex(number, { size: 20 })
 export const [TOOLBOX, TOKEN, FORWARDER] = [0x7001, 0x7002, 0x7003].map(addressAt)

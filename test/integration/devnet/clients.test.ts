@@ -1,17 +1,16 @@
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { createWalletClient, http, parseEther } from 'viem'
-import { afterAll, expect, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { redoubt, runUntilReady } from '../../support/commands.js'
-import { openDevnet } from '../../support/devnet.js'
+import { shareDevnet } from '../../support/devnet.js'
 import { eventually, failureOf } from '../../support/enclaves.js'
 import { folderWith, ROOT } from '../../support/folders.js'
 import { TOOLBOX } from '../../support/orders.js'
 import { Token, Toolbox } from '../../support/solidity.js'
 
 const require = createRequire(import.meta.url)
-const net = await openDevnet({ builder: { tls: 'none' } })
-afterAll(net.close)
+const net = await shareDevnet({ builder: { tls: 'none' } })
 const { node, endpoints, users } = net
 
 async function mined(hash) {

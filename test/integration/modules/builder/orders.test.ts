@@ -1,15 +1,14 @@
 import { randomUUID } from 'node:crypto'
 import { keccak256, parseEther, parseGwei, toBytes, toHex } from 'viem'
 import { privateKeyToAccount } from 'viem/accounts'
-import { afterAll, describe, expect, test } from 'vitest'
+import { describe, expect, test } from 'vitest'
 import { checkSidecar } from '../../../../ethereum/execution/kzg.js'
 import { decodeTransaction, withSidecar } from '../../../../ethereum/execution/transactions.js'
-import { bootDevnet, gainOf, openDevnet } from '../../../support/devnet.js'
+import { bootDevnet, gainOf, shareDevnet } from '../../../support/devnet.js'
 import { eventually, failureOf } from '../../../support/enclaves.js'
 import { addressAt, blobOf, TOOLBOX, toolbox } from '../../../support/orders.js'
 
-const net = await openDevnet()
-afterAll(net.close)
+const net = await shareDevnet()
 const { tx, send, sendRaw, call, nextBlock, node } = net
 const [ann, bob, cat, dan] = net.users
 const orderHashes = ({ hashes }) => hashes.slice(0, -2)

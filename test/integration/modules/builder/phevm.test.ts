@@ -8,15 +8,14 @@ import {
   toFunctionSelector,
   toHex,
 } from 'viem'
-import { afterAll, expect, test } from 'vitest'
-import { openDevnet } from '../../../support/devnet.js'
+import { expect, test } from 'vitest'
+import { shareDevnet } from '../../../support/devnet.js'
 import { failureOf } from '../../../support/enclaves.js'
 import { addressAt, TOKEN, token } from '../../../support/orders.js'
 import { creation, PROTOCOLS, place, steps } from '../../../support/protocols.js'
 
 const [owned, vault, feed, batch] = ['Owned', 'Vault', 'Feed', 'Batch'].map((name) => place(name))
-const net = await openDevnet({ alloc: PROTOCOLS })
-afterAll(net.close)
+const net = await shareDevnet({ alloc: PROTOCOLS })
 const [ann] = net.users
 const setUp = [
   feed.set(1n, 100n),
