@@ -10,8 +10,8 @@ import {
   ZERO_ADDRESS,
 } from 'redoubt/ethereum'
 import { CodedError, type Context, defineModule, type Hex, reasonOf } from 'redoubt/module'
-import { type Assertions, startAssertions } from './assertions/for-builder.js'
-import type { Assertion } from './assertions/rules.js'
+import type { Assertion } from './assertions/assertion-set.js'
+import { type Assertions, startAssertions } from './assertions/start.js'
 import { Relay } from './bidding/relays.js'
 import { type BuilderParts, SlotJob } from './bidding/slot-job.js'
 import { ChainView } from './chain-view.js'

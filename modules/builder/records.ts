@@ -3,8 +3,8 @@
 import type { ArchiveRecord } from 'redoubt/archive'
 import type { Envelope } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { Opening } from './bidding/opening.js'
-import type { BuiltBlock } from './engine/workshop.js'
+import type { Opening } from './bidding/slot-setup.js'
+import type { BuiltBlock } from './engine/block-assembler.js'
 import type { Settled } from './orders/pool.js'
 
 export function blockRecord(

@@ -1,12 +1,12 @@
 // Filling a block with 1,000 assertions that it does not trigger, against none, and what a triggered one costs.
 import assert from 'node:assert'
 import { encodeFunctionData, parseAbi, toBytes, toFunctionSelector, toHex } from 'viem'
-import { Guard } from '../../modules/builder/assertions/guard.js'
+import { Guard } from '../../modules/builder/assertions/checker.js'
 import { createLoader } from '../../modules/builder/assertions/loading.js'
 import { readTransaction } from '../../modules/builder/orders/bundle.js'
+import { buildFrom, CHAIN_ID, newPool, openWorkshop } from '../support/assembler.js'
 import { addressAt, TOKEN } from '../support/orders.js'
 import { creation } from '../support/protocols.js'
-import { buildFrom, CHAIN_ID, newPool, openWorkshop } from '../support/workshop.js'
 import { KINDS, makeTransactions } from './builder-orders.js'
 import { median, type Row } from './measure.js'
 

@@ -2,8 +2,8 @@ import { toBytes, toHex } from 'viem'
 import { keccak } from '../../ethereum/execution/keccak.js'
 import { addressOf, sign } from '../../ethereum/execution/secp256k1.js'
 import { signTransaction } from '../../ethereum/execution/transactions.js'
+import { CHAIN_ID } from '../support/assembler.js'
 import { addressAt, token } from '../support/orders.js'
-import { CHAIN_ID } from '../support/workshop.js'
 
 export const KINDS = {
   transfers: (to) => ({ to, value: 1n, data: new Uint8Array(), gasLimit: 21_000n }),

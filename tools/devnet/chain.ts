@@ -10,10 +10,10 @@ import type { ExecutionFork } from '../../ethereum/forks/forks.js'
 import { toQuantity } from '../../ethereum/hex.js'
 import type { BlockEnv } from '../../modules/builder/evm/executor.js'
 import type { ParentState } from '../../modules/builder/evm/parent-state.js'
+import { type BlockPlan, type Nodes, World } from './block-processor.js'
 import { type Body, ChainBlock, resultOf } from './chain-block.js'
 import type { Genesis } from './genesis.js'
 import type { History } from './history.js'
-import { type BlockPlan, type Nodes, World } from './world.js'
 
 const CACHED_STATES = 8
 const CACHED_BODIES = 32

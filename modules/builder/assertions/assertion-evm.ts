@@ -11,7 +11,7 @@ import {
   type Machine,
   type Opcode,
   opcodesOf,
-} from '../evm/machine.js'
+} from '../evm/flat-evm.js'
 import { revertReason } from '../evm/revert-reason.js'
 import { rulesFor } from '../evm/rules.js'
 import { type Account, codeOf, type Key, NO_ACCOUNT, type State, type Value } from '../evm/state.js'

@@ -3,12 +3,12 @@
 import type { NodeClient } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import type { Key } from '../evm/state.js'
+import { type Adoption, type Flow, flowKey } from './assertion-set.js'
+import { TRANSFER_TOPIC, transfersIn } from './executed-transaction.js'
 import { flowOf, windowStart } from './flows.js'
 import { type ChainLog, FollowedLogs } from './followed-logs.js'
 import type { Headers, Link } from './headers.js'
 import { word } from './phevm/session.js'
-import { type Adoption, type Flow, flowKey } from './rules.js'
-import { TRANSFER_TOPIC, transfersIn } from './scene.js'
 
 /** Logs outlast their window by this much, as a reorganisation can move it back. */
 const SLACK_SECONDS = 3600n

@@ -1,7 +1,7 @@
 // Whether a token's net flow through an adopter has passed a threshold in a rolling window.
 import type { Hex } from 'redoubt/module'
-import type { Flow, Trigger } from './rules.js'
-import type { Transfer } from './scene.js'
+import type { Flow, Trigger } from './assertion-set.js'
+import type { Transfer } from './executed-transaction.js'
 
 const BUCKET_SECONDS = 10n
 const BPS = 10_000n

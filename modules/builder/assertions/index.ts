@@ -11,7 +11,7 @@ import { fromHex, reasonOf } from 'redoubt/module'
 import * as z from 'zod'
 import { ChainView } from '../chain-view.js'
 import type { Violation } from '../contract.js'
-import type { Judged } from './guard.js'
+import type { Judged } from './checker.js'
 import { Replay } from './replay.js'
 import { assertionGas, bytecodeIn, bytes } from './settings.js'
 

@@ -6,9 +6,9 @@ import type { BlockEnv } from '../evm/executor.js'
 import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
 import { ASSERTION, AssertionEvm, failureOf, ownAccounts, type Precompiles } from './assertion-evm.js'
-import { Forks } from './forks.js'
+import { type Assertion, assertionId, SPECS, type Spec, type Trigger } from './assertion-set.js'
+import { Forks } from './forked-state.js'
 import { nameOf, precompileOf, selectorOf } from './precompile.js'
-import { type Assertion, assertionId, SPECS, type Spec, type Trigger } from './rules.js'
 
 /** They need Phylax's model, or are marked as experiments. docs/assertions.md lists them for users. */
 export const LACKING = [

@@ -5,9 +5,9 @@ import { type JsonClient, keccak, recoverAddress } from 'redoubt/ethereum'
 import { CodedError, fromHex, type Hex, reasonOf, toHex } from 'redoubt/module'
 import { decodeAbiParameters, parseAbiParameters } from 'viem'
 import * as z from 'zod'
+import { assertionId } from './assertion-set.js'
 import { type ChainLog, FollowedLogs } from './followed-logs.js'
 import type { Headers, Link } from './headers.js'
-import { assertionId } from './rules.js'
 import type { OracleSettings } from './settings.js'
 
 const DA_TIMEOUT_MS = 5000

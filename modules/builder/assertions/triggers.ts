@@ -3,8 +3,8 @@ import type { Hex } from 'redoubt/module'
 import type { EventLog } from '../evm/executor.js'
 import type { Recording } from '../evm/recording.js'
 import { type Account, ADDRESS_LENGTH, type State } from '../evm/state.js'
-import type { Adoption, Trigger } from './rules.js'
-import { type Scene, transfersIn } from './scene.js'
+import type { Adoption, Trigger } from './assertion-set.js'
+import { type Scene, transfersIn } from './executed-transaction.js'
 
 export type Hook = { readonly adoption: Adoption; readonly trigger: Trigger }
 /** `call` is the ID of the call that it is for. */

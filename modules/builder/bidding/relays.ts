@@ -8,7 +8,7 @@ import { reasonOf } from 'redoubt/module'
 import * as z from 'zod'
 import type { BuilderMetrics } from '../metrics.js'
 import type { Settings } from '../settings.js'
-import { withoutOrders } from './discretion.js'
+import { withoutOrders } from './order-privacy.js'
 
 const DUTIES = { timeoutMs: 2000, freshMs: 30_000, retryMs: 500 } as const
 const FUTURE_SECONDS = 10

@@ -2,7 +2,7 @@
 
 import type { EngineAttributes, Envelope, NodeClient } from 'redoubt/ethereum'
 import { CodedError, type Hex, toHex } from 'redoubt/module'
-import type { BuiltBlock, BuiltTransaction } from '../engine/workshop.js'
+import type { BuiltBlock, BuiltTransaction } from '../engine/block-assembler.js'
 
 export type Sealer = (transactions: readonly Uint8Array[]) => Promise<Envelope>
 

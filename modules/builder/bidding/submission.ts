@@ -13,8 +13,8 @@ import type { Context, Hex } from 'redoubt/module'
 import { fromHex } from 'redoubt/module'
 import { unmet } from '../constraints/obligations.js'
 import type { Settings } from '../settings.js'
-import type { Opening } from './opening.js'
 import type { Sendable } from './relays.js'
+import type { Opening } from './slot-setup.js'
 
 /** A sealed block as relays take it, with its bid trace signed by the signer module. */
 export async function signSubmission(

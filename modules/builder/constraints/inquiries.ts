@@ -7,7 +7,7 @@ import type { Context } from 'redoubt/module'
 import { subscribe } from 'redoubt/module'
 import { nextBlockAfter, type SimulationParts } from '../orders/simulations.js'
 import type { Settings } from '../settings.js'
-import { readBound } from './binding.js'
+import { readBound } from './constrained-transaction.js'
 
 /** `announced` gives the beacon node's latest word on the next block. */
 export async function answerInquiries(

@@ -3,8 +3,8 @@
 import type { Demands, Sidecar } from 'redoubt/ethereum'
 import { withSidecar } from 'redoubt/ethereum'
 import { CodedError, type Hex } from 'redoubt/module'
-import type { Binding } from '../engine/bindings.js'
-import { type Bound, readBound } from './binding.js'
+import type { Binding } from '../engine/constraint-placement.js'
+import { type Bound, readBound } from './constrained-transaction.js'
 import type { Promises } from './promises.js'
 import type { ConstraintWatch } from './watch.js'
 

@@ -2,7 +2,7 @@ import type { GatewayPromise } from 'redoubt/gateway'
 import type { Context, Hex } from 'redoubt/module'
 import { subscribe } from 'redoubt/module'
 import type { Settings } from '../settings.js'
-import { type Bound, readBound } from './binding.js'
+import { type Bound, readBound } from './constrained-transaction.js'
 
 /** What a gateway in this enclave has promised, known before its cut-off and kept through its restarts. */
 export class Promises {

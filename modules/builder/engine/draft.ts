@@ -9,8 +9,8 @@ import {
   type Unsigned,
 } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { Guard, Judged } from '../assertions/guard.js'
-import { describeViolation } from '../assertions/rules.js'
+import { describeViolation } from '../assertions/assertion-set.js'
+import type { Guard, Judged } from '../assertions/checker.js'
 import type { BlockEnv, Executor, Outcome, Receipt } from '../evm/executor.js'
 import { revertReason } from '../evm/revert-reason.js'
 import { type Key, NO_CODE, type State, type Trace } from '../evm/state.js'

@@ -2,7 +2,7 @@
 import { Worker } from 'node:worker_threads'
 import type { ProofRequest } from 'redoubt/flashtestation'
 import type { Hex } from 'redoubt/module'
-import type { Assertion } from '../assertions/rules.js'
+import type { Assertion } from '../assertions/assertion-set.js'
 import type { EngineFunctions } from '../engine-thread.js'
 import type { Key } from '../evm/state.js'
 import type { Rank } from '../ordering/ranking.js'

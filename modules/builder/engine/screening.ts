@@ -1,10 +1,10 @@
 import type { Transaction } from 'redoubt/ethereum'
 import type { Finding } from 'redoubt/gateway'
-import type { Guard } from '../assertions/guard.js'
-import { describeViolation } from '../assertions/rules.js'
+import { describeViolation } from '../assertions/assertion-set.js'
+import type { Guard } from '../assertions/checker.js'
 import type { Executor } from '../evm/executor.js'
 import { type Parent, State } from '../evm/state.js'
-import type { SlotPlan } from './workshop.js'
+import type { SlotPlan } from './block-assembler.js'
 
 export type ScreeningTerms = Pick<SlotPlan, 'env' | 'parentBeaconBlockRoot' | 'order_ms'>
 

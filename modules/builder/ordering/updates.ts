@@ -1,6 +1,6 @@
 // Priority updates, which go in just before the first order that reads a slot that they write.
 import type { Hex } from 'redoubt/module'
-import { isNote } from '../assertions/rules.js'
+import { isNote } from '../assertions/assertion-set.js'
 import type { Attempt, Draft } from '../engine/draft.js'
 import { standingOf } from '../engine/fill.js'
 import { ADDRESS_LENGTH, type Key } from '../evm/state.js'

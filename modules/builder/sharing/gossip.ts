@@ -3,8 +3,8 @@
 import type { Socket } from 'node:net'
 import type { Context } from 'redoubt/module'
 import { type Counter, gaugeOf } from 'redoubt/module'
-import type { Ledger } from './ledger.js'
 import { frameOf, type Message, messagesFrom } from './messages.js'
+import type { Ledger } from './request-log.js'
 
 const OFFER_MS = 50
 const IDS_A_MESSAGE = 4096

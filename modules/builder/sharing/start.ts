@@ -5,7 +5,7 @@ import { type Request, takerFor } from '../orders/requests.js'
 import type { Settings } from '../settings.js'
 import { Gossip } from './gossip.js'
 import { Journal } from './journal.js'
-import { Ledger } from './ledger.js'
+import { Ledger } from './request-log.js'
 
 /** Takes a sender's request, and gives the hash of its bundle or transaction. */
 export type Accept = (request: Request) => Promise<Hex>

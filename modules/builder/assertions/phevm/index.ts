@@ -2,8 +2,8 @@
 import { precompileOf } from '../precompile.js'
 import { arithmeticFunctions } from './arithmetic.js'
 import { callFunctions } from './calls.js'
-import { keptFunctions } from './kept.js'
 import { logFunctions } from './logs.js'
+import { keptFunctions } from './persistent-storage.js'
 import type { PhFunctions, Session } from './session.js'
 import { stateFunctions } from './state.js'
 

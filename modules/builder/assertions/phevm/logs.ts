@@ -2,7 +2,7 @@
 import type { Hex } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
 import type { EventLog } from '../../evm/executor.js'
-import { type Transfer, transfersIn } from '../scene.js'
+import { type Transfer, transfersIn } from '../executed-transaction.js'
 import { FORK, type ForkId, type Metered, momentOf, onlyIn, type PhFunctions } from './session.js'
 
 const SCAN_GAS = 3

@@ -2,11 +2,11 @@ import fc from 'fast-check'
 import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
 import { expect, test, vi } from 'vitest'
 import { takerFor } from '../../../../modules/builder/orders/requests.js'
-import { Ledger } from '../../../../modules/builder/sharing/ledger.js'
+import { Ledger } from '../../../../modules/builder/sharing/request-log.js'
+import { CHAIN_ID, newPool } from '../../../support/assembler.js'
 import { bootDevnet } from '../../../support/devnet.js'
 import { eventually, failureOf } from '../../../support/enclaves.js'
 import { signed } from '../../../support/orders.js'
-import { CHAIN_ID, newPool } from '../../../support/workshop.js'
 
 const UUID = '00000000-0000-4000-8000-000000000001'
 const sender = privateKeyToAccount(generatePrivateKey())

@@ -2,7 +2,7 @@
 
 import { TRANSFER_GAS } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
-import { touchesAny } from '../constraints/binding.js'
+import { touchesAny } from '../constraints/constrained-transaction.js'
 import type { Order, OrderTransaction } from '../orders/order.js'
 import type { Add, Draft } from './draft.js'
 

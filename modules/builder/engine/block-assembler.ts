@@ -1,9 +1,9 @@
 // One slot's blocks. Each round values the new orders alone on the parent's state, and then fills a block afresh.
 
 import { CodedError, type Hex } from 'redoubt/module'
-import type { Guard } from '../assertions/guard.js'
-import type { KeptWrites } from '../assertions/kept-values.js'
-import { isKept } from '../assertions/rules.js'
+import { isKept } from '../assertions/assertion-set.js'
+import type { Guard } from '../assertions/checker.js'
+import type { KeptWrites } from '../assertions/persistent-storage.js'
 import { bloomOf } from '../evm/bloom.js'
 import type { BlockEnv, Executor } from '../evm/executor.js'
 import { type Key, type Parent, State, slotKey } from '../evm/state.js'
@@ -12,10 +12,10 @@ import { Updates } from '../ordering/updates.js'
 import { type Order, timingProblem } from '../orders/order.js'
 import type { Trial } from '../orders/pool.js'
 import type { Settings } from '../settings.js'
-import { type Binding, placeBindings } from './bindings.js'
-import { close, costOf, measureProof, type Prover, reserveFor, type Terms } from './closing.js'
+import { type Binding, placeBindings } from './constraint-placement.js'
 import { type Add, Draft, type Slot } from './draft.js'
 import { fill, standingOf, type Valued } from './fill.js'
+import { close, costOf, measureProof, type Prover, reserveFor, type Terms } from './settlement.js'
 
 /** Orders whose accounts are asked for in one go. */
 const PREFETCH_ORDERS = 256

@@ -5,8 +5,8 @@ import type { ChainView } from '../chain-view.js'
 import type { Settings } from '../settings.js'
 import { FlowHistory } from './flow-history.js'
 import { Headers } from './headers.js'
-import { KeptValues } from './kept-values.js'
-import { Rulebook, type RulebookParts } from './rulebook.js'
+import { KeptValues } from './persistent-storage.js'
+import { Rulebook, type RulebookParts } from './registry.js'
 import { StateOracle } from './state-oracle.js'
 
 export type Assertions = { readonly rulebook: Rulebook; readonly kept: KeptValues }

@@ -1,7 +1,7 @@
 // The builder's pool and engine in this process, on a state in memory. Signatures and the EVM are the real ones.
 import { toBytes, toHex } from 'viem'
 import { addressOf } from '../../ethereum/execution/secp256k1.js'
-import { Workshop } from '../../modules/builder/engine/workshop.js'
+import { Workshop } from '../../modules/builder/engine/block-assembler.js'
 import { Executor } from '../../modules/builder/evm/executor.js'
 import { codeOf, NO_ACCOUNT } from '../../modules/builder/evm/state.js'
 import { Intake } from '../../modules/builder/orders/intake.js'

@@ -1,5 +1,5 @@
 import { ADDRESS_LENGTH, type Key, NO_ACCOUNT, State, type Value } from '../evm/state.js'
-import { isNote } from './rules.js'
+import { isNote } from './assertion-set.js'
 
 export type ReadAt = (key: Key, mark: number) => Promise<Value>
 

@@ -2,7 +2,7 @@
 import type { Hex } from 'redoubt/module'
 import type { Key } from '../../evm/state.js'
 import { LIMITS } from '../../limits.js'
-import { keptKey } from '../rules.js'
+import { keptKey } from '../assertion-set.js'
 import { checkCaller, type Metered, type PhFunctions, readSlot, word } from './session.js'
 
 const keyOf = ({ firing: { adoption } }: Metered, name: string): Key => keptKey(adoption.adopter, adoption.id, name)

@@ -4,8 +4,8 @@ import { privateKeyToAccount } from 'viem/accounts'
 import { expect, test } from 'vitest'
 import { decodeTransaction } from '../../../../ethereum/execution/transactions.js'
 import { readBundle } from '../../../../modules/builder/orders/bundle.js'
+import { buildFrom, CHAIN_ID, newPool, openWorkshop } from '../../../support/assembler.js'
 import { signed, toolbox } from '../../../support/orders.js'
-import { buildFrom, CHAIN_ID, newPool, openWorkshop } from '../../../support/workshop.js'
 
 const RUNS = { seed: 20_261_221, numRuns: 150 }
 const senders = [11, 12, 13, 14, 15].map((key) => privateKeyToAccount(toHex(key, { size: 32 })))
