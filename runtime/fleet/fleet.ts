@@ -46,7 +46,7 @@ export function createFleet(boot: Boot, self: Self, { supervisor, stores, inputs
     signal,
     isMoving: (name) => moves.isMarked(name),
   })
-  const handOver = new HandOver({ settings, workloadId, plan, log, gate, approvals, storeKeys, inputs, signal })
+  const handOver = new HandOver({ settings, workloadId, log, gate, approvals, storeKeys, inputs, signal })
   const mesh = new Mesh(boot, gate, supervisor, (link) => {
     handOver.attach(link)
     moves.attach(link)

@@ -55,6 +55,11 @@ export class Gate {
     return workloadId === this.#self.workloadId || this.#self.settings.upgradeFrom.includes(workloadId)
   }
 
+  /** A key that an operator knows must not pass for one that only enclaves do, or the other way round. */
+  hasSameStoreKeyHolder(peer: Verified): boolean {
+    return peer.manifest?.storeKey === this.#boot.plan.workload.manifest.storeKey
+  }
+
   async dial(address: string, signal: AbortSignal, module?: string): Promise<Opened> {
     const { socket, type, attestation } = await connectAttested(address, {
       listener: FLEET_LISTENER,

@@ -15,7 +15,7 @@ type Shared = { readonly value: Uint8Array; readonly version: number }
 type Progress = { approvals: number; storeKeys: number; readonly secrets: Map<string, Shared>; turn: Promise<void> }
 
 type Parts = Pick<Self, 'settings' | 'workloadId'> &
-  Pick<Boot, 'plan' | 'log'> & {
+  Pick<Boot, 'log'> & {
     readonly gate: Gate
     readonly approvals: Approvals
     readonly storeKeys: StoreKeys
@@ -65,9 +65,8 @@ export class HandOver {
     }
   }
 
-  /** A key that an operator knows must not pass for one that only enclaves do, or the other way round. */
   #isAlike({ peer }: Link): boolean {
-    return peer.attestation.manifest?.storeKey === this.#parts.plan.workload.manifest.storeKey
+    return this.#parts.gate.hasSameStoreKeyHolder(peer.attestation)
   }
 
   async #give(link: Link, progress: Progress): Promise<void> {

@@ -60,6 +60,7 @@ export class Moves {
     const stage = (move: string): Entry[] => {
       if (!this.#parts.gate.mayTakeFrom(link.workloadId))
         throw refused("The destination's upgrade_from does not name this workload.")
+      this.#checkStoreKeyHolder(link)
       if (staged.move !== move) staged = { move, entries: [] }
       return staged.entries
     }
@@ -86,6 +87,7 @@ export class Moves {
         const link = [...links].find(({ peer }) => peer.id === to)
         if (!link) throw refused(`The enclave ${to} is not among this one's peers.`)
         if (!gate.mayGiveTo(link.workloadId)) throw refused(`The workload ${link.workloadId} has not been approved.`)
+        this.#checkStoreKeyHolder(link)
         await this.#send(holder, link)
         return `the keys of ${name} are now with ${to}, and no longer here`
       })
@@ -97,6 +99,14 @@ export class Moves {
         `The enclave ${pending.to} may or may not have the keys, so ${name} stays stopped here. ${messageOf(error)} Order the same move again. Only if that enclave is sure not to have them, move them to this one itself.`,
       )
     }
+  }
+
+  /** Both ends check, as the other may be of a release that does not. */
+  #checkStoreKeyHolder({ peer }: Link): void {
+    if (this.#parts.gate.hasSameStoreKeyHolder(peer.attestation)) return
+    throw refused(
+      'The two workloads differ in store.key, so evidence would say wrongly who can read these keys. Move them to a workload with the same store.key, or generate new ones.',
+    )
   }
 
   async #alone<Result>(name: string, step: (holder: Holder) => Promise<Result>): Promise<Result> {

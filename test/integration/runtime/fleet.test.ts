@@ -4,7 +4,7 @@ import { connect as connectTcp } from 'node:net'
 import { join } from 'node:path'
 import { buffer } from 'node:stream/consumers'
 import { connect } from 'node:tls'
-import { approveUpgrade, fleetStatus, inspectManifest, moveKeys } from 'redoubt'
+import { approveUpgrade, fleetStatus, inspectManifest, moveKeys, verifyKeyEvidence } from 'redoubt'
 import { attestEndpoint, createTdxSimulator } from 'redoubt/attestation'
 import { startParent } from 'redoubt/image'
 import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
@@ -146,7 +146,7 @@ test("an upgrade needs the threshold's signatures, and keys go only forwards", a
 
 const signerWith = (config) => ({
   signer: { use: 'signer', config: { chain: SIGNER_CHAIN, ...config } },
-  m: puppet({ calls: ['signer.pubkeys', 'signer.signDelegation'] }),
+  m: puppet({ calls: ['signer.pubkeys', 'signer.signDelegation', 'signer.evidence'] }),
 })
 const pubkeysOf = (enclave) =>
   running(enclave).then(() => enclave.inModule('m', async ({ bus }) => (await bus.call('signer.pubkeys')).pubkeys))
@@ -183,6 +183,47 @@ test("a protected key goes to a peer only on an operator's order, with its histo
   expect((await failureOf(move(source, target))).message).toMatch(/signer has no keys here/)
   await move(target, source)
   expect((await failureOf(delegate(source, pubkeyOf(key), other))).code).toBe('DELEGATION_CONFLICT')
+})
+
+const generating = (storeKey, fleet) =>
+  fleetOf(signerWith({ delegation_keys: 'generated', generate_keys: 1 }), fleet, { store: { key: storeKey } })
+
+/** A fleet of one workload, and an approved successor that is linked to it. */
+async function upgrade(fromStoreKey, toStoreKey) {
+  const start = site()
+  const source = await start(generating(fromStoreKey))
+  const target = await start(generating(toStoreKey, { upgrade_from: [source.workloadId] }), [source])
+  await approveUpgrade(source.endpoints.control, { ...source.checks, operator: operatorKey, to: target.workloadId })
+  if (fromStoreKey === 'operator') await source.provision(STORE_KEY)
+  if (toStoreKey === 'operator') await target.provision(STORE_KEY)
+  const [key] = await pubkeysOf(source)
+  await Promise.all([linked(source, 1), running(target)])
+  const checks = { ...source.checks, workloadId: [source.workloadId, target.workloadId] }
+  return { source: { ...source, checks }, target, key }
+}
+
+test.each([
+  ['operator', 'enclave'],
+  ['enclave', 'operator'],
+])('a key is not moved from a store whose key the %s holds to one whose key the %s holds', async (from, to) => {
+  const { source, target, key } = await upgrade(from, to)
+  expect(await failureOf(move(source, target))).toMatchObject({
+    code: 'MOVE_REFUSED',
+    message: expect.stringContaining('differ in store.key'),
+  })
+  expect(await pubkeysOf(source)).toEqual([key])
+  expect(await pubkeysOf(target)).not.toContain(key)
+})
+
+test('a key that moved with an upgrade passes for an enclave key only with proof of the earlier workload', async () => {
+  const { source, target, key } = await upgrade('enclave', 'enclave')
+  await move(source, target)
+  await running(target)
+  const reply = await target.inModule('m', ({ bus }, sent) => bus.call('signer.evidence', sent), { key })
+  const options = { ...target.checks, key, document: await target.evidence('0x01') }
+  expect((await failureOf(verifyKeyEvidence(reply, options))).code).toBe('KEY_UNPROVEN')
+  const predecessors = [(await attestEndpoint(source.endpoints.control, source.checks)).attestation]
+  expect(await verifyKeyEvidence(reply, { ...options, predecessors })).toMatchObject({ storeKey: 'enclave' })
 })
 
 test('a move whose answer is lost leaves the source stopped, until the order is given again', async () => {
