@@ -19,13 +19,15 @@ function tradesIn({ transactions }: Candidate, pool: string): Trade[] {
   return logs.flatMap(({ topics, data }, at) => {
     const sync = logs[at - 1]
     if (topics[0] !== SWAP || sync?.topics[0] !== SYNC) return []
-    const [[in0 = 0, in1 = 0, out0 = 0, out1 = 0], [left0 = 0, left1 = 0]] = [wordsIn(data), wordsIn(sync.data)]
+    const [in0 = 0, in1 = 0, out0 = 0, out1 = 0] = wordsIn(data)
+    const [left0 = 0, left1 = 0] = wordsIn(sync.data)
     return { paid: [in0, in1], reserves: [left0 - in0 + out0, left1 - in1 + out1] } as const
   })
 }
 
 function after([x, y]: Pair, [in0, in1]: Pair): Pair {
-  const [out0, out1] = [(x * in1 * AFTER_FEE) / (y + in1 * AFTER_FEE), (y * in0 * AFTER_FEE) / (x + in0 * AFTER_FEE)]
+  const out0 = (x * in1 * AFTER_FEE) / (y + in1 * AFTER_FEE)
+  const out1 = (y * in0 * AFTER_FEE) / (x + in0 * AFTER_FEE)
   return [x + in0 - out0, y + in1 - out1]
 }
 

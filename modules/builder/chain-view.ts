@@ -64,22 +64,16 @@ export class ChainView {
     const found = Object(await this.#node.call(method, typeof name === 'bigint' ? toQuantity(name) : name, false))
     if (!found.hash) return undefined
     return {
-      ...{
-        hash: found.hash,
-        parentHash: found.parentHash,
-        prevRandao: found.mixHash,
-        transactions: found.transactions,
-      },
-      ...{
-        number: BigInt(found.number),
-        timestamp: BigInt(found.timestamp),
-        excessBlobGas: BigInt(found.excessBlobGas ?? 0),
-      },
-      ...{
-        gasLimit: BigInt(found.gasLimit),
-        gasUsed: BigInt(found.gasUsed),
-        baseFee: BigInt(found.baseFeePerGas ?? 0),
-      },
+      hash: found.hash,
+      parentHash: found.parentHash,
+      prevRandao: found.mixHash,
+      transactions: found.transactions,
+      number: BigInt(found.number),
+      timestamp: BigInt(found.timestamp),
+      excessBlobGas: BigInt(found.excessBlobGas ?? 0),
+      gasLimit: BigInt(found.gasLimit),
+      gasUsed: BigInt(found.gasUsed),
+      baseFee: BigInt(found.baseFeePerGas ?? 0),
     }
   }
 
@@ -87,20 +81,16 @@ export class ChainView {
     const { timestamp, coinbase, prevRandao, gasLimit, baseFee, excessBlobGas } = next
     const { max, baseFeeUpdateFraction } = await this.#blobSchedule(timestamp)
     const env = {
-      ...{
-        chainId: this.chain.id,
-        fork: this.forksAt(timestamp).execution,
-        parentHash: parent.hash,
-        number: parent.number + 1n,
-      },
-      ...{
-        timestamp,
-        coinbase,
-        prevRandao,
-        gasLimit,
-        baseFee,
-        blobBaseFee: blobBaseFee(excessBlobGas, BigInt(baseFeeUpdateFraction)),
-      },
+      chainId: this.chain.id,
+      fork: this.forksAt(timestamp).execution,
+      parentHash: parent.hash,
+      number: parent.number + 1n,
+      timestamp,
+      coinbase,
+      prevRandao,
+      gasLimit,
+      baseFee,
+      blobBaseFee: blobBaseFee(excessBlobGas, BigInt(baseFeeUpdateFraction)),
     }
     return { env, maxBlobs: max }
   }

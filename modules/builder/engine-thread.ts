@@ -4,10 +4,10 @@ import { LRUCache } from 'lru-cache'
 import type { Transaction } from 'redoubt/ethereum'
 import { checkSidecar } from 'redoubt/ethereum'
 import { CodedError, type Hex } from 'redoubt/module'
-import type { Rules } from './assertions/assertion-set.js'
-import { Guard } from './assertions/checker.js'
+import type { AssertionSet } from './assertions/assertion-set.js'
+import { AssertionChecker } from './assertions/checker.js'
 import { createLoader } from './assertions/loading.js'
-import { type Round, type SlotPlan, Workshop } from './engine/block-assembler.js'
+import { BlockAssembler, type Round, type SlotPlan } from './engine/block-assembler.js'
 import { callBundle } from './engine/call-bundle.js'
 import { connect } from './engine/channel.js'
 import type { MainFunctions } from './engine/engine.js'
@@ -23,10 +23,10 @@ const KEPT_VALUES = 1_000_000
 
 const parents = new LRUCache<Hex, ParentState>({ max: KEPT_PARENTS })
 const executors = new Map<string, Promise<Executor[]>>()
-let workshop: Workshop | undefined
+let assembler: BlockAssembler | undefined
 let loader: ReturnType<typeof createLoader> | undefined
 
-const guardFor = (rules: Rules): Guard => new Guard(rules, main.assertion)
+const checkerFor = (assertionSet: AssertionSet): AssertionChecker => new AssertionChecker(assertionSet, main.assertion)
 
 function stateAt(blockHash: Hex): ParentState {
   const known = parents.get(blockHash)
@@ -44,25 +44,31 @@ function executorsFor({ chainId, fork }: Pick<BlockEnv, 'chainId' | 'fork'>): Pr
 
 /** The caller makes one call at a time, as they share the executors. */
 const functions = {
-  async warmUp(rules: Pick<BlockEnv, 'chainId' | 'fork'>): Promise<void> {
-    await executorsFor(rules)
+  async warmUp(assertionSet: Pick<BlockEnv, 'chainId' | 'fork'>): Promise<void> {
+    await executorsFor(assertionSet)
   },
-  async open(plan: SlotPlan, rules: Rules | undefined): Promise<void> {
-    workshop = undefined
-    const hands = { prove: main.prove, rank: main.rank, guard: rules && guardFor(rules) }
-    workshop = await Workshop.open(plan, stateAt(plan.env.parentHash), await executorsFor(plan.env), hands)
+  async open(plan: SlotPlan, assertionSet: AssertionSet | undefined): Promise<void> {
+    assembler = undefined
+    const services = { prove: main.prove, rank: main.rank, checker: assertionSet && checkerFor(assertionSet) }
+    assembler = await BlockAssembler.open(plan, stateAt(plan.env.parentHash), await executorsFor(plan.env), services)
   },
   build(round: Round) {
-    if (!workshop) throw new CodedError('INTERNAL', 'No slot is open.')
-    return workshop.build(round)
+    if (!assembler) throw new CodedError('INTERNAL', 'No slot is open.')
+    return assembler.build(round)
   },
-  async callBundle(env: BlockEnv, transactions: readonly Transaction[], rules: Rules | undefined) {
+  async callBundle(env: BlockEnv, transactions: readonly Transaction[], assertionSet: AssertionSet | undefined) {
     const [executor] = await executorsFor(env)
-    return callBundle(executor as Executor, rules && guardFor(rules), stateAt(env.parentHash), env, transactions)
+    return callBundle(
+      executor as Executor,
+      assertionSet && checkerFor(assertionSet),
+      stateAt(env.parentHash),
+      env,
+      transactions,
+    )
   },
-  async screen(terms: ScreeningTerms, transactions: readonly Transaction[], rules: Rules) {
+  async screen(terms: ScreeningTerms, transactions: readonly Transaction[], assertionSet: AssertionSet) {
     const [executor] = await executorsFor(terms.env)
-    return screen(executor as Executor, guardFor(rules), stateAt(terms.env.parentHash), terms, transactions)
+    return screen(executor as Executor, checkerFor(assertionSet), stateAt(terms.env.parentHash), terms, transactions)
   },
   /** It has an EVM of its own, and so may run beside the others. */
   async loadAssertion(chainId: bigint, creationCode: Uint8Array) {

@@ -26,7 +26,7 @@ export const LIMITS = {
   triggers: 1024,
   /** For all the functions that one transaction sets off. */
   assertionsGas: 100_000_000n,
-  keptValues: 256n,
+  persistentValues: 256n,
   flowSeconds: 30n * 86_400n,
   flowWatches: 32,
   /** How long a block waits for the flows of an oracle's adopter. */

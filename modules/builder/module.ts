@@ -16,7 +16,7 @@ import { Relay } from './bidding/relays.js'
 import { type BuilderParts, SlotJob } from './bidding/slot-job.js'
 import { ChainView } from './chain-view.js'
 import { answerInquiries } from './constraints/inquiries.js'
-import { Promises } from './constraints/promises.js'
+import { GatewayPromises } from './constraints/promises.js'
 import { COINBASE_SECRET } from './contract.js'
 import { type Engine, startEngine } from './engine/engine.js'
 import { NodeState } from './engine/node-state.js'
@@ -77,16 +77,16 @@ function followSlots(parts: BuilderParts, onSlot: (event: SlotAttributes) => voi
 async function start(context: Context<Settings>): Promise<void> {
   const { settings, network, bus, log, secrets } = context
   outbox = new Outbox(context.clock)
-  const [node, client, pool] = [new NodeClient(settings.node_url, network), new JsonClient(network), new Pool(settings)]
-  const [view, state, metrics] = [
-    new ChainView(settings.chain, node),
-    new NodeState(node),
-    createMetrics(context.metrics, pool),
-  ]
+  const node = new NodeClient(settings.node_url, network)
+  const client = new JsonClient(network)
+  const pool = new Pool(settings)
+  const view = new ChainView(settings.chain, node)
+  const state = new NodeState(node)
+  const metrics = createMetrics(context.metrics, pool)
   const newEngine = (): Engine =>
     startEngine({
       read: (blockHash, keys) => state.read(blockHash, keys),
-      assertion: (id): Assertion => (assertions as Assertions).rulebook.assertion(id),
+      assertion: (id): Assertion => (assertions as Assertions).registry.assertion(id),
       rank: orderingService(context, metrics),
       prove: (request) =>
         bus.call<Hex>(`${settings.flashtestation}.prove`, request).catch((error: unknown) => {
@@ -106,7 +106,7 @@ async function start(context: Context<Settings>): Promise<void> {
   const sidecars = new EngineQueue(newEngine)
   const parts: BuilderParts = {
     client,
-    promises: new Promises(context),
+    promises: new GatewayPromises(context),
     checkSidecar: (sidecar, version) => sidecars.run('constraints', (engine) => engine.checkSidecar(sidecar, version)),
     context,
     node,
@@ -123,7 +123,7 @@ async function start(context: Context<Settings>): Promise<void> {
   await meetNode(parts)
 
   const coinbase = (): Hex => (coinbaseKey ? addressOf(coinbaseKey) : ZERO_ADDRESS)
-  const simulations = { view, queue: new EngineQueue(newEngine), coinbase, rulebook: assertions?.rulebook }
+  const simulations = { view, queue: new EngineQueue(newEngine), coinbase, registry: assertions?.registry }
   let announced: SlotAttributes | undefined
   if (assertions && settings.gateway)
     await answerInquiries(context, { ...simulations, queue: new EngineQueue(newEngine) }, () => announced)

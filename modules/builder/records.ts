@@ -3,12 +3,12 @@
 import type { ArchiveRecord } from 'redoubt/archive'
 import type { Envelope } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { Opening } from './bidding/slot-setup.js'
+import type { SlotSetup } from './bidding/slot-setup.js'
 import type { BuiltBlock } from './engine/block-assembler.js'
 import type { Settled } from './orders/pool.js'
 
 export function blockRecord(
-  { slot, duty }: Opening,
+  { slot, duty }: SlotSetup,
   envelope: Envelope,
   block: BuiltBlock,
   constraints: number,

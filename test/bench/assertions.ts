@@ -1,10 +1,10 @@
 // Filling a block with 1,000 assertions that it does not trigger, against none, and what a triggered one costs.
 import assert from 'node:assert'
 import { encodeFunctionData, parseAbi, toBytes, toFunctionSelector, toHex } from 'viem'
-import { Guard } from '../../modules/builder/assertions/checker.js'
+import { AssertionChecker } from '../../modules/builder/assertions/checker.js'
 import { createLoader } from '../../modules/builder/assertions/loading.js'
 import { readTransaction } from '../../modules/builder/orders/bundle.js'
-import { buildFrom, CHAIN_ID, newPool, openWorkshop } from '../support/assembler.js'
+import { buildFrom, CHAIN_ID, newPool, openAssembler } from '../support/assembler.js'
 import { addressAt, TOKEN } from '../support/orders.js'
 import { creation } from '../support/protocols.js'
 import { KINDS, makeTransactions } from './builder-orders.js'
@@ -22,9 +22,10 @@ async function fill(list, assertions) {
   const { pool, intake } = newPool()
   for (const { raw } of list) await intake.addTransaction(readTransaction(raw, 'raw'))
   const began = performance.now()
-  const rules = { adoptions: assertions, flows: new Map(), kept: new Map(), gas: 3_000_000n }
-  const guard = assertions && new Guard(rules, async (id) => assertions.find((each) => each.id === id))
-  const { block } = await buildFrom(await openWorkshop({ storage: () => 10n ** 24n, guard }), pool.ordersFor(1n))
+  const assertionSet = { adoptions: assertions, flows: new Map(), persistent: new Map(), gas: 3_000_000n }
+  const checker =
+    assertions && new AssertionChecker(assertionSet, async (id) => assertions.find((each) => each.id === id))
+  const { block } = await buildFrom(await openAssembler({ storage: () => 10n ** 24n, checker }), pool.ordersFor(1n))
   assert.equal(block.transactions.length, list.length + 1)
   return performance.now() - began
 }

@@ -11,7 +11,7 @@ import { createVM, runTx } from '@ethereumjs/vm'
 import { startDevnet } from 'redoubt/devnet'
 import { concat, keccak256, pad, toBytes, toHex } from 'viem'
 import { readTransaction } from '../../modules/builder/orders/bundle.js'
-import { buildFrom, CHAIN_ID, newPool, openWorkshop } from '../support/assembler.js'
+import { buildFrom, CHAIN_ID, newPool, openAssembler } from '../support/assembler.js'
 import { startGeth } from '../support/geth.js'
 import { ALLOC, addressAt, TOKEN } from '../support/orders.js'
 import { KINDS, makeTransactions } from './builder-orders.js'
@@ -34,13 +34,14 @@ const heldBytes = (): number => {
 
 async function ours(list) {
   const funded = new Set(list.map(({ from }) => `${TOKEN}${balanceSlot(from).slice(2)}`))
-  const workshop = await openWorkshop({ storage: (key) => (funded.has(key) ? RICH : 0n) })
-  const [before, began] = [heldBytes(), performance.now()]
+  const assembler = await openAssembler({ storage: (key) => (funded.has(key) ? RICH : 0n) })
+  const before = heldBytes()
+  const began = performance.now()
   const { pool, intake } = newPool()
   for (const { raw } of list) await intake.addTransaction(readTransaction(raw, 'raw'))
-  const { block } = await buildFrom(workshop, pool.ordersFor(1n))
+  const { block } = await buildFrom(assembler, pool.ordersFor(1n))
   const ms = performance.now() - began
-  return { ms, bytes: heldBytes() - before, gas: block.transactions.at(-2).gas, kept: [pool, workshop] }
+  return { ms, bytes: heldBytes() - before, gas: block.transactions.at(-2).gas, kept: [pool, assembler] }
 }
 
 /** By `runTx`. Its own block builder copies the whole block for each transaction, and is many times slower. */

@@ -12,7 +12,9 @@ import { makeTransactions, signedRequest } from './builder-orders.js'
 import { median, percentile, type Row } from './measure.js'
 
 const SINGLES = 200
-const [ROUNDS, BURST, CONNECTIONS] = [3, 2000, 16]
+const ROUNDS = 3
+const BURST = 2000
+const CONNECTIONS = 16
 const TICK_MS = 10
 
 let made = 0
@@ -32,19 +34,26 @@ const ticksOf = (pid: number): number =>
 
 async function measure({ chain, endpoints }, count: number) {
   const config = {
-    ...{ chain, listen: '127.0.0.1:0', tls: 'none', node_url: endpoints.rpc, beacon_url: endpoints.beacon },
-    ...{ relays: [{ url: endpoints.relay }], flashtestation: false, signer_orders: 1_000_000, share_orders: count > 1 },
+    chain,
+    listen: '127.0.0.1:0',
+    tls: 'none',
+    node_url: endpoints.rpc,
+    beacon_url: endpoints.beacon,
+    relays: [{ url: endpoints.relay }],
+    flashtestation: false,
+    signer_orders: 1_000_000,
+    share_orders: count > 1,
   }
   const manifest = {
-    ...{
-      name: 'bench',
-      control: { listen: '127.0.0.1:0' },
-      metrics: { listen: '127.0.0.1:0' },
-      fleet: { listen: '127.0.0.1:0' },
-    },
+    name: 'bench',
+    control: { listen: '127.0.0.1:0' },
+    metrics: { listen: '127.0.0.1:0' },
+    fleet: { listen: '127.0.0.1:0' },
     modules: { signer: { use: 'signer', config: { chain, generate_keys: 1 } }, builder: { use: 'builder', config } },
   }
-  const [folder, enclaves, pids] = [makeFolder(), [], []]
+  const folder = makeFolder()
+  const enclaves = []
+  const pids = []
   const log = { write: (line) => /"builder".*"Started"/.test(line) && pids.push(JSON.parse(line).pid) }
   while (enclaves.length < count) {
     const peers = enclaves.map((each) => new URL(each.endpoints.fleet).host)
@@ -106,16 +115,16 @@ async function measure({ chain, endpoints }, count: number) {
 
 export async function benchFleet(): Promise<Row[]> {
   const devnet = await startDevnet({ manual: true, logLevel: 'error' })
-  const [alone, rows] = [await measure(devnet, 1), []]
+  const alone = await measure(devnet, 1)
+  const rows = []
   for (const count of [2, 4, 8]) {
     const { cost, delay, late } = await measure(devnet, count)
     const row = (name, ours, baseline, more = '') => ({
-      ...{
-        name: `${name}, with ${count} peers`,
-        ours: `${ours.toFixed(2)} ms${more}`,
-        baseline: `${baseline.toFixed(2)} ms, one builder alone`,
-      },
-      ...{ ratio: ours / baseline, target: 'none' },
+      name: `${name}, with ${count} peers`,
+      ours: `${ours.toFixed(2)} ms${more}`,
+      baseline: `${baseline.toFixed(2)} ms, one builder alone`,
+      ratio: ours / baseline,
+      target: 'none',
     })
     rows.push(
       row('From sending an order until all report it', delay, alone.delay, `, p99 ${late.toFixed(0)} ms`),

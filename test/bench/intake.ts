@@ -32,7 +32,8 @@ export async function benchIntake(): Promise<Row[]> {
   const rows: Row[] = []
   let made = 0
   for (const size of [1, 4, 20]) {
-    const [rates, raw] = [[], []]
+    const rates = []
+    const raw = []
     for (let round = 0; round < ROUNDS; round++) {
       const list = makeTransactions(TRANSACTIONS, undefined, made++ * TRANSACTIONS)
       const requests = Array.from({ length: TRANSACTIONS / size }, (_, at) =>
@@ -48,11 +49,14 @@ export async function benchIntake(): Promise<Row[]> {
       rates.push((1000 * signatures) / (performance.now() - began))
       raw.push(rawRate(signatures))
     }
-    const [ours, baseline] = [median(rates), median(raw)]
+    const ours = median(rates)
+    const baseline = median(raw)
     rows.push({
       name: `Intake of signed bundles of ${size}, in signatures`,
-      ...{ ours: `${ours.toFixed(0)}/s`, baseline: `${baseline.toFixed(0)}/s, bare libsecp256k1` },
-      ...{ ratio: ours / baseline, target: '≥ 0.4× the rate' },
+      ours: `${ours.toFixed(0)}/s`,
+      baseline: `${baseline.toFixed(0)}/s, bare libsecp256k1`,
+      ratio: ours / baseline,
+      target: '≥ 0.4× the rate',
     })
   }
   await client.close()

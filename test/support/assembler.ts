@@ -1,9 +1,9 @@
 // The builder's pool and engine in this process, on a state in memory. Signatures and the EVM are the real ones.
 import { toBytes, toHex } from 'viem'
 import { addressOf } from '../../ethereum/execution/secp256k1.js'
-import { Workshop } from '../../modules/builder/engine/block-assembler.js'
+import { BlockAssembler } from '../../modules/builder/engine/block-assembler.js'
 import { Executor } from '../../modules/builder/evm/executor.js'
-import { codeOf, NO_ACCOUNT } from '../../modules/builder/evm/state.js'
+import { hashedCode, NO_ACCOUNT } from '../../modules/builder/evm/state.js'
 import { Intake } from '../../modules/builder/orders/intake.js'
 import { Pool } from '../../modules/builder/orders/pool.js'
 import { ALLOC, addressAt } from './orders.js'
@@ -17,7 +17,7 @@ const RICH = { ...NO_ACCOUNT, balance: 10n ** 24n }
 const contracts = new Map(
   Object.entries(ALLOC).map(([address, { code }]) => [
     address,
-    { ...NO_ACCOUNT, nonce: 1n, code: codeOf(toBytes(code)) },
+    { ...NO_ACCOUNT, nonce: 1n, code: hashedCode(toBytes(code)) },
   ]),
 )
 
@@ -27,16 +27,24 @@ export function newPool(limits) {
 }
 
 /** Block 1 of a chain on which every account is rich. */
-export function openWorkshop({
+export function openAssembler({
   gasLimit = 60_000_000n,
   sort = 'profit',
   storage = (_key) => 0n,
-  guard = undefined,
+  checker = undefined,
 } = {}) {
   const peek = (key) => (key.length > 42 ? storage(key) : (contracts.get(key) ?? RICH))
   const env = {
-    ...{ chainId: BigInt(CHAIN_ID), fork: 'osaka', parentHash: ZERO, prevRandao: ZERO, number: 1n, timestamp: 12n },
-    ...{ coinbase: addressOf(coinbaseKey), gasLimit, baseFee: 10n ** 9n, blobBaseFee: 1n },
+    chainId: BigInt(CHAIN_ID),
+    fork: 'osaka',
+    parentHash: ZERO,
+    prevRandao: ZERO,
+    number: 1n,
+    timestamp: 12n,
+    coinbase: addressOf(coinbaseKey),
+    gasLimit,
+    baseFee: 10n ** 9n,
+    blobBaseFee: 1n,
   }
   const terms = {
     sort,
@@ -47,13 +55,13 @@ export function openWorkshop({
     feeRecipient: FEE_RECIPIENT,
     maxBlobs: 9,
   }
-  return Workshop.open(
+  return BlockAssembler.open(
     { ...terms, env, coinbaseKey, parentBeaconBlockRoot: ZERO },
     { peek, load: async (key) => peek(key) },
     [executor],
-    { guard },
+    { checker },
   )
 }
 
-export const buildFrom = (workshop, added, removed = []) =>
-  workshop.build({ added, removed, budgetMs: Infinity, mustBid: true })
+export const buildFrom = (assembler, added, removed = []) =>
+  assembler.build({ added, removed, budgetMs: Infinity, mustBid: true })

@@ -3,13 +3,13 @@
 import { EVMError } from '@ethereumjs/evm'
 import { decodeFunctionData, encodeErrorResult, parseAbi, toBytes, toFunctionSelector, toHex } from 'viem'
 import { failureOf } from '../../modules/builder/assertions/assertion-evm.js'
-import { Guard } from '../../modules/builder/assertions/checker.js'
+import { AssertionChecker } from '../../modules/builder/assertions/checker.js'
 import { createLoader } from '../../modules/builder/assertions/loading.js'
 import { Executor } from '../../modules/builder/evm/executor.js'
-import { addressOf, blockOf, createMachine } from '../../modules/builder/evm/flat-evm.js'
+import { blockOf, createFlatEvm, toAddress } from '../../modules/builder/evm/flat-evm.js'
 import { revertReason } from '../../modules/builder/evm/revert-reason.js'
 import { rulesFor } from '../../modules/builder/evm/rules.js'
-import { codeOf, NO_ACCOUNT, NO_CODE, State } from '../../modules/builder/evm/state.js'
+import { hashedCode, NO_ACCOUNT, NO_CODE, State } from '../../modules/builder/evm/state.js'
 import { addressAt } from './orders.js'
 
 const CHEATS = '0x7109709ecfa91a80626ff3989d68f67f5b1dd12d'
@@ -38,8 +38,12 @@ async function runGuarded(state, env, { caller, to, value, data }, [adopter, cod
   const assertion = await load(toBytes(code))
   const triggers = assertion.triggers.filter(({ run }) => run === selector)
   const adoptions = [{ adopter: adopter.toLowerCase(), id: assertion.id, triggers }]
-  const guard = new Guard({ adoptions, flows: new Map(), kept: new Map(), gas: 3_000_000n }, async () => assertion)
-  const [from, mark] = [caller.toString(), state.mark()]
+  const checker = new AssertionChecker(
+    { adoptions, flows: new Map(), persistent: new Map(), gas: 3_000_000n },
+    async () => assertion,
+  )
+  const from = caller.toString()
+  const mark = state.mark()
   const sender = await state.account(from)
   state.set(from, { ...sender, code: NO_CODE })
   const message = {
@@ -52,7 +56,7 @@ async function runGuarded(state, env, { caller, to, value, data }, [adopter, cod
     maxFee: 0n,
     maxTip: 0n,
   }
-  const { invalid, error, output, verdicts = [], violation } = await guard.run(executor, state, env, message)
+  const { invalid, error, output, verdicts = [], violation } = await checker.run(executor, state, env, message)
   state.set(from, { ...(await state.account(from)), code: sender.code })
   const miscount = verdicts.length !== 1 && `Expected 1 assertion to be executed, but ${verdicts.length} were executed.`
   const problem = invalid ?? (error && (revertReason(output) ?? error)) ?? violation?.reason ?? miscount
@@ -64,14 +68,23 @@ async function runGuarded(state, env, { caller, to, value, data }, [adopter, cod
 /** Gives why the test failed, if it did, and the verdicts that its assertions gave. */
 export async function runFoundryTest(bytecode, name) {
   const peek = (key) =>
-    key.length > 42 ? 0n : key === CHEATS ? { ...NO_ACCOUNT, code: codeOf(Uint8Array.of(0)) } : NO_ACCOUNT
+    key.length > 42 ? 0n : key === CHEATS ? { ...NO_ACCOUNT, code: hashedCode(Uint8Array.of(0)) } : NO_ACCOUNT
   const state = new State({ peek })
   const env = {
-    ...{ chainId: 1n, fork: 'osaka', parentHash: ZERO, prevRandao: ZERO, coinbase: addressAt(0), number: 1n },
-    ...{ timestamp: 1n, gasLimit: 2n ** 40n, baseFee: 0n, blobBaseFee: 1n },
+    chainId: 1n,
+    fork: 'osaka',
+    parentHash: ZERO,
+    prevRandao: ZERO,
+    coinbase: addressAt(0),
+    number: 1n,
+    timestamp: 1n,
+    gasLimit: 2n ** 40n,
+    baseFee: 0n,
+    blobBaseFee: 1n,
   }
   const block = blockOf(env)
-  const [next, verdicts] = [{}, []]
+  const next = {}
+  const verdicts = []
   const equal = (a, b) => a !== b && `${a} is not ${b}`
   const cheats = {
     assertion: (...args) => void Object.assign(next, { assertion: args }),
@@ -90,9 +103,10 @@ export async function runFoundryTest(bytecode, name) {
     const problem = await cheats[functionName](...args)
     return problem ? reverted(problem) : returned()
   }
-  const { evm, manager } = await createMachine(rulesFor(1n, 'osaka'), () => ({
-    ...{ allowUnlimitedContractSize: true, allowUnlimitedInitCodeSize: true },
-    customPrecompiles: [{ address: addressOf(CHEATS), function: cheat }],
+  const { evm, manager } = await createFlatEvm(rulesFor(1n, 'osaka'), () => ({
+    allowUnlimitedContractSize: true,
+    allowUnlimitedInitCodeSize: true,
+    customPrecompiles: [{ address: toAddress(CHEATS), function: cheat }],
   }))
   const runCall = evm.runCall.bind(evm)
   evm.runCall = async (options) => {
@@ -100,7 +114,7 @@ export async function runFoundryTest(bytecode, name) {
     if (message?.depth !== 1 || message.to?.toString() === CHEATS) return runCall(options)
     const { caller = next.lasting, assertion, revert } = next
     Object.assign(next, { caller: undefined, assertion: undefined, revert: undefined })
-    if (caller) message.caller = addressOf(caller)
+    if (caller) message.caller = toAddress(caller)
     if (caller && !message.to) {
       const creator = await state.account(caller.toLowerCase())
       state.set(caller.toLowerCase(), { ...creator, nonce: creator.nonce + 1n })
@@ -115,7 +129,7 @@ export async function runFoundryTest(bytecode, name) {
   }
   manager.begin(state, Infinity)
   const call = (to, data) =>
-    evm.runCall({ block, caller: addressOf(addressAt(0xca11)), to, data: toBytes(data), gasLimit: env.gasLimit })
+    evm.runCall({ block, caller: toAddress(addressAt(0xca11)), to, data: toBytes(data), gasLimit: env.gasLimit })
   const { createdAddress } = await call(undefined, bytecode)
   await cheats.deal(createdAddress.toString(), 2n ** 96n)
   for (const step of ['setUp', name]) {

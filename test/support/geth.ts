@@ -59,7 +59,9 @@ export function gethClient(port, enginePort, secret) {
 
 export async function startGeth(program, genesis) {
   const folder = makeFolder()
-  const [secret, port, enginePort] = [randomBytes(32), await freePort(), await freePort()]
+  const secret = randomBytes(32)
+  const port = await freePort()
+  const enginePort = await freePort()
   const files = { 'genesis.json': JSON.stringify(genesis), 'geth.toml': OFFLINE, jwt: secret.toString('hex') }
   for (const [name, content] of Object.entries(files)) writeFileSync(join(folder, name), content)
   const options = { cwd: folder, env: { HOME: folder } }
@@ -82,7 +84,10 @@ export async function startGeth(program, genesis) {
   const stop = async (signal) => child.kill(signal) && once(child, 'exit')
   await start()
   return {
-    ...{ call, start, stop, adopt },
+    call,
+    start,
+    stop,
+    adopt,
     urls: { http: `http://127.0.0.1:${port}`, ws: `ws://127.0.0.1:${port}`, ipc: `unix:${join(folder, 'geth.ipc')}` },
     close: () => stop('SIGKILL').then(() => removeFolder(folder)),
   }

@@ -15,7 +15,8 @@ const WITHDRAWAL_REQUESTS = '0x00000961Ef480Eb55e80D19ad83579A64c007002'
 async function besideGeth({ transport, builder, ...options }) {
   const peer = { geth: undefined, heads: [], verdicts: [], isDown: false }
   const net = await bootDevnet({
-    ...{ feeRecipient, ...options },
+    feeRecipient,
+    ...options,
     async builderSettings({ genesis }) {
       peer.geth = await startGeth(GETH_BIN, genesis)
       onTestFinished(peer.geth.close)

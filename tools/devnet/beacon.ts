@@ -109,7 +109,9 @@ export class Beacon {
 
   #duties(epoch: number): object[] {
     return Array.from({ length: EPOCH_SLOTS }, (_, at) => epoch * EPOCH_SLOTS + at).map((slot) => ({
-      ...{ pubkey: this.pubkeyOf(slot), validator_index: String(slot % VALIDATORS), slot: String(slot) },
+      pubkey: this.pubkeyOf(slot),
+      validator_index: String(slot % VALIDATORS),
+      slot: String(slot),
     }))
   }
 
@@ -117,14 +119,16 @@ export class Beacon {
     if (!this.next) return
     const { slot, parent, attributes, withdrawals } = this.next
     const data = {
-      ...{ proposal_slot: String(slot), proposer_index: String(slot % VALIDATORS), parent_block_hash: parent.hash },
-      ...{ parent_block_number: String(parent.number), parent_block_root: attributes.parentBeaconBlockRoot },
+      proposal_slot: String(slot),
+      proposer_index: String(slot % VALIDATORS),
+      parent_block_hash: parent.hash,
+      parent_block_number: String(parent.number),
+      parent_block_root: attributes.parentBeaconBlockRoot,
       payload_attributes: {
-        ...{ timestamp: String(BigInt(attributes.timestamp)), prev_randao: attributes.prevRandao },
-        ...{
-          suggested_fee_recipient: attributes.suggestedFeeRecipient,
-          parent_beacon_block_root: attributes.parentBeaconBlockRoot,
-        },
+        timestamp: String(BigInt(attributes.timestamp)),
+        prev_randao: attributes.prevRandao,
+        suggested_fee_recipient: attributes.suggestedFeeRecipient,
+        parent_beacon_block_root: attributes.parentBeaconBlockRoot,
         withdrawals: ssz.capella.Withdrawals.toJson(withdrawals),
       },
     }

@@ -16,7 +16,7 @@ import type { ExecutionFork } from '../../ethereum/forks/forks.js'
 import { toBigInt } from '../../ethereum/hex.js'
 import { ParentState } from '../../modules/builder/evm/parent-state.js'
 import { rulesFor } from '../../modules/builder/evm/rules.js'
-import { ADDRESS_LENGTH, codeOf, type Key, NO_ACCOUNT, type Value } from '../../modules/builder/evm/state.js'
+import { ADDRESS_LENGTH, hashedCode, type Key, NO_ACCOUNT, type Value } from '../../modules/builder/evm/state.js'
 import { BLOBS, type Genesis } from './genesis.js'
 import type { History } from './history.js'
 
@@ -31,7 +31,7 @@ export type BlockPlan = EngineAttributes & {
 /** Those of a state's trie that are not in the history, by hash. */
 export type Nodes = Map<string, Uint8Array>
 
-export class World {
+export class BlockProcessor {
   readonly rules: Common
   readonly #history: History
   /** Every block reads the top of the trie and the same few contracts. */
@@ -76,19 +76,17 @@ export class World {
     const transactions = plan.transactions.map(({ raw }) => createTxFromRLP(raw, options))
     const withdrawals = plan.withdrawals.map(createWithdrawal)
     const header = {
-      ...{
-        parentHash: parent.hash(),
-        number: parent.header.number + 1n,
-        timestamp: plan.timestamp,
-        extraData: plan.extraData,
-      },
-      ...{
-        coinbase: plan.suggestedFeeRecipient,
-        mixHash: plan.prevRandao,
-        parentBeaconBlockRoot: plan.parentBeaconBlockRoot,
-      },
-      ...{ gasLimit: plan.gasLimit, baseFeePerGas: parent.header.calcNextBaseFee() },
-      ...{ blobGasUsed: BigInt(blobs) * BLOB_GAS, excessBlobGas: parent.header.calcNextExcessBlobGas(this.rules) },
+      parentHash: parent.hash(),
+      number: parent.header.number + 1n,
+      timestamp: plan.timestamp,
+      extraData: plan.extraData,
+      coinbase: plan.suggestedFeeRecipient,
+      mixHash: plan.prevRandao,
+      parentBeaconBlockRoot: plan.parentBeaconBlockRoot,
+      gasLimit: plan.gasLimit,
+      baseFeePerGas: parent.header.calcNextBaseFee(),
+      blobGasUsed: BigInt(blobs) * BLOB_GAS,
+      excessBlobGas: parent.header.calcNextExcessBlobGas(this.rules),
       transactionsTrie: await genTransactionsTrieRoot(transactions, new MerklePatriciaTrie(options)),
       withdrawalsRoot: await genWithdrawalsTrieRoot(withdrawals, new MerklePatriciaTrie(options)),
     }
@@ -114,7 +112,7 @@ export class World {
       if (key.length > ADDRESS_LENGTH)
         return account ? toBigInt(await state.getStorage(address, fromHex(`0x${key.slice(ADDRESS_LENGTH)}`))) : 0n
       return account
-        ? { nonce: account.nonce, balance: account.balance, code: codeOf(await state.getCode(address)) }
+        ? { nonce: account.nonce, balance: account.balance, code: hashedCode(await state.getCode(address)) }
         : NO_ACCOUNT
     }
     return new ParentState(async (keys) => {

@@ -19,7 +19,8 @@ export type Body = {
 }
 
 export function resultOf({ receipt, totalGasSpent, minerValue, blobGasUsed, ...run }: RunTxResult): Result {
-  const [hasFailed, created] = [run.execResult.exceptionError !== undefined, run.createdAddress?.toString()]
+  const hasFailed = run.execResult.exceptionError !== undefined
+  const created = run.createdAddress?.toString()
   return { receipt, totalGasSpent, minerValue, blobGasUsed, hasFailed, created }
 }
 

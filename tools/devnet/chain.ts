@@ -10,7 +10,7 @@ import type { ExecutionFork } from '../../ethereum/forks/forks.js'
 import { toQuantity } from '../../ethereum/hex.js'
 import type { BlockEnv } from '../../modules/builder/evm/executor.js'
 import type { ParentState } from '../../modules/builder/evm/parent-state.js'
-import { type BlockPlan, type Nodes, World } from './block-processor.js'
+import { type BlockPlan, BlockProcessor, type Nodes } from './block-processor.js'
 import { type Body, ChainBlock, resultOf } from './chain-block.js'
 import type { Genesis } from './genesis.js'
 import type { History } from './history.js'
@@ -24,7 +24,7 @@ type Shelved = Omit<Body, 'block'> & { readonly block: Uint8Array }
 export class Chain {
   readonly id: bigint
   readonly fork: ExecutionFork
-  readonly #world: World
+  readonly #processor: BlockProcessor
   readonly #canonical: ChainBlock[] = []
   readonly #byHash = new Map<string, ChainBlock>()
   /** It has the states' nodes, the blocks' bodies, and each transaction's block. */
@@ -38,7 +38,7 @@ export class Chain {
 
   static async start(id: bigint, fork: ExecutionFork, genesis: Genesis, history: History): Promise<Chain> {
     const chain = new Chain(id, fork, history)
-    const block = await chain.#world.genesisBlock(genesis)
+    const block = await chain.#processor.genesisBlock(genesis)
     chain.adopt(new ChainBlock(undefined, { block, transactions: [], results: [], requests: [] }))
     return chain
   }
@@ -47,7 +47,7 @@ export class Chain {
     this.id = id
     this.fork = fork
     this.#history = history
-    this.#world = new World(id, fork, history)
+    this.#processor = new BlockProcessor(id, fork, history)
   }
 
   get head(): ChainBlock {
@@ -69,7 +69,7 @@ export class Chain {
   }
 
   stateAfter(found: ChainBlock): ParentState {
-    const state = this.#states.get(found.hash) ?? this.#world.stateAfter(found.block, this.#drafts.get(found))
+    const state = this.#states.get(found.hash) ?? this.#processor.stateAfter(found.block, this.#drafts.get(found))
     this.#states.set(found.hash, state)
     return state
   }
@@ -77,15 +77,16 @@ export class Chain {
   /** For calls on a block's state, as if they came next in that block. */
   envOf({ block: { header }, number }: ChainBlock): BlockEnv {
     return {
-      ...{
-        chainId: this.id,
-        fork: this.fork,
-        parentHash: toHex(header.parentHash),
-        number,
-        timestamp: header.timestamp,
-      },
-      ...{ coinbase: toHex(header.coinbase.bytes), prevRandao: toHex(header.mixHash), gasLimit: header.gasLimit },
-      ...{ baseFee: header.baseFeePerGas ?? 0n, blobBaseFee: header.getBlobGasPrice() },
+      chainId: this.id,
+      fork: this.fork,
+      parentHash: toHex(header.parentHash),
+      number,
+      timestamp: header.timestamp,
+      coinbase: toHex(header.coinbase.bytes),
+      prevRandao: toHex(header.mixHash),
+      gasLimit: header.gasLimit,
+      baseFee: header.baseFeePerGas ?? 0n,
+      blobBaseFee: header.getBlobGasPrice(),
     }
   }
 
@@ -99,8 +100,9 @@ export class Chain {
       while (ancestor.parent && ancestor.number > number) ancestor = ancestor.parent
       return ancestor.hash
     }
-    const { block, result, nodes } = await this.#world.execute(parent.block, plan, hashAt)
-    const [results, requests] = [result.results.map(resultOf), requestsOf(result)]
+    const { block, result, nodes } = await this.#processor.execute(parent.block, plan, hashAt)
+    const results = result.results.map(resultOf)
+    const requests = requestsOf(result)
     const made = new ChainBlock(parent, { block, transactions: plan.transactions, results, requests })
     this.#drafts.set(made, nodes)
     this.#executions.set(inputs, made)
@@ -110,7 +112,7 @@ export class Chain {
   /** Makes it the head. Its parent must be on the chain. */
   adopt(adopted: ChainBlock): void {
     const { hash, number, body } = adopted
-    this.#world.keep(this.#drafts.get(adopted))
+    this.#processor.keep(this.#drafts.get(adopted))
     this.#drafts.delete(adopted)
     this.#history.put(`body/${hash}`, { ...body, block: body.block.serialize() } satisfies Shelved)
     for (const transaction of body.transactions) this.#history.put(`in/${transaction.hash}`, hash)
@@ -125,7 +127,7 @@ export class Chain {
     const cached = this.#bodies.get(hash)
     if (cached) return cached
     const shelved = this.#history.get(`body/${hash}`) as Shelved
-    const body = { ...shelved, block: createBlockFromRLP(shelved.block, { common: this.#world.rules }) }
+    const body = { ...shelved, block: createBlockFromRLP(shelved.block, { common: this.#processor.rules }) }
     this.#bodies.set(hash, body)
     return body
   }
@@ -161,22 +163,18 @@ export function envelopeOf(
     sidecars.flatMap((sidecar) => sidecar[part].map(toHex))
   return {
     executionPayload: {
-      ...{
-        parentHash: toHex(header.parentHash),
-        feeRecipient: toHex(header.coinbase.bytes),
-        stateRoot: toHex(header.stateRoot),
-      },
-      ...{
-        receiptsRoot: toHex(header.receiptTrie),
-        logsBloom: toHex(header.logsBloom),
-        prevRandao: toHex(header.mixHash),
-      },
-      ...{
-        blockNumber: toQuantity(header.number),
-        gasLimit: toQuantity(header.gasLimit),
-        gasUsed: toQuantity(header.gasUsed),
-      },
-      ...{ timestamp: toQuantity(header.timestamp), extraData: toHex(header.extraData), blockHash: hash },
+      parentHash: toHex(header.parentHash),
+      feeRecipient: toHex(header.coinbase.bytes),
+      stateRoot: toHex(header.stateRoot),
+      receiptsRoot: toHex(header.receiptTrie),
+      logsBloom: toHex(header.logsBloom),
+      prevRandao: toHex(header.mixHash),
+      blockNumber: toQuantity(header.number),
+      gasLimit: toQuantity(header.gasLimit),
+      gasUsed: toQuantity(header.gasUsed),
+      timestamp: toQuantity(header.timestamp),
+      extraData: toHex(header.extraData),
+      blockHash: hash,
       baseFeePerGas: toQuantity(header.baseFeePerGas ?? 0n),
       blobGasUsed: toQuantity(header.blobGasUsed ?? 0n),
       excessBlobGas: toQuantity(header.excessBlobGas ?? 0n),

@@ -74,7 +74,8 @@ export class ConstraintsRelay {
     const dialectOf = (routes: Readonly<Record<Dialect, string>>): Dialect | undefined =>
       DIALECTS.find((dialect) => routes[dialect] === route)
     if (request.method === 'POST') {
-      const [delegating, constraining] = [dialectOf(ROUTES.delegate), dialectOf(ROUTES.constrain)]
+      const delegating = dialectOf(ROUTES.delegate)
+      const constraining = dialectOf(ROUTES.constrain)
       const body = async (): Promise<unknown> => parseMessages(await buffer(request))
       if (delegating) await refusing('The delegation is refused', async () => this.#delegate(await body(), delegating))
       if (constraining)

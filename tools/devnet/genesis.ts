@@ -63,7 +63,9 @@ export async function makeGenesis(plan: GenesisPlan): Promise<{ genesis: Genesis
   })
   const forks = fork === 'osaka' ? ['shanghai', 'cancun', 'prague', 'osaka'] : ['shanghai', 'cancun', 'prague']
   const config = {
-    ...{ chainId: Number(chainId), terminalTotalDifficulty: 0, depositContractAddress: DEPOSIT_CONTRACT },
+    chainId: Number(chainId),
+    terminalTotalDifficulty: 0,
+    depositContractAddress: DEPOSIT_CONTRACT,
     ...Object.fromEntries([
       ...BLOCK_FORKS.map((name) => [`${name}Block`, 0]),
       ...forks.map((name) => [`${name}Time`, 0]),
@@ -90,8 +92,16 @@ async function deployContracts({
   const executor = await Executor.create(chainId, fork)
   const owner = ROLES.owner.address.toLowerCase() as Hex
   const env: BlockEnv = {
-    ...{ chainId, fork, parentHash: ZERO_HASH, prevRandao: ZERO_HASH, number: 0n, timestamp: 0n },
-    ...{ coinbase: owner, gasLimit: GAS_LIMIT, baseFee: 0n, blobBaseFee: 1n },
+    chainId,
+    fork,
+    parentHash: ZERO_HASH,
+    prevRandao: ZERO_HASH,
+    number: 0n,
+    timestamp: 0n,
+    coinbase: owner,
+    gasLimit: GAS_LIMIT,
+    baseFee: 0n,
+    blobBaseFee: 1n,
   }
   const create = async (name: string, ...args: unknown[]): Promise<Hex> => {
     const message = {

@@ -92,20 +92,21 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
     alloc: options.alloc,
   })
   const settings = {
-    ...{
-      chain_id: chainId,
-      genesis_fork_version: '0x10000038',
-      genesis_time_secs: timestamp,
-      slot_time_secs: slotSeconds,
-    },
-    ...{ electra_fork_slot: 0, fulu_fork_slot: fork === 'osaka' ? 0 : NEVER, gloas_fork_slot: NEVER },
+    chain_id: chainId,
+    genesis_fork_version: '0x10000038',
+    genesis_time_secs: timestamp,
+    slot_time_secs: slotSeconds,
+    electra_fork_slot: 0,
+    fulu_fork_slot: fork === 'osaka' ? 0 : NEVER,
+    gloas_fork_slot: NEVER,
   }
   const state = await mkdtemp(join(tmpdir(), 'redoubt-state-'))
   closers.push(() => rm(state, { recursive: true, force: true }))
   const history = new History(join(state, 'chain'))
   closers.push(() => history.close())
   const chain = await Chain.start(BigInt(chainId), fork, genesis, history)
-  const [mempool, beacon] = [new Mempool(chain), new Beacon(networkSchema.parse(settings))]
+  const mempool = new Mempool(chain)
+  const beacon = new Beacon(networkSchema.parse(settings))
   const relay = new Relay(chain, beacon)
   const urls = {
     rpc: await serve(createRpc(chain, mempool, onFailure), addressOf('rpc'), closers),
@@ -168,15 +169,17 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
       manual ? step() : Promise.reject(new CodedError('OPTION_INVALID', 'This needs a devnet with manual: true.'))
 
   return {
-    ...{
-      enclave,
-      workloadId: enclave.workloadId as Hex,
-      trustRoot: enclave.trustRoot as string,
-      endpoints,
-      chainId,
-      contracts,
-    },
-    ...{ chain: settings, validators, accounts: ACCOUNTS, owner: ROLES.owner, builder: ROLES.builder },
+    enclave,
+    workloadId: enclave.workloadId as Hex,
+    trustRoot: enclave.trustRoot as string,
+    endpoints,
+    chainId,
+    contracts,
+    chain: settings,
+    validators,
+    accounts: ACCOUNTS,
+    owner: ROLES.owner,
+    builder: ROLES.builder,
     blocks: () => slots.blocks(),
     bestBid() {
       const { best } = relay

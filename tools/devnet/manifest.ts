@@ -31,26 +31,26 @@ export function devnetManifest({
   addressOf,
 }: ManifestFacts): ManifestInput {
   const building = {
-    ...{
-      chain,
-      listen: addressOf('builder.orders'),
-      node_url: urls.rpc,
-      beacon_url: urls.beacon,
-      relays: [{ id: 'devnet', url: urls.relay, constraints: 'stream' }],
-      ...(gateway && { gateway: 'gateway' }),
-    },
+    chain,
+    listen: addressOf('builder.orders'),
+    node_url: urls.rpc,
+    beacon_url: urls.beacon,
+    relays: [{ id: 'devnet', url: urls.relay, constraints: 'stream' }],
+    ...(gateway && { gateway: 'gateway' }),
     // The subsidy makes even an empty block worth a bid, so that every slot has a proof.
     ...(isManual ? { order_ms: 60_000 } : { store_orders: true }),
-    ...{
-      mempool: true,
-      live_status: true,
-      subsidy_eth: '0.001',
-      deadline_ms: 0,
-      ...(!policy && { flashtestation: false }),
-    },
+    mempool: true,
+    live_status: true,
+    subsidy_eth: '0.001',
+    deadline_ms: 0,
+    ...(!policy && { flashtestation: false }),
   }
   const proposing = {
-    ...{ chain, listen: addressOf('pbs.api'), beacon_url: urls.beacon, persist: false, bench_seconds: 0 },
+    chain,
+    listen: addressOf('pbs.api'),
+    beacon_url: urls.beacon,
+    persist: false,
+    bench_seconds: 0,
     relays: [{ id: 'devnet', url: urls.relay.replace('//', `//${relayPubkey}@`) }],
     // A slot is too short here to lose its block to a gateway that is late.
     ...(gateway && { constraints: { delegator: 'delegator', signer: 'validators', without_proof: 'best-bid' } }),

@@ -75,7 +75,8 @@ export class Mempool {
     const state = new State(this.#chain.stateAfter(head))
     const env = { ...this.#chain.envOf(head), number: head.number + 1n, baseFee: head.block.header.calcNextBaseFee() }
     const chosen: Pending[] = []
-    let [gas, blobs] = [0n, 0]
+    let gas = 0n
+    let blobs = 0
     for (const pending of [...this.#pending.values()].sort((a, b) =>
       Number(a.transaction.nonce - b.transaction.nonce),
     )) {

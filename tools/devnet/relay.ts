@@ -178,8 +178,11 @@ export class Relay {
     this.#served.add(best)
     const { executionPayload, blobsBundle, executionRequests, message: trace } = best.submission
     const message = {
-      ...{ header: headerOf(executionPayload), blobKzgCommitments: blobsBundle.commitments, executionRequests },
-      ...{ value: trace.value, pubkey: this.#key.toPublicKey().toBytes() },
+      header: headerOf(executionPayload),
+      blobKzgCommitments: blobsBundle.commitments,
+      executionRequests,
+      value: trace.value,
+      pubkey: this.#key.toPublicKey().toBytes(),
     }
     const signature = this.#key.sign(signingRoot(fork.bid.hashTreeRoot(message), this.#domain)).toBytes()
     if (!withProofs) return this.#versioned(request, fork.signedBid, { message, signature })

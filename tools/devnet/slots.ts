@@ -84,7 +84,11 @@ export class Slots {
     beacon.publish(block, root)
     await mempool.dropMined()
     const adopted = {
-      ...{ number: Number(block.number), hash: block.hash, slot, value, envelope: envelopeOf(block) },
+      number: Number(block.number),
+      hash: block.hash,
+      slot,
+      value,
+      envelope: envelopeOf(block),
       parentBeaconBlockRoot: toHex(block.block.header.parentBeaconBlockRoot as Uint8Array),
       blobHashes: block.transactions.flatMap(({ blobHashes = [] }) => blobHashes),
     }

@@ -101,7 +101,8 @@ async function paysProposer(
     0n,
   )
   if ((await balanceAfter(block)) - (await balanceAfter(parent)) - withdrawn >= value) return true
-  const [last, result] = [block.transactions.at(-1), block.results.at(-1)]
+  const last = block.transactions.at(-1)
+  const result = block.results.at(-1)
   return (
     last?.to === recipient &&
     last.value === value &&

@@ -4,17 +4,17 @@ import type { ExecutionFork } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
 import {
-  addressOf,
   type BlockEnv,
   blockOf,
-  createMachine,
-  type Machine,
+  createFlatEvm,
+  type FlatEvm,
   type Opcode,
   opcodesOf,
+  toAddress,
 } from '../evm/flat-evm.js'
 import { revertReason } from '../evm/revert-reason.js'
 import { rulesFor } from '../evm/rules.js'
-import { type Account, codeOf, type Key, NO_ACCOUNT, type State, type Value } from '../evm/state.js'
+import { type Account, hashedCode, type Key, NO_ACCOUNT, type State, type Value } from '../evm/state.js'
 
 const PRECOMPILES = {
   phevm: '0x4461812e00718ff8d80929e3bf595aeaaa7b881e',
@@ -25,10 +25,11 @@ export const CALLER = '0x00000000000000000000000000000000000001a4'
 /** What that caller's first creation gets. */
 export const ASSERTION = '0x63f9abbe8aa6ba1261ef3b0cbfb25a5ff8eeed10'
 
-const [SLOAD, SSTORE] = [0x54, 0x55]
+const SLOAD = 0x54
+const SSTORE = 0x55
 const RICH: Account = { ...NO_ACCOUNT, balance: 2n ** 256n - 1n }
 /** Solidity does not call an account without code. */
-const PLACEHOLDER: Account = { ...NO_ACCOUNT, nonce: 1n, code: codeOf(Uint8Array.of(0xfe)) }
+const PLACEHOLDER: Account = { ...NO_ACCOUNT, nonce: 1n, code: hashedCode(Uint8Array.of(0xfe)) }
 const SHOWN_BYTES = 132
 
 export type PrecompileCall = { readonly data: Uint8Array; readonly gasLimit: bigint; readonly caller: Hex }
@@ -54,21 +55,23 @@ export function failureOf({ exceptionError, returnValue }: ExecResult): string |
 
 /** It runs one call at a time. */
 export class AssertionEvm {
-  #machine!: Machine
+  #flatEvm!: FlatEvm
   #precompiles: Precompiles = {}
   #caller: Hex = CALLER
 
   static async create(chainId: bigint, fork: ExecutionFork): Promise<AssertionEvm> {
-    const [self, rules] = [new AssertionEvm(), rulesFor(chainId, fork)]
+    const self = new AssertionEvm()
+    const rules = rulesFor(chainId, fork)
     const customPrecompiles = Object.entries(PRECOMPILES).map(([name, address]) => ({
-      address: addressOf(address),
+      address: toAddress(address),
       function: ({ data, gasLimit }: Omit<PrecompileCall, 'caller'>): Promise<ExecResult> | ExecResult =>
         self.#precompiles[name as keyof Precompiles]?.({ data, gasLimit, caller: self.#caller }) ?? {
-          ...{ returnValue: new Uint8Array(), executionGasUsed: 0n },
+          returnValue: new Uint8Array(),
+          executionGasUsed: 0n,
           exceptionError: new EVMError(EVMError.errorMessages.REVERT),
         },
     }))
-    self.#machine = await createMachine(rules, () => {
+    self.#flatEvm = await createFlatEvm(rules, () => {
       const [load, store] = opcodesOf(rules, [SLOAD, SSTORE]) as [Required<Opcode>, Opcode]
       const gasFunction: Opcode['gasFunction'] = async (run, gas, common) => {
         if (run.interpreter.isStatic()) throw new EVMError(EVMError.errorMessages.STATIC_STATE_CHANGE)
@@ -77,7 +80,7 @@ export class AssertionEvm {
       const unlimited = { allowUnlimitedContractSize: true, allowUnlimitedInitCodeSize: true }
       return { ...unlimited, customPrecompiles, customOpcodes: [{ ...store, baseFee: load.baseFee, gasFunction }] }
     })
-    self.#machine.evm.events.on('beforeMessage', ({ caller, to = caller, delegatecall }) => {
+    self.#flatEvm.evm.events.on('beforeMessage', ({ caller, to = caller, delegatecall }) => {
       // A delegated call passes on its own caller, who did not make it.
       self.#caller = toHex((delegatecall ? to : caller).bytes)
     })
@@ -92,22 +95,28 @@ export class AssertionEvm {
     precompiles: Precompiles,
     deadline = Infinity,
   ): Promise<ExecResult> {
-    const { evm, manager } = this.#machine
+    const { evm, manager } = this.#flatEvm
     this.#precompiles = precompiles
     manager.begin(state, deadline)
     evm.journal.cleanJournal()
     evm.transientStorage.clear()
     for (const address of [...evm.precompiles.keys(), CALLER, ASSERTION]) evm.journal.addAlwaysWarmAddress(address)
-    const parties = { caller: addressOf(CALLER), to: call.to && addressOf(call.to) }
+    const parties = { caller: toAddress(CALLER), to: call.to && toAddress(call.to) }
     return (await evm.runCall({ ...call, ...parties, block: blockOf(env) })).execResult
   }
 
   /** For a precompile, within the call that is running. */
   staticCall(to: Hex, data: Uint8Array, gasLimit: bigint): Promise<EVMResult> {
     const message = new Message({
-      ...{ caller: addressOf(ASSERTION), to: addressOf(to), data, gasLimit, isStatic: true, depth: 1 },
-      ...{ selfdestruct: new Map(), createdAddresses: new Set() },
+      caller: toAddress(ASSERTION),
+      to: toAddress(to),
+      data,
+      gasLimit,
+      isStatic: true,
+      depth: 1,
+      selfdestruct: new Map(),
+      createdAddresses: new Set(),
     })
-    return this.#machine.evm.runCall({ message })
+    return this.#flatEvm.evm.runCall({ message })
   }
 }

@@ -34,21 +34,21 @@ export type Adoption = Pick<Assertion, 'id' | 'triggers'> & { readonly adopter: 
 export type Flow = { readonly time: bigint; readonly inward: bigint; readonly outward: bigint }
 
 /** Those that hold for one block. */
-export type Rules = {
+export type AssertionSet = {
   readonly adoptions: readonly Adoption[]
   /** By `flowKey`, a flow for each earlier block in the longest window, the oldest first. */
   readonly flows: ReadonlyMap<Key, readonly Flow[]>
   /** By `keptKey`. */
-  readonly kept: ReadonlyMap<Key, bigint>
+  readonly persistent: ReadonlyMap<Key, bigint>
   /** For one function. */
   readonly gas: bigint
 }
 
 /** What assertions note during a block lies in its state, under keys that no account has, and so is undone with it. */
-export const isNote = (key: Key): boolean => key[ADDRESS_LENGTH] === '~'
+export const isVirtualKey = (key: Key): boolean => key[ADDRESS_LENGTH] === '~'
 export const flowKey = (adopter: Hex, token: Hex): Key => `${adopter}~flow/${token}`
-export const keptKey = (adopter: Hex, id: Hex, name: string): Key => `${adopter}~kept/${id}/${name}`
-export const isKept = (key: Key): boolean => isNote(key) && key.startsWith('~kept', ADDRESS_LENGTH)
+export const persistentKey = (adopter: Hex, id: Hex, name: string): Key => `${adopter}~kept/${id}/${name}`
+export const isPersistent = (key: Key): boolean => isVirtualKey(key) && key.startsWith('~kept', ADDRESS_LENGTH)
 
 /** It continues the sentence "The transaction …". */
 export function describeViolation({ id, adopter, function: selector, reason }: Violation): string {

@@ -3,7 +3,7 @@
 import type { Message } from 'redoubt/ethereum'
 import { toBigInt } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import type { BlockEnv, EventLog, Receipt } from '../evm/executor.js'
+import type { BlockEnv, EventLog, ExecutionResult } from '../evm/executor.js'
 import type { Call, Moment, Recording } from '../evm/recording.js'
 import type { Key, State, Value, Write } from '../evm/state.js'
 
@@ -20,7 +20,7 @@ export function transfersIn(logs: readonly EventLog[]): Transfer[] {
   )
 }
 
-export class Scene {
+export class ExecutedTransaction {
   readonly state: State
   readonly env: BlockEnv
   readonly message: Message
@@ -31,7 +31,7 @@ export class Scene {
   /** By key, in order. */
   readonly writes = new Map<Key, Write[]>()
 
-  constructor(state: State, env: BlockEnv, message: Message, { logs }: Receipt, recording: Recording) {
+  constructor(state: State, env: BlockEnv, message: Message, { logs }: ExecutionResult, recording: Recording) {
     this.state = state
     this.env = env
     this.message = message

@@ -7,7 +7,7 @@ import { type Adoption, type Flow, flowKey } from './assertion-set.js'
 import { TRANSFER_TOPIC, transfersIn } from './executed-transaction.js'
 import { flowOf, windowStart } from './flows.js'
 import { type ChainLog, FollowedLogs } from './followed-logs.js'
-import type { Headers, Link } from './headers.js'
+import type { BlockRef, Headers } from './headers.js'
 import { word } from './phevm/session.js'
 
 /** Logs outlast their window by this much, as a reorganisation can move it back. */
@@ -28,7 +28,7 @@ export class FlowHistory {
   }
 
   /** Each is read apart, so that one that is slow or fails holds up no other. */
-  upTo(head: Link, adoptions: readonly Adoption[]): Map<Key, Promise<Flow[]>> {
+  upTo(head: BlockRef, adoptions: readonly Adoption[]): Map<Key, Promise<Flow[]>> {
     const watches = new Map<Key, Watch>()
     for (const { adopter, triggers } of adoptions) {
       for (const { subject: token = '0x', window } of triggers) {
@@ -59,7 +59,7 @@ export class FlowHistory {
     )
   }
 
-  async #flowsOf({ adopter, token, seconds }: Watch, sides: readonly FollowedLogs[], head: Link): Promise<Flow[]> {
+  async #flowsOf({ adopter, token, seconds }: Watch, sides: readonly FollowedLogs[], head: BlockRef): Promise<Flow[]> {
     const start = windowStart(head.timestamp, seconds + SLACK_SECONDS)
     const byBlock = new Map<Hex, ChainLog[]>()
     for (const side of sides) {

@@ -4,7 +4,7 @@ import type { NodeClient } from 'redoubt/ethereum'
 import { least, toQuantity } from 'redoubt/ethereum'
 import { CodedError, fromHex, type Hex } from 'redoubt/module'
 import type { EventLog } from '../evm/executor.js'
-import type { Headers, Link } from './headers.js'
+import type { BlockRef, Headers } from './headers.js'
 
 /** Under the limit of common nodes and providers. */
 const RANGE_BLOCKS = 1000n
@@ -23,7 +23,7 @@ export class FollowedLogs {
   readonly #filter: Filter
   #logs: readonly ChainLog[] = []
   /** The latest blocks that `#logs` covers, in order. */
-  #links: Link[] = []
+  #links: BlockRef[] = []
 
   constructor(node: NodeClient, headers: Headers, filter: Filter) {
     this.#node = node
@@ -32,8 +32,8 @@ export class FollowedLogs {
   }
 
   /** In order, up to and including `head`. `first` gives the block to start from, if all must be read. */
-  async upTo(head: Link, first: () => Promise<bigint>): Promise<readonly ChainLog[]> {
-    const unread: Link[] = []
+  async upTo(head: BlockRef, first: () => Promise<bigint>): Promise<readonly ChainLog[]> {
+    const unread: BlockRef[] = []
     let joint = head
     const isKnown = (): boolean => this.#links.some(({ hash }) => hash === joint.hash)
     while (!isKnown() && unread.length < WALK_BLOCKS && joint.number > (this.#links[0]?.number ?? joint.number)) {
@@ -52,7 +52,7 @@ export class FollowedLogs {
     this.#logs = this.#logs.filter((log) => log.number >= number)
   }
 
-  async #readAll(head: Link, first: bigint): Promise<readonly ChainLog[]> {
+  async #readAll(head: BlockRef, first: bigint): Promise<readonly ChainLog[]> {
     const check = async (): Promise<void> => {
       if ((await this.#headers.of(head.number)).hash !== head.hash)
         throw new CodedError('NODE_REFUSED', `The node's chain does not have ${head.hash} as block ${head.number}.`)
@@ -79,8 +79,11 @@ export class FollowedLogs {
   async #read(blocks: object): Promise<ChainLog[]> {
     const logs = await this.#node.call<RpcLog[]>('eth_getLogs', { ...this.#filter, ...blocks })
     return logs.map(({ address, topics, data, blockNumber, blockHash }) => ({
-      ...{ address: address.toLowerCase() as Hex, topics, data: fromHex(data) },
-      ...{ number: BigInt(blockNumber), blockHash },
+      address: address.toLowerCase() as Hex,
+      topics,
+      data: fromHex(data),
+      number: BigInt(blockNumber),
+      blockHash,
     }))
   }
 }

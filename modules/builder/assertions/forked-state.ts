@@ -1,5 +1,5 @@
 import { ADDRESS_LENGTH, type Key, NO_ACCOUNT, State, type Value } from '../evm/state.js'
-import { isNote } from './assertion-set.js'
+import { isVirtualKey } from './assertion-set.js'
 
 export type ReadAt = (key: Key, mark: number) => Promise<Value>
 
@@ -9,7 +9,7 @@ const addressIn = (key: Key): Key => key.slice(0, ADDRESS_LENGTH) as Key
  * An assertion's private copy of the world, which can be switched to any moment of a transaction. What it writes stays
  * with the moment at which it was written, and reaches no block.
  */
-export class Forks extends State {
+export class ForkedState extends State {
   /** A mark of the block's state. */
   active: number
   readonly #own: ReadonlyMap<Key, Value>
@@ -17,7 +17,7 @@ export class Forks extends State {
   /** Notes and the accounts in `own` are the same at every moment. Those accounts have no storage but what it gives. */
   constructor(own: ReadonlyMap<Key, Value>, readAt: ReadAt, active: number) {
     super({
-      peek: (key) => (key.includes('@') || isNote(key) ? undefined : (own.get(key) ?? 0n)),
+      peek: (key) => (key.includes('@') || isVirtualKey(key) ? undefined : (own.get(key) ?? 0n)),
       load(scoped) {
         const [key, mark = active] = scoped.split('@')
         return readAt(key as Key, Number(mark))
@@ -28,8 +28,8 @@ export class Forks extends State {
   }
 
   /** A world with nothing else in it. */
-  static empty(own: ReadonlyMap<Key, Value>): Forks {
-    return new Forks(own, async (key) => (key.length > ADDRESS_LENGTH ? 0n : NO_ACCOUNT), 0)
+  static empty(own: ReadonlyMap<Key, Value>): ForkedState {
+    return new ForkedState(own, async (key) => (key.length > ADDRESS_LENGTH ? 0n : NO_ACCOUNT), 0)
   }
 
   override get(key: Key): Promise<Value> {
@@ -41,6 +41,6 @@ export class Forks extends State {
   }
 
   #scoped(key: Key): Key {
-    return isNote(key) || this.#own.has(addressIn(key)) ? key : `${key}@${this.active}`
+    return isVirtualKey(key) || this.#own.has(addressIn(key)) ? key : `${key}@${this.active}`
   }
 }

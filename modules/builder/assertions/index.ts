@@ -11,7 +11,7 @@ import { fromHex, reasonOf } from 'redoubt/module'
 import * as z from 'zod'
 import { ChainView } from '../chain-view.js'
 import type { Violation } from '../contract.js'
-import type { Judged } from './checker.js'
+import type { CheckedOutcome } from './checker.js'
 import { Replay } from './replay.js'
 import { assertionGas, bytecodeIn, bytes } from './settings.js'
 
@@ -75,7 +75,7 @@ async function open({ rpcUrl, adopter, code, args, gas }: z.output<z.ZodObject<t
   return { node, replay, latest: BigInt(latest) }
 }
 
-function describe(transactionHash: Hex, outcome: Judged): Checked {
+function describe(transactionHash: Hex, outcome: CheckedOutcome): Checked {
   if ('invalid' in outcome) throw invalid(`The transaction ${outcome.invalid}`)
   const { verdicts = [], violation, error } = outcome
   const status = error ? 'reverted' : violation ? 'violated' : verdicts.length > 0 ? 'passed' : 'not-triggered'

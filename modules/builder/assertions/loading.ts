@@ -7,7 +7,7 @@ import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
 import { ASSERTION, AssertionEvm, failureOf, ownAccounts, type Precompiles } from './assertion-evm.js'
 import { type Assertion, assertionId, SPECS, type Spec, type Trigger } from './assertion-set.js'
-import { Forks } from './forked-state.js'
+import { ForkedState } from './forked-state.js'
 import { nameOf, precompileOf, selectorOf } from './precompile.js'
 
 /** They need Phylax's model, or are marked as experiments. docs/assertions.md lists them for users. */
@@ -80,8 +80,16 @@ function findLacking(code: Uint8Array): string[] {
 export async function createLoader(chainId: bigint): Promise<(creationCode: Uint8Array) => Promise<Assertion>> {
   // The same whenever it is loaded, so that every builder has the same assertion.
   const env: BlockEnv = {
-    ...{ chainId, fork: 'osaka', parentHash: ZERO_HASH, prevRandao: ZERO_HASH, coinbase: ZERO_ADDRESS },
-    ...{ number: 0n, timestamp: 1n, gasLimit: LIMITS.loadingGas, baseFee: 0n, blobBaseFee: 1n },
+    chainId,
+    fork: 'osaka',
+    parentHash: ZERO_HASH,
+    prevRandao: ZERO_HASH,
+    coinbase: ZERO_ADDRESS,
+    number: 0n,
+    timestamp: 1n,
+    gasLimit: LIMITS.loadingGas,
+    baseFee: 0n,
+    blobBaseFee: 1n,
   }
   const evm = await AssertionEvm.create(chainId, env.fork)
   return async (creationCode) => {
@@ -90,7 +98,8 @@ export async function createLoader(chainId: bigint): Promise<(creationCode: Uint
       throw new CodedError('ASSERTION_REFUSED', `The assertion ${id} cannot be loaded: ${cause}.`)
     }
     if (creationCode.length > LIMITS.assertionBytes) refuse(`it is over the limit of ${LIMITS.assertionBytes} bytes`)
-    const [world, found] = [Forks.empty(ownAccounts()), { triggers: [] } as Found]
+    const world = ForkedState.empty(ownAccounts())
+    const found: Found = { triggers: [] }
     let gasLimit: bigint = LIMITS.loadingGas
     const step = async (
       what: string,

@@ -4,7 +4,7 @@ import { least } from 'redoubt/ethereum'
 import type { Hex, Store } from 'redoubt/module'
 import { storedValues } from 'redoubt/module'
 import type { Key } from '../evm/state.js'
-import type { Headers, Link } from './headers.js'
+import type { BlockRef, Headers } from './headers.js'
 
 /** No reorganisation is expected below this depth, so there a block's writes join the settled ones. */
 const SETTLED_BLOCKS = 64n
@@ -12,10 +12,10 @@ const PREFIXES = { settled: 'kept/', block: 'kept-in/' } as const
 
 const stored = storedValues('builder', 1)
 
-export type KeptWrites = readonly (readonly [Key, bigint])[]
-type Written = { readonly number: bigint; readonly writes: KeptWrites }
+export type PersistentWrites = readonly (readonly [Key, bigint])[]
+type Written = { readonly number: bigint; readonly writes: PersistentWrites }
 
-export class KeptValues {
+export class PersistentStorage {
   readonly #store: Store
   readonly #headers: Headers
   readonly #settled = new Map<Key, bigint>()
@@ -43,7 +43,7 @@ export class KeptValues {
     this.#byBlock.set(blockHash, written)
   }
 
-  async after(head: Link): Promise<Map<Key, bigint>> {
+  async after(head: BlockRef): Promise<Map<Key, bigint>> {
     const past = [...this.#byBlock].filter(([, { number }]) => number <= head.number)
     const ancestors = new Map<bigint, Hex>([[head.number, head.hash]])
     const recent = new Map<Key, bigint>()
@@ -61,7 +61,7 @@ export class KeptValues {
   }
 
   /** Doing it twice does no harm, so a crash may come at any point. */
-  async #settle(blockHash: Hex, writes: KeptWrites): Promise<void> {
+  async #settle(blockHash: Hex, writes: PersistentWrites): Promise<void> {
     for (const [key, value] of writes) {
       await this.#store.put(PREFIXES.settled + key, stored.wrap({ value }))
       this.#settled.set(key, value)

@@ -60,7 +60,8 @@ export function precompileOf<Context>(
   const bySelector = new Map(entries)
   return async (context, call) => {
     const { data, gasLimit } = call
-    const [meter, selector] = [new Meter(call), toHex(data.subarray(0, 4))]
+    const meter = new Meter(call)
+    const selector = toHex(data.subarray(0, 4))
     const chargeFor = ({ length }: Uint8Array): void => meter.charge(GAS.word * BigInt(Math.ceil(length / 32)))
     const found = bySelector.get(selector)
     try {

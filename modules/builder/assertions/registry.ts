@@ -3,16 +3,16 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, fromHex, type Hex, type Log, reasonOf } from 'redoubt/module'
 import type { Key } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
-import { type Adoption, type Assertion, type Flow, flowKey, type Rules } from './assertion-set.js'
+import { type Adoption, type Assertion, type AssertionSet, type Flow, flowKey } from './assertion-set.js'
 import type { FlowHistory } from './flow-history.js'
-import type { Link } from './headers.js'
-import type { KeptValues } from './persistent-storage.js'
+import type { BlockRef } from './headers.js'
+import type { PersistentStorage } from './persistent-storage.js'
 import type { AssertionSettings } from './settings.js'
 import type { Registration, StateOracle } from './state-oracle.js'
 
-export type RulebookParts = {
+export type RegistryParts = {
   readonly flows: FlowHistory
-  readonly kept: Pick<KeptValues, 'after'>
+  readonly persistent: Pick<PersistentStorage, 'after'>
   readonly oracle?: StateOracle | undefined
   readonly log?: Log
   readonly gas: bigint
@@ -22,17 +22,17 @@ export type RulebookParts = {
 
 type Loaded = Omit<Adoption, 'adopter'>
 
-export class Rulebook {
-  readonly #parts: RulebookParts
+export class AssertionRegistry {
+  readonly #parts: RegistryParts
   readonly #fixed = new Map<string, Adoption>()
   readonly #assertions = new Map<Hex, Assertion>()
   readonly #fromOracle = new Map<Hex, Promise<Loaded>>()
   #loading: Promise<unknown> = Promise.resolve()
-  #latest: { readonly hash: Hex; readonly rules: Promise<Rules> } | undefined
+  #latest: { readonly hash: Hex; readonly assertionSet: Promise<AssertionSet> } | undefined
   /** How many held at the last block that was asked for. */
   size = 0
 
-  constructor(parts: RulebookParts) {
+  constructor(parts: RegistryParts) {
     this.#parts = parts
   }
 
@@ -53,20 +53,20 @@ export class Rulebook {
   }
 
   /** Rejects with `RULES_UNAVAILABLE`. */
-  after(head: Link): Promise<Rules> {
-    if (this.#latest?.hash === head.hash) return this.#latest.rules
-    const rules = Promise.allSettled([this.#latest?.rules]).then(() =>
+  after(head: BlockRef): Promise<AssertionSet> {
+    if (this.#latest?.hash === head.hash) return this.#latest.assertionSet
+    const assertionSet = Promise.allSettled([this.#latest?.assertionSet]).then(() =>
       this.#read(head).catch((error: unknown) => {
-        if (this.#latest?.rules === rules) this.#latest = undefined
+        if (this.#latest?.assertionSet === assertionSet) this.#latest = undefined
         throw new CodedError('RULES_UNAVAILABLE', `The assertions cannot be loaded: ${reasonOf(error)}`)
       }),
-    ) as Promise<Rules>
-    this.#latest = { hash: head.hash, rules }
-    return rules
+    ) as Promise<AssertionSet>
+    this.#latest = { hash: head.hash, assertionSet }
+    return assertionSet
   }
 
-  async #read(head: Link): Promise<Rules> {
-    const { oracle, kept, gas } = this.#parts
+  async #read(head: BlockRef): Promise<AssertionSet> {
+    const { oracle, persistent, gas } = this.#parts
     const registered = (await oracle?.after(head)) ?? []
     // The code of those to come is fetched meanwhile, and holds up no block.
     const active = registered.flatMap((registration) => {
@@ -77,11 +77,11 @@ export class Rulebook {
     })
     const added = (await Promise.all(active)).filter(({ adopter, id }) => !this.#fixed.has(adopter + id))
     this.size = this.#fixed.size + added.length
-    return { ...(await this.#withFlows(head, added)), gas, kept: await kept.after(head) }
+    return { ...(await this.#withFlows(head, added)), gas, persistent: await persistent.after(head) }
   }
 
   /** Any adopter of an oracle's can ask for a history that is too much to read. That closes it, and no other. */
-  async #withFlows(head: Link, added: readonly Adoption[]): Promise<Pick<Rules, 'adoptions' | 'flows'>> {
+  async #withFlows(head: BlockRef, added: readonly Adoption[]): Promise<Pick<AssertionSet, 'adoptions' | 'flows'>> {
     const fixed = [...this.#fixed.values()]
     const readings = this.#parts.flows.upTo(head, [...fixed, ...added])
     const flows = new Map<Key, Flow[]>()
@@ -107,7 +107,7 @@ export class Rulebook {
     if (known) return known
     const { oracle, log } = this.#parts
     const loaded = (async (): Promise<Loaded> => {
-      const code = await (oracle as StateOracle).codeOf(registration)
+      const code = await (oracle as StateOracle).creationCode(registration)
       try {
         const { triggers } = await this.#load(code)
         log?.info('Assertion loaded', { id, adopter })

@@ -9,17 +9,17 @@ import { fromRaw, NodeState } from '../engine/node-state.js'
 import { type BlockEnv, Executor } from '../evm/executor.js'
 import { ParentState } from '../evm/parent-state.js'
 import { type Key, State } from '../evm/state.js'
-import { isKept } from './assertion-set.js'
-import { Guard, type Judged } from './checker.js'
+import { isPersistent } from './assertion-set.js'
+import { AssertionChecker, type CheckedOutcome } from './checker.js'
 import { FlowHistory } from './flow-history.js'
 import { Headers } from './headers.js'
 import { createLoader } from './loading.js'
-import { Rulebook } from './registry.js'
+import { AssertionRegistry } from './registry.js'
 import type { AssertionSettings } from './settings.js'
 
 type FullBlock = Record<'miner' | 'parentBeaconBlockRoot', Hex> & { readonly transactions: readonly RpcTransaction[] }
 
-export type Replayed = { readonly hash: Hex; readonly outcome: Judged }
+export type Replayed = { readonly hash: Hex; readonly outcome: CheckedOutcome }
 
 function transactionOf(given: RpcTransaction): Transaction {
   const { input: data, r, s, v, yParity, ...fields } = formatTransaction(given)
@@ -44,10 +44,10 @@ function transactionOf(given: RpcTransaction): Transaction {
 export class Replay {
   readonly #node: NodeClient
   readonly #view: ChainView
-  readonly #rulebook: Rulebook
+  readonly #registry: AssertionRegistry
   readonly #state: NodeState
   /** Persistent storage starts empty, and is carried from block to block. */
-  readonly #kept = new Map<Key, bigint>()
+  readonly #persistent = new Map<Key, bigint>()
   readonly #executors = new Map<string, Executor>()
 
   static async open(
@@ -57,7 +57,7 @@ export class Replay {
     gas: bigint,
   ): Promise<Replay> {
     const replay = new Replay(node, view, gas, await createLoader(view.chain.id))
-    await replay.#rulebook.adopt([assertion])
+    await replay.#registry.adopt([assertion])
     return replay
   }
 
@@ -65,8 +65,8 @@ export class Replay {
     this.#node = node
     this.#view = view
     this.#state = new NodeState(node)
-    const kept = { after: async () => new Map(this.#kept) }
-    this.#rulebook = new Rulebook({ flows: new FlowHistory(node, new Headers(view)), kept, gas, load })
+    const persistent = { after: async () => new Map(this.#persistent) }
+    this.#registry = new AssertionRegistry({ flows: new FlowHistory(node, new Headers(view)), persistent, gas, load })
   }
 
   /** A transaction that breaks the assertion stays, as it did on the chain. */
@@ -83,7 +83,8 @@ export class Replay {
     const { env } = await this.#view.envAfter(parent, { ...block, coinbase: full.miner.toLowerCase() as Hex })
     const run = await this.#open(parent, env, full.parentBeaconBlockRoot)
     for (const [at, transaction] of full.transactions.map(transactionOf).entries()) {
-      const [outcome, gasUsed] = [await run(transaction), receipts[at]?.gasUsed]
+      const outcome = await run(transaction)
+      const gasUsed = receipts[at]?.gasUsed
       const problem =
         'invalid' in outcome
           ? outcome.invalid
@@ -100,7 +101,7 @@ export class Replay {
   }
 
   /** As the first of the block after `number`. */
-  async after(number: bigint | 'latest', transaction: Transaction): Promise<Judged> {
+  async after(number: bigint | 'latest', transaction: Transaction): Promise<CheckedOutcome> {
     const parent = await this.#block(number)
     const timestamp = parent.timestamp + BigInt(Math.ceil(this.#view.chain.slotSeconds))
     const { env } = await this.#view.envAfter(parent, {
@@ -118,13 +119,21 @@ export class Replay {
     return block
   }
 
-  async #open(parent: Block, env: BlockEnv, beaconRoot: Hex): Promise<(transaction: Transaction) => Promise<Judged>> {
+  async #open(
+    parent: Block,
+    env: BlockEnv,
+    beaconRoot: Hex,
+  ): Promise<(transaction: Transaction) => Promise<CheckedOutcome>> {
     const executor = this.#executors.get(env.fork) ?? (await Executor.create(env.chainId, env.fork))
     this.#executors.set(env.fork, executor)
     this.#state.follow(parent)
-    const guard = new Guard(await this.#rulebook.after(parent), async (id) => this.#rulebook.assertion(id), {
-      keepsPrinted: true,
-    })
+    const checker = new AssertionChecker(
+      await this.#registry.after(parent),
+      async (id) => this.#registry.assertion(id),
+      {
+        keepsPrinted: true,
+      },
+    )
     const read = (keys: readonly Key[]) =>
       this.#state.read(parent.hash, keys).then(
         (values) => values.map(fromRaw),
@@ -133,15 +142,15 @@ export class Replay {
           throw new CodedError(code, code === 'NODE_REFUSED' ? `${message}. ${advice}` : message)
         },
       )
-    const state = new State(guard.withNotes(new ParentState(read)))
+    const state = new State(checker.withVirtualKeys(new ParentState(read)))
     await executor.openBlock(state, env, beaconRoot)
     return async (transaction) => {
       const mark = state.mark()
-      const outcome = await guard.run(executor, state, env, transaction)
+      const outcome = await checker.run(executor, state, env, transaction)
       if ('invalid' in outcome) return outcome
       await state.credit(env.coinbase, outcome.tip)
       for (const key of state.keysWrittenSince(mark))
-        if (isKept(key)) this.#kept.set(key, state.changes.get(key) as bigint)
+        if (isPersistent(key)) this.#persistent.set(key, state.changes.get(key) as bigint)
       return outcome
     }
   }

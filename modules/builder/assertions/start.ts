@@ -5,13 +5,13 @@ import type { ChainView } from '../chain-view.js'
 import type { Settings } from '../settings.js'
 import { FlowHistory } from './flow-history.js'
 import { Headers } from './headers.js'
-import { KeptValues } from './persistent-storage.js'
-import { Rulebook, type RulebookParts } from './registry.js'
+import { PersistentStorage } from './persistent-storage.js'
+import { AssertionRegistry, type RegistryParts } from './registry.js'
 import { StateOracle } from './state-oracle.js'
 
-export type Assertions = { readonly rulebook: Rulebook; readonly kept: KeptValues }
+export type Assertions = { readonly registry: AssertionRegistry; readonly persistent: PersistentStorage }
 
-type Parts = Pick<RulebookParts, 'load'> & {
+type Parts = Pick<RegistryParts, 'load'> & {
   readonly node: NodeClient
   readonly view: ChainView
   readonly client: JsonClient
@@ -25,22 +25,22 @@ export async function startAssertions(
   const { assertions, state_oracle, assertion_gas } = settings
   if (assertions.length === 0 && !state_oracle) return undefined
   const headers = new Headers(view)
-  const kept = new KeptValues(store, headers)
+  const persistent = new PersistentStorage(store, headers)
   const oracle = state_oracle && new StateOracle(state_oracle, node, headers, client)
-  const rulebook = new Rulebook({
+  const registry = new AssertionRegistry({
     flows: new FlowHistory(node, headers),
     gas: BigInt(assertion_gas),
-    kept,
+    persistent,
     oracle,
     log,
     load,
   })
-  await Promise.all([kept.load(), rulebook.adopt(assertions)])
+  await Promise.all([persistent.load(), registry.adopt(assertions)])
   gaugeOf(
     metrics,
     'builder_assertions',
     'Assertions that hold for the next block, counted for each adopter.',
-    () => rulebook.size,
+    () => registry.size,
   )
-  return { rulebook, kept }
+  return { registry, persistent }
 }

@@ -7,7 +7,7 @@ import { decodeAbiParameters, parseAbiParameters } from 'viem'
 import * as z from 'zod'
 import { assertionId } from './assertion-set.js'
 import { type ChainLog, FollowedLogs } from './followed-logs.js'
-import type { Headers, Link } from './headers.js'
+import type { BlockRef, Headers } from './headers.js'
 import type { OracleSettings } from './settings.js'
 
 const DA_TIMEOUT_MS = 5000
@@ -64,7 +64,7 @@ export class StateOracle {
   }
 
   /** Those that are active in the block after `head`, or will be later. */
-  async after(head: Link): Promise<Registration[]> {
+  async after(head: BlockRef): Promise<Registration[]> {
     const { address, from_block } = this.#settings
     // A mistyped address would otherwise mean no rules at all.
     this.#isDeployed ||= (await this.#node.call<Hex>('eth_getCode', address, { blockHash: head.hash })) !== '0x'
@@ -81,7 +81,7 @@ export class StateOracle {
   }
 
   /** The creation code that hashes to the ID. */
-  async codeOf({ id, proof = '0x' }: Registration): Promise<Uint8Array> {
+  async creationCode({ id, proof = '0x' }: Registration): Promise<Uint8Array> {
     if (assertionId(fromHex(proof)) === id) return fromHex(proof)
     const { da_url, da_prover } = this.#settings
     const lacking = (cause: string): CodedError =>

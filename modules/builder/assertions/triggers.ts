@@ -4,7 +4,7 @@ import type { EventLog } from '../evm/executor.js'
 import type { Recording } from '../evm/recording.js'
 import { type Account, ADDRESS_LENGTH, type State } from '../evm/state.js'
 import type { Adoption, Trigger } from './assertion-set.js'
-import { type Scene, transfersIn } from './executed-transaction.js'
+import { type ExecutedTransaction, transfersIn } from './executed-transaction.js'
 
 export type Hook = { readonly adoption: Adoption; readonly trigger: Trigger }
 /** `call` is the ID of the call that it is for. */
@@ -34,7 +34,7 @@ export class Triggers {
   }
 
   /** Flows come whenever their token has moved, and are still to be held against their thresholds. */
-  firedBy(scene: Scene): Firing[] {
+  firedBy(executed: ExecutedTransaction): Firing[] {
     const fired = new Map<string, Firing>()
     const seen = new Set<Hook[]>()
     const touched = new Set<Hex>()
@@ -49,7 +49,7 @@ export class Triggers {
       }
     }
 
-    const { calls } = scene.recording
+    const { calls } = executed.recording
     for (const [id, { target, selector, kind, parent }] of calls.entries()) {
       if (!this.#adopters.has(target)) continue
       touched.add(target)
@@ -58,16 +58,16 @@ export class Triggers {
       // A proxy that passes its call on has been called once.
       if (kind !== 'delegate' || calls[parent ?? -1]?.selector !== selector) fire(target, `each-call/${selector}`, id)
     }
-    for (const key of scene.writes.keys()) {
+    for (const key of executed.writes.keys()) {
       const adopter = key.slice(0, ADDRESS_LENGTH) as Hex
       if (!this.#adopters.has(adopter)) continue
-      const values = scene.valuesOf(key).map((value) => (key === adopter ? (value as Account).balance : value))
+      const values = executed.valuesOf(key).map((value) => (key === adopter ? (value as Account).balance : value))
       if (values.every((value) => value === values[0])) continue
       touched.add(adopter)
       for (const event of key === adopter ? ['balance/'] : ['storage/', `storage/0x${key.slice(ADDRESS_LENGTH)}`])
         fire(adopter, event)
     }
-    const transfers = transfersIn(scene.logs)
+    const transfers = transfersIn(executed.logs)
     for (const { token, from, to } of transfers) {
       for (const party of [from, to].filter((each) => this.#adopters.has(each)))
         for (const event of ['token/', `token/${token}`, `outflow/${token}`, `inflow/${token}`]) fire(party, event)

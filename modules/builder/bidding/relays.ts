@@ -8,7 +8,7 @@ import { reasonOf } from 'redoubt/module'
 import * as z from 'zod'
 import type { BuilderMetrics } from '../metrics.js'
 import type { Settings } from '../settings.js'
-import { withoutOrders } from './order-privacy.js'
+import { redactOrders } from './order-privacy.js'
 
 const DUTIES = { timeoutMs: 2000, freshMs: 30_000, retryMs: 500 } as const
 const FUTURE_SECONDS = 10
@@ -92,8 +92,10 @@ export class Relay {
       if (!next.isWanted()) continue
       const { problem, mayPass } =
         (await this.#post(next).catch((error) => ({ problem: reasonOf(error), mayPass: true }))) ?? {}
-      const [{ slot, blockHash, value }, detail] = [next, problem && withoutOrders(problem)]
-      const [relay, outcome] = [this.id, problem ? 'failed' : 'ok']
+      const { slot, blockHash, value } = next
+      const detail = problem && redactOrders(problem)
+      const relay = this.id
+      const outcome = problem ? 'failed' : 'ok'
       this.#parts.metrics.submissions.inc({ relay, result: outcome })
       this.#parts.outbox.add({
         table: 'bids',
@@ -126,7 +128,10 @@ export class Relay {
         : ['/relay/v1/builder/blocks', plain, MEDIA_TYPES.ssz]
     const url = routeUnder(this.#url, `${route}?cancellations=1`)
     const reply = await this.#parts.client.upstream(url).send({
-      ...{ method: 'POST', path: url.pathname + url.search, body, maxBytes: SUBMIT.replyBytes },
+      method: 'POST',
+      path: url.pathname + url.search,
+      body,
+      maxBytes: SUBMIT.replyBytes,
       headers: { 'content-type': type, 'eth-consensus-version': fork },
       deadline: performance.now() + SUBMIT.timeoutMs,
     })

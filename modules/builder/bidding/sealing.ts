@@ -50,7 +50,8 @@ export async function findCulprit(
       ({ executionPayload }) => BigInt(executionPayload.gasUsed) === (transactions[count - 1]?.gas ?? 0n),
       (error: CodedError) => (error.code === 'NODE_REFUSED' ? false : Promise.reject(error)),
     )
-  let [good, bad] = [0, transactions.length]
+  let good = 0
+  let bad = transactions.length
   while (bad - good > 1) {
     const middle = (good + bad) >> 1
     if (await agrees(middle)) good = middle

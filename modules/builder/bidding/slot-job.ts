@@ -8,7 +8,7 @@ import type { Assertions } from '../assertions/start.js'
 import type { ChainView } from '../chain-view.js'
 import { touchesAny } from '../constraints/constrained-transaction.js'
 import { type Obligations, obligationsOf } from '../constraints/obligations.js'
-import type { Promises } from '../constraints/promises.js'
+import type { GatewayPromises } from '../constraints/promises.js'
 import { ConstraintWatch } from '../constraints/watch.js'
 import type { BuiltBlock, BuiltTransaction } from '../engine/block-assembler.js'
 import type { Engine } from '../engine/engine.js'
@@ -17,10 +17,10 @@ import type { BuilderMetrics } from '../metrics.js'
 import type { Pool } from '../orders/pool.js'
 import { blockRecord } from '../records.js'
 import type { Settings } from '../settings.js'
-import { withoutOrders } from './order-privacy.js'
+import { redactOrders } from './order-privacy.js'
 import type { Relay } from './relays.js'
 import { checkSealed, findCulprit } from './sealing.js'
-import { type Opening, openSlot } from './slot-setup.js'
+import { type SlotSetup, setUpSlot } from './slot-setup.js'
 import { signSubmission } from './submission.js'
 
 /** The first round is short, so that a block is ready early. One that runs out of time doubles the next one's. */
@@ -37,7 +37,7 @@ export type BuilderParts = {
   readonly relays: readonly Relay[]
   readonly metrics: BuilderMetrics
   readonly client: JsonClient
-  readonly promises: Promises
+  readonly promises: GatewayPromises
   readonly assertions: Assertions | undefined
   readonly outbox: Outbox
   coinbaseKey(): Uint8Array | undefined
@@ -47,7 +47,7 @@ export type BuilderParts = {
 /** `terms` stands for the constraints that it was built under. */
 type Bid = { readonly value: bigint; readonly orderIds: readonly string[]; readonly terms: string }
 
-const termsOf = ({ bindings, demands }: Obligations): string => `${bindings.length}/${demands.flat().length}`
+const termsOf = ({ required, demands }: Obligations): string => `${required.length}/${demands.flat().length}`
 
 export class SlotJob {
   readonly event: SlotAttributes
@@ -84,21 +84,21 @@ export class SlotJob {
   /** It never rejects. Whatever fails is logged once, and tried again until the deadline. */
   async run(): Promise<void> {
     const { context, metrics } = this.#parts
-    let opening: Opening | undefined
+    let setup: SlotSetup | undefined
     let failure: { code: string; message: string } | undefined
     do {
       try {
-        opening ??= await openSlot(this.#parts, this.event)
-        const watch = await this.#watchFor(opening)
+        setup ??= await setUpSlot(this.#parts, this.event)
+        const watch = await this.#watchFor(setup)
         const version = this.#version
-        const isSettled = await this.#round(opening, await this.#obligationsOf(opening, watch))
+        const isSettled = await this.#round(setup, await this.#obligationsOf(setup, watch))
         failure = undefined
         await this.#pause(PAUSE_MS.betweenRounds)
         while (isSettled && version === this.#version && this.#msLeft > 0) await this.#pause(this.#msLeft, true)
       } catch (error) {
         const code = String(Object(error).code ?? 'INTERNAL')
         const message =
-          code.startsWith('NODE_') || code === 'INTERNAL' ? withoutOrders(reasonOf(error)) : reasonOf(error)
+          code.startsWith('NODE_') || code === 'INTERNAL' ? redactOrders(reasonOf(error)) : reasonOf(error)
         const isRoutine = code === 'NO_PROPOSER' || (this.#bid !== undefined && /not current head/.test(message))
         if (code !== failure?.code && !isRoutine)
           context.log.warn(`No new bid. ${message}`, { slot: this.event.slot, code })
@@ -117,7 +117,7 @@ export class SlotJob {
     return this.#parts.pool.version + this.#parts.promises.version + (this.#watch?.version ?? 0)
   }
 
-  async #watchFor({ slot, duty, pubkey }: Opening): Promise<ConstraintWatch> {
+  async #watchFor({ slot, duty, pubkey }: SlotSetup): Promise<ConstraintWatch> {
     const { context, client } = this.#parts
     this.#watch ??= new ConstraintWatch(context, client, { slot, proposer: duty.pubkey, receiver: pubkey }, () =>
       this.#wake(),
@@ -126,7 +126,7 @@ export class SlotJob {
     return this.#watch
   }
 
-  async #obligationsOf({ slot, fork }: Opening, watch: ConstraintWatch): Promise<Obligations> {
+  async #obligationsOf({ slot, fork }: SlotSetup, watch: ConstraintWatch): Promise<Obligations> {
     const { promises, checkSidecar } = this.#parts
     const version = promises.version + watch.version
     const convert = (sidecar: Sidecar): Promise<Sidecar | undefined> => {
@@ -153,10 +153,10 @@ export class SlotJob {
   }
 
   /** True if another round would give the same block. */
-  async #round(opening: Opening, obligations: Obligations): Promise<boolean> {
+  async #round(setup: SlotSetup, obligations: Obligations): Promise<boolean> {
     const { context, engine, pool, metrics } = this.#parts
-    const { bindings, laterSenders } = obligations
-    const pooled = pool.ordersFor(opening.number).filter(({ id }) => !this.#banned.has(id))
+    const { required, laterSenders } = obligations
+    const pooled = pool.ordersFor(setup.number).filter(({ id }) => !this.#banned.has(id))
     const orders = pooled.filter((order) => !touchesAny(order, laterSenders))
     const wanted = new Set(orders.map(({ id }) => id))
     pool.noteTrials(
@@ -176,7 +176,7 @@ export class SlotJob {
     const mustBid = isOwed || (this.#bid?.orderIds.some((id) => !wanted.has(id)) ?? false)
     const began = performance.now()
     const budgetMs = Math.max(ROUND_MS.first, Math.min(this.#budgetMs, this.#msLeft / 2))
-    const { block, isComplete, trials } = await engine.build({ added, removed, budgetMs, bindings, mustBid })
+    const { block, isComplete, trials } = await engine.build({ added, removed, budgetMs, required, mustBid })
     metrics.rounds.observe((performance.now() - began) / 1000)
     pool.noteTrials(trials)
     if (!isComplete) this.#budgetMs = Math.min(2 * this.#budgetMs, ROUND_MS.longest)
@@ -188,26 +188,29 @@ export class SlotJob {
       (block.value > former.value || (block.value === former.value && orderIds.length > former.orderIds.length))
     if (!isBetter && !mustBid) pool.noteOutbid(orderIds)
     if (!block || !(isBetter || mustBid) || this.#msLeft <= 0) return isComplete
-    return (await this.#offer(opening, block, orderIds, obligations)) && isComplete
+    return (await this.#offer(setup, block, orderIds, obligations)) && isComplete
   }
 
   /** False if the block had to be given up, and another is needed. */
   async #offer(
-    opening: Opening,
+    setup: SlotSetup,
     block: BuiltBlock,
     orderIds: readonly string[],
     obligations: Obligations,
   ): Promise<boolean> {
     const { context, pool, assertions, outbox } = this.#parts
     const isCurrent = (): boolean => orderIds.every((id) => pool.get(id))
-    const envelope = isCurrent() ? await this.#seal(opening, block, obligations) : undefined
-    const submission = envelope && (await signSubmission(context, opening, envelope, block.value, obligations.demands))
+    const envelope = isCurrent() ? await this.#seal(setup, block, obligations) : undefined
+    const submission = envelope && (await signSubmission(context, setup, envelope, block.value, obligations.demands))
     if (envelope)
-      await assertions?.kept.note(envelope.executionPayload.blockHash, { number: opening.number, writes: block.kept })
+      await assertions?.persistent.note(envelope.executionPayload.blockHash, {
+        number: setup.number,
+        writes: block.persistent,
+      })
     // Checked last of all, so that no block leaves with an order whose cancellation has been acknowledged.
     if (!submission || !isCurrent()) return false
     const { blockHash, gasUsed } = envelope.executionPayload
-    for (const relay of opening.relays())
+    for (const relay of setup.relays())
       void relay.submit({
         ...submission,
         blockHash,
@@ -222,13 +225,13 @@ export class SlotJob {
       proven: block.isProven,
       constraints: obligations.demands.flat().length,
     }
-    outbox.add(blockRecord(opening, envelope, block, facts.constraints))
+    outbox.add(blockRecord(setup, envelope, block, facts.constraints))
     context.log.info('Bid', { slot: this.event.slot, blockHash, value: block.value, ...facts })
     return true
   }
 
   /** Undefined if an order was to blame for a failure, and has been left out. */
-  async #seal({ seal, empty }: Opening, block: BuiltBlock, obligations: Obligations): Promise<Envelope | undefined> {
+  async #seal({ seal, empty }: SlotSetup, block: BuiltBlock, obligations: Obligations): Promise<Envelope | undefined> {
     const { pool, context } = this.#parts
     const wrapped = new Map<Hex, Uint8Array>(
       block.transactions.flatMap(({ orderId }) => [...(pool.get(orderId ?? '')?.wrapped ?? [])]),

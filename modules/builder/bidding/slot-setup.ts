@@ -13,7 +13,7 @@ import type { BuilderParts } from './slot-job.js'
 
 const CATCH_UP_BLOCKS = 8
 
-export type Opening = {
+export type SlotSetup = {
   readonly slot: number
   readonly fork: ForkName
   readonly number: bigint
@@ -25,7 +25,7 @@ export type Opening = {
   relays(): Relay[]
 }
 
-export async function openSlot(parts: BuilderParts, event: SlotAttributes): Promise<Opening> {
+export async function setUpSlot(parts: BuilderParts, event: SlotAttributes): Promise<SlotSetup> {
   const { context, node, view, engine } = parts
   const { settings } = context
   const { slot, parentHash, prevRandao, timestamp, parentBeaconBlockRoot } = event
@@ -40,8 +40,12 @@ export async function openSlot(parts: BuilderParts, event: SlotAttributes): Prom
 
   const coinbase = addressOf(coinbaseKey)
   const attributes = {
-    ...{ timestamp: toQuantity(timestamp), prevRandao, parentBeaconBlockRoot, suggestedFeeRecipient: coinbase },
-    ...{ withdrawals: event.withdrawals.map(toEngineWithdrawal), targetGasLimit: toQuantity(duty.gasLimit) },
+    timestamp: toQuantity(timestamp),
+    prevRandao,
+    parentBeaconBlockRoot,
+    suggestedFeeRecipient: coinbase,
+    withdrawals: event.withdrawals.map(toEngineWithdrawal),
+    targetGasLimit: toQuantity(duty.gasLimit),
   }
   const seal = sealerFor(node, parentHash, attributes, settings.extra_data)
   if (settings.set_node_gas_limit) await node.call('miner_setGasLimit', attributes.targetGasLimit)
@@ -74,10 +78,22 @@ export async function openSlot(parts: BuilderParts, event: SlotAttributes): Prom
     ordering,
   } = settings
   const plan = {
-    ...{ env, maxBlobs, parentBeaconBlockRoot, coinbaseKey, feeRecipient: duty.feeRecipient, prover },
-    ...{ sort, funders, order_ms, subsidy_eth, margin_percent, allow_unproven_blocks, promise_or_assertion, ordering },
+    env,
+    maxBlobs,
+    parentBeaconBlockRoot,
+    coinbaseKey,
+    feeRecipient: duty.feeRecipient,
+    prover,
+    sort,
+    funders,
+    order_ms,
+    subsidy_eth,
+    margin_percent,
+    allow_unproven_blocks,
+    promise_or_assertion,
+    ordering,
   }
-  await engine.open(plan, await parts.assertions?.rulebook.after(parent))
+  await engine.open(plan, await parts.assertions?.registry.after(parent))
   const relays = (): Relay[] => agreedDuty(parts.relays, slot)?.relays ?? []
   return { slot, fork: view.forksAt(env.timestamp).consensus, number: env.number, duty, pubkey, seal, empty, relays }
 }

@@ -14,12 +14,12 @@ import { fromHex } from 'redoubt/module'
 import { unmet } from '../constraints/obligations.js'
 import type { Settings } from '../settings.js'
 import type { Sendable } from './relays.js'
-import type { Opening } from './slot-setup.js'
+import type { SlotSetup } from './slot-setup.js'
 
 /** A sealed block as relays take it, with its bid trace signed by the signer module. */
 export async function signSubmission(
   { bus, settings }: Context<Settings>,
-  { slot, fork, duty, pubkey }: Opening,
+  { slot, fork, duty, pubkey }: SlotSetup,
   envelope: Envelope,
   value: bigint,
   demands: Demands,
@@ -28,19 +28,15 @@ export async function signSubmission(
   const { parentHash, blockHash, gasLimit, gasUsed } = block.executionPayload
   const proofs = demands.flat().length > 0 ? prove(block.executionPayload.transactions, demands) : undefined
   const message = {
-    ...{
-      slot: BigInt(slot),
-      parentHash,
-      blockHash,
-      builderPubkey: fromHex(pubkey),
-      proposerPubkey: fromHex(duty.pubkey),
-    },
-    ...{
-      proposerFeeRecipient: fromHex(duty.feeRecipient),
-      gasLimit: BigInt(gasLimit),
-      gasUsed: BigInt(gasUsed),
-      value,
-    },
+    slot: BigInt(slot),
+    parentHash,
+    blockHash,
+    builderPubkey: fromHex(pubkey),
+    proposerPubkey: fromHex(duty.pubkey),
+    proposerFeeRecipient: fromHex(duty.feeRecipient),
+    gasLimit: BigInt(gasLimit),
+    gasUsed: BigInt(gasUsed),
+    value,
   }
   const { signature } = await bus.call<{ signature: Hex }>(`${settings.signer}.signBid`, traceOf({ message }))
   const type = (BUILDER_FORKS.get(fork) as BuilderFork).submission

@@ -5,14 +5,14 @@ import { decodeTransaction, readInclusion, type Transaction } from 'redoubt/ethe
 import type { Hex } from 'redoubt/module'
 import type { Order } from '../orders/order.js'
 
-export type Bound = {
+export type ConstrainedTransaction = {
   readonly slot: number
   readonly index: number | undefined
   readonly transaction: Transaction
   readonly sidecar: Sidecar | undefined
 }
 
-export function readBound(constraint: Constraint): Bound {
+export function readConstraint(constraint: Constraint): ConstrainedTransaction {
   const { slot, index, signedTransaction } = readInclusion(constraint)
   try {
     return { slot, index, ...decodeTransaction(signedTransaction) }

@@ -7,7 +7,7 @@ import type { Context } from 'redoubt/module'
 import { subscribe } from 'redoubt/module'
 import { nextBlockAfter, type SimulationParts } from '../orders/simulations.js'
 import type { Settings } from '../settings.js'
-import { readBound } from './constrained-transaction.js'
+import { readConstraint } from './constrained-transaction.js'
 
 /** `announced` gives the beacon node's latest word on the next block. */
 export async function answerInquiries(
@@ -18,14 +18,14 @@ export async function answerInquiries(
   const tell = (answer: Answer): Promise<unknown> => bus.call(`${settings.gateway}.answer`, answer)
   const findingsOf = async ({ id, promises, isClosing }: Inquiry): Promise<Answer['findings']> => {
     if (isClosing && settings.promise_or_assertion === 'promise') return promises.map(() => ({}))
-    const transactions = promises.map((promise) => readBound(promise).transaction)
+    const transactions = promises.map((promise) => readConstraint(promise).transaction)
     return parts.queue.run(String(id), async (engine) => {
-      const { env, rules } = await nextBlockAfter(parts, 'latest')
+      const { env, assertionSet } = await nextBlockAfter(parts, 'latest')
       const event = announced()
       const next: Partial<SlotAttributes> = event?.parentHash === env.parentHash ? event : {}
       const { prevRandao = env.prevRandao, timestamp = env.timestamp, parentBeaconBlockRoot = ZERO_HASH } = next
       const terms = { env: { ...env, prevRandao, timestamp: BigInt(timestamp) }, parentBeaconBlockRoot }
-      return rules && engine.screen({ ...terms, order_ms: settings.order_ms }, transactions, rules)
+      return assertionSet && engine.screen({ ...terms, order_ms: settings.order_ms }, transactions, assertionSet)
     })
   }
   // A gateway that would not ask refuses this, and so stops the start.

@@ -1,21 +1,21 @@
 // One slot's blocks. Each round values the new orders alone on the parent's state, and then fills a block afresh.
 
 import { CodedError, type Hex } from 'redoubt/module'
-import { isKept } from '../assertions/assertion-set.js'
-import type { Guard } from '../assertions/checker.js'
-import type { KeptWrites } from '../assertions/persistent-storage.js'
+import { isPersistent } from '../assertions/assertion-set.js'
+import type { AssertionChecker } from '../assertions/checker.js'
+import type { PersistentWrites } from '../assertions/persistent-storage.js'
 import { bloomOf } from '../evm/bloom.js'
 import type { BlockEnv, Executor } from '../evm/executor.js'
 import { type Key, type Parent, State, slotKey } from '../evm/state.js'
 import { type Rank, Ranking } from '../ordering/ranking.js'
-import { Updates } from '../ordering/updates.js'
+import { PriorityUpdates } from '../ordering/updates.js'
 import { type Order, timingProblem } from '../orders/order.js'
 import type { Trial } from '../orders/pool.js'
 import type { Settings } from '../settings.js'
-import { type Binding, placeBindings } from './constraint-placement.js'
-import { type Add, Draft, type Slot } from './draft.js'
-import { fill, standingOf, type Valued } from './fill.js'
-import { close, costOf, measureProof, type Prover, reserveFor, type Terms } from './settlement.js'
+import { placeConstraints, type RequiredTransaction } from './constraint-placement.js'
+import { type Add, Draft, type SlotContext } from './draft.js'
+import { fill, nonceProblem, type Valued } from './fill.js'
+import { costOf, measureProof, type Prover, reserveFor, type SettlementTerms, settle } from './settlement.js'
 
 /** Orders whose accounts are asked for in one go. */
 const PREFETCH_ORDERS = 256
@@ -41,13 +41,17 @@ export type SlotPlan = Pick<
 }
 
 /** What a workshop has done elsewhere. */
-export type Hands = { readonly prove: Prover['prove']; readonly rank: Rank; readonly guard: Guard | undefined }
+export type AssemblerServices = {
+  readonly prove: Prover['prove']
+  readonly rank: Rank
+  readonly checker: AssertionChecker | undefined
+}
 
 export type Round = {
   readonly added: readonly Order[]
   readonly removed: readonly string[]
   readonly budgetMs: number
-  readonly bindings?: readonly Binding[] | undefined
+  readonly required?: readonly RequiredTransaction[] | undefined
   /** A block is wanted even at a loss, to take the place of one that holds a withdrawn order. */
   readonly mustBid: boolean
 }
@@ -67,7 +71,7 @@ export type BuiltBlock = {
   readonly logsBloom: Hex
   readonly isProven: boolean
   /** What it puts in assertions' persistent storage. */
-  readonly kept: KeptWrites
+  readonly persistent: PersistentWrites
 }
 
 export type Built = {
@@ -79,13 +83,13 @@ export type Built = {
   readonly trials: readonly (readonly [id: string, Trial])[]
 }
 
-export class Workshop {
+export class BlockAssembler {
   readonly #plan: SlotPlan
-  readonly #slot: Slot
+  readonly #slot: SlotContext
   readonly #base: Parent
   readonly #executors: readonly Executor[]
   readonly #ranking: Ranking | undefined
-  readonly #updates = new Updates((order, trial) => this.#report(order, trial))
+  readonly #updates = new PriorityUpdates((order, trial) => this.#report(order, trial))
   readonly #add: Add = (draft, order) => this.#updates.add(draft, order)
   /** All but the priority updates. */
   readonly #orders = new Map<string, Order>()
@@ -95,41 +99,46 @@ export class Workshop {
   readonly #waiting = new Map<string, Order>()
   readonly #trials = new Map<string, Trial>()
   readonly #changed = new Set<string>()
-  #terms!: Terms
+  #terms!: SettlementTerms
 
   static async open(
     plan: SlotPlan,
     chainState: Parent,
     executors: readonly Executor[],
-    hands: Hands,
-  ): Promise<Workshop> {
-    const { prove, guard } = hands
-    const parent = guard?.withNotes(chainState) ?? chainState
+    services: AssemblerServices,
+  ): Promise<BlockAssembler> {
+    const { prove, checker } = services
+    const parent = checker?.withVirtualKeys(chainState) ?? chainState
     const { env, feeRecipient, prover } = plan
     const opened = new State(parent)
     await executors[0]?.openBlock(opened, env, plan.parentBeaconBlockRoot)
     const base: Parent = { peek: (key) => opened.changes.get(key) ?? parent.peek(key), load: (key) => parent.load(key) }
-    const workshop = new Workshop(plan, base, executors, hands)
-    const draft = workshop.#draft()
+    const assembler = new BlockAssembler(plan, base, executors, services)
+    const draft = assembler.#draft()
     const payoutGas = await draft.paymentGas(feeRecipient, 1n)
     if (payoutGas === undefined)
       throw new CodedError('PAYOUT_REFUSED', `The fee recipient ${feeRecipient} refuses payments.`)
     const proof =
-      prover && (await measureProof(draft, { ...prover, prove }).catch((error) => workshop.#doWithout(error)))
-    workshop.#terms = { feeRecipient, payoutGas, proof }
-    return workshop
+      prover && (await measureProof(draft, { ...prover, prove }).catch((error) => assembler.#doWithout(error)))
+    assembler.#terms = { feeRecipient, payoutGas, proof }
+    return assembler
   }
 
-  private constructor(plan: SlotPlan, base: Parent, executors: readonly Executor[], { guard, rank }: Hands) {
+  private constructor(
+    plan: SlotPlan,
+    base: Parent,
+    executors: readonly Executor[],
+    { checker, rank }: AssemblerServices,
+  ) {
     const { number, timestamp, baseFee, parentHash } = plan.env
     this.#ranking = plan.ordering && new Ranking({ number, timestamp, baseFee, parentHash }, rank)
     this.#plan = plan
-    this.#slot = { ...plan, guard, traces: new Map(), slowSenders: new Set() }
+    this.#slot = { ...plan, checker, traces: new Map(), slowSenders: new Set() }
     this.#base = base
     this.#executors = executors
   }
 
-  async build({ added, removed, budgetMs, bindings = [], mustBid }: Round): Promise<Built> {
+  async build({ added, removed, budgetMs, required = [], mustBid }: Round): Promise<Built> {
     const { sort, env, subsidy_eth, margin_percent } = this.#plan
     const began = performance.now()
     await this.#take(added, removed)
@@ -154,15 +163,17 @@ export class Workshop {
       const filled = await fill(draft, {
         ready,
         waiting: [...this.#waiting.values()].filter(isLeft),
-        ...{ sort, scores, add: this.#add },
+        sort,
+        scores,
+        add: this.#add,
         until: performance.now() + ms,
         report,
       })
       isComplete &&= filled.isComplete
       return filled.profit
     }
-    const gaps = bindings.filter(({ index }) => index).length
-    const bound = await placeBindings(draft, bindings, {
+    const gaps = required.filter(({ index }) => index).length
+    const bound = await placeConstraints(draft, required, {
       fillGap: (admits) => fillWith(admits, budgetMs / 4 / gaps),
       placeTop: () => this.#updates.placeTop(draft),
       add: this.#add,
@@ -170,7 +181,7 @@ export class Workshop {
     const net = bound + (await fillWith(() => true, budgetMs / 2)) - costOf(this.#terms, env.baseFee)
     this.#updates.reportOn(draft)
     const value = net - (net > 0n ? (net * BigInt(margin_percent)) / 100n : 0n) + subsidy_eth
-    const block = value > 0n || mustBid ? await this.#close(draft, value > 0n ? value : 1n, balanceBefore) : undefined
+    const block = value > 0n || mustBid ? await this.#finish(draft, value > 0n ? value : 1n, balanceBefore) : undefined
     const trials = [...this.#changed].map((id) => [id, this.#trials.get(id) ?? {}] as const)
     this.#changed.clear()
     return { block, isComplete: isComplete && this.#fresh.size === 0, trials }
@@ -245,9 +256,9 @@ export class Workshop {
 
   async #valueOne(draft: Draft, order: Order): Promise<void> {
     const untimely = timingProblem(order, draft.env.timestamp)
-    const standing = untimely ? { reason: untimely } : await standingOf(order, draft.state)
+    const problem = untimely ? { reason: untimely } : await nonceProblem(order, draft.state)
     const mark = draft.mark()
-    const attempt = standing ?? (await this.#add(draft, order))
+    const attempt = problem ?? (await this.#add(draft, order))
     if ('profit' in attempt) this.#ranking?.show(order, attempt, draft.placed)
     else if ('waitsFor' in attempt) this.#ranking?.show(order, undefined, [])
     else this.#ranking?.forget(order.id)
@@ -258,31 +269,31 @@ export class Workshop {
     else this.#report(order, attempt)
   }
 
-  async #close(draft: Draft, value: bigint, balanceBefore: bigint): Promise<BuiltBlock> {
+  async #finish(draft: Draft, value: bigint, balanceBefore: bigint): Promise<BuiltBlock> {
     const mark = draft.mark()
-    const isProven = await close(draft, this.#terms, value, balanceBefore).then(
+    const isProven = await settle(draft, this.#terms, value, balanceBefore).then(
       () => this.#terms.proof !== undefined,
       async (error: unknown) => {
         this.#doWithout(error)
         draft.revert(mark)
-        await close(draft, { ...this.#terms, proof: undefined }, value, balanceBefore)
+        await settle(draft, { ...this.#terms, proof: undefined }, value, balanceBefore)
         return false
       },
     )
-    const kept = this.#slot.guard ? [...draft.state.changes.keys()].filter(isKept) : []
-    const receipts = draft.placed.map(({ receipt }) => receipt)
+    const persistent = this.#slot.checker ? [...draft.state.changes.keys()].filter(isPersistent) : []
+    const results = draft.placed.map(({ result }) => result)
     return {
       transactions: draft.placed.map(({ transaction: { hash, raw }, order, gas }) => ({
         hash,
         raw: new Uint8Array(raw),
-        orderId: order?.isBinding ? undefined : order?.id,
+        orderId: order?.isConstraint ? undefined : order?.id,
         gas,
       })),
       value,
-      tips: receipts.reduce((sum, { tip }) => sum + tip, 0n),
-      logsBloom: bloomOf(receipts.flatMap(({ logs }) => logs)),
+      tips: results.reduce((sum, { tip }) => sum + tip, 0n),
+      logsBloom: bloomOf(results.flatMap(({ logs }) => logs)),
       isProven,
-      kept: kept.map((key) => [key, draft.state.changes.get(key) as bigint]),
+      persistent: persistent.map((key) => [key, draft.state.changes.get(key) as bigint]),
     }
   }
 

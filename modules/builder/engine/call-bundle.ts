@@ -2,7 +2,7 @@ import type { Transaction } from 'redoubt/ethereum'
 import { ZERO_HASH } from 'redoubt/ethereum'
 import { toHex } from 'redoubt/module'
 import { describeViolation } from '../assertions/assertion-set.js'
-import type { Guard, Judged } from '../assertions/checker.js'
+import type { AssertionChecker, CheckedOutcome } from '../assertions/checker.js'
 import type { BlockEnv, Executor } from '../evm/executor.js'
 import { revertReason } from '../evm/revert-reason.js'
 import { type Parent, State } from '../evm/state.js'
@@ -19,12 +19,12 @@ const payments = (coinbaseDiff: bigint, gasFees: bigint) => ({
 /** Runs transactions in order, and gives the figures of Flashbots' `eth_callBundle`. */
 export async function callBundle(
   executor: Executor,
-  guard: Guard | undefined,
+  checker: AssertionChecker | undefined,
   parent: Parent,
   env: BlockEnv,
   transactions: readonly Transaction[],
 ): Promise<CallOutcome> {
-  const state = new State(guard?.withNotes(parent) ?? parent)
+  const state = new State(checker?.withVirtualKeys(parent) ?? parent)
   const balance = async (): Promise<bigint> => (await state.account(env.coinbase)).balance
   await executor.openBlock(state, env, ZERO_HASH)
   const total = { gas: 0n, tips: 0n, paid: 0n }
@@ -33,8 +33,8 @@ export async function callBundle(
   for (const [at, transaction] of transactions.entries()) {
     const before = await balance()
     const fits = transaction.gasLimit <= env.gasLimit - total.gas
-    const outcome: Judged = fits
-      ? await (guard?.run(executor, state, env, transaction, deadline) ??
+    const outcome: CheckedOutcome = fits
+      ? await (checker?.run(executor, state, env, transaction, deadline) ??
           executor.run(state, env, transaction, deadline))
       : { invalid: `passes the block's limit of ${env.gasLimit} gas` }
     if ('invalid' in outcome) return { invalid: outcome.invalid, at }
@@ -43,8 +43,12 @@ export async function callBundle(
     const paid = (await balance()) - before
     Object.assign(total, { gas: total.gas + gasUsed, tips: total.tips + tip, paid: total.paid + paid })
     results.push({
-      ...{ txHash: transaction.hash, fromAddress: transaction.from, toAddress: transaction.to ?? '0x' },
-      ...{ gasUsed: Number(gasUsed), gasPrice: String(paid / gasUsed), ...payments(paid, tip) },
+      txHash: transaction.hash,
+      fromAddress: transaction.from,
+      toAddress: transaction.to ?? '0x',
+      gasUsed: Number(gasUsed),
+      gasPrice: String(paid / gasUsed),
+      ...payments(paid, tip),
       ...(error === undefined
         ? { value: toHex(output) }
         : { error: error === 'revert' ? 'execution reverted' : error }),

@@ -6,7 +6,7 @@ import { touchesAny } from '../constraints/constrained-transaction.js'
 import type { Order, OrderTransaction } from '../orders/order.js'
 import type { Add, Draft } from './draft.js'
 
-export type Binding = {
+export type RequiredTransaction = {
   readonly transaction: OrderTransaction
   readonly index: number | undefined
   /** A promise that is not yet a signed constraint. It is left out if it cannot be kept. */
@@ -16,52 +16,56 @@ export type Binding = {
 /** Adds the orders that `admits` lets in, as far as the draft has places, and gives their profit. */
 export type FillGap = (admits: (order: Order) => boolean) => Promise<bigint>
 
-type Means = {
+type Fillers = {
   readonly fillGap: FillGap
   /** Places what belongs at the top of the block, and gives its profit. */
   placeTop(): Promise<bigint>
   readonly add: Add
 }
 
-const plainly: Add = (draft, order) => draft.add(order)
+const addAlone: Add = (draft, order) => draft.add(order)
 
 /** Gives the profit of all that it placed. Throws `CONSTRAINTS_UNMET` if no block can keep them. */
-export async function placeBindings(draft: Draft, bindings: readonly Binding[], means: Means): Promise<bigint> {
+export async function placeConstraints(
+  draft: Draft,
+  required: readonly RequiredTransaction[],
+  fillers: Fillers,
+): Promise<bigint> {
   const mark = draft.mark()
-  let top = await means.placeTop()
-  let outcome = await place(draft, bindings, means)
+  let top = await fillers.placeTop()
+  let outcome = await place(draft, required, fillers)
   // What came before can still take an index, the blobs, or the balance of a sender with code.
   if (outcome.problem) {
     draft.revert(mark)
-    outcome = await place(draft, bindings, { fillGap: async () => 0n, add: plainly })
-    top = await means.placeTop()
+    outcome = await place(draft, required, { fillGap: async () => 0n, add: addAlone })
+    top = await fillers.placeTop()
   }
-  if (outcome.problem && !bindings[0]?.isOptional)
+  if (outcome.problem && !required[0]?.isOptional)
     throw new CodedError('CONSTRAINTS_UNMET', `The slot's constraints cannot be met: ${outcome.problem}.`)
   return top + outcome.profit
 }
 
 async function place(
   draft: Draft,
-  bindings: readonly Binding[],
-  { fillGap, add }: Omit<Means, 'placeTop'>,
+  required: readonly RequiredTransaction[],
+  { fillGap, add }: Omit<Fillers, 'placeTop'>,
 ): Promise<{ profit: bigint; problem: string | undefined }> {
   let profit = 0n
   let problem: string | undefined
-  for (const [at, { transaction, index: wanted, isOptional }] of bindings.entries()) {
+  for (const [at, { transaction, index: wanted, isOptional }] of required.entries()) {
     const index = wanted ?? draft.placed.length
-    if (index > draft.placed.length) profit += await reach(draft, index, bindings.slice(at), fillGap)
+    if (index > draft.placed.length) profit += await reach(draft, index, required.slice(at), fillGap)
     const order: Order = {
       id: '',
       transactions: [transaction],
       isLone: true,
-      isBinding: true,
+      isConstraint: true,
       firstBlock: 0n,
       lastBlock: 0n,
     }
     const attempt =
       index === draft.placed.length
-        ? await (wanted === undefined ? add : plainly)(draft, order)
+        ? await (wanted === undefined ? add : addAlone)(draft, order)
         : { reason: `transaction 0 cannot be at index ${index}` }
     if ('profit' in attempt) profit += attempt.profit
     else problem ??= attempt.reason.replace(/^(transaction 0|it) /, `constraint ${at} `)
@@ -71,7 +75,12 @@ async function place(
 }
 
 /** Fills the places before `index` with orders, and what those leave with payments of nothing from the builder to itself. */
-async function reach(draft: Draft, index: number, rest: readonly Binding[], fillGap: FillGap): Promise<bigint> {
+async function reach(
+  draft: Draft,
+  index: number,
+  rest: readonly RequiredTransaction[],
+  fillGap: FillGap,
+): Promise<bigint> {
   const { reserve, env } = draft
   const places = rest.reduce((next, { index = next }) => index + 1, 0) - rest.length - draft.placed.length
   const needed = rest.reduce(

@@ -10,15 +10,15 @@ import {
 } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { describeViolation } from '../assertions/assertion-set.js'
-import type { Guard, Judged } from '../assertions/checker.js'
-import type { BlockEnv, Executor, Outcome, Receipt } from '../evm/executor.js'
+import type { AssertionChecker, CheckedOutcome } from '../assertions/checker.js'
+import type { BlockEnv, ExecutionResult, Executor, Outcome } from '../evm/executor.js'
 import { revertReason } from '../evm/revert-reason.js'
 import { type Key, NO_CODE, type State, type Trace } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
 import type { Order, OrderTransaction } from '../orders/order.js'
 
 /** What all drafts of one slot share. */
-export type Slot = {
+export type SlotContext = {
   readonly env: BlockEnv
   readonly maxBlobs: number
   readonly coinbaseKey: Uint8Array
@@ -27,15 +27,15 @@ export type Slot = {
   /** Those whose transaction ran out of time, which costs them nothing. They get no more of this slot's. */
   readonly slowSenders: Set<Hex>
   /** By hash, how each transaction last ran. Most run the same way in the block as they did alone. */
-  readonly traces: Map<Hex, readonly [Judged, Trace]>
-  readonly guard: Guard | undefined
+  readonly traces: Map<Hex, readonly [CheckedOutcome, Trace]>
+  readonly checker: AssertionChecker | undefined
   readonly promise_or_assertion: 'promise' | 'assertion'
 }
 
 /** A transaction in the block, with the totals up to and including it. */
 export type Placed = {
   readonly transaction: Transaction
-  readonly receipt: Receipt
+  readonly result: ExecutionResult
   /** Undefined for the payout and the proof. */
   readonly order: Order | undefined
   readonly gas: bigint
@@ -61,11 +61,11 @@ export class Draft {
   reserve = 0n
   /** How many transactions it may have for now. */
   places = Infinity
-  readonly #slot: Slot
+  readonly #slot: SlotContext
   readonly #executor: Executor
   #onRead: OnRead | undefined
 
-  constructor(slot: Slot, state: State, executor: Executor) {
+  constructor(slot: SlotContext, state: State, executor: Executor) {
     this.state = state
     this.env = slot.env
     this.#slot = slot
@@ -100,7 +100,9 @@ export class Draft {
   /** `onRead` hears of all that the order reads, whether or not it fails. */
   async add(order: Order, onRead?: OnRead): Promise<Attempt> {
     this.#onRead = onRead
-    const [mark, gasBefore, before] = [this.mark(), this.gasUsed, await this.balanceOf(this.env.coinbase)]
+    const mark = this.mark()
+    const gasBefore = this.gasUsed
+    const before = await this.balanceOf(this.env.coinbase)
     const reason = await this.#addParts(order).catch((error: unknown) => {
       // One order that breaks the EVM must not cost the block. A node that is gone does, until it is back.
       if (String(Object(error).code).startsWith('NODE_')) throw error
@@ -162,13 +164,14 @@ export class Draft {
     let refundable = 0n
     let skipped: string | undefined
     const { order_ms, slowSenders } = this.#slot
-    const deadline = order.isBinding ? undefined : performance.now() + order_ms
+    const deadline = order.isConstraint ? undefined : performance.now() + order_ms
     for (const [at, transaction] of transactions.entries()) {
       // A payout from a block that lost is still validly signed, and anyone may have seen it.
       if (transaction.from === this.env.coinbase) return `transaction ${at} is from the builder's own account`
-      if (!order.isBinding && slowSenders.has(transaction.from))
+      if (!order.isConstraint && slowSenders.has(transaction.from))
         return `transaction ${at} is from a sender that has run out of time in this slot`
-      const [mark, before] = [this.mark(), await this.balanceOf(this.env.coinbase)]
+      const mark = this.mark()
+      const before = await this.balanceOf(this.env.coinbase)
       const outcome = await this.#place(transaction, order, deadline).catch((error: unknown) => {
         if (Object(error).code !== 'TOO_SLOW') throw error
         slowSenders.add(transaction.from)
@@ -206,7 +209,7 @@ export class Draft {
     transaction: Transaction & Pick<OrderTransaction, 'sidecarVersion'>,
     order: Order | undefined,
     deadline?: number,
-  ): Promise<Judged> {
+  ): Promise<CheckedOutcome> {
     const last = this.placed.at(-1)
     const blobs = (last?.blobs ?? 0) + (transaction.blobHashes?.length ?? 0)
     const bytes = (last?.bytes ?? 0) + transaction.raw.length
@@ -218,28 +221,28 @@ export class Draft {
       return { invalid: 'has the sidecar of another fork; send it again' }
     }
     const mark = this.state.mark()
-    const [receipt, { reads }] = await this.#run(transaction, deadline)
+    const [result, { reads }] = await this.#run(transaction, deadline)
     if (this.#onRead) for (const key of reads.keys()) this.#onRead(key, transaction)
-    if ('invalid' in receipt) return receipt
-    const { violation } = receipt
-    if (violation && !(order?.isBinding && this.#slot.promise_or_assertion === 'promise')) {
+    if ('invalid' in result) return result
+    const { violation } = result
+    if (violation && !(order?.isConstraint && this.#slot.promise_or_assertion === 'promise')) {
       this.state.revert(mark)
       return { invalid: describeViolation(violation), violation }
     }
-    await this.state.credit(this.env.coinbase, receipt.tip)
-    this.placed.push({ transaction, receipt, order, gas: this.gasUsed + receipt.gasUsed, blobs, bytes })
-    return receipt
+    await this.state.credit(this.env.coinbase, result.tip)
+    this.placed.push({ transaction, result, order, gas: this.gasUsed + result.gasUsed, blobs, bytes })
+    return result
   }
 
   /** The trace covers its assertions too, so a verdict holds for as long as what they read does. */
-  async #run(transaction: Transaction, deadline: number | undefined): Promise<readonly [Judged, Trace]> {
-    const { traces, guard } = this.#slot
+  async #run(transaction: Transaction, deadline: number | undefined): Promise<readonly [CheckedOutcome, Trace]> {
+    const { traces, checker } = this.#slot
     const { state, env } = this
     const known = traces.get(transaction.hash)
     if (known && state.replay(known[1])) return known
-    const traced = await state.trace<Judged>(
+    const traced = await state.trace<CheckedOutcome>(
       () =>
-        guard?.run(this.#executor, state, env, transaction, deadline) ??
+        checker?.run(this.#executor, state, env, transaction, deadline) ??
         this.#executor.run(state, env, transaction, deadline),
     )
     if (transaction.from !== env.coinbase) traces.set(transaction.hash, traced)

@@ -22,7 +22,7 @@ const inBlock = (reason: string): string =>
 export type Valued = { readonly order: Order; readonly profit: bigint; readonly gas: bigint; readonly retries?: number }
 
 /** `waitsFor` is a sender and the nonce that it has yet to reach. */
-export type Standing = { readonly reason: string; readonly waitsFor?: string } | undefined
+export type NonceProblem = { readonly reason: string; readonly waitsFor?: string } | undefined
 
 type Nonce = { readonly sender: Hex; readonly nonce: bigint; readonly isOptional: boolean }
 
@@ -42,10 +42,10 @@ function noncesOf({ transactions }: Order): Nonce[] {
 }
 
 /** Undefined if the order can be tried now. */
-export async function standingOf(order: Order, state: State): Promise<Standing> {
+export async function nonceProblem(order: Order, state: State): Promise<NonceProblem> {
   const nonces = noncesOf(order)
   const areAllOptional = nonces.every(({ isOptional }) => isOptional)
-  let obstacle: Standing
+  let obstacle: NonceProblem
   for (const { sender, nonce, isOptional } of nonces) {
     const due = (await state.account(sender)).nonce
     if (nonce === due && areAllOptional) return undefined
@@ -63,7 +63,8 @@ export async function standingOf(order: Order, state: State): Promise<Standing> 
 /** One that has a score goes before any that has none. */
 function orderBy(sort: Settings['sort'], scores: FillInput['scores']): (a: Valued, b: Valued) => boolean {
   return (a, b) => {
-    const [first, second] = [scores?.get(a.order.id) ?? -Infinity, scores?.get(b.order.id) ?? -Infinity]
+    const first = scores?.get(a.order.id) ?? -Infinity
+    const second = scores?.get(b.order.id) ?? -Infinity
     if (first !== second) return first > second
     const lead = sort === 'profit' ? a.profit - b.profit : a.profit * b.gas - b.profit * a.gas
     return lead === 0n ? a.order.id < b.order.id : lead > 0n
@@ -92,14 +93,14 @@ export async function fill(
   const sleepers = new Map<string, Order[]>()
   /** False if it cannot run now, and then it sleeps until its nonce is due, if ever. */
   const isDue = async (order: Order, profit?: bigint): Promise<boolean> => {
-    const standing = await standingOf(order, draft.state)
-    if (standing?.waitsFor) sleepers.get(standing.waitsFor)?.push(order) ?? sleepers.set(standing.waitsFor, [order])
-    if (standing)
+    const problem = await nonceProblem(order, draft.state)
+    if (problem?.waitsFor) sleepers.get(problem.waitsFor)?.push(order) ?? sleepers.set(problem.waitsFor, [order])
+    if (problem)
       report(order, {
         profit,
-        reason: profit === undefined ? standing.reason : `${standing.reason} by a more valuable order`,
+        reason: profit === undefined ? problem.reason : `${problem.reason} by a more valuable order`,
       })
-    return !standing
+    return !problem
   }
   const enqueueIfDue = async (order: Order): Promise<void> => {
     if (!(await isDue(order)) || performance.now() > until) return

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache'
 import type { NodeClient } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { fromHex } from 'redoubt/module'
-import { ADDRESS_LENGTH, codeOf, type Key, type Value } from '../evm/state.js'
+import { ADDRESS_LENGTH, hashedCode, type Key, type Value } from '../evm/state.js'
 
 const CODE_BYTES = 128 * 2 ** 20
 /** A delegation is this long, and can change. Other code never does. */
@@ -11,7 +11,7 @@ const DELEGATION_BYTES = 23
 export type RawValue = bigint | { readonly nonce: bigint; readonly balance: bigint; readonly code: Uint8Array }
 
 export const fromRaw = (value: RawValue): Value =>
-  typeof value === 'bigint' ? value : { ...value, code: codeOf(value.code) }
+  typeof value === 'bigint' ? value : { ...value, code: hashedCode(value.code) }
 
 /** Reads state by block hash, so that a reorganisation can never mix two chains' values. */
 export class NodeState {

@@ -3,7 +3,7 @@
 import { toBigInt } from 'redoubt/ethereum'
 import type { ProofRequest, ProverStatus } from 'redoubt/flashtestation'
 import { CodedError, fromHex, type Hex } from 'redoubt/module'
-import type { Outcome, Receipt } from '../evm/executor.js'
+import type { ExecutionResult, Outcome } from '../evm/executor.js'
 import { LIMITS } from '../limits.js'
 import type { Draft } from './draft.js'
 
@@ -14,7 +14,7 @@ export type Prover = Pick<ProverStatus, 'policy' | 'nonceCall' | 'topic'> & {
   prove(request: ProofRequest): Promise<Hex>
 }
 
-export type Terms = {
+export type SettlementTerms = {
   readonly feeRecipient: Hex
   readonly payoutGas: bigint
   readonly proof: { readonly prover: Prover; readonly gasLimit: bigint; readonly gasUsed: bigint } | undefined
@@ -39,14 +39,14 @@ async function proofCall(
   return { to: policy, value: 0n, data: fromHex(data) }
 }
 
-function checkProof(outcome: Outcome, { policy, topic }: Prover): Receipt {
+function checkProof(outcome: Outcome, { policy, topic }: Prover): ExecutionResult {
   if ('logs' in outcome && outcome.logs.some(({ address, topics }) => address === policy && topics[0] === topic))
     return outcome
   throw refused(outcome)
 }
 
 /** What a proof takes, tried on an empty block. */
-export async function measureProof(draft: Draft, prover: Prover): Promise<Terms['proof']> {
+export async function measureProof(draft: Draft, prover: Prover): Promise<SettlementTerms['proof']> {
   const { gasUsed } = checkProof(
     await draft.tryOwn({ ...(await proofCall(draft, prover)), gasLimit: LIMITS.proofGas }),
     prover,
@@ -54,22 +54,23 @@ export async function measureProof(draft: Draft, prover: Prover): Promise<Terms[
   return { prover, gasUsed, gasLimit: (gasUsed * 9n) / 8n + PROOF_SLACK_GAS }
 }
 
-export const reserveFor = ({ payoutGas, proof }: Terms): bigint => payoutGas + (proof?.gasLimit ?? 0n)
-export const costOf = ({ payoutGas, proof }: Terms, baseFee: bigint): bigint =>
+export const reserveFor = ({ payoutGas, proof }: SettlementTerms): bigint => payoutGas + (proof?.gasLimit ?? 0n)
+export const costOf = ({ payoutGas, proof }: SettlementTerms, baseFee: bigint): bigint =>
   (payoutGas + (proof?.gasUsed ?? 0n)) * baseFee
 
 /**
  * Pays `value`. A relay takes a rise in the recipient's balance as payment, and then the proof goes last, where
  * verifiers look. Otherwise it wants the payout last, and the proof goes just before.
  */
-export async function close(
+export async function settle(
   draft: Draft,
-  { feeRecipient, payoutGas, proof }: Terms,
+  { feeRecipient, payoutGas, proof }: SettlementTerms,
   value: bigint,
   balanceBefore: bigint,
 ): Promise<void> {
   const { coinbase, baseFee } = draft.env
-  const [funds, needed] = [await draft.balanceOf(coinbase), value + (payoutGas + (proof?.gasLimit ?? 0n)) * baseFee]
+  const funds = await draft.balanceOf(coinbase)
+  const needed = value + (payoutGas + (proof?.gasLimit ?? 0n)) * baseFee
   if (funds < needed) {
     throw new CodedError(
       'BUILDER_UNFUNDED',

@@ -6,10 +6,10 @@ import type { ExecutionFork, Message } from 'redoubt/ethereum'
 import { BLOB_GAS, EXECUTION_FORKS, intrinsicGas, least, most, staticProblem, ZERO_ADDRESS } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from 'redoubt/module'
-import { addressOf, type BlockEnv, blockOf, createMachine, HISTORY, type Machine, opcodesOf } from './flat-evm.js'
+import { type BlockEnv, blockOf, createFlatEvm, type FlatEvm, HISTORY, opcodesOf, toAddress } from './flat-evm.js'
 import type { Recording } from './recording.js'
 import { rulesFor } from './rules.js'
-import { codeOf, isDelegation, NO_ACCOUNT, NO_CODE, type State } from './state.js'
+import { hashedCode, isDelegation, NO_ACCOUNT, NO_CODE, type State } from './state.js'
 import type { StateManager } from './state-manager.js'
 
 const SYSTEM = { address: '0xfffffffffffffffffffffffffffffffffffffffe', gas: 30_000_000n } as const
@@ -21,7 +21,7 @@ export type { BlockEnv }
 
 export type EventLog = { readonly address: Hex; readonly topics: readonly Hex[]; readonly data: Uint8Array }
 
-export type Receipt = {
+export type ExecutionResult = {
   /** Why it reverted or halted. */
   readonly error: string | undefined
   readonly gasUsed: bigint
@@ -33,9 +33,12 @@ export type Receipt = {
 }
 
 /** `invalid` continues the sentence "The transaction …", and then nothing has changed. */
-export type Outcome = Receipt | { readonly invalid: string }
+export type Outcome = ExecutionResult | { readonly invalid: string }
 
-type Run = Pick<Receipt, 'error' | 'output' | 'logs' | 'created'> & { readonly gas: bigint; readonly refund: bigint }
+type Run = Pick<ExecutionResult, 'error' | 'output' | 'logs' | 'created'> & {
+  readonly gas: bigint
+  readonly refund: bigint
+}
 
 /** It runs one transaction at a time. */
 export class Executor {
@@ -46,7 +49,7 @@ export class Executor {
   static async create(chainId: bigint, fork: ExecutionFork): Promise<Executor> {
     let recording = (): Recording | undefined => undefined
     const rules = rulesFor(chainId, fork, (data) => recording()?.noteHashed(data))
-    const machine = await createMachine(rules, () => ({
+    const machine = await createFlatEvm(rules, () => ({
       customOpcodes: opcodesOf(rules, LOG_OPCODES).map((opcode) => ({
         ...opcode,
         logicFunction(run, common) {
@@ -60,7 +63,7 @@ export class Executor {
     return executor
   }
 
-  private constructor({ evm, manager }: Machine) {
+  private constructor({ evm, manager }: FlatEvm) {
     this.#evm = evm
     this.#manager = manager
     const runCall = evm.runCall.bind(evm)
@@ -138,8 +141,15 @@ export class Executor {
     }
     const refund = await this.#authorize(state, env, message)
     const { execResult: result, createdAddress } = await this.#evm.runCall({
-      ...{ block: blockOf(env), caller: addressOf(from), to: to && addressOf(to), value, data, gasLimit, gasPrice },
-      ...{ blobVersionedHashes: blobHashes as Hex[] | undefined, skipNonceIncrement: true },
+      block: blockOf(env),
+      caller: toAddress(from),
+      to: to && toAddress(to),
+      value,
+      data,
+      gasLimit,
+      gasPrice,
+      blobVersionedHashes: blobHashes as Hex[] | undefined,
+      skipNonceIncrement: true,
     })
     removeDestroyed(state, mark, result)
     return {
@@ -166,7 +176,7 @@ export class Executor {
       if ((account.code !== NO_CODE && !isDelegation(account.code)) || account.nonce !== nonce) continue
       if (nonce > 0n || account.balance > 0n || account.code !== NO_CODE)
         refund += BigInt(EXECUTION_FORKS[env.fork].gas.authorization.refundedIfAccountExists)
-      const code = address === ZERO_ADDRESS ? NO_CODE : codeOf(fromHex(`0xef0100${address.slice(2)}`))
+      const code = address === ZERO_ADDRESS ? NO_CODE : hashedCode(fromHex(`0xef0100${address.slice(2)}`))
       state.set(authority, { ...account, nonce: nonce + 1n, code })
     }
     return refund

@@ -25,11 +25,11 @@ export type BlockEnv = {
   readonly blobBaseFee: bigint
 }
 
-export type Machine = { readonly evm: EVM; readonly manager: StateManager }
+export type FlatEvm = { readonly evm: EVM; readonly manager: StateManager }
 
 export type Opcode = Extract<NonNullable<EVMOpts['customOpcodes']>[number], { opcodeName: string }>
 
-export const addressOf = (hex: Hex): Address => new Address(fromHex(hex))
+export const toAddress = (hex: Hex): Address => new Address(fromHex(hex))
 
 /** The definitions of these opcodes as they are, for one that changes them in part. */
 export function opcodesOf(rules: Common, numbers: readonly number[]): Opcode[] {
@@ -41,7 +41,7 @@ export function opcodesOf(rules: Common, numbers: readonly number[]): Opcode[] {
   })
 }
 
-export async function createMachine(common: Common, optionsFor: () => EVMOpts): Promise<Machine> {
+export async function createFlatEvm(common: Common, optionsFor: () => EVMOpts): Promise<FlatEvm> {
   const manager = new StateManager()
   // BLOCKHASH reaches back 256 blocks, all of which EIP-2935 keeps in the state.
   const getBlock = async (number: number) => {
@@ -77,7 +77,7 @@ export function blockOf({
     header: {
       number,
       timestamp,
-      coinbase: addressOf(coinbase),
+      coinbase: toAddress(coinbase),
       difficulty: 0n,
       prevRandao: fromHex(prevRandao),
       gasLimit,

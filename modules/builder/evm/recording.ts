@@ -83,7 +83,10 @@ export class Recording {
   }
 
   async around(options: EVMRunCallOpts, run: (options: EVMRunCallOpts) => Promise<EVMResult>): Promise<EVMResult> {
-    const [id, parent, start, entry] = [this.calls.length, this.#open, this.#now, entryOf(options)]
+    const id = this.calls.length
+    const parent = this.#open
+    const start = this.#now
+    const entry = entryOf(options)
     const call = entry && this.#enter(entry, start)
     if (call) this.#open = id
     const result = await run(options)

@@ -2,7 +2,7 @@ import type { AccountFields, StateManagerInterface } from '@ethereumjs/common'
 import { type Address, Account as TheirAccount } from '@ethereumjs/util'
 import { toBigInt, toBytes } from 'redoubt/ethereum'
 import { CodedError, toHex } from 'redoubt/module'
-import { type Code, codeOf, type Key, NO_ACCOUNT, NO_CODE, type State } from './state.js'
+import { type Code, hashedCode, type Key, NO_ACCOUNT, NO_CODE, type State } from './state.js'
 
 /** ethereumjs's accounts carry only the hash, and hand back the very array that they were given. */
 const codes = new WeakMap<Uint8Array, Code>()
@@ -70,7 +70,7 @@ export class StateManager implements StateManagerInterface {
   }
 
   putCode(address: Address, bytes: Uint8Array): Promise<void> {
-    return this.#change(address, { code: codeOf(new Uint8Array(bytes)) })
+    return this.#change(address, { code: hashedCode(new Uint8Array(bytes)) })
   }
 
   async getCode(address: Address): Promise<Uint8Array> {

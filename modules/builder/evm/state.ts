@@ -14,7 +14,7 @@ export const ADDRESS_LENGTH = 42
 export const NO_CODE: Code = { bytes: new Uint8Array(), hash: keccak() }
 export const NO_ACCOUNT: Account = { nonce: 0n, balance: 0n, code: NO_CODE }
 
-export const codeOf = (bytes: Uint8Array): Code => (bytes.length === 0 ? NO_CODE : { bytes, hash: keccak(bytes) })
+export const hashedCode = (bytes: Uint8Array): Code => (bytes.length === 0 ? NO_CODE : { bytes, hash: keccak(bytes) })
 export const slotKey = (address: Hex, slot: bigint): Key => `${address}${slot.toString(16).padStart(64, '0')}`
 
 /** EIP-7702: such code only points at another account's. */
@@ -97,7 +97,8 @@ export class State {
   }
 
   async trace<Result>(work: () => Promise<Result>): Promise<[Result, Trace]> {
-    const [mark, reads] = [this.mark(), new Map<Key, Value>()]
+    const mark = this.mark()
+    const reads = new Map<Key, Value>()
     this.#reads = reads
     try {
       const result = await work()

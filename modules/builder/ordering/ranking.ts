@@ -36,7 +36,7 @@ export class Ranking {
     const size = { bytes: 0, items: ITEMS.order }
     let hasAllLogs = valued !== undefined
     const shown = transactions.map(({ hash, from, to, nonce, value, data, gasLimit, maxFee, maxTip }) => {
-      const all = placed.find(({ transaction }) => transaction.hash === hash)?.receipt.logs ?? []
+      const all = placed.find(({ transaction }) => transaction.hash === hash)?.result.logs ?? []
       const logs = all.filter(({ data }) => data.length <= LIMITS.shownLogBytes).slice(0, LIMITS.shownLogs)
       hasAllLogs &&= logs.length === all.length
       size.bytes += logs.reduce((sum, log) => sum + log.data.length, data.length)

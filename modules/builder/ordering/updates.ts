@@ -1,8 +1,8 @@
 // Priority updates, which go in just before the first order that reads a slot that they write.
 import type { Hex } from 'redoubt/module'
-import { isNote } from '../assertions/assertion-set.js'
+import { isVirtualKey } from '../assertions/assertion-set.js'
 import type { Attempt, Draft } from '../engine/draft.js'
-import { standingOf } from '../engine/fill.js'
+import { nonceProblem } from '../engine/fill.js'
 import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
 import type { Order } from '../orders/order.js'
 import type { Trial } from '../orders/pool.js'
@@ -23,7 +23,7 @@ function haveNonces(a: Order, b: Order, relation: (a: bigint, b: bigint) => bool
 const clashes = (a: Order, b: Order): boolean => haveNonces(a, b, (x, y) => x === y)
 const precedes = (a: Order, b: Order): boolean => haveNonces(a, b, (x, y) => x < y) && !clashes(a, b)
 
-export class Updates {
+export class PriorityUpdates {
   readonly #live = new Map<string, Live>()
   /** Those that failed, perhaps for want of an update with an earlier nonce. */
   readonly #early = new Map<string, Order>()
@@ -41,7 +41,8 @@ export class Updates {
   async change(draft: Draft, added: readonly Order[], removed: readonly string[]): Promise<Set<Key>> {
     for (const id of removed) for (const list of [this.#live, this.#early]) list.delete(id)
     for (const order of added) await this.#admit(draft, order)
-    const [former, now] = [this.#listed, new Set(this.#live.values())]
+    const former = this.#listed
+    const now = new Set(this.#live.values())
     this.#listed = now
     this.#writers = new Map()
     for (const { order, writes } of this.#inOrder())
@@ -84,10 +85,13 @@ export class Updates {
 
   /** `read` has the updates to the slots that its transactions in the block have read. */
   async #addAfterUpdates(draft: Draft, order: Order, without: readonly Order[]): Promise<Added> {
-    const [start, tried, sum] = [draft.mark(), new Set(without), { profit: 0n, gas: 0n }]
+    const start = draft.mark()
+    const tried = new Set(without)
+    const sum = { profit: 0n, gas: 0n }
     const pulled: Order[] = []
     for (;;) {
-      const [mark, reads] = [draft.mark(), [] as [update: Order, reader: Hex][]]
+      const mark = draft.mark()
+      const reads: [update: Order, reader: Hex][] = []
       const attempt = await draft.add(order, (key, { hash }) => {
         for (const update of this.#writers.get(key) ?? []) reads.push([update, hash])
       })
@@ -120,7 +124,8 @@ export class Updates {
 
   /** With the updates whose nonces it waits for, or not at all. */
   async #place(draft: Draft, update: Order): Promise<Attempt & { readonly from?: number }> {
-    const [start, sum] = [draft.mark(), { profit: 0n, gas: 0n, from: 0 }]
+    const start = draft.mark()
+    const sum = { profit: 0n, gas: 0n, from: 0 }
     const earlier = this.#inOrder().flatMap(({ order }) => (order !== update && precedes(order, update) ? order : []))
     for (const order of [...earlier.sort((a, b) => (precedes(a, b) ? -1 : Number(precedes(b, a)))), update]) {
       if (draft.holds(order)) continue
@@ -141,14 +146,14 @@ export class Updates {
     const start = draft.mark()
     const attempt = await this.#place(draft, order)
     if ('reason' in attempt) {
-      const standing = await standingOf(order, draft.state)
-      if (standing?.waitsFor) this.#early.set(order.id, order)
+      const problem = await nonceProblem(order, draft.state)
+      if (problem?.waitsFor) this.#early.set(order.id, order)
       return this.#report(order, attempt)
     }
     this.#early.delete(order.id)
     const written = draft.state.keysWrittenSince(attempt.from ?? 0)
     draft.revert(start)
-    const writes = new Set(written.filter((key) => key.length > ADDRESS_LENGTH && !isNote(key)))
+    const writes = new Set(written.filter((key) => key.length > ADDRESS_LENGTH && !isVirtualKey(key)))
     const rivals = this.#inOrder().filter(
       ({ order: other, writes: theirs }) =>
         other.id !== order.id &&

@@ -88,7 +88,8 @@ export function readTransaction(text: unknown, field: string): Decoded {
 
 /** Sending and simulating have the same limits. */
 export function readTransactions(list: readonly unknown[]): Decoded[] {
-  let [bytes, blobs] = [0, 0]
+  let bytes = 0
+  let blobs = 0
   return list.map((text, at) => {
     const decoded = readTransaction(text, `txs[${at}]`)
     bytes += decoded.transaction.raw.length
@@ -109,7 +110,8 @@ export function readBundle(param: unknown): Bundle {
   const replacementUuid = given.uuid ?? given.replacementUuid
   if (decoded.length === 0 && !replacementUuid)
     throw invalid('txs', 'must not be empty, unless replacementUuid names a bundle to cancel')
-  const [first, last] = [decoded[0]?.transaction, decoded.at(-1)?.transaction]
+  const first = decoded[0]?.transaction
+  const last = decoded.at(-1)?.transaction
   const percent = given.refundPercent
   const terms: BundleTerms = {
     version,

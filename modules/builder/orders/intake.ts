@@ -29,7 +29,7 @@ export type Origin = {
   readonly after?: Version['after'] | undefined
 }
 
-type Terms = { readonly arrival: Arrival; readonly update: Order['update']; readonly origin: Origin | undefined }
+type Stamp = { readonly arrival: Arrival; readonly update: Order['update']; readonly origin: Origin | undefined }
 type Prepared = { readonly transactions: OrderTransaction[]; readonly wrapped: Map<Hex, Uint8Array> }
 
 export function checkTransaction({ transaction }: Decoded, field: string, chainId: bigint, { fork }: Head): void {
@@ -94,12 +94,12 @@ export class Intake {
     return { time: this.#lastTime, builder: this.#name }
   }
 
-  #versionOf(signer: Hex, replacement: Replacement, id: string | undefined, { arrival, origin }: Terms): Version {
+  #versionOf(signer: Hex, replacement: Replacement, id: string | undefined, { arrival, origin }: Stamp): Version {
     if (origin) return { ...replacement, id, arrival, after: origin.after ?? {} }
     return this.#parts.pool.replacements.next(signer, replacement, id, arrival)
   }
 
-  async #addBundle(bundle: Bundle, signer: Hex, terms: Terms): Promise<Origin> {
+  async #addBundle(bundle: Bundle, signer: Hex, terms: Stamp): Promise<Origin> {
     const { decoded, minTimestamp, maxTimestamp, refund, uuid } = bundle
     const { pool, head } = this.#parts
     const { update, origin } = terms

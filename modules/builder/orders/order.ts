@@ -16,7 +16,7 @@ export type Order = {
   readonly transactions: readonly OrderTransaction[]
   readonly isLone?: boolean
   /** A constraint, which is in no pool and gets all the time that it takes. */
-  readonly isBinding?: boolean
+  readonly isConstraint?: boolean
   /** Set for a priority update. A newer one has a higher `sequence`. */
   readonly update?: { readonly sequence: number; readonly isTop: boolean } | undefined
   readonly firstBlock: bigint

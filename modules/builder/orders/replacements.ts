@@ -38,7 +38,9 @@ export class Replacements {
   /** For the bundles in the pool. Unlike the rest, no flood can push one out. */
   readonly #held = new Map<string, readonly Version[]>()
   readonly #recent = new LRUCache<string, readonly Version[]>({
-    ...{ maxSize: LIMITS.statuses, sizeCalculation: () => 1, ttl: REPLACEMENT_MS },
+    maxSize: LIMITS.statuses,
+    sizeCalculation: () => 1,
+    ttl: REPLACEMENT_MS,
   })
 
   /** For a request that came here first, which beats all that are known. Throws if its nonce is stale. */
@@ -89,7 +91,8 @@ export class Replacements {
 function merged(known: readonly Version[], version: Version): readonly Version[] {
   const former = known.find((each) => kindOf(each) === kindOf(version))
   if (former && !isLater(version, former)) return known
-  const [oldest, standing] = [version.arrival.time - REPLACEMENT_MS * 1000, standingIn(known)]
+  const oldest = version.arrival.time - REPLACEMENT_MS * 1000
+  const standing = standingIn(known)
   const isKept = ({ id, arrival }: Version): boolean => arrival.time > oldest || (id !== undefined && id === standing)
   return [...known.filter((each) => each !== former && isKept(each)), version]
 }

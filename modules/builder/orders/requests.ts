@@ -8,12 +8,12 @@ import type { Intake, Origin } from './intake.js'
 export const REQUEST_FORMAT = 1
 
 /** For a transaction, `param` is its hex, and there is no signer. */
-export type Request =
+export type OrderRequest =
   | { readonly kind: 'bundle' | 'update'; readonly signer: Hex; readonly param: unknown }
   | { readonly kind: 'transaction'; readonly signer?: undefined; readonly param: unknown }
 
 /** With no `txs` and an `orderId`, a bundle that is gone, and still replaces those before it. */
-export type Passed = Pick<Request, 'kind' | 'signer'> &
+export type PackedRequest = Pick<OrderRequest, 'kind' | 'signer'> &
   Origin & {
     readonly id: string
     /** The bundle's other fields. */
@@ -22,7 +22,7 @@ export type Passed = Pick<Request, 'kind' | 'signer'> &
   }
 
 /** Takes a request into the pool. `origin` is set for one that another builder, or an earlier run, took first. */
-export type Take = (request: Request, origin?: Origin) => Promise<{ hash: Hex; origin: Origin }>
+export type Take = (request: OrderRequest, origin?: Origin) => Promise<{ hash: Hex; origin: Origin }>
 
 export function takerFor({ priority_senders }: Settings, intake: Intake): Take {
   return async ({ kind, signer, param }, origin) => {
@@ -42,12 +42,12 @@ export function takerFor({ priority_senders }: Settings, intake: Intake): Take {
 }
 
 /** For a request that has been taken, and so has a known shape. */
-export function pack(id: string, { kind, signer, param }: Request, origin: Origin): Passed {
+export function pack(id: string, { kind, signer, param }: OrderRequest, origin: Origin): PackedRequest {
   const { txs, builders: _, ...terms } = kind === 'transaction' ? { txs: [param] } : Object(param)
   return { id, kind, signer, terms, txs: (txs ?? []).map(fromHex), ...origin }
 }
 
-export function unpack({ kind, signer, terms, txs }: Passed): Request {
+export function unpack({ kind, signer, terms, txs }: PackedRequest): OrderRequest {
   const hex = txs.map(toHex)
   return kind === 'transaction'
     ? { kind, param: hex[0] }
@@ -55,13 +55,13 @@ export function unpack({ kind, signer, terms, txs }: Passed): Request {
 }
 
 /** What is left of it once its order has gone. Undefined without a UUID. Its ID differs, as a peer may still want the whole. */
-export function remainsOf(passed: Passed): Passed | undefined {
-  const { uuid, replacementUuid, replacementNonce = null } = passed.terms
+export function remainsOf(packed: PackedRequest): PackedRequest | undefined {
+  const { uuid, replacementUuid, replacementNonce = null } = packed.terms
   const terms = { replacementUuid: uuid ?? replacementUuid, replacementNonce }
   return (
-    passed.after && {
-      ...passed,
-      id: passed.txs.length > 0 ? `${passed.id}~` : passed.id,
+    packed.after && {
+      ...packed,
+      id: packed.txs.length > 0 ? `${packed.id}~` : packed.id,
       kind: 'bundle',
       terms,
       txs: [],

@@ -1,8 +1,8 @@
 import { nextBaseFee } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { RPC_CODES, RpcError, readParam } from 'redoubt/module'
-import type { Rules } from '../assertions/assertion-set.js'
-import type { Rulebook } from '../assertions/registry.js'
+import type { AssertionSet } from '../assertions/assertion-set.js'
+import type { AssertionRegistry } from '../assertions/registry.js'
 import type { Block, ChainView } from '../chain-view.js'
 import type { BlockEnv } from '../evm/executor.js'
 import { callSchema, invalid, readTransactions } from './bundle.js'
@@ -13,16 +13,16 @@ import { checkTransaction } from './intake.js'
 export type SimulationParts = {
   readonly view: ChainView
   readonly queue: EngineQueue
-  readonly rulebook: Rulebook | undefined
+  readonly registry: AssertionRegistry | undefined
   coinbase(): Hex
 }
 
 /** The assertions are the head's, whichever the block. */
 export async function nextBlockAfter(
-  { view, rulebook, coinbase }: SimulationParts,
+  { view, registry, coinbase }: SimulationParts,
   name: bigint | 'latest',
   at?: bigint | null,
-): Promise<{ parent: Block; env: BlockEnv; rules: Rules | undefined }> {
+): Promise<{ parent: Block; env: BlockEnv; assertionSet: AssertionSet | undefined }> {
   const parent = await view.block(name)
   if (!parent) throw invalid('stateBlockNumber', 'the node has no such block')
   const timestamp = at ?? parent.timestamp + BigInt(Math.ceil(view.chain.slotSeconds))
@@ -32,8 +32,8 @@ export async function nextBlockAfter(
     baseFee: nextBaseFee(parent),
     coinbase: coinbase(),
   })
-  const rules = await rulebook?.after((name !== 'latest' && (await view.block('latest'))) || parent)
-  return { parent, env, rules }
+  const assertionSet = await registry?.after((name !== 'latest' && (await view.block('latest'))) || parent)
+  return { parent, env, assertionSet }
 }
 
 /** `eth_callBundle`. Fees are those of the block after the state's, which is the one that the bundle is for. */
@@ -45,10 +45,10 @@ export async function simulateBundle(parts: SimulationParts, param: unknown, sig
   const transactions = decoded.map(({ transaction }) => transaction)
   const { parent, outcome } = await queue.run(signer, async (engine) => {
     const name = typeof given.stateBlockNumber === 'bigint' ? given.stateBlockNumber : 'latest'
-    const { parent, env, rules } = await nextBlockAfter(parts, name, given.timestamp)
+    const { parent, env, assertionSet } = await nextBlockAfter(parts, name, given.timestamp)
     return {
       parent,
-      outcome: await engine.callBundle({ ...env, number: given.blockNumber || env.number }, transactions, rules),
+      outcome: await engine.callBundle({ ...env, number: given.blockNumber || env.number }, transactions, assertionSet),
     }
   })
   if ('invalid' in outcome)

@@ -4,7 +4,7 @@ import type { Socket } from 'node:net'
 import type { Context } from 'redoubt/module'
 import { type Counter, gaugeOf } from 'redoubt/module'
 import { frameOf, type Message, messagesFrom } from './messages.js'
-import type { Ledger } from './request-log.js'
+import type { RequestLog } from './request-log.js'
 
 const OFFER_MS = 50
 const IDS_A_MESSAGE = 4096
@@ -22,16 +22,16 @@ type Peer = {
 }
 
 export class Gossip {
-  readonly #ledger: Ledger
+  readonly #requestLog: RequestLog
   readonly #context: Pick<Context, 'log'>
   readonly #peers = new Set<Peer>()
   /** When each was asked for, the oldest first. */
   readonly #asked = new Map<string, number>()
   readonly #received: Counter<'result'>
 
-  constructor(context: Pick<Context, 'log' | 'metrics'>, ledger: Ledger) {
+  constructor(context: Pick<Context, 'log' | 'metrics'>, requestLog: RequestLog) {
     const peers = this.#peers
-    this.#ledger = ledger
+    this.#requestLog = requestLog
     this.#context = context
     this.#received = context.metrics.counter({
       name: 'builder_peer_requests_total',
@@ -39,7 +39,7 @@ export class Gossip {
       labelNames: ['result'],
     })
     gaugeOf(context.metrics, 'builder_peers', 'Builders that this one shares orders with.', () => peers.size)
-    ledger.onEntry = (id, isOwn) => {
+    requestLog.onEntry = (id, isOwn) => {
       for (const peer of peers) {
         peer[isOwn ? 'toSend' : 'toOffer'].add(id)
         if (isOwn) this.#send(peer)
@@ -49,13 +49,13 @@ export class Gossip {
   }
 
   /** Nothing is read until `ready` has resolved. */
-  async meet(socket: Socket, ready: Promise<unknown>): Promise<void> {
+  async serve(socket: Socket, ready: Promise<unknown>): Promise<void> {
     await ready
-    const peer: Peer = { socket, toSend: new Set(), toOffer: new Set(this.#ledger.ids), offered: new Set() }
+    const peer: Peer = { socket, toSend: new Set(), toOffer: new Set(this.#requestLog.ids), offered: new Set() }
     this.#peers.add(peer)
     socket.on('drain', () => this.#send(peer))
     try {
-      for await (const message of messagesFrom(socket)) await this.#hear(peer, message)
+      for await (const message of messagesFrom(socket)) await this.#receive(peer, message)
     } catch (error) {
       const { code, message } = Object(error)
       if (code === 'PEER_PROTOCOL') this.#context.log.warn(`No orders are shared with a peer: ${message}.`)
@@ -64,15 +64,15 @@ export class Gossip {
     socket.destroy()
   }
 
-  async #hear(peer: Peer, { offer = [], want, request }: Message): Promise<void> {
+  async #receive(peer: Peer, { offer = [], want, request }: Message): Promise<void> {
     for (const id of offer) {
       peer.toOffer.delete(id)
-      if (!this.#ledger.has(id)) peer.offered.add(id)
+      if (!this.#requestLog.has(id)) peer.offered.add(id)
     }
     for (const id of want ?? []) peer.toSend.add(id)
     if (want) this.#send(peer)
     if (!request) return
-    this.#received.inc({ result: (await this.#ledger.adopt(request)) ? 'new' : 'known' })
+    this.#received.inc({ result: (await this.#requestLog.adopt(request)) ? 'new' : 'known' })
     peer.toOffer.delete(request.id)
   }
 
@@ -80,7 +80,7 @@ export class Gossip {
     for (const id of toSend) {
       if (socket.writableNeedDrain || socket.destroyed) return
       toSend.delete(id)
-      const request = this.#ledger.get(id)
+      const request = this.#requestLog.get(id)
       if (request) socket.write(frameOf({ request }))
     }
   }
@@ -94,7 +94,8 @@ export class Gossip {
     for (const peer of this.#peers) {
       if (peer.toSend.size + peer.toOffer.size > BACKLOG_IDS) peer.socket.destroy()
       if (peer.socket.writableNeedDrain) continue
-      const [offer, want] = [[] as string[], [] as string[]]
+      const offer: string[] = []
+      const want: string[] = []
       for (const id of peer.toOffer) {
         if (offer.length >= IDS_A_MESSAGE) break
         peer.toOffer.delete(id)
@@ -104,7 +105,7 @@ export class Gossip {
         if (want.length >= IDS_A_MESSAGE) break
         if (this.#asked.has(id)) continue
         peer.offered.delete(id)
-        if (this.#ledger.has(id)) continue
+        if (this.#requestLog.has(id)) continue
         this.#asked.set(id, now)
         want.push(id)
       }

@@ -1,7 +1,7 @@
 // Requests in the store, so that a restart loses none that was acknowledged.
 import type { Context } from 'redoubt/module'
 import { RPC_CODES, RpcError, reasonOf, storedValues } from 'redoubt/module'
-import { type Passed, REQUEST_FORMAT } from '../orders/requests.js'
+import { type PackedRequest, REQUEST_FORMAT } from '../orders/requests.js'
 
 const PREFIX = 'request/'
 const DELETES = 1000
@@ -17,13 +17,14 @@ export class Journal {
   }
 
   /** The latest first. */
-  async read(): Promise<Passed[]> {
-    const all: Passed[] = []
-    for await (const [, { passed }] of stored.list<{ passed: Passed }>(this.#context.store, PREFIX)) all.push(passed)
+  async read(): Promise<PackedRequest[]> {
+    const all: PackedRequest[] = []
+    for await (const [, { passed }] of stored.list<{ passed: PackedRequest }>(this.#context.store, PREFIX))
+      all.push(passed)
     return all.sort((a, b) => b.arrival.time - a.arrival.time)
   }
 
-  async put(passed: Passed): Promise<void> {
+  async put(passed: PackedRequest): Promise<void> {
     try {
       await this.#context.store.put(PREFIX + passed.id, stored.wrap({ passed }))
       this.#said = undefined

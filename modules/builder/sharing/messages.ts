@@ -3,13 +3,13 @@ import type { Socket } from 'node:net'
 import { decode, encode } from 'cborg'
 import { CodedError } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
-import { type Passed, REQUEST_FORMAT } from '../orders/requests.js'
+import { type PackedRequest, REQUEST_FORMAT } from '../orders/requests.js'
 
 /** `offer` names requests that the sender has, and `want` those of them that the other lacks. */
 export type Message = {
   readonly offer?: readonly string[]
   readonly want?: readonly string[]
-  readonly request?: Passed
+  readonly request?: PackedRequest
 }
 
 export function frameOf(message: Message): Buffer {
@@ -20,7 +20,9 @@ export function frameOf(message: Message): Buffer {
 }
 
 export async function* messagesFrom(socket: Socket): AsyncGenerator<Message> {
-  let [chunks, size, needed] = [[] as Buffer[], 0, 4]
+  let chunks: Buffer[] = []
+  let size = 0
+  let needed = 4
   for await (const chunk of socket as AsyncIterable<Buffer>) {
     chunks.push(chunk)
     size += chunk.length

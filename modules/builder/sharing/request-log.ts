@@ -5,20 +5,20 @@ import type { Hex } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { Pool } from '../orders/pool.js'
 import { REPLACEMENT_MS } from '../orders/replacements.js'
-import { type Passed, pack, type Request, remainsOf, type Take, unpack } from '../orders/requests.js'
+import { type OrderRequest, type PackedRequest, pack, remainsOf, type Take, unpack } from '../orders/requests.js'
 import type { Journal } from './journal.js'
 
 const SWEEP_MS = 1000
 
-export class Ledger {
+export class RequestLog {
   /** Hears of each new one, and whether it came here first. */
   onEntry: (id: string, isOwn: boolean) => void = () => {}
   readonly #take: Take
   readonly #pool: Pool
   readonly #journal: Journal | undefined
-  readonly #entries = new Map<string, Passed>()
+  readonly #entries = new Map<string, PackedRequest>()
   /** By order, the one entry that has its transactions. */
-  readonly #bodies = new Map<string, Passed>()
+  readonly #bodies = new Map<string, PackedRequest>()
   /** By signer, how many entries have no transactions. */
   readonly #withdrawals = new Map<Hex, number>()
   readonly #seen = new LRUCache<string, true>({
@@ -46,57 +46,57 @@ export class Ledger {
     return this.#entries.has(id) || this.#seen.has(id) || this.#seen.has(id.replace(/~$/, ''))
   }
 
-  get(id: string): Passed | undefined {
+  get(id: string): PackedRequest | undefined {
     const entry = this.#entries.get(id)
     return entry && this.#isSpent(entry) ? remainsOf(entry) : (entry ?? this.#entries.get(`${id}~`))
   }
 
   /** A sender's. With a journal, it is on the disk when this resolves. */
-  async accept(request: Request): Promise<Hex> {
+  async accept(request: OrderRequest): Promise<Hex> {
     const { hash, origin } = await this.#take(request)
     await this.#add(pack(`${this.#run}${(this.#count++).toString(36)}`, request, origin), true)
     return hash
   }
 
   /** A peer's, or the journal's. False if it was known. One that this builder cannot use still replaces those before it. */
-  async adopt(passed: Passed, isStored = false): Promise<boolean> {
-    if (this.has(passed.id)) {
-      if (isStored) this.#journal?.delete([passed.id])
+  async adopt(packed: PackedRequest, isStored = false): Promise<boolean> {
+    if (this.has(packed.id)) {
+      if (isStored) this.#journal?.delete([packed.id])
       return false
     }
-    this.#seen.set(passed.id, true)
-    const remains = remainsOf(passed)
-    await this.#take(unpack(passed), passed).catch(
+    this.#seen.set(packed.id, true)
+    const remains = remainsOf(packed)
+    await this.#take(unpack(packed), packed).catch(
       () => remains && this.#take(unpack(remains), remains).catch(() => {}),
     )
-    this.#add(passed, false, isStored).catch(() => {})
+    this.#add(packed, false, isStored).catch(() => {})
     return true
   }
 
-  async #add(passed: Passed, isOwn: boolean, isStored = false): Promise<void> {
-    const { id, orderId = '', txs, after, arrival } = passed
+  async #add(packed: PackedRequest, isOwn: boolean, isStored = false): Promise<void> {
+    const { id, orderId = '', txs, after, arrival } = packed
     const former = txs.length > 0 ? this.#bodies.get(orderId) : undefined
     // Of two for one order, the first keeps its stamp, unless they have a UUID, for which the last one counts.
     if (former && (after ? former.arrival.time >= arrival.time : former.arrival.time <= arrival.time)) {
       if (isStored) this.#journal?.delete([id])
-      this.#keepRemains(passed)
+      this.#keepRemains(packed)
       return isOwn ? this.#journal?.put(former) : undefined
     }
-    this.#entries.set(id, passed)
+    this.#entries.set(id, packed)
     this.#seen.set(id, true)
-    if (txs.length > 0) this.#bodies.set(orderId, passed)
-    else this.#countOf(passed, 1)
+    if (txs.length > 0) this.#bodies.set(orderId, packed)
+    else this.#countOf(packed, 1)
     this.onEntry(id, isOwn)
-    const writing = isStored ? undefined : this.#journal?.put(passed)
+    const writing = isStored ? undefined : this.#journal?.put(packed)
     if (former) this.#retire(former)
     return writing
   }
 
-  #isSpent({ txs, orderId = '' }: Passed): boolean {
+  #isSpent({ txs, orderId = '' }: PackedRequest): boolean {
     return txs.length > 0 && !this.#pool.get(orderId)
   }
 
-  #retire(entry: Passed): void {
+  #retire(entry: PackedRequest): void {
     const { id, orderId = '' } = entry
     if (this.#bodies.get(orderId) === entry) this.#bodies.delete(orderId)
     this.#entries.delete(id)
@@ -104,7 +104,7 @@ export class Ledger {
     this.#journal?.delete([id])
   }
 
-  #keepRemains(entry: Passed): void {
+  #keepRemains(entry: PackedRequest): void {
     const remains = remainsOf(entry)
     if (!remains || this.#entries.has(remains.id)) return
     this.#entries.set(remains.id, remains)
@@ -113,7 +113,7 @@ export class Ledger {
     this.#journal?.put(remains).catch(() => {})
   }
 
-  #countOf({ signer = '0x' }: Passed, change: number): number {
+  #countOf({ signer = '0x' }: PackedRequest, change: number): number {
     const count = (this.#withdrawals.get(signer) ?? 0) + change
     if (count > 0) this.#withdrawals.set(signer, count)
     else this.#withdrawals.delete(signer)
@@ -123,7 +123,8 @@ export class Ledger {
   /** Over the limit, the signers with the most lose their oldest, so that one's flood pushes out no other's cancellation. */
   #sweep(): void {
     for (const entry of this.#bodies.values()) if (this.#isSpent(entry)) this.#retire(entry)
-    const [oldest, forgotten] = [(Date.now() - REPLACEMENT_MS) * 1000, [] as string[]]
+    const oldest = (Date.now() - REPLACEMENT_MS) * 1000
+    const forgotten: string[] = []
     const share = LIMITS.statuses / this.#withdrawals.size
     for (const [id, entry] of this.#entries) {
       if (entry.txs.length > 0) continue

@@ -1,14 +1,14 @@
 import type { Context, Hex } from 'redoubt/module'
 import type { Intake } from '../orders/intake.js'
 import type { Pool } from '../orders/pool.js'
-import { type Request, takerFor } from '../orders/requests.js'
+import { type OrderRequest, takerFor } from '../orders/requests.js'
 import type { Settings } from '../settings.js'
 import { Gossip } from './gossip.js'
 import { Journal } from './journal.js'
-import { Ledger } from './request-log.js'
+import { RequestLog } from './request-log.js'
 
 /** Takes a sender's request, and gives the hash of its bundle or transaction. */
-export type Accept = (request: Request) => Promise<Hex>
+export type Accept = (request: OrderRequest) => Promise<Hex>
 
 /** What others took can be judged only once `hasHead` has resolved. */
 export async function startSharing(
@@ -19,20 +19,20 @@ export async function startSharing(
   const take = takerFor(settings, intake)
   if (!settings.share_orders && !settings.store_orders) return async (request) => (await take(request)).hash
   const journal = settings.store_orders ? new Journal(context) : undefined
-  const ledger = new Ledger(take, pool, journal)
+  const requestLog = new RequestLog(take, pool, journal)
   const stored = (await journal?.read()) ?? []
   let isWaiting = true
   const ready = hasHead.then(async () => {
     isWaiting = false
-    for (const passed of stored.splice(0)) await ledger.adopt(passed, true)
+    for (const packed of stored.splice(0)) await requestLog.adopt(packed, true)
   })
   if (settings.share_orders) {
-    const gossip = new Gossip(context, ledger)
-    network.peers((socket) => void gossip.meet(socket, ready))
+    const gossip = new Gossip(context, requestLog)
+    network.peers((socket) => void gossip.serve(socket, ready))
   }
   // A replacement must not be stamped before those that it follows are back.
   return async (request) => {
     if (!isWaiting) await ready
-    return ledger.accept(request)
+    return requestLog.accept(request)
   }
 }

@@ -8,7 +8,7 @@ import { hexOf } from '../../../base/hex-schema.js'
 import { recoverAuthority } from '../../../ethereum/execution/transactions.js'
 import { FORKS } from '../../../ethereum/forks/forks.js'
 import { toQuantity, ZERO_ADDRESS } from '../../../ethereum/hex.js'
-import { Executor, type Outcome, type Receipt } from '../../../modules/builder/evm/executor.js'
+import { type ExecutionResult, Executor, type Outcome } from '../../../modules/builder/evm/executor.js'
 import { revertReason } from '../../../modules/builder/evm/revert-reason.js'
 import { NO_CODE, State } from '../../../modules/builder/evm/state.js'
 import { RPC_CODES, RpcError, readParam } from '../../../runtime/module/serving/json-rpc.js'
@@ -41,7 +41,7 @@ const callSchema = z.object({
     .nullish(),
 })
 
-function succeeded(outcome: Outcome): Receipt {
+function succeeded(outcome: Outcome): ExecutionResult {
   if ('invalid' in outcome) throw new RpcError(RPC_CODES.refused, `the transaction ${outcome.invalid}`)
   if (outcome.error === undefined) return outcome
   if (outcome.error !== 'revert') throw new RpcError(RPC_CODES.refused, outcome.error)
@@ -67,16 +67,15 @@ export function callMethods(chain: Chain): Methods {
       // A call may come from a contract.
       if (from !== call.to) state.set(from, { ...sender, code: NO_CODE })
       return executor.run(state, env, {
-        ...{
-          from,
-          to: call.to ?? undefined,
-          nonce: sender.nonce,
-          value: call.value ?? 0n,
-          gasLimit,
-          maxFee: 0n,
-          maxTip: 0n,
-        },
-        ...{ data: fromHex(call.input ?? call.data ?? '0x'), blobHashes: call.blobVersionedHashes ?? undefined },
+        from,
+        to: call.to ?? undefined,
+        nonce: sender.nonce,
+        value: call.value ?? 0n,
+        gasLimit,
+        maxFee: 0n,
+        maxTip: 0n,
+        data: fromHex(call.input ?? call.data ?? '0x'),
+        blobHashes: call.blobVersionedHashes ?? undefined,
         accessList: call.accessList?.map(({ address, storageKeys }) => [address, storageKeys] as const),
         authorizations: call.authorizationList?.map((each) => ({ ...each, authority: recoverAuthority(each) })),
       })

@@ -38,13 +38,11 @@ export function formatBlock(found: ChainBlock, isFull: boolean): object {
   const { uncleHash, coinbase, transactionsTrie, receiptTrie, ...fields } = found.block.header.toJSON()
   return {
     ...fields,
-    ...{
-      hash: found.hash,
-      sha3Uncles: uncleHash,
-      miner: coinbase,
-      transactionsRoot: transactionsTrie,
-      receiptsRoot: receiptTrie,
-    },
+    hash: found.hash,
+    sha3Uncles: uncleHash,
+    miner: coinbase,
+    transactionsRoot: transactionsTrie,
+    receiptsRoot: receiptTrie,
     size: toQuantity(found.block.serialize().length),
     transactions: found.transactions.map((each, at) => (isFull ? formatTransaction(each, found, at) : each.hash)),
     withdrawals: found.block.withdrawals?.map((withdrawal) => withdrawal.toJSON()),
@@ -58,17 +56,27 @@ export function formatReceipts(block: ChainBlock): { logs: RpcLog[] }[] {
     const transaction = block.transactions[index] as Transaction
     const place = { ...placeOf(block, index), transactionHash: transaction.hash }
     return {
-      ...{ ...place, from: transaction.from, to: transaction.to ?? null, type: toQuantity(transaction.type) },
-      ...{ status: hasFailed ? '0x0' : '0x1', contractAddress: created ?? null },
-      ...{ gasUsed: toQuantity(totalGasSpent), cumulativeGasUsed: toQuantity(receipt.cumulativeBlockGasUsed) },
-      ...{ effectiveGasPrice: toQuantity(priceIn(block, transaction)), logsBloom: toHex(receipt.bitvector) },
+      ...place,
+      from: transaction.from,
+      to: transaction.to ?? null,
+      type: toQuantity(transaction.type),
+      status: hasFailed ? '0x0' : '0x1',
+      contractAddress: created ?? null,
+      gasUsed: toQuantity(totalGasSpent),
+      cumulativeGasUsed: toQuantity(receipt.cumulativeBlockGasUsed),
+      effectiveGasPrice: toQuantity(priceIn(block, transaction)),
+      logsBloom: toHex(receipt.bitvector),
       ...(blobGasUsed && {
         blobGasUsed: toQuantity(blobGasUsed),
         blobGasPrice: toQuantity(block.block.header.getBlobGasPrice()),
       }),
       logs: receipt.logs.map(([address, topics, data]) => ({
-        ...{ ...place, logIndex: toQuantity(logIndex++), removed: false },
-        ...{ address: toHex(address), topics: topics.map(toHex), data: toHex(data) },
+        ...place,
+        logIndex: toQuantity(logIndex++),
+        removed: false,
+        address: toHex(address),
+        topics: topics.map(toHex),
+        data: toHex(data),
       })),
     }
   })

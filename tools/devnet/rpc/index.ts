@@ -26,12 +26,10 @@ const HISTORY_BLOCKS = 1024n
 
 const hexQuantity = quantity.transform(toQuantity)
 const attributesSchema = z.object({
-  ...{
-    timestamp: hexQuantity,
-    prevRandao: hexOf(32),
-    suggestedFeeRecipient: hexOf(20),
-    parentBeaconBlockRoot: hexOf(32),
-  },
+  timestamp: hexQuantity,
+  prevRandao: hexOf(32),
+  suggestedFeeRecipient: hexOf(20),
+  parentBeaconBlockRoot: hexOf(32),
   withdrawals: z.array(
     z.object({ index: hexQuantity, validatorIndex: hexQuantity, address: hexOf(20), amount: hexQuantity }),
   ),
@@ -74,9 +72,13 @@ function blockMethods(chain: Chain, mempool: Mempool): Methods {
     return transaction && formatTransaction(transaction, block, index)
   })
   return {
-    ...{ eth_getBlockByNumber: getBlock, eth_getBlockByHash: getBlock, eth_getBlockReceipts: onBlock(formatReceipts) },
-    ...{ eth_getBlockTransactionCountByNumber: getCount, eth_getBlockTransactionCountByHash: getCount },
-    ...{ eth_getTransactionByBlockNumberAndIndex: getByIndex, eth_getTransactionByBlockHashAndIndex: getByIndex },
+    eth_getBlockByNumber: getBlock,
+    eth_getBlockByHash: getBlock,
+    eth_getBlockReceipts: onBlock(formatReceipts),
+    eth_getBlockTransactionCountByNumber: getCount,
+    eth_getBlockTransactionCountByHash: getCount,
+    eth_getTransactionByBlockNumberAndIndex: getByIndex,
+    eth_getTransactionByBlockHashAndIndex: getByIndex,
     eth_getTransactionByHash([hash]) {
       const { block = chain.head, index } = chain.withTransaction(hashParam(hash)) ?? {}
       const transaction =
@@ -152,8 +154,11 @@ async function buildBlock(chain: Chain, [parentHash, given, list, extraData]: un
 
 export function createRpc(chain: Chain, mempool: Mempool, onFailure: (error: unknown) => void): RequestListener {
   const methods: Methods = {
-    ...{ ...stateMethods(chain, mempool), ...blockMethods(chain, mempool), ...feeMethods(chain) },
-    ...{ ...callMethods(chain), ...filterMethods(chain, mempool) },
+    ...stateMethods(chain, mempool),
+    ...blockMethods(chain, mempool),
+    ...feeMethods(chain),
+    ...callMethods(chain),
+    ...filterMethods(chain, mempool),
     web3_clientVersion: () => 'redoubt-devnet',
     net_version: () => String(chain.id),
     net_listening: () => true,

@@ -36,14 +36,15 @@ async function staysWithin(read: Reading, bps: bigint, moments: readonly Moment[
     const [numerator, denominator] = await read(moment)
     if (denominator === 0n) continue
     first ??= [numerator, denominator]
-    const [base, gap] = [first[0] * denominator, numerator * first[1] - first[0] * denominator]
+    const base = first[0] * denominator
+    const gap = numerator * first[1] - first[0] * denominator
     if ((gap < 0n ? -gap : gap) * BPS > base * bps) return false
   }
   return true
 }
 
-function everyMoment({ scene }: Metered): Moment[] {
-  const all = [scene.before, ...scene.recording.calls.flatMap(({ start, end }) => [start, end]), scene.after]
+function everyMoment({ executed }: Metered): Moment[] {
+  const all = [executed.before, ...executed.recording.calls.flatMap(({ start, end }) => [start, end]), executed.after]
   return [...new Map(all.map((moment) => [moment.mark, moment])).values()]
 }
 

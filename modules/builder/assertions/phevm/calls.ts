@@ -17,8 +17,13 @@ const MATCH = '(uint256,uint256,address,address,address,bytes4,uint32,uint8,bool
 
 type Filter = readonly [kind: number, minDepth: number, maxDepth: number, isTopOnly: boolean]
 
-function callsTo({ scene, meter }: Metered, target: Hex, selector: Hex, kind: CallKind | undefined): [number, Call][] {
-  const { calls } = scene.recording
+function callsTo(
+  { executed, meter }: Metered,
+  target: Hex,
+  selector: Hex,
+  kind: CallKind | undefined,
+): [number, Call][] {
+  const { calls } = executed.recording
   meter.charge(SCAN_GAS * calls.length)
   return [...calls.entries()].filter(
     ([, call]) => call.target === target && call.selector === selector && call.kind === (kind ?? call.kind),
@@ -33,7 +38,13 @@ function paid({ meter }: Metered, bytes: Uint8Array): Hex {
 
 const inputsOf = (kind?: CallKind) => (session: Metered, target: Hex, selector: Hex) =>
   callsTo(session, target, selector, kind).map(([id, { input, gasLimit, codeAddress, caller, value }]) => [
-    ...[paid(session, input.subarray(4)), gasLimit, codeAddress, target, caller, value, id],
+    paid(session, input.subarray(4)),
+    gasLimit,
+    codeAddress,
+    target,
+    caller,
+    value,
+    id,
   ])
 
 const flowContext =
@@ -44,8 +55,8 @@ const flowContext =
 export const callFunctions: PhFunctions = {
   'getAssertionAdopter() address': ({ firing }) => firing.adoption.adopter,
   'getTxObject() (address,address,uint256,uint64,uint64,uint128,bytes)': onlyIn('Reshiram', (session) => {
-    const { from, to = ZERO_ADDRESS, value, gasLimit, maxFee, data, ...rest } = session.scene.message
-    const chainId = 'chainId' in rest ? (rest.chainId ?? 0n) : session.scene.env.chainId
+    const { from, to = ZERO_ADDRESS, value, gasLimit, maxFee, data, ...rest } = session.executed.message
+    const chainId = 'chainId' in rest ? (rest.chainId ?? 0n) : session.executed.env.chainId
     return [from, to, value, chainId, gasLimit, maxFee, paid(session, data)]
   }),
   [`getAllCallInputs${INPUTS}`]: inputsOf(),
@@ -53,8 +64,8 @@ export const callFunctions: PhFunctions = {
   [`getStaticCallInputs${INPUTS}`]: inputsOf('static'),
   [`getDelegateCallInputs${INPUTS}`]: inputsOf('delegate'),
   [`getCallCodeInputs${INPUTS}`]: inputsOf('callcode'),
-  'callinputAt(uint256) bytes': (session, id: bigint) => paid(session, session.scene.call(id).input),
-  'callOutputAt(uint256) bytes': (session, id: bigint) => paid(session, session.scene.call(id).output),
+  'callinputAt(uint256) bytes': (session, id: bigint) => paid(session, session.executed.call(id).input),
+  'callOutputAt(uint256) bytes': (session, id: bigint) => paid(session, session.executed.call(id).output),
   [`matchingCalls(address,bytes4,(uint8,uint32,uint32,bool,bool),uint256) ${MATCH}[]`](
     session: Metered,
     target: Hex,
@@ -67,7 +78,16 @@ export const callFunctions: PhFunctions = {
       .filter(([, { depth }]) => depth >= minDepth && depth <= (maxDepth || Infinity) && (depth === 1 || !isTopOnly))
       .slice(0, Number(limit))
       .map(([id, { parent = NO_PARENT, caller, codeAddress, depth, kind, value, input }]) => [
-        ...[id, parent, caller, target, codeAddress, selector, depth, KINDS.indexOf(kind), true, value],
+        id,
+        parent,
+        caller,
+        target,
+        codeAddress,
+        selector,
+        depth,
+        KINDS.indexOf(kind),
+        true,
+        value,
         paid(session, input.subarray(4)),
       ])
   },

@@ -3,7 +3,7 @@ import { precompileOf } from '../precompile.js'
 import { arithmeticFunctions } from './arithmetic.js'
 import { callFunctions } from './calls.js'
 import { logFunctions } from './logs.js'
-import { keptFunctions } from './persistent-storage.js'
+import { persistentFunctions } from './persistent-storage.js'
 import type { PhFunctions, Session } from './session.js'
 import { stateFunctions } from './state.js'
 
@@ -11,7 +11,7 @@ export const phevmFunctions: PhFunctions = {
   ...stateFunctions,
   ...callFunctions,
   ...logFunctions,
-  ...keptFunctions,
+  ...persistentFunctions,
   ...arithmeticFunctions,
 }
 

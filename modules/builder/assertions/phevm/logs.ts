@@ -14,9 +14,9 @@ const TRANSFERS = '(address,address,address,uint256)[]'
 
 type Query = readonly [emitter: Hex, signature: Hex]
 
-function between({ scene, meter }: Metered, first: number, end: number): readonly EventLog[] {
+function between({ executed, meter }: Metered, first: number, end: number): readonly EventLog[] {
   meter.charge(SCAN_GAS * (end - first))
-  return scene.logs.slice(first, end)
+  return executed.logs.slice(first, end)
 }
 
 const upTo = (session: Metered, fork: ForkId): readonly EventLog[] => between(session, 0, momentOf(session, fork).logs)
@@ -45,7 +45,7 @@ export const logFunctions: PhFunctions = {
     matching(upTo(session, fork), query),
   ),
   [`getLogsForCall(${QUERY},uint256) ${LOGS}`](session: Metered, query: Query, id: bigint) {
-    const { start, end } = session.scene.call(id)
+    const { start, end } = session.executed.call(id)
     return matching(between(session, start.logs, end.logs), query)
   },
   [`getErc20Transfers(address,${FORK}) ${TRANSFERS}`]: ofToken,

@@ -4,9 +4,9 @@ import type { Moment } from '../../evm/recording.js'
 import { type Key, slotKey } from '../../evm/state.js'
 import { ASSERTION, type AssertionEvm } from '../assertion-evm.js'
 import type { Spec } from '../assertion-set.js'
-import type { Scene } from '../executed-transaction.js'
+import type { ExecutedTransaction } from '../executed-transaction.js'
 import type { Breach } from '../flows.js'
-import type { Forks } from '../forked-state.js'
+import type { ForkedState } from '../forked-state.js'
 import type { Functions, Handler, Meter } from '../precompile.js'
 import type { Firing } from '../triggers.js'
 
@@ -14,11 +14,11 @@ const READ_GAS = 100
 
 /** One run of one of an assertion's functions. */
 export type Session = {
-  readonly scene: Scene
+  readonly executed: ExecutedTransaction
   readonly firing: Firing
   readonly breach: Breach | undefined
   readonly spec: Spec
-  readonly forks: Forks
+  readonly forked: ForkedState
   readonly evm: AssertionEvm
   /** What it has passed to `log`, if that is kept. */
   readonly printed: string[] | undefined
@@ -32,9 +32,9 @@ export type ForkId = readonly [type: number, call: bigint]
 
 export const word = (value: bigint): Hex => `0x${value.toString(16).padStart(64, '0')}`
 
-export function momentOf({ scene }: Session, [type, call]: ForkId): Moment {
+export function momentOf({ executed }: Session, [type, call]: ForkId): Moment {
   if (type > 3) throw new RangeError(`there is no fork type ${type}`)
-  return type < 2 ? (type === 0 ? scene.before : scene.after) : scene.call(call)[type === 2 ? 'start' : 'end']
+  return type < 2 ? (type === 0 ? executed.before : executed.after) : executed.call(call)[type === 2 ? 'start' : 'end']
 }
 
 /** Experimental has all. */
@@ -50,14 +50,19 @@ export function checkCaller({ meter }: Metered): void {
   if (meter.caller !== ASSERTION) throw new RangeError('only the assertion may call it')
 }
 
-export async function slotAt({ scene, meter }: Metered, address: Hex, slot: bigint, moment: Moment): Promise<bigint> {
+export async function slotAt(
+  { executed, meter }: Metered,
+  address: Hex,
+  slot: bigint,
+  moment: Moment,
+): Promise<bigint> {
   meter.charge(READ_GAS)
-  return (await scene.valueAt(slotKey(address, slot), moment)) as bigint
+  return (await executed.valueAt(slotKey(address, slot), moment)) as bigint
 }
 
-export async function readSlot({ forks, meter }: Metered, key: Key): Promise<bigint> {
+export async function readSlot({ forked, meter }: Metered, key: Key): Promise<bigint> {
   meter.charge(READ_GAS)
-  return (await forks.get(key)) as bigint
+  return (await forked.get(key)) as bigint
 }
 
 /** It keeps a 64th of its gas back, as a call does. */
@@ -68,12 +73,13 @@ export async function callAt(
   gas: bigint,
   moment: Moment,
 ): Promise<[ok: boolean, Hex]> {
-  const { forks, evm, meter } = session
+  const { forked, evm, meter } = session
   meter.charge(READ_GAS)
-  const [former, most] = [forks.active, meter.left - meter.left / 64n]
-  forks.active = moment.mark
+  const former = forked.active
+  const most = meter.left - meter.left / 64n
+  forked.active = moment.mark
   const { execResult } = await evm.staticCall(to, fromHex(data), gas < most ? gas : most)
-  forks.active = former
+  forked.active = former
   meter.charge(execResult.executionGasUsed)
   return [!execResult.exceptionError, toHex(execResult.returnValue)]
 }

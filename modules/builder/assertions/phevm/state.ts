@@ -26,25 +26,25 @@ const FIELDS = 64n
 const switchTo = (type: number) =>
   onlyIn('Legacy', (session, call: bigint = 0n) => {
     checkCaller(session)
-    session.forks.active = momentOf(session, [type, call]).mark
+    session.forked.active = momentOf(session, [type, call]).mark
   })
 
 const loadAt = async (session: Metered, target: Hex, slot: Hex, fork: ForkId): Promise<Hex> =>
   word(await slotAt(session, target, BigInt(slot), momentOf(session, fork)))
 
-const isUnwritten = ({ scene, firing }: Metered, slot: Hex): boolean =>
-  !scene.writes.has(slotKey(firing.adoption.adopter, BigInt(slot)))
+const isUnwritten = ({ executed, firing }: Metered, slot: Hex): boolean =>
+  !executed.writes.has(slotKey(firing.adoption.adopter, BigInt(slot)))
 
 /** Solidity puts the entry of `key` at keccak256(key ‖ base), so its keys are among what the transaction hashed. */
-function changedKeys({ scene, meter }: Metered, target: Hex, base: Hex): Hex[] {
-  const { preimages } = scene.recording
+function changedKeys({ executed, meter }: Metered, target: Hex, base: Hex): Hex[] {
+  const { preimages } = executed.recording
   meter.charge(SCAN_GAS * preimages.length)
   const suffix = fromHex(base)
   const hashed = new Set(preimages.filter((each) => suffix.equals(each.subarray(-32))).map(toHex))
   meter.charge((HASH_GAS + Number(FIELDS)) * hashed.size)
   const isWritten = (preimage: Hex): boolean => {
     const first = toBigInt(keccak(fromHex(preimage)))
-    for (let field = 0n; field < FIELDS; field++) if (scene.writes.has(slotKey(target, first + field))) return true
+    for (let field = 0n; field < FIELDS; field++) if (executed.writes.has(slotKey(target, first + field))) return true
     return false
   }
   return [...hashed].filter(isWritten).map((preimage) => preimage.slice(0, -64) as Hex)
@@ -66,8 +66,8 @@ export const stateFunctions: PhFunctions = {
     'Reshiram',
     (session, to: Hex, data: Hex, gas: bigint, fork: ForkId) => callAt(session, to, data, gas, momentOf(session, fork)),
   ),
-  'getStateChanges(address,bytes32) bytes32[]'({ scene, meter }, target: Hex, slot: Hex) {
-    const values = scene.valuesOf(slotKey(target, BigInt(slot))) as bigint[]
+  'getStateChanges(address,bytes32) bytes32[]'({ executed, meter }, target: Hex, slot: Hex) {
+    const values = executed.valuesOf(slotKey(target, BigInt(slot))) as bigint[]
     meter.charge(SCAN_GAS * values.length)
     const changes = values.filter((value, at) => value !== values[at - 1])
     return changes.length > 1 ? changes.map(word) : []
@@ -83,8 +83,8 @@ export const stateFunctions: PhFunctions = {
     field: bigint,
   ) {
     const slot = BigInt.asUintN(256, toBigInt(keccak(fromHex(key), fromHex(base))) + field)
-    const before = await slotAt(session, target, slot, session.scene.before)
-    const after = await slotAt(session, target, slot, session.scene.after)
+    const before = await slotAt(session, target, slot, session.executed.before)
+    const after = await slotAt(session, target, slot, session.executed.after)
     return [word(before), word(after), before !== after]
   },
 }

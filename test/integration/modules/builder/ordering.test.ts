@@ -120,7 +120,8 @@ test('by priority fee, a bribe buys no place, a bundle stays whole, and a nonce 
   const [ann, bob, cat, dan] = net.users
   const bribe = await net.order(ann, { ...toolbox('bribe'), value: 10n ** 18n, tip: 1 })
   const bundle = await net.send(bob, [net.tx(bob, { tip: 90 }), net.tx(bob, { tip: 5, ahead: 1 })])
-  const [waiting, due] = [await net.order(cat, { tip: 99, ahead: 1 }), await net.order(cat, { tip: 3 })]
+  const waiting = await net.order(cat, { tip: 99, ahead: 1 })
+  const due = await net.order(cat, { tip: 3 })
   const legacy = await net.order(dan, { gasPrice: parseGwei('20') })
   await eventually(async () => expect((await waiting.status()).status).toBe('bid'))
   const { hashes } = await net.nextBlock(bribe, bundle, waiting, due, legacy)

@@ -153,7 +153,8 @@ describe('a lone transaction', () => {
   })
 
   test('is tried for five blocks', async () => {
-    const [fifth, sixth] = [await sendRaw(ann, tx(ann, { ahead: 1 })), await sendRaw(bob, tx(bob, { ahead: 1 }))]
+    const fifth = await sendRaw(ann, tx(ann, { ahead: 1 }))
+    const sixth = await sendRaw(bob, tx(bob, { ahead: 1 }))
     for (let count = 0; count < 4; count++) await nextBlock()
     expect((await nextBlock(await send(ann, [tx(ann)]))).hashes).toContain(fifth.hashes[0])
     expect((await nextBlock(await send(bob, [tx(bob)]))).hashes).not.toContain(sixth.hashes[0])
@@ -240,7 +241,8 @@ test('an order that runs out of time is dropped, with the rest of its sender, an
   const strict = await bootDevnet({ builder: { order_ms: 1 } })
   const slow = await strict.send(ann, [strict.tx(ann, { ...toolbox('burn'), gas: 16_000_000n })])
   await eventually(async () => expect((await slow.status()).reason).toMatch(/limit of 1 ms/))
-  const [again, other] = [await strict.send(ann, [strict.tx(ann)]), await strict.send(bob, [strict.tx(bob)])]
+  const again = await strict.send(ann, [strict.tx(ann)])
+  const other = await strict.send(bob, [strict.tx(bob)])
   expect(orderHashes(await strict.nextBlock(again, other))).toEqual(other.hashes)
   expect((await again.status()).reason).toMatch(/has run out of time in this slot/)
 })

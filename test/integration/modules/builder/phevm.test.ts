@@ -33,10 +33,8 @@ await net.nextBlock(
 const PHEVM = '0x4461812e00718ff8d80929e3bf595aeaaa7b881e'
 const CHECK = toFunctionSelector('check()')
 const [SET, PRICE] = ['set(uint256,uint256)', 'price(uint256)'].map(toFunctionSelector)
-const [PRE, POST] = [
-  [0, 0n],
-  [1, 0n],
-]
+const PRE = [0, 0n]
+const POST = [1, 0n]
 const FORK = '(uint8,uint256)'
 const word = (value) => toHex(value, { size: 32 })
 const inLowerCase = (value) => (Array.isArray(value) ? value.map(inLowerCase) : (value?.toLowerCase?.() ?? value))
@@ -147,7 +145,10 @@ test('calls and logs are listed by kind, depth and moment', async () => {
   ]
   const matching = (target, selector, filter, limit) => [
     'matchingCalls(address,bytes4,(uint8,uint32,uint32,bool,bool),uint256) (uint256,uint256,address,address,address,bytes4,uint32,uint8,bool,uint256,bytes)[]',
-    ...[target, selector, filter, limit],
+    target,
+    selector,
+    filter,
+    limit,
   ]
   const log = (number, to, emitter = feed.address) => [[expect.any(String)], word(number) + word(to).slice(2), emitter]
   const LOGS = '(bytes32[],bytes,address)[]'

@@ -13,13 +13,12 @@ const priority_senders = [
   { address: urgent.address, top: true },
 ]
 const net = await openGatewayNet({
-  ...{
-    alloc: {
-      ...PROTOCOLS,
-      ...Object.fromEntries(priority_senders.map(({ address }) => [address, { balance: '0xffffffffffffffffff' }])),
-    },
+  alloc: {
+    ...PROTOCOLS,
+    ...Object.fromEntries(priority_senders.map(({ address }) => [address, { balance: '0xffffffffffffffffff' }])),
   },
-  ...{ builder: { priority_senders }, gateway: { at_index: true } },
+  builder: { priority_senders },
+  gateway: { at_index: true },
 })
 afterAll(net.close)
 const { tx, endSlot } = net
@@ -43,10 +42,8 @@ test('an update goes once, just before its first reader, and one that nothing re
   ]
   await eventually(async () => expect((await readers[1].status()).reason).toMatch(/stale/))
   const unrelated = await order(ann, { gas: 21_000n, tip: 900 })
-  const [read, unread] = [
-    await update(oracle, { ...feed.set(1n, 11n), tip: 3 }),
-    await update(rival, { ...feed.set(2n, 22n), tip: 999 }),
-  ]
+  const read = await update(oracle, { ...feed.set(1n, 11n), tip: 3 })
+  const unread = await update(rival, { ...feed.set(2n, 22n), tip: 999 })
   await eventually(async () => expect((await read.status()).status).toBe('bid'))
   const block = await endSlot(unrelated, unread, ...readers)
   expect(contentOf(block)).toEqual(hashesOf(unrelated, read, ...readers))
@@ -77,7 +74,8 @@ test('an update brings those whose nonces it needs, and a reader that fails brin
   await eventually(async () => expect((await second.status()).reason).toMatch(/nonce/))
   const first = await update(oracle, feed.set(5n, 1n))
   const idle = await update(rival, feed.set(7n, 1n))
-  const [reader, failing] = [await order(ann, feed.trade(6n, 1n)), await order(bob, feed.trade(7n, 2n))]
+  const reader = await order(ann, feed.trade(6n, 1n))
+  const failing = await order(bob, feed.trade(7n, 2n))
   expect(contentOf(await endSlot(first, second, idle, reader, failing))).toEqual(hashesOf(first, second, reader))
 })
 
@@ -87,8 +85,10 @@ test('a transaction that is dropped brings no update, unless it would pass on th
     const sent = await net.send(from, raws, { droppingTxHashes: [keccak256(raws[1])] })
     return { ...sent, hashes: sent.hashes.slice(0, 1) }
   }
-  const [idle, needed] = [await update(oracle, feed.set(20n, 1n)), await update(rival, feed.set(21n, 1n))]
-  const [failing, stale] = [await withDropped(ann, feed.trade(20n, 2n)), await withDropped(bob, feed.trade(21n, 0n))]
+  const idle = await update(oracle, feed.set(20n, 1n))
+  const needed = await update(rival, feed.set(21n, 1n))
+  const failing = await withDropped(ann, feed.trade(20n, 2n))
+  const stale = await withDropped(bob, feed.trade(21n, 0n))
   const content = contentOf(await endSlot(idle, needed, failing, stale))
   expect(content.toSorted()).toEqual(hashesOf(needed, failing, stale).toSorted())
 })
@@ -96,7 +96,8 @@ test('a transaction that is dropped brings no update, unless it would pass on th
 test("a top sender's goes first unread, but gives way to a promised index", async () => {
   const slot = (await net.openSlot()) + 1
   const { transactionHash } = await net.commit(slot, tx(cat), { index: 0 })
-  const [rich, forced] = [await order(ann, { tip: 500 }), await update(urgent, { ...feed.set(8n, 1n), tip: 0 })]
+  const rich = await order(ann, { tip: 500 })
+  const forced = await update(urgent, { ...feed.set(8n, 1n), tip: 0 })
   expect(contentOf(await endSlot(rich, forced))).toEqual(hashesOf(forced, rich))
   await eventually(async () => expect((await forced.status()).status).toBe('landed'))
   const later = await update(urgent, feed.set(8n, 2n))

@@ -2,7 +2,7 @@ import fc from 'fast-check'
 import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
 import { expect, test, vi } from 'vitest'
 import { takerFor } from '../../../../modules/builder/orders/requests.js'
-import { Ledger } from '../../../../modules/builder/sharing/request-log.js'
+import { RequestLog } from '../../../../modules/builder/sharing/request-log.js'
 import { CHAIN_ID, newPool } from '../../../support/assembler.js'
 import { bootDevnet } from '../../../support/devnet.js'
 import { eventually, failureOf } from '../../../support/enclaves.js'
@@ -15,17 +15,17 @@ const RAWS = await Promise.all([0, 1, 2, 3, 4, 5].map((nonce) => signed(sender, 
 
 function newBuilder(limits) {
   const { pool, intake } = newPool(limits)
-  const ledger = new Ledger(takerFor({ priority_senders: [] }, intake), pool, undefined)
+  const requestLog = new RequestLog(takerFor({ priority_senders: [] }, intake), pool, undefined)
   const standing = () => pool.ordersFor(1n).map(({ transactions }) => Number(transactions[0].nonce))
   return {
-    ledger,
+    requestLog,
     standing,
-    send: (param) => ledger.accept({ kind: 'bundle', signer, param: { replacementUuid: UUID, ...param } }),
+    send: (param) => requestLog.accept({ kind: 'bundle', signer, param: { replacementUuid: UUID, ...param } }),
   }
 }
 
 const pass = async (from, to, order = (ids) => ids) => {
-  for (const id of order(from.ledger.ids)) await to.ledger.adopt(from.ledger.get(id))
+  for (const id of order(from.requestLog.ids)) await to.requestLog.adopt(from.requestLog.get(id))
 }
 
 test('builders with skewed clocks agree on a UUID, in whatever order they hear of its requests', async () => {
@@ -67,7 +67,8 @@ test('builders with skewed clocks agree on a UUID, in whatever order they hear o
 })
 
 test('a sender may give every builder the same request, and use a UUID again after its cancellation', async () => {
-  const [one, other] = [newBuilder(), newBuilder()]
+  const one = newBuilder()
+  const other = newBuilder()
   await one.send({ txs: [RAWS[0]], replacementNonce: 1 })
   await pass(one, other)
   await other.send({ txs: [RAWS[0]], replacementNonce: 1 })
@@ -80,19 +81,22 @@ test('a sender may give every builder the same request, and use a UUID again aft
 })
 
 test('a bundle that one peer had no room for still comes from another, also when it is sent again', async () => {
-  const [first, full, late, later] = [newBuilder(), newBuilder({ signer_orders: 0 }), newBuilder(), newBuilder()]
+  const first = newBuilder()
+  const full = newBuilder({ signer_orders: 0 })
+  const late = newBuilder()
+  const later = newBuilder()
   await first.send({ txs: [RAWS[0]] })
   await pass(first, full)
   await pass(full, late)
   await pass(first, late)
   expect([full.standing(), late.standing()]).toEqual([[], [0]])
 
-  const stale = late.ledger.ids.map((id) => late.ledger.get(id))
+  const stale = late.requestLog.ids.map((id) => late.requestLog.get(id))
   await first.send({ txs: [] })
   await first.send({ txs: [RAWS[0]] })
   const between = newBuilder()
   await pass(first, between)
-  for (const each of stale) await between.ledger.adopt(each)
+  for (const each of stale) await between.requestLog.adopt(each)
   await pass(between, later)
   expect(later.standing()).toEqual([0])
 })

@@ -4,7 +4,7 @@ import { privateKeyToAccount } from 'viem/accounts'
 import { expect, test } from 'vitest'
 import { decodeTransaction } from '../../../../ethereum/execution/transactions.js'
 import { readBundle } from '../../../../modules/builder/orders/bundle.js'
-import { buildFrom, CHAIN_ID, newPool, openWorkshop } from '../../../support/assembler.js'
+import { buildFrom, CHAIN_ID, newPool, openAssembler } from '../../../support/assembler.js'
 import { signed, toolbox } from '../../../support/orders.js'
 
 const RUNS = { seed: 20_261_221, numRuns: 150 }
@@ -60,7 +60,7 @@ test('bundles are atomic and in order, no nonce is used twice, and the gas limit
   const property = async ({ requests, ...terms }) => {
     const { pool, intake } = newPool()
     for (const each of requests) await submit(intake, each)
-    const { block, trials } = await buildFrom(await openWorkshop(terms), pool.ordersFor(1n))
+    const { block, trials } = await buildFrom(await openAssembler(terms), pool.ordersFor(1n))
     const { transactions } = block
     expect(transactions.at(-1).gas).toBeLessThanOrEqual(terms.gasLimit)
     const nonces = new Map()
@@ -92,7 +92,7 @@ test('bundles are atomic and in order, no nonce is used twice, and the gas limit
 test('a cancelled or replaced bundle is never included, though the engine had it', async () => {
   const property = async ({ requests, ...terms }) => {
     const { pool, intake } = newPool()
-    const workshop = await openWorkshop(terms)
+    const assembler = await openAssembler(terms)
     const standing = new Map()
     let had = []
     for (const each of requests) {
@@ -101,7 +101,7 @@ test('a cancelled or replaced bundle is never included, though the engine had it
       const now = pool.ordersFor(1n)
       const gone = had.filter((order) => !now.includes(order)).map(({ id }) => id)
       const { block } = await buildFrom(
-        workshop,
+        assembler,
         now.filter((order) => !had.includes(order)),
         gone,
       )
@@ -123,10 +123,10 @@ test('the same orders give the same block, in whatever order and however many ro
       orders.map((_, at) => at),
       { minLength: orders.length },
     ).map((at) => orders[at])
-    const workshop = await openWorkshop(terms)
-    await buildFrom(workshop, shuffled.slice(0, 3))
-    const { block } = await buildFrom(workshop, shuffled.slice(3))
-    expect(block).toEqual((await buildFrom(await openWorkshop(terms), orders)).block)
+    const assembler = await openAssembler(terms)
+    await buildFrom(assembler, shuffled.slice(0, 3))
+    const { block } = await buildFrom(assembler, shuffled.slice(3))
+    expect(block).toEqual((await buildFrom(await openAssembler(terms), orders)).block)
   }
   await fc.assert(fc.asyncProperty(scenario, fc.gen(), property), RUNS)
 })
