@@ -1,36 +1,66 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { reasonOf } from '../../base/coded-error.js'
-import type { Bus, Log } from './capabilities.js'
+import { logOnce } from '../../base/log-once.js'
+import type { Bus, Log, StreamOptions } from './capabilities.js'
 
 const RESUBSCRIBE_MS = 100
 
-/** Runs `step` for good, with a pause between two runs that the returned function cuts short. A failure is logged once. */
+/**
+ * Runs `step` for good, with a pause between two runs that the returned function cuts short. A failure that lasts is
+ * logged once, after `complaint`.
+ *
+ * @example
+ * const pollNow = repeat(log, 'The head cannot be read', () => 1000, readHead)
+ */
 export function repeat(log: Log, complaint: string, pauseMs: () => number, step: () => Promise<unknown>): () => void {
+  const failure = logOnce((problem) => log.warn(`${complaint}: ${problem}`))
   let wake = new AbortController()
   void (async () => {
-    for (let said: string | undefined; ; ) {
+    for (;;) {
       wake = new AbortController()
-      const problem = await step().then(() => undefined, reasonOf)
-      if (problem && problem !== said) log.warn(`${complaint}: ${problem}`)
-      said = problem
+      await step().then(failure.clear, (error: unknown) => failure.report(reasonOf(error)))
       await sleep(Math.max(1, pauseMs()), undefined, { signal: wake.signal }).catch(() => {})
     }
   })()
   return () => wake.abort()
 }
 
-/** Takes the items of another module's stream, through its restarts, until `signal` aborts. */
-export async function subscribe<Item>(
+type Stream<Item> = (request: undefined, options: StreamOptions) => AsyncIterable<Item>
+
+type SubscribeOptions = StreamOptions & {
+  /** Hears why the stream broke off, each time: its module went, an item broke the contract, or `take` threw. */
+  onFailure?(error: unknown): void
+}
+
+/**
+ * Takes the items of another module's stream, through that module's restarts, until `signal` aborts.
+ *
+ * @example
+ * const { changes } = clientOf(counter, context.bus, 'counter')
+ * void subscribe(changes, (total) => context.log.info('Changed', { total }))
+ */
+export function subscribe<Item>(
+  stream: Stream<Item>,
+  take: (item: Item) => unknown,
+  options?: SubscribeOptions,
+): Promise<void>
+export function subscribe<Item>(
   bus: Bus,
   service: string,
   take: (item: Item) => unknown,
   signal?: AbortSignal,
-): Promise<void> {
+): Promise<void>
+export async function subscribe<Item>(...given: unknown[]): Promise<void> {
+  if (typeof given[0] !== 'function') {
+    const [bus, service, take, signal] = given as [Bus, string, (item: Item) => unknown, AbortSignal?]
+    return subscribe((request, options) => bus.stream<Item>(service, request, options), take, { signal })
+  }
+  const [stream, take, { signal, onFailure } = {}] = given as [Stream<Item>, (item: Item) => unknown, SubscribeOptions?]
   while (!signal?.aborted) {
     try {
-      for await (const item of bus.stream<Item>(service, undefined, { signal })) await take(item)
-    } catch {
-      // The host has logged why that module went.
+      for await (const item of stream(undefined, { signal })) await take(item)
+    } catch (error) {
+      if (!signal?.aborted) onFailure?.(error)
     }
     await sleep(RESUBSCRIBE_MS)
   }

@@ -1,6 +1,7 @@
 // Values in a module's store, each with the number of its format.
 
 import { CodedError } from '../../base/coded-error.js'
+import { fieldOf } from '../../base/fields.js'
 import type { Store } from './capabilities.js'
 
 export type StoredValues = {
@@ -11,9 +12,17 @@ export type StoredValues = {
   list<Value>(store: Store, prefix: string): AsyncIterable<[string, Value]>
 }
 
+/**
+ * Writes `format` into each stored value, and refuses to read a value of any other. `owner` is named in that error.
+ *
+ * @example
+ * const notes = storedValues('notebook', 1)
+ * await store.put('note/1', notes.wrap({ text: 'hello' }))
+ * const note = await notes.read<{ text: string }>(store, 'note/1')
+ */
 export function storedValues(owner: string, format: number): StoredValues {
   const check = <Value>(key: string, value: unknown): Value => {
-    const found = Object(value).format
+    const found = fieldOf(value, 'format')
     if (found === format) return value as Value
     throw new CodedError(
       'STORE_FORMAT',
