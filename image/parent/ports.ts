@@ -1,8 +1,9 @@
 import { randomUUID } from 'node:crypto'
 import type { Socket } from 'node:net'
+import { sourceOf } from '../../attestation/tls/address.js'
 import type { HostAndPort } from '../../base/address.js'
 import { CodedError, codeOf } from '../../base/coded-error.js'
-import { ConnectionBudget } from '../../runtime/host/network/connection-budget.js'
+import { ConnectionBudget, connectionsWithin, openFileLimit } from '../../base/connection-budget.js'
 import { type Bound, directTransport } from '../../runtime/host/network/transport.js'
 import type { Logger } from '../../runtime/host/telemetry/logger.js'
 import type { Channel } from '../../runtime/parent/channel.js'
@@ -21,7 +22,7 @@ export class Ports {
   readonly #log: Logger
   readonly #bound = new Map<string, Promise<Bound>>()
   readonly #waiting = new Map<string, Socket>()
-  readonly #budget = new ConnectionBudget()
+  readonly #budget = new ConnectionBudget(connectionsWithin(openFileLimit(), 2))
 
   constructor(place: Placement, metrics: ParentMetrics, log: Logger) {
     this.#place = place
@@ -76,14 +77,14 @@ export class Ports {
     const ticket = randomUUID()
     const from = { host: socket.remoteAddress?.replace(/%.*/, '') ?? '', port: socket.remotePort ?? 0 }
     this.#waiting.set(ticket, socket.on('error', () => {}).setKeepAlive(true, KEEP_ALIVE_MS))
-    let code = 'TOO_MANY_CONNECTIONS'
-    if (this.#budget.admit(socket)) {
-      const offered = channel.call('incoming', { listener, ticket, from }, PARENT_LIMITS.ticketMs)
-      code = await offered.then(
-        () => 'NOT_FETCHED',
-        (error: unknown) => codeOf(error) ?? 'NOT_FETCHED',
-      )
-    }
+    this.#budget.admit(socket, sourceOf(socket.remoteAddress), () => {
+      this.#waiting.delete(ticket)
+      this.#metrics.refused.inc({ code: 'TOO_MANY_CONNECTIONS' })
+    })
+    const code = await channel.call('incoming', { listener, ticket, from }, PARENT_LIMITS.ticketMs).then(
+      () => 'NOT_FETCHED',
+      (error: unknown) => codeOf(error) ?? 'NOT_FETCHED',
+    )
     if (!this.#waiting.delete(ticket)) return
     socket.destroy()
     // The enclave chooses its error codes, and must not be able to grow the metrics without end.

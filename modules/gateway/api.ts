@@ -1,7 +1,7 @@
 // Fabric's Commitments API as JSON-RPC, on the listener `api`.
-import { createServer, type Server } from 'node:http'
+import type { Server } from 'node:http'
 import { commitmentJson, hexOf, requestHash, requestSchema, signedJson, whole } from 'redoubt/ethereum'
-import { type RpcMethod, readParam, reasonOf, rpcHandler, toHex } from 'redoubt/module'
+import { type RpcMethod, readParam, reasonOf, rpcServer, toHex } from 'redoubt/module'
 import * as z from 'zod'
 import { commit, headOf, openPage, pricesFor, readRequest, typesOf } from './committing.js'
 import { type Gateway, openSlots } from './gateway.js'
@@ -74,12 +74,10 @@ export function createApi(gateway: Gateway): Server {
       return delegation && signedJson(delegation, 'spec')
     },
   }
-  const handler = rpcHandler({
-    ...{ methods, limits: LIMITS, takesNamedParams: true, identify: () => undefined },
+  return rpcServer({
+    methods,
+    limits: LIMITS,
+    takesNamedParams: true,
     onFailure: (error) => log.error(`A request failed: ${reasonOf(error)}`),
   })
-  return createServer(
-    { headersTimeout: LIMITS.requestMs, requestTimeout: LIMITS.requestMs, keepAliveTimeout: 120_000 },
-    handler,
-  )
 }

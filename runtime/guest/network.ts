@@ -2,16 +2,23 @@ import type { EventEmitter } from 'node:events'
 import type { Server as HttpServer, IncomingMessage, ServerResponse } from 'node:http'
 import type { Http2Session } from 'node:http2'
 import type { Server, Socket } from 'node:net'
+import { join } from 'node:path'
 import type { Grants } from '../../attestation/module-events.js'
+import { sourceOf } from '../../attestation/tls/address.js'
 import { peerOf, setPeer } from '../../attestation/tls/peer.js'
 import { guardPeerHeaders, isHttp2Server } from '../../attestation/tls/peer-headers.js'
 import { CodedError } from '../../base/coded-error.js'
+import { ConnectionBudget, connectionsWithin, openFileLimit } from '../../base/connection-budget.js'
 import { type ConnectionOffer, PEERS_LISTENER } from '../bus/protocol.js'
 import type { Network } from '../module/index.js'
+import { GUEST_FILES } from '../sandbox/launch-plan.js'
+import { loadKernel, words } from '../sandbox/syscalls.js'
 import type { CallHost } from './bus.js'
 import { explainDenials } from './denials.js'
 import { connectThrough } from './ordinary-sockets.js'
 import { type SocketReceiver, socketReceiver } from './socket-receiver.js'
+
+const RLIMIT_NOFILE = 7
 
 type Acceptor = Server | ((socket: Socket) => void)
 
@@ -26,9 +33,13 @@ export class GuestNetwork {
   readonly #sessions = new Set<Http2Session>()
   /** For connections of the certificate protocol, the listener's lasting certificate. */
   readonly #certificates = new WeakMap<object, string>()
+  readonly #runtimeFolder: string
+  /** Only a module that listens has one. It keeps strangers from using up the descriptors that the module needs. */
+  #budget: ConnectionBudget | undefined
 
   constructor(callHost: CallHost, runtimeFolder: string) {
     this.#callHost = callHost
+    this.#runtimeFolder = runtimeFolder
     this.#receiver = socketReceiver(runtimeFolder)
   }
 
@@ -36,13 +47,25 @@ export class GuestNetwork {
   adaptNode(): void {
     const { descriptor } = this.#receiver
     if (!descriptor) return
-    connectThrough(async (target) => descriptor(await this.#callHost<number>('connect', target)))
+    connectThrough(async (target, socket) => {
+      const ticket = await this.#callHost<number>('connect', target)
+      this.#budget?.admitOutbound(socket)
+      return descriptor(ticket)
+    })
     explainDenials()
   }
 
   forModule(grants: Grants): Network {
+    if (Object.keys(grants.listen).length > 0) {
+      // A warden relays each connection to its program.
+      this.#budget = new ConnectionBudget(connectionsWithin(this.#openFileLimit(), grants.program ? 2 : 1))
+    }
     return {
-      connect: async (target) => this.#receiver.socket(await this.#callHost<number>('connect', target)),
+      connect: async (target) => {
+        const socket = await this.#receiver.socket(await this.#callHost<number>('connect', target))
+        this.#budget?.admitOutbound(socket)
+        return socket
+      },
       peer: peerOf,
       peers: (onPeer) => {
         if (!grants.peers) throw new CodedError('PEERS_NOT_GRANTED', 'This module has no peers. Add peers = true.')
@@ -85,6 +108,9 @@ export class GuestNetwork {
     this.#watchServerOf(socket)
     // A peer that resets its connection must not be able to crash a module that forgot to listen for errors.
     socket.on('error', () => {})
+    // A peer is attested, and the host makes one connection for each.
+    if (listener === PEERS_LISTENER) this.#budget?.admitOutbound(socket)
+    else this.#budget?.admit(socket, sourceOf(remoteAddress))
     if (typeof acceptor === 'function') return void acceptor(socket)
     socket.allowHalfOpen = (acceptor as { allowHalfOpen?: boolean }).allowHalfOpen ?? false
     if ('closeIdleConnections' in acceptor) {
@@ -99,6 +125,14 @@ export class GuestNetwork {
     for (const session of this.#sessions) session.close()
     const busy = [...this.#httpSockets].filter((socket) => socket.bytesRead > 0)
     return busy.length + [...this.#sessions].filter((session) => !session.destroyed).length
+  }
+
+  /** The sandbox has no /proc. */
+  #openFileLimit(): number {
+    if (!this.#receiver.descriptor) return openFileLimit()
+    const limits = words(0, 0)
+    loadKernel(join(this.#runtimeFolder, GUEST_FILES.addon)).call('getrlimit', RLIMIT_NOFILE, limits)
+    return Number(limits.readBigUInt64LE())
   }
 
   /** An HTTP/1.1 server names itself on each socket, also on one that the module passed to it by hand. */

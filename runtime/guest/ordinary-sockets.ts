@@ -29,7 +29,7 @@ function readArguments(args: unknown[]): [Options, Listener] {
 }
 
 /** Node goes through all the steps of connecting, but for the system call. In its place the host's socket is opened. */
-export function connectThrough(descriptorFor: (target: string) => Promise<number>): void {
+export function connectThrough(descriptorFor: (target: string, socket: Socket) => Promise<number>): void {
   const { connect } = Socket.prototype
   Socket.prototype.connect = function (this: Socket, ...args: unknown[]): Socket {
     const [options, listener] = readArguments(args)
@@ -42,7 +42,7 @@ export function connectThrough(descriptorFor: (target: string) => Promise<number
     const handle = own._parent ?? own
     handle.setNoDelay = handle.setKeepAlive = () => 0
     handle.connect = (request: Request): number => {
-      descriptorFor(target).then(
+      descriptorFor(target, this).then(
         (descriptor) => {
           if (this.destroyed) return closeSync(descriptor)
           const status = handle.open(descriptor)

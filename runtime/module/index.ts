@@ -22,7 +22,20 @@ export type { Call, Context, ModuleDefinition, Service, ServicesOf, SettingsSche
 export { type Counter, gaugeOf } from './gauge.js'
 export { repeat, subscribe } from './routines.js'
 export type { InputOf, OutputOf, Schema } from './schema.js'
-export { RPC_CODES, RpcError, type RpcMethod, readParam, rpcHandler } from './serving/json-rpc.js'
+export { HttpError } from './serving/http-error.js'
+export { type HttpServerOptions, httpServer, httpsServer } from './serving/http-server.js'
+export {
+  RPC_CODES,
+  RpcError,
+  type RpcLimits,
+  type RpcMethod,
+  type RpcOptions,
+  readParam,
+  rpcServer,
+} from './serving/json-rpc.js'
+export type { HttpLimits } from './serving/limits.js'
+export { type HttpReply, type HttpRequest, jsonReply } from './serving/messages.js'
+export { type HttpOptions, type HttpRoute, httpRouter, type WholeRequest } from './serving/router.js'
 export { type Change, changeEach, changeKeys, pemFrom, type ReadText } from './setting-files.js'
 export { storedValues } from './stored-values.js'
 

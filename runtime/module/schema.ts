@@ -1,13 +1,14 @@
 import { CodedError } from '../../base/coded-error.js'
 
-type Result<Output> =
-  | { readonly value: Output; readonly issues?: undefined }
-  | {
-      readonly issues: readonly {
-        readonly message: string
-        readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined
-      }[]
-    }
+type Issue = {
+  readonly message: string
+  readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined
+}
+
+type Result<Output> = { readonly value: Output; readonly issues?: undefined } | { readonly issues: readonly Issue[] }
+
+/** An issue's message can quote the input. */
+const MAX_MESSAGE_CHARACTERS = 200
 
 /** Any Standard Schema: zod, valibot, ArkType and others. */
 export type Schema<Output = unknown, Input = unknown> = {
@@ -17,7 +18,9 @@ export type Schema<Output = unknown, Input = unknown> = {
   }
 }
 
+/** What a schema takes. */
 export type InputOf<Of> = Of extends Schema<unknown, infer Input> ? Input : undefined
+/** What a schema gives. */
 export type OutputOf<Of> = Of extends Schema<infer Output> ? Output : undefined
 
 /** Throws with `code`, and each problem's place under `root`. */
@@ -35,9 +38,18 @@ export async function parseWith<Output>(
   }
   const result = await schema['~standard'].validate(value)
   if (!result.issues) return result.value
-  const problems = result.issues.map(({ message, path = [] }) => {
-    const keys = path.map((part) => String(typeof part === 'object' ? part.key : part))
-    return `${[root, ...keys].join('.')}: ${message}`
-  })
+  const problems = result.issues.map((issue) => `${[root, ...keysOf(issue).map(String)].join('.')}: ${issue.message}`)
   throw new CodedError(code, problems.join('; '))
+}
+
+/** The first issue after its place, such as `txs[2].to`, or after `whole` if it has none. For a client's eyes. */
+export function firstProblem([issue]: readonly Issue[], whole: string): string {
+  const steps = keysOf(issue).map((key, at) =>
+    typeof key === 'number' ? `[${key}]` : `${at ? '.' : ''}${String(key)}`,
+  )
+  return `${steps.join('') || whole}: ${issue?.message.slice(0, MAX_MESSAGE_CHARACTERS)}`
+}
+
+function keysOf(issue: Issue | undefined): PropertyKey[] {
+  return (issue?.path ?? []).map((part) => (typeof part === 'object' ? part.key : part))
 }

@@ -48,7 +48,12 @@ export async function flushRelays(): Promise<void> {
 
 export function bridgeIn({ settings, network }: Context<ProgramSettings>): void {
   for (const [listener, port] of settings.ports) {
-    network.listen(listener, (outer) => carry(outer, connect({ host: LOOPBACK, port, ...OPTIONS })))
+    network.listen(listener, (outer) => {
+      const inner = connect({ host: LOOPBACK, port, ...OPTIONS })
+      // While the program's backlog is full, each connection that gave way would otherwise keep a descriptor.
+      outer.once('close', () => inner.connecting && inner.destroy())
+      carry(outer, inner)
+    })
   }
 }
 

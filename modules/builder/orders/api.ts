@@ -1,8 +1,8 @@
 // BuilderNet's JSON-RPC, on the listener `orders`.
-import { createServer, type Server } from 'node:http'
+import type { Server } from 'node:http'
 import { hexOf, toQuantity } from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
-import { RPC_CODES, RpcError, type RpcMethod, readParam, rpcHandler } from 'redoubt/module'
+import { RPC_CODES, RpcError, type RpcMethod, readParam, rpcServer } from 'redoubt/module'
 import * as z from 'zod'
 import { LIMITS } from '../limits.js'
 import type { BuilderMetrics } from '../metrics.js'
@@ -69,7 +69,7 @@ export function createOrdersApi(
     }
     return [method, run]
   })
-  const handler = rpcHandler({
+  return rpcServer({
     methods: Object.fromEntries(counted),
     limits: LIMITS,
     identify({ headers }, body) {
@@ -79,8 +79,4 @@ export function createOrdersApi(
     // Only its kind, as the text could quote an order.
     onFailure: (error) => log.error('A request failed', { kind: Object(error).code ?? Object(error).name }),
   })
-  return createServer(
-    { headersTimeout: LIMITS.requestMs, requestTimeout: LIMITS.requestMs, keepAliveTimeout: 120_000 },
-    handler,
-  )
 }

@@ -1,6 +1,8 @@
 import type { Socket } from 'node:net'
 import { TLSSocket } from 'node:tls'
+import { sourceOf } from '../../../attestation/tls/address.js'
 import { peerOf } from '../../../attestation/tls/peer.js'
+import { ConnectionBudget } from '../../../base/connection-budget.js'
 import type { ConnectionOffer } from '../../bus/protocol.js'
 import type { ModuleProcess } from '../supervision/module-process.js'
 import type { SupervisedModule } from '../supervision/supervised-module.js'
@@ -24,6 +26,7 @@ export class Inbound {
   readonly #isDirect: (listener: string) => boolean
   readonly #refused: (listener: string, code: string) => void
   readonly #waiting = new Set<Arrival>()
+  readonly #room = new ConnectionBudget(MAX_WAITING)
   #offered = 0
 
   constructor(
@@ -41,11 +44,15 @@ export class Inbound {
       socket.destroy()
       this.#refused(listener, code)
     }
-    if (this.#waiting.size >= MAX_WAITING || this.#module.health().waitingFor.length > 0)
-      return void refuse('MODULE_UNAVAILABLE')
-    const timer = setTimeout(() => this.#waiting.delete(arrival) && refuse('MODULE_UNAVAILABLE'), MAX_WAIT_MS).unref()
+    if (this.#module.health().waitingFor.length > 0) return void refuse('MODULE_UNAVAILABLE')
+    const giveUp = (): void => {
+      clearTimeout(timer)
+      if (this.#waiting.delete(arrival)) refuse('MODULE_UNAVAILABLE')
+    }
+    const timer = setTimeout(giveUp, MAX_WAIT_MS).unref()
     const arrival = { listener, socket, certificate, timer }
     this.#waiting.add(arrival)
+    this.#room.admit(socket, sourceOf(socket.remoteAddress), giveUp)
     this.offerWaiting()
   }
 
@@ -54,6 +61,7 @@ export class Inbound {
     for (const arrival of this.#waiting) {
       if (!process || this.#offered >= MAX_OFFERED) return
       this.#waiting.delete(arrival)
+      this.#room.forget(arrival.socket)
       clearTimeout(arrival.timer)
       if (arrival.socket.destroyed) continue
       this.#offered++

@@ -2,13 +2,14 @@ import type { Socket } from 'node:net'
 import { networkInterfaces } from 'node:os'
 import type { Attester } from '../../../attestation/attester.js'
 import type { ListenGrant } from '../../../attestation/module-events.js'
+import { sourceOf } from '../../../attestation/tls/address.js'
 import { type AttestedServerOptions, createAttestedServer } from '../../../attestation/tls/server.js'
 import { formatAddress, parseAddress } from '../../../base/address.js'
 import { CodedError } from '../../../base/coded-error.js'
+import { ConnectionBudget, connectionsWithin, openFileLimit } from '../../../base/connection-budget.js'
 import type { HostMetrics } from '../telemetry/host-metrics.js'
 import type { Logger } from '../telemetry/logger.js'
 import { clientChecks } from './client-rules.js'
-import { ConnectionBudget } from './connection-budget.js'
 import type { Bound, TransportFor } from './transport.js'
 
 const LOOPBACK_OF: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' }
@@ -27,7 +28,7 @@ export class Listeners {
   readonly #log: Logger
   readonly #servers = new Map<string, Bound>()
   readonly #attested: { close(): void }[] = []
-  readonly #budget = new ConnectionBudget()
+  readonly #budget = new ConnectionBudget(connectionsWithin(openFileLimit(), 2))
 
   constructor(transportFor: TransportFor, attester: Attester | undefined, metrics: HostMetrics, log: Logger) {
     this.#transportFor = transportFor
@@ -66,10 +67,10 @@ export class Listeners {
     if (attested) this.#attested.push(attested)
 
     const onSocket = (socket: Socket): void => {
-      if (!this.#budget.admit(socket.on('error', () => {}))) {
-        socket.destroy()
-        return void this.#metrics.refusedConnections.inc({ listener, code: 'TOO_MANY_CONNECTIONS' })
-      }
+      socket.on('error', () => {})
+      this.#budget.admit(socket, sourceOf(socket.remoteAddress), () =>
+        this.#metrics.refusedConnections.inc({ listener, code: 'TOO_MANY_CONNECTIONS' }),
+      )
       this.#metrics.connections.inc({ listener })
       if (attested) attested.accept(socket)
       else onConnection(socket)

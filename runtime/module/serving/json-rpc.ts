@@ -1,8 +1,15 @@
 // JSON-RPC 2.0 over HTTP POST.
-import type { IncomingMessage, RequestListener } from 'node:http'
-import type * as z from 'zod'
-import { parseJson } from '../../../base/json-body.js'
+import type { Server } from 'node:http'
+import { CodedError, messageOf } from '../../../base/coded-error.js'
+import { fieldOf } from '../../../base/fields.js'
+import { shareAcrossBundles } from '../../../base/shared-class.js'
+import { firstProblem, type Schema } from '../schema.js'
+import { HttpError } from './http-error.js'
+import { type HttpServerOptions, httpServer } from './http-server.js'
+import { checkLimit, type HttpLimits, limitsOf } from './limits.js'
+import { type HttpReply, type HttpRequest, jsonReply, parseBody } from './messages.js'
 
+/** JSON-RPC's own error codes, and the two that servers commonly add. */
 export const RPC_CODES = {
   parse: -32700,
   request: -32600,
@@ -13,7 +20,12 @@ export const RPC_CODES = {
   limit: -32005,
 } as const
 
-/** An error that the caller is meant to see. */
+/**
+ * An error that a method's caller is meant to see. Any other reaches it as "Internal error".
+ *
+ * @example
+ * throw new RpcError(RPC_CODES.refused, 'The auction has closed')
+ */
 export class RpcError extends Error {
   readonly code: number
   readonly data: unknown
@@ -24,120 +36,126 @@ export class RpcError extends Error {
     this.data = data
   }
 }
+shareAcrossBundles(RpcError, 'RpcError')
 
-export type RpcMethod<Caller> = (params: unknown[], caller: Caller) => unknown
+/** Gives a call's result. `caller` is what `identify` gave. */
+export type RpcMethod<Caller = undefined> = (params: unknown[], caller: Caller) => unknown
 
-export type RpcOptions<Caller> = {
+/** The limits of `httpServer`, and one more. */
+export type RpcLimits = HttpLimits & {
+  /** The calls in one batch. 100 unless given. */
+  readonly batchCalls: number
+}
+
+/** What `rpcServer` takes. */
+export type RpcOptions<Caller = undefined> = Pick<HttpServerOptions, 'headers' | 'onFailure'> & {
   readonly methods: Readonly<Record<string, RpcMethod<Caller>>>
-  readonly limits: {
-    readonly bodyBytes: number
-    readonly heldBytes: number
-    readonly values: number
-    readonly batchCalls: number
-  }
+  readonly limits?: Partial<RpcLimits>
   /** Parameters that come as an object are passed on as the one parameter. */
   readonly takesNamedParams?: boolean
-  /** May throw an `RpcError`, which refuses the whole request. */
-  identify(request: IncomingMessage, body: Buffer): Caller
-  onFailure(error: unknown): void
+  /** Says who calls, once for each request. It may throw an `RpcError`, which refuses the whole request. */
+  identify?(request: HttpRequest, body: Buffer): Caller
+  /** Plain HTTP routes on the same port. Any other POST is JSON-RPC. */
+  readonly routes?: HttpServerOptions['routes']
 }
 
-/** Parses one parameter. The error names the field. */
-export function readParam<Value>(schema: z.ZodType<Value>, given: unknown, name = 'params'): Value {
-  const result = schema.safeParse(given)
-  if (result.success) return result.data
-  const [issue] = result.error.issues
-  const place = issue?.path
-    .map((key, at) => (typeof key === 'number' ? `[${key}]` : `${at ? '.' : ''}${String(key)}`))
-    .join('')
-  throw new RpcError(RPC_CODES.params, `${place || name}: ${issue?.message.slice(0, 200)}`)
+/**
+ * Parses one parameter. Its refusal names the field, or else `name`.
+ *
+ * @example
+ * const methods = { double: ([given]) => 2 * readParam(z.int(), given) }
+ */
+export function readParam<Value>(schema: Schema<Value>, given: unknown, name = 'params'): Value {
+  const result = schema['~standard'].validate(given)
+  if (result instanceof Promise) {
+    result.catch(() => {})
+    throw new CodedError('MODULE_INVALID', `The schema of ${name} threw or gave a promise. It must answer at once.`)
+  }
+  if (result.issues) throw new RpcError(RPC_CODES.params, firstProblem(result.issues, name))
+  return result.value
 }
 
-export function rpcHandler<Caller>({
-  methods,
-  limits,
-  takesNamedParams,
-  identify,
-  onFailure,
-}: RpcOptions<Caller>): RequestListener {
-  let held = 0
-  const failure = (id: unknown, error: unknown): object => {
-    if (!(error instanceof RpcError)) onFailure(error)
-    const { code, message, data } =
-      error instanceof RpcError ? error : new RpcError(RPC_CODES.internal, 'Internal error')
-    return { jsonrpc: '2.0', id: id ?? null, error: { code, message, data } }
+/**
+ * An `httpServer` that answers JSON-RPC 2.0, batches included, on every path.
+ *
+ * @example
+ * network.listen('api', rpcServer({
+ *   methods: { greet: ([name]) => `Hello, ${readParam(z.string(), name)}` },
+ * }))
+ */
+export function rpcServer<Caller = undefined>(options: RpcOptions<Caller>): Server {
+  const limits = {
+    ...limitsOf(options.limits),
+    batchCalls: checkLimit('batchCalls', options.limits?.batchCalls ?? 100),
   }
-  const answer = async (call: unknown, caller: Caller): Promise<object> => {
-    const { id = null, method, params = [] } = Object(call)
-    try {
-      if (typeof method !== 'string') throw new RpcError(RPC_CODES.request, 'The request has no method')
-      const handle = Object.hasOwn(methods, method) ? methods[method] : undefined
-      if (!handle) throw new RpcError(RPC_CODES.method, `The method ${method.slice(0, 64)} does not exist here`)
-      if (!takesNamedParams && !Array.isArray(params ?? []))
-        throw new RpcError(RPC_CODES.params, 'params: must be a list')
-      return { jsonrpc: '2.0', id, result: (await handle([params ?? []].flat(), caller)) ?? null }
-    } catch (error) {
-      return failure(id, error)
-    }
+  const { headers, onFailure = (error) => console.error(error) } = options
+  const service = { ...options, limits, onFailure }
+  const route = async (request: HttpRequest): Promise<HttpReply> =>
+    write(await answerBody(service, request, await request.body()))
+  return httpServer({ routes: { ...options.routes, 'POST /*': route }, limits, headers, onFailure, refusal })
+}
+
+type Service<Caller> = RpcOptions<Caller> &
+  Required<Pick<HttpServerOptions, 'onFailure'>> & { readonly limits: RpcLimits }
+
+async function answerBody<Caller>(service: Service<Caller>, request: HttpRequest, body: Buffer): Promise<object> {
+  const { values, batchCalls } = service.limits
+  const fail = (call: unknown, error: unknown): object => {
+    if (error instanceof RpcError) return failure(fieldOf(call, 'id'), error)
+    service.onFailure(error, request)
+    return failure(fieldOf(call, 'id'), { code: RPC_CODES.internal, message: 'Internal error' })
   }
-  const answerAll = async (request: IncomingMessage, body: Buffer): Promise<object> => {
-    let given: unknown
-    try {
-      given = parseJson(body, limits.values)
-    } catch (error) {
-      // The parser's own message would quote the body.
-      throw new RpcError(
-        RPC_CODES.parse,
-        error instanceof RangeError ? `The body is refused: ${error.message}` : 'The body is not JSON',
-      )
-    }
-    try {
-      const caller = identify(request, body)
-      if (!Array.isArray(given)) return await answer(given, caller)
-      if (given.length === 0 || given.length > limits.batchCalls) {
-        throw new RpcError(RPC_CODES.limit, `A batch must have from 1 to the limit of ${limits.batchCalls} calls`)
-      }
-      const replies: object[] = []
-      for (const call of given) replies.push(await answer(call, caller))
-      return replies
-    } catch (error) {
-      return failure(Object(given).id, error)
-    }
+  let given: unknown
+  try {
+    given = parseBody(body, values)
+  } catch (error) {
+    return failure(null, { code: RPC_CODES.parse, message: messageOf(error) })
   }
-  return (request, response) => {
-    let chunks: Buffer[] | undefined = []
-    let size = 0
-    const send = (status: number, reply: object): void => {
-      chunks = undefined
-      const text = JSON.stringify(reply)
-      response
-        .writeHead(status, { 'content-type': 'application/json', 'content-length': Buffer.byteLength(text) })
-        .end(text)
+  try {
+    const caller = service.identify?.(request, body) as Caller
+    if (!Array.isArray(given)) return await answerCall(service, given, caller)
+    if (given.length === 0 || given.length > batchCalls) {
+      throw new RpcError(RPC_CODES.limit, `A batch must have from 1 to the limit of ${batchCalls} calls`)
     }
-    const refuse = (status: number, code: number, message: string): void =>
-      send(status, failure(null, new RpcError(code, message)))
-    if (request.method !== 'POST') return refuse(405, RPC_CODES.request, 'Send JSON-RPC with POST')
-    response.once('close', () => {
-      held -= size
-      chunks = undefined
-    })
-    request.on('error', () => {})
-    request.on('data', (chunk: Buffer) => {
-      if (!chunks?.push(chunk)) return
-      size += chunk.length
-      held += chunk.length
-      if (size > limits.bodyBytes)
-        refuse(413, RPC_CODES.limit, `The body is over the limit of ${limits.bodyBytes} bytes`)
-      else if (held > limits.heldBytes)
-        refuse(503, RPC_CODES.limit, `Open requests are over the limit of ${limits.heldBytes} bytes`)
-    })
-    request.on('end', () => {
-      if (!chunks) return
-      void answerAll(request, Buffer.concat(chunks.splice(0)))
-        .catch((error: unknown) => failure(null, error))
-        .then((reply) => send(200, reply))
-        // An ID can be nested too deeply to be written back.
-        .catch(() => response.destroy())
-    })
+    const replies: object[] = []
+    for (const call of given) replies.push(await answerCall(service, call, caller).catch((error) => fail(call, error)))
+    return replies
+  } catch (error) {
+    return fail(given, error)
   }
+}
+
+async function answerCall<Caller>(
+  { methods, takesNamedParams }: Service<Caller>,
+  call: unknown,
+  caller: Caller,
+): Promise<object> {
+  const name = fieldOf(call, 'method')
+  const params = fieldOf(call, 'params') ?? []
+  if (typeof name !== 'string') throw new RpcError(RPC_CODES.request, 'The request has no method')
+  const method = Object.hasOwn(methods, name) ? methods[name] : undefined
+  if (!method) throw new RpcError(RPC_CODES.method, `The method ${name.slice(0, 64)} does not exist here`)
+  if (!takesNamedParams && !Array.isArray(params)) throw new RpcError(RPC_CODES.params, 'params: must be a list')
+  const result = await method(Array.isArray(params) ? params : [params], caller)
+  return { jsonrpc: '2.0', id: fieldOf(call, 'id') ?? null, result: result ?? null }
+}
+
+function failure(id: unknown, { code, message, data }: { code: number; message: string; data?: unknown }): object {
+  return { jsonrpc: '2.0', id: id ?? null, error: { code, message, data } }
+}
+
+function write(reply: object): HttpReply {
+  try {
+    return jsonReply(reply)
+  } catch (error) {
+    // A client chooses its ID, and must not be able to fill the log with it.
+    throw error instanceof RangeError ? new HttpError(400, 'The ID is nested too deeply to be sent back') : error
+  }
+}
+
+function refusal({ status, code, message }: HttpError): HttpReply {
+  const reply = (code: number, message: string): HttpReply => jsonReply(failure(null, { code, message }), status)
+  if (code === 'METHOD_NOT_ALLOWED') return reply(RPC_CODES.request, 'Send JSON-RPC with POST')
+  if (code === 'INTERNAL') return reply(RPC_CODES.internal, 'Internal error')
+  return reply(code === 'BODY_TOO_LARGE' || code === 'SERVER_FULL' ? RPC_CODES.limit : RPC_CODES.request, message)
 }

@@ -10,7 +10,7 @@ import { withSidecar } from '../../../ethereum/execution/transactions.js'
 import { toBytes, toQuantity } from '../../../ethereum/hex.js'
 import { type Account, slotKey } from '../../../modules/builder/evm/state.js'
 import { readTransaction } from '../../../modules/builder/orders/bundle.js'
-import { RPC_CODES, RpcError, readParam, rpcHandler } from '../../../runtime/module/serving/json-rpc.js'
+import { RPC_CODES, RpcError, readParam, rpcServer } from '../../../runtime/module/serving/json-rpc.js'
 import { type Chain, envelopeOf } from '../chain.js'
 import type { ChainBlock } from '../chain-block.js'
 import { BLOBS } from '../genesis.js'
@@ -181,11 +181,11 @@ export function createRpc(chain: Chain, mempool: Mempool, onFailure: (error: unk
     },
     testing_buildBlockV1: (params) => buildBlock(chain, params),
   }
-  const handle = rpcHandler({ methods, limits: LIMITS, identify: () => undefined, onFailure })
+  const server = rpcServer({ methods, limits: LIMITS, onFailure })
   return (request, response) => {
     // Wallets and pages call from other origins. There is nothing here to protect.
     response.setHeader('access-control-allow-origin', '*').setHeader('access-control-allow-headers', 'content-type')
     if (request.method === 'OPTIONS') response.end()
-    else handle(request, response)
+    else server.emit('request', request, response)
   }
 }
