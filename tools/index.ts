@@ -14,8 +14,8 @@ export {
   type KeyLocations,
   type ProxyFiles,
   readKeys,
-} from '../modules/signer/key-files.js'
-export { type KeystoreFile, packKeystores } from '../modules/signer/key-pack.js'
+} from '../modules/signer/key-files/read-keys.js'
+export { type KeystoreFile, packKeystores } from '../modules/signer/keys/key-pack.js'
 export { type KeyEvidenceOptions, type VerifiedKey, verifyKeyEvidence } from '../modules/signer/verify-key-evidence.js'
 export type { FleetStatus } from '../runtime/fleet/protocol.js'
 export type { Health } from '../runtime/host/control/health.js'

@@ -1,16 +1,16 @@
 import { availableParallelism } from 'node:os'
 import { CodedError, type Context, defineModule } from 'redoubt/module'
 import { serveApi } from './api/server.js'
+import { createServices } from './bus/services.js'
 import { SECRETS } from './contract.js'
-import { openPack } from './key-import.js'
-import { unpackKeys } from './key-pack.js'
+import { openPack } from './keys/key-import.js'
+import { unpackKeys } from './keys/key-pack.js'
+import { generateKey, signRoot } from './keys/schemes.js'
 import { DEFAULT_THREADS } from './limits.js'
 import { createMetrics } from './metrics.js'
-import { callerOf, clientsOf, type Principal } from './permissions.js'
-import { generateKey, signRoot } from './schemes.js'
-import { createServices } from './services.js'
 import { type Settings, settingsSchema } from './settings.js'
-import { Signer } from './signer.js'
+import { callerOf, clientsOf, type Principal } from './signing/permissions.js'
+import { Signer } from './signing/signer.js'
 
 /** What follows from the settings, and is replaced whole by a reload. */
 type Present = {

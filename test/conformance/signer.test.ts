@@ -10,7 +10,7 @@ import {
   signingRoot,
 } from '../../ethereum/consensus/signing.js'
 import { chainSchema } from '../../ethereum/forks/chains.js'
-import { signRoot } from '../../modules/signer/schemes.js'
+import { signRoot } from '../../modules/signer/keys/schemes.js'
 import { bytes, hex } from '../support/builder-messages.js'
 import { boot, manifestOf, puppet } from '../support/enclaves.js'
 import { folderWith } from '../support/folders.js'

@@ -1,7 +1,7 @@
 import type { Context } from 'redoubt/module'
 import * as z from 'zod'
 import type { Settings } from '../settings.js'
-import type { Signer } from '../signer.js'
+import type { Signer } from '../signing/signer.js'
 import type { Input } from './client-routes.js'
 import { ADMIN, type Credentials, parseSecrets } from './credentials.js'
 import { recordAnswer } from './record-answer.js'

@@ -3,8 +3,8 @@
 import { looseHexOf } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
-import type { Principal } from '../permissions.js'
-import type { KeyChoice, Signer } from '../signer.js'
+import type { Principal } from '../signing/permissions.js'
+import type { KeyChoice, Signer } from '../signing/signer.js'
 import { recordAnswer } from './record-answer.js'
 import { Refusal } from './refusal.js'
 

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs'
 import { basename, extname, join } from 'node:path'
 import { looseHexOf } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
-import type { KeySource } from '../key-pack.js'
+import type { KeySource } from '../keys/key-pack.js'
 import { invalidFile, isFolder, isKeystore, listFolder, readJson, readKeystore, readText } from './disk.js'
 
 export const KEY_FORMATS = ['lighthouse', 'teku', 'lodestar', 'prysm', 'nimbus'] as const

@@ -4,7 +4,7 @@ import { basename, join, relative } from 'node:path'
 import { looseHexOf } from 'redoubt/ethereum'
 import * as z from 'zod'
 import type { Scheme } from '../contract.js'
-import type { ProxySource } from '../key-pack.js'
+import type { ProxySource } from '../keys/key-pack.js'
 import { invalidFile, isFolder, listFolder, readJson, readKeystore, readText } from './disk.js'
 
 type Encrypted = { readonly keysPath: string; readonly secretsPath: string }

@@ -2,8 +2,8 @@
 // So the number of store keys does not depend on how many signatures share a write.
 import type { Hex, StoreChange } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
-import type { RecordEntry } from './contract.js'
-import { FORMAT } from './stored.js'
+import type { RecordEntry } from '../contract.js'
+import { FORMAT } from '../stored.js'
 
 export const PAGE_ENTRIES = 32
 /** A lowered retention is caught up with over several writes, as a batch has a limit. */

@@ -1,7 +1,7 @@
 import { Worker } from 'node:worker_threads'
 import type { Hex } from 'redoubt/module'
-import { type Key, signRoot } from './schemes.js'
-import { type Job, packJobs } from './signing-jobs.js'
+import { type Key, signRoot } from '../keys/schemes.js'
+import { type Job, packJobs } from './jobs.js'
 
 /** Jobs in one message. More would keep the first one's answer waiting, and fewer would cost more wake-ups. */
 const BATCH_JOBS = 16

@@ -3,12 +3,12 @@
 import { bytes, receiverRoot, registrationRoot } from 'redoubt/ethereum'
 import { CodedError, type Hex, type Log, type Service, toHex } from 'redoubt/module'
 import * as z from 'zod'
-import { answerOnBus } from './api/replies.js'
-import type { SERVICES, SignProxyReply, SignReply } from './contract.js'
-import { LIMITS } from './limits.js'
-import type { Principal } from './permissions.js'
-import type { Settings } from './settings.js'
-import type { Signer } from './signer.js'
+import { answerOnBus } from '../api/replies.js'
+import type { SERVICES, SignProxyReply, SignReply } from '../contract.js'
+import { LIMITS } from '../limits.js'
+import type { Settings } from '../settings.js'
+import type { Principal } from '../signing/permissions.js'
+import type { Signer } from '../signing/signer.js'
 
 function bytesOf(...lengths: number[]): z.ZodType<Hex> {
   const pattern = new RegExp(`^0x(${lengths.map((length) => `[0-9a-fA-F]{${2 * length}}`).join('|')})$`)

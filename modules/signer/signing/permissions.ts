@@ -1,6 +1,6 @@
 // Who may have what signed. Every route and service asks here.
 import { CodedError, type Hex } from 'redoubt/module'
-import { type Settings, signingIdOf } from './settings.js'
+import { type Settings, signingIdOf } from '../settings.js'
 
 /** A bus caller or a client of the Signer API, with its grant. No two have one name. */
 export type Principal = {

@@ -1,10 +1,11 @@
 // Reads key files on the operator's machine. Nothing is decrypted here: the signer does that, in its sandbox.
-import { type KeyFiles, readValidatorKeys } from './key-files/layouts.js'
-import { type ProxyFiles, readProxyStore } from './key-files/proxy-store.js'
-import { packKeys } from './key-pack.js'
 
-export { KEY_FORMATS, type KeyFiles, type KeyFormat } from './key-files/layouts.js'
-export type { ProxyFiles } from './key-files/proxy-store.js'
+import { packKeys } from '../keys/key-pack.js'
+import { type KeyFiles, readValidatorKeys } from './layouts.js'
+import { type ProxyFiles, readProxyStore } from './proxy-store.js'
+
+export { KEY_FORMATS, type KeyFiles, type KeyFormat } from './layouts.js'
+export type { ProxyFiles } from './proxy-store.js'
 
 export type KeyLocations = {
   /** As Commit-Boost's `[signer.local.loader]`. */

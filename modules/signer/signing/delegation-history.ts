@@ -1,6 +1,6 @@
 // Slashing protection: no key signs two different delegations for one slot.
 import { CodedError, type Hex, type Store } from 'redoubt/module'
-import { explainFull, FORMAT, listStored, PREFIXES } from './stored.js'
+import { explainFull, FORMAT, listStored, PREFIXES } from '../stored.js'
 
 /** Twice the furthest that a proposer is known ahead. */
 const SLOTS_KEPT = 128

@@ -3,7 +3,7 @@
 import { looseHexOf } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
 import * as z from 'zod'
-import { LIMITS } from './limits.js'
+import { LIMITS } from '../limits.js'
 
 const file = z.string().max(4096).optional()
 const plain = z.object({ file, secret: looseHexOf(32) })

@@ -2,7 +2,7 @@
 import { createDecipheriv, hash, pbkdf2, scrypt, timingSafeEqual } from 'node:crypto'
 import { CodedError } from 'redoubt/module'
 import * as z from 'zod'
-import { LIMITS } from './limits.js'
+import { LIMITS } from '../limits.js'
 
 const bytes = (length?: number) =>
   z

@@ -1,6 +1,6 @@
 // Jobs cross to a thread as one buffer, which costs far less than cloning an object for each.
 import type { Hex } from 'redoubt/module'
-import { type Key, signRoot } from './schemes.js'
+import { type Key, signRoot } from '../keys/schemes.js'
 
 const JOB = { isEcdsa: 0, secret: 1, root: 33, end: 65 } as const
 

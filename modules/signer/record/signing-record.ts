@@ -1,7 +1,8 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import type { Store, StoreChange } from 'redoubt/module'
-import type { RecordEntry, RecordRange, RecordReply } from './contract.js'
-import { LIMITS } from './limits.js'
+import type { RecordEntry, RecordRange, RecordReply } from '../contract.js'
+import { LIMITS } from '../limits.js'
+import { digestOf, explainFull, listStored, readStored } from '../stored.js'
 import {
   append,
   EMPTY_HEAD,
@@ -13,8 +14,7 @@ import {
   pageKey,
   pageOf,
   readPage,
-} from './record-pages.js'
-import { digestOf, explainFull, listStored, readStored } from './stored.js'
+} from './pages.js'
 
 /** With their pages and what goes with them, this many fit in one batch of the store. */
 const GROUP_FACTS = 256

@@ -20,12 +20,17 @@ import type {
   Signed,
   SignedDelegation,
   SignedProxyDelegation,
-} from './contract.js'
-import { DelegationHistory } from './delegations.js'
-import { keyStatement } from './key-statement.js'
-import { type HeldKey, Keyring } from './keyring.js'
-import { LIMITS } from './limits.js'
-import type { SignerMetrics } from './metrics.js'
+} from '../contract.js'
+import { keyStatement } from '../key-statement.js'
+import { type HeldKey, Keyring } from '../keys/keyring.js'
+import { generateKey } from '../keys/schemes.js'
+import { LIMITS } from '../limits.js'
+import type { SignerMetrics } from '../metrics.js'
+import type { Fact } from '../record/pages.js'
+import { SigningRecord } from '../record/signing-record.js'
+import type { Settings } from '../settings.js'
+import { FORMAT, listStored, PREFIXES } from '../stored.js'
+import { DelegationHistory } from './delegation-history.js'
 import {
   checkDirectUse,
   checkKey,
@@ -36,12 +41,7 @@ import {
   type Principal,
   requireSigningId,
 } from './permissions.js'
-import { SigningRecord } from './record.js'
-import type { Fact } from './record-pages.js'
-import { generateKey } from './schemes.js'
-import type { Settings } from './settings.js'
-import { SigningPool } from './signing-pool.js'
-import { FORMAT, listStored, PREFIXES } from './stored.js'
+import { SigningPool } from './pool.js'
 
 /** A validator key, or one of the asking module's own proxies. */
 export type KeyChoice = { readonly pubkey: Hex } | { readonly proxy: Hex }

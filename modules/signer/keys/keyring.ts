@@ -1,8 +1,8 @@
 import type { Chain } from 'redoubt/ethereum'
 import { CodedError, type Hex, type Store } from 'redoubt/module'
-import { LIMITS } from './limits.js'
+import { LIMITS } from '../limits.js'
+import { FORMAT, listStored, PREFIXES } from '../stored.js'
 import { generateKey, type Key } from './schemes.js'
-import { FORMAT, listStored, PREFIXES } from './stored.js'
 
 const KEYS_A_WRITE = 256
 
