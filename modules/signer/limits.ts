@@ -1,8 +1,11 @@
-/** The signer's limits. docs/signer.md lists them for users. */
+/** The signer's limits. docs/limits.md lists them for users. */
 export const LIMITS = {
   bodyBytes: 2 ** 20,
+  heldBytes: 32 * 2 ** 20,
   headerBytes: 16 * 2 ** 10,
   requestMs: 10_000,
+  /** Longer than the 90 s for which Commit-Boost's client keeps a connection, so that it is the one to close it. */
+  idleMs: 120_000,
   lockedOutAddresses: 65_536,
   moduleIdCharacters: 1024,
   /** Signatures that one module has asked for and not yet got. */

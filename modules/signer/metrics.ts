@@ -1,4 +1,4 @@
-import type { Metrics } from 'redoubt/module'
+import { gaugeOf, type Metrics } from 'redoubt/module'
 
 export type SignerMetrics = {
   countSignature(caller: string): void
@@ -6,20 +6,8 @@ export type SignerMetrics = {
 }
 
 export function createMetrics(metrics: Metrics, keys: () => { validators: number; proxies: number }): SignerMetrics {
-  metrics.gauge({
-    name: 'signer_keys',
-    help: 'Validator keys loaded.',
-    collect() {
-      this.set(keys().validators)
-    },
-  })
-  metrics.gauge({
-    name: 'signer_proxy_keys',
-    help: 'Proxy keys loaded.',
-    collect() {
-      this.set(keys().proxies)
-    },
-  })
+  gaugeOf(metrics, 'signer_keys', 'Validator keys loaded.', () => keys().validators)
+  gaugeOf(metrics, 'signer_proxy_keys', 'Proxy keys loaded.', () => keys().proxies)
   const signatures = metrics.counter({
     name: 'signer_signatures_total',
     help: 'Signatures made.',

@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto'
-import { CodedError, storedValues } from 'redoubt/module'
+import { CodedError, codeOf, messageOf, storedValues } from 'redoubt/module'
 
 /** The format of every value in the signer's store. docs/signer.md lists them. */
 export const FORMAT = 1
@@ -21,7 +21,7 @@ export function digestOf(text: string): string {
 
 /** Says what an operator can do about a full store. */
 export function explainFull(error: unknown): unknown {
-  if (Object(error).code !== 'STORE_FULL') return error
-  const cause = (error as Error).message.replace(/ Delete entries first\.$/, '')
+  if (codeOf(error) !== 'STORE_FULL') return error
+  const cause = messageOf(error).replace(/ Delete entries first\.$/, '')
   return new CodedError('STORE_FULL', `${cause} Nothing was signed. Lower record_entries, or raise store.quota.`)
 }

@@ -1,11 +1,11 @@
-import type { Context } from 'redoubt/module'
+import { type Context, codeOf, HttpError, messageOf } from 'redoubt/module'
 import * as z from 'zod'
 import type { Settings } from '../settings.js'
 import type { Signer } from '../signing/signer.js'
-import type { Input } from './client-routes.js'
 import { ADMIN, type Credentials, parseSecrets } from './credentials.js'
 import { recordAnswer } from './record-answer.js'
-import { badRequest, Refusal } from './refusal.js'
+import { badRequest } from './refusal.js'
+import type { Input } from './routes.js'
 
 export type AdminParts = {
   readonly context: Context<Settings>
@@ -19,7 +19,7 @@ const secretList = z.string().transform((text, context) => {
   try {
     return parseSecrets(text)
   } catch (error) {
-    context.issues.push({ code: 'custom', message: (error as Error).message, input: undefined })
+    context.issues.push({ code: 'custom', message: messageOf(error), input: undefined })
     return z.NEVER
   }
 })
@@ -34,7 +34,7 @@ const routes: Record<string, AdminRoute> = {
       const request = json(reloadRequest)
       // First, so that the request can give a secret to a client that the new settings add.
       await context.requestReload().catch((error: unknown) => {
-        if (Object(error).code !== 'RELOAD_UNAVAILABLE') throw error
+        if (codeOf(error) !== 'RELOAD_UNAVAILABLE') throw error
       })
       const secrets = new Map(request.jwt_secrets)
       if (request.admin_secret) secrets.set(ADMIN, request.admin_secret)
@@ -46,7 +46,7 @@ const routes: Record<string, AdminRoute> = {
     method: 'POST',
     async answer({ context, credentials }, { json }) {
       const { module_id: client } = json(revokeRequest)
-      if (!(await credentials.revoke(client))) throw new Refusal(404, 'module id not found')
+      if (!(await credentials.revoke(client))) throw new HttpError(404, 'module id not found')
       context.log.warn('A client was revoked', { client })
     },
   },

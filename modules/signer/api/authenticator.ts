@@ -1,13 +1,10 @@
-import type { IncomingMessage } from 'node:http'
-import type { Socket } from 'node:net'
-import type { Log } from 'redoubt/module'
-import { LIMITS } from '../limits.js'
+import { type Clock, HttpError, type HttpRequest, type Log } from 'redoubt/module'
 import type { Settings } from '../settings.js'
 import type { Principal } from '../signing/permissions.js'
 import { clientAddress } from './client-address.js'
 import { ADMIN, type Credentials } from './credentials.js'
 import { LockOut } from './lock-out.js'
-import { badRequest, Refusal } from './refusal.js'
+import { badRequest } from './refusal.js'
 import { type Claims, claimsOf, claimsProblem, isSignedWith } from './tokens.js'
 
 export type Access = { readonly settings: Settings; readonly clients: ReadonlyMap<string, Principal> }
@@ -15,56 +12,56 @@ export type Access = { readonly settings: Settings; readonly clients: ReadonlyMa
 type Login = { readonly token: string; readonly claims: Claims | undefined; readonly address: string }
 
 /** Lets in a request whose token covers it, in Commit-Boost's order: header, address, lock-out, body, token. */
-export class Gate {
+export class Authenticator {
   readonly #credentials: Credentials
   readonly #access: () => Access
   readonly #log: Log
+  readonly #clock: Clock
   readonly #lockOut = new LockOut()
 
-  constructor(credentials: Credentials, access: () => Access, log: Log) {
+  constructor(
+    credentials: Credentials,
+    access: () => Access,
+    { log, clock }: { readonly log: Log; readonly clock: Clock },
+  ) {
     this.#credentials = credentials
     this.#access = access
     this.#log = log
+    this.#clock = clock
   }
 
   /** `isOlderRoute` is a route that Commit-Boost had before its tokens named one. */
-  async admitClient(
-    request: IncomingMessage,
-    path: string,
-    isOlderRoute: boolean,
-  ): Promise<{ client: Principal; body: Buffer }> {
+  async admitClient(request: HttpRequest, isOlderRoute: boolean): Promise<{ client: Principal; body: Buffer }> {
     const login = this.#begin(request, 'clients')
-    const body = await readBody(request)
+    const body = await request.body()
     const client = this.#access().clients.get(login.claims?.module ?? '')
     if (!client) throw this.#fail(login, 'it names no client of this signer')
-    await this.#check(login, client.name, path, body, isOlderRoute && client.legacyRoute)
+    await this.#check(login, client.name, request.path, body, isOlderRoute && client.legacyRoute)
     return { client, body }
   }
 
-  async admitAdmin(request: IncomingMessage, path: string): Promise<Buffer> {
+  async admitAdmin(request: HttpRequest): Promise<Buffer> {
     if (!this.#access().settings.admin)
-      throw new Refusal(403, "The admin routes need the signer's setting admin = true.")
+      throw new HttpError(403, "The admin routes need the signer's setting admin = true.")
     const login = this.#begin(request, 'admin')
-    const body = await readBody(request)
+    const body = await request.body()
     if (!login.claims?.admin) throw this.#fail(login, 'it lacks the claim admin')
-    await this.#check(login, ADMIN, path, body, false)
+    await this.#check(login, ADMIN, request.path, body, false)
     return body
   }
 
-  #begin(request: IncomingMessage, who: 'admin' | 'clients'): Login {
+  #begin(request: HttpRequest, who: 'admin' | 'clients'): Login {
     const { authorization } = request.headers
-    if (authorization === undefined) throw new Refusal(400, 'Header of type `authorization` was missing')
+    if (authorization === undefined) throw new HttpError(400, 'Header of type `authorization` was missing')
     const token = /^Bearer +(.+)$/i.exec(authorization)?.[1]
-    if (token === undefined) throw new Refusal(400, 'invalid HTTP header (authorization)')
-    // Where the module ends TLS itself, it is the socket beneath that the host has told the peer's address.
-    const { remoteAddress } = (request.socket as { _parent?: Socket | null })._parent ?? request.socket
-    const address = clientAddress(this.#access().settings.reverse_proxy, request.headersDistinct, remoteAddress)
+    if (token === undefined) throw new HttpError(400, 'invalid HTTP header (authorization)')
+    const address = clientAddress(this.#access().settings.reverse_proxy, request.raw.headersDistinct, request.address)
     if (address === undefined) throw badRequest('failed to get client IP')
     this.#checkLockOut(address)
     // Clients that start before the operator has been must not lock themselves out.
     const isExpected = who === 'admin' || this.#access().clients.size > 0
     if (isExpected && !this.#credentials.isProvisioned(who)) {
-      throw new Refusal(503, 'The JWT secrets have not been provisioned yet.')
+      throw new HttpError(503, 'The JWT secrets have not been provisioned yet.')
     }
     return { token, claims: claimsOf(token), address }
   }
@@ -76,7 +73,7 @@ export class Gate {
     if (!isSigned || !login.claims || secret !== this.#credentials.secretOf(id)) {
       throw this.#fail(login, 'it is not signed with the right secret')
     }
-    const problem = claimsProblem(login.claims, { path, body, nowMs: Date.now(), mayBeUnbound })
+    const problem = claimsProblem(login.claims, { path, body, nowMs: this.#clock.now(), mayBeUnbound })
     if (problem) throw this.#fail(login, problem)
     // Guesses sent all at once have passed the first check together.
     this.#checkLockOut(login.address)
@@ -85,28 +82,15 @@ export class Gate {
   #checkLockOut(address: string): void {
     const seconds = this.#lockOut.secondsLeft(address, this.#access().settings)
     if (seconds > 0)
-      throw new Refusal(429, `rate limited for ${seconds}`, { 'retry-after': String(Math.ceil(seconds)) })
+      throw new HttpError(429, `rate limited for ${seconds}`, {
+        headers: { 'retry-after': String(Math.ceil(seconds)) },
+      })
   }
 
-  #fail({ address }: Login, reason: string): Refusal {
+  #fail({ address }: Login, reason: string): HttpError {
     this.#checkLockOut(address)
     this.#lockOut.fail(address, this.#access().settings)
     this.#log.warn(`A token was refused: ${reason}`, { address })
-    return new Refusal(401, 'unauthorized')
+    return new HttpError(401, 'unauthorized')
   }
-}
-
-/** What is over the limit is read and dropped, so that the client gets the refusal and not a reset. */
-function readBody(request: IncomingMessage): Promise<Buffer> {
-  return new Promise((resolve, reject) => {
-    const chunks: Buffer[] = []
-    let size = 0
-    request.on('data', (chunk: Buffer) => {
-      size += chunk.length
-      if (size <= LIMITS.bodyBytes) chunks.push(chunk)
-      else reject(badRequest(`length limit exceeded: a body may have ${LIMITS.bodyBytes} bytes`))
-    })
-    request.on('end', () => resolve(Buffer.concat(chunks)))
-    request.on('error', () => reject(badRequest('the body was cut short')))
-  })
 }

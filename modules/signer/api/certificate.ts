@@ -1,7 +1,7 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto'
 import type { Server } from 'node:https'
 import { CodedError, type Secrets } from 'redoubt/module'
-import { SECRETS } from '../contract.js'
+import { SECRETS } from '../names.js'
 
 type Part<Parsed> = { readonly pem: string; readonly parsed: Parsed }
 

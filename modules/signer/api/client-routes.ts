@@ -1,17 +1,14 @@
 // Commit-Boost's routes for modules, its older route, and two of our own.
 
 import { looseHexOf } from 'redoubt/ethereum'
-import type { Hex } from 'redoubt/module'
+import { codeOf, type Hex, HttpError } from 'redoubt/module'
 import * as z from 'zod'
 import type { Principal } from '../signing/permissions.js'
 import type { KeyChoice, Signer } from '../signing/signer.js'
 import { recordAnswer } from './record-answer.js'
-import { Refusal } from './refusal.js'
+import type { Input } from './routes.js'
 
 export const LEGACY_PATH = '/signer/v1/request_signature'
-
-/** A request that has been let in. */
-export type Input = { readonly query: URLSearchParams; json<Value>(schema: z.ZodType<Value>): Value }
 
 export type ClientRoute = {
   readonly method: 'GET' | 'POST'
@@ -22,7 +19,9 @@ export type ClientRoute = {
   answer(signer: Signer, client: Principal, input: Input): unknown
 }
 
-const [blsKey, address, root] = [looseHexOf(48), looseHexOf(20), looseHexOf(32)]
+const blsKey = looseHexOf(48)
+const address = looseHexOf(20)
+const root = looseHexOf(32)
 const nonce = z.uint64('must be a bare whole number from 0 to 2^64 - 1')
 
 const generateRequest = z.object({ pubkey: blsKey, scheme: z.enum(['bls', 'ecdsa']) })
@@ -38,8 +37,8 @@ const idOf = (choice: KeyChoice): Hex => ('proxy' in choice ? choice.proxy : cho
 /** Words an unknown key as Commit-Boost does. */
 function withKey<Result>(choice: KeyChoice, work: Promise<Result>): Promise<Result> {
   return work.catch((error: unknown) => {
-    if (Object(error).code !== 'KEY_UNKNOWN') throw error
-    throw new Refusal(404, `unknown ${'proxy' in choice ? 'proxy' : 'consensus'} signer: ${idOf(choice)}`)
+    if (codeOf(error) !== 'KEY_UNKNOWN') throw error
+    throw new HttpError(404, `unknown ${'proxy' in choice ? 'proxy' : 'consensus'} signer: ${idOf(choice)}`)
   })
 }
 

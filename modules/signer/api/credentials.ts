@@ -1,4 +1,4 @@
-import { CodedError, type Store } from 'redoubt/module'
+import { CodedError, type Store, serial } from 'redoubt/module'
 import { digestOf, FORMAT, listStored, readStored } from '../stored.js'
 
 const REVOKED_PREFIX = 'revoked/'
@@ -32,10 +32,10 @@ export function parseSecrets(text: string): Map<string, string> {
 export class Credentials {
   readonly #store: Store
   readonly #clients: () => readonly string[]
+  readonly #inTurn = serial()
   readonly #revoked = new Set<string>()
   #provisioned: Secrets = new Map()
   #overrides: ReadonlyMap<string, Override> = new Map()
-  #turn: Promise<unknown> = Promise.resolve()
 
   constructor(store: Store, clients: () => readonly string[]) {
     this.#store = store
@@ -137,12 +137,6 @@ export class Credentials {
       await this.#store.put(OVERRIDES_KEY, { format: FORMAT, overrides: [...overrides] })
     this.#provisioned = provisioned
     this.#overrides = overrides
-  }
-
-  #inTurn<Result>(step: () => Promise<Result>): Promise<Result> {
-    const result = this.#turn.then(step)
-    this.#turn = result.catch(() => {})
-    return result
   }
 }
 

@@ -1,4 +1,4 @@
-import type { RecordRange, RecordReply } from '../contract.js'
+import type { RecordRange, RecordReply } from '../bus/messages.js'
 import { LIMITS } from '../limits.js'
 import { badRequest } from './refusal.js'
 

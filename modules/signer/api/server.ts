@@ -1,43 +1,73 @@
 // Commit-Boost's Signer API, on the listener `api`.
-import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
-import { createServer as createTlsServer } from 'node:https'
-import type { Context } from 'redoubt/module'
-import { SECRETS } from '../contract.js'
+import {
+  type Context,
+  HttpError,
+  type HttpRequest,
+  type HttpServerOptions,
+  httpServer,
+  httpsServer,
+} from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { SignerMetrics } from '../metrics.js'
+import { SECRETS } from '../names.js'
 import type { Settings } from '../settings.js'
 import type { Signer } from '../signing/signer.js'
-import { ADMIN_ROUTES, type AdminParts } from './admin-routes.js'
-import { type Access, Gate } from './authenticator.js'
+import { ADMIN_ROUTES } from './admin-routes.js'
+import { type Access, Authenticator } from './authenticator.js'
 import { watchCertificate } from './certificate.js'
-import { CLIENT_ROUTES, type Input, LEGACY_PATH } from './client-routes.js'
+import { CLIENT_ROUTES, LEGACY_PATH } from './client-routes.js'
 import { Credentials, parseSecrets } from './credentials.js'
-import { Refusal } from './refusal.js'
-import { checkMethod, inputOf, replyTo, splitUrl } from './replies.js'
+import { refusals } from './refusal.js'
+import { inputOf, routesFrom, STATUS_ROUTE } from './routes.js'
 
-const SERVER_OPTIONS = {
-  maxHeaderSize: LIMITS.headerBytes,
-  headersTimeout: LIMITS.requestMs,
-  requestTimeout: LIMITS.requestMs,
-  connectionsCheckingInterval: 1000,
-  // Longer than the 90 s for which Commit-Boost's client keeps a connection, so that it is the one to close it.
-  keepAliveTimeout: 120_000,
-} as const
+export type ApiParts = { readonly signer: Signer; readonly metrics: SignerMetrics; access(): Access }
 
-export type ApiParts = { readonly signer: Signer; readonly metrics: SignerMetrics; present(): Access }
-type Parts = ApiParts & AdminParts & { readonly gate: Gate }
-
-export async function serveApi(context: Context<Settings>, api: ApiParts): Promise<void> {
-  const credentials = new Credentials(context.store, () => [...api.present().clients.keys()])
+export async function serveApi(context: Context<Settings>, parts: ApiParts): Promise<void> {
+  const credentials = new Credentials(context.store, () => [...parts.access().clients.keys()])
   await credentials.load()
   await watchSecrets(context, credentials)
-  const parts: Parts = { ...api, context, credentials, gate: new Gate(credentials, api.present, context.log) }
-  const handler = (request: IncomingMessage, response: ServerResponse): void => void respond(parts, request, response)
-  if (context.settings.tls !== 'certificate')
-    return context.network.listen('api', createServer(SERVER_OPTIONS, handler))
-  const server = createTlsServer({ ...SERVER_OPTIONS, handshakeTimeout: LIMITS.requestMs }, handler)
+  const options: HttpServerOptions = {
+    routes: routesOf(context, parts, credentials),
+    limits: LIMITS,
+    ...refusals(context.log),
+    onReply(status, { path }) {
+      const endpoint = ADMIN_ROUTES.has(path) ? 'unknown endpoint' : CLIENT_ROUTES.get(path)?.endpoint
+      if (endpoint) parts.metrics.countStatus(status, endpoint)
+    },
+  }
+  if (context.settings.tls !== 'certificate') return context.network.listen('api', httpServer(options))
+  const server = httpsServer(options)
   await watchCertificate(context.secrets, server)
   context.network.listen('api', server)
+}
+
+function routesOf(
+  context: Context<Settings>,
+  { signer, access }: ApiParts,
+  credentials: Credentials,
+): HttpServerOptions['routes'] {
+  const authenticator = new Authenticator(credentials, access, context)
+  const checkLegacyIsOn = (): void => {
+    if ([...access().clients.values()].some(({ legacyRoute }) => legacyRoute)) return
+    throw new HttpError(404, 'The older route is off, because no client has legacy_route = true.')
+  }
+  return {
+    ...STATUS_ROUTE,
+    ...routesFrom(ADMIN_ROUTES, async (route, request: HttpRequest) => {
+      const body = await authenticator.admitAdmin(request)
+      return route.answer({ context, signer, credentials }, inputOf(request, body))
+    }),
+    ...routesFrom(CLIENT_ROUTES, async (route, request: HttpRequest) => {
+      if (request.path === LEGACY_PATH) checkLegacyIsOn()
+      const { client, body } = await authenticator.admitClient(request, route.isOlder === true)
+      return route.answer(signer, client, inputOf(request, body))
+    }),
+    // A route that is off does not exist for any method.
+    [LEGACY_PATH]() {
+      checkLegacyIsOn()
+      throw new HttpError(405, '', { headers: { allow: 'POST' } })
+    },
+  }
 }
 
 async function watchSecrets({ secrets, grants, log }: Context<Settings>, credentials: Credentials): Promise<void> {
@@ -54,33 +84,4 @@ async function watchSecrets({ secrets, grants, log }: Context<Settings>, credent
     log.warn('These clients stay revoked until they get new secrets', { clients: revoked })
     return `still revoked: ${revoked.join(', ')}`
   })
-}
-
-async function respond(parts: Parts, request: IncomingMessage, response: ServerResponse): Promise<void> {
-  const [path, query] = splitUrl(request.url ?? '')
-  const { status, headers, body } = await replyTo(path, parts.context.log, () => answer(parts, request, path, query))
-  response.statusCode = status
-  for (const [name, value] of Object.entries(headers)) response.setHeader(name, value)
-  response.end(body)
-  const endpoint = ADMIN_ROUTES.has(path) ? 'unknown endpoint' : CLIENT_ROUTES.get(path)?.endpoint
-  if (endpoint) parts.metrics.countStatus(response.statusCode, endpoint)
-}
-
-/** Resolves with the JSON to send, or with undefined for an empty 200. */
-async function answer(parts: Parts, request: IncomingMessage, path: string, query: string): Promise<unknown> {
-  const input = (body: Buffer): Input => inputOf(query, body, request.headers['content-type'])
-  if (path === '/status') return checkMethod(request.method, 'GET')
-  const adminRoute = ADMIN_ROUTES.get(path)
-  if (adminRoute) {
-    checkMethod(request.method, adminRoute.method)
-    return adminRoute.answer(parts, input(await parts.gate.admitAdmin(request, path)))
-  }
-  const route = CLIENT_ROUTES.get(path)
-  if (!route) throw new Refusal(404, '')
-  if (path === LEGACY_PATH && ![...parts.present().clients.values()].some(({ legacyRoute }) => legacyRoute)) {
-    throw new Refusal(404, 'The older route is off, because no client has legacy_route = true.')
-  }
-  checkMethod(request.method, route.method)
-  const { client, body } = await parts.gate.admitClient(request, path, route.isOlder === true)
-  return route.answer(parts.signer, client, input(body))
 }

@@ -1,8 +1,7 @@
 import { createReadStream, statSync } from 'node:fs'
 import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
-import { buffer } from 'node:stream/consumers'
-import { CodedError } from 'redoubt/module'
+import { CodedError, codeOf, fieldOf, readBounded } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 
 const REASONS: Readonly<Record<string, string>> = {
@@ -41,12 +40,12 @@ export async function listFolder(folder: string, what: string): Promise<string[]
 
 /** Text as editors and shells save it, without its byte-order mark and final line ends. */
 export async function readText(path: string, what: string): Promise<string> {
-  const bytes = await buffer(createReadStream(path, { end: LIMITS.keyFileBytes })).catch((error: unknown) =>
-    Promise.reject(unreadable(what, path, error)),
-  )
-  if (bytes.length > LIMITS.keyFileBytes) {
+  const file = createReadStream(path)
+  const bytes = await readBounded(file, { maxBytes: LIMITS.keyFileBytes }).catch((error: unknown) => {
+    file.destroy()
+    if (codeOf(error) !== 'BODY_TOO_LARGE') throw unreadable(what, path, error)
     throw new CodedError('FILE_TOO_LARGE', `The ${what} ${path} is over the limit of ${LIMITS.keyFileBytes} bytes.`)
-  }
+  })
   const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)] ?? 'utf-8'
   try {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes).replace(/(?<![\r\n])[\r\n]+$/, '')
@@ -66,7 +65,7 @@ export async function readJson(path: string, what: string): Promise<unknown> {
 }
 
 export function isKeystore(value: unknown): boolean {
-  return typeof Object(value).crypto === 'object'
+  return typeof fieldOf(value, 'crypto') === 'object'
 }
 
 export async function readKeystore(path: string): Promise<unknown> {

@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs'
 import { basename, extname, join } from 'node:path'
 import { looseHexOf } from 'redoubt/ethereum'
-import { CodedError } from 'redoubt/module'
+import { CodedError, fieldOf } from 'redoubt/module'
 import type { KeySource } from '../keys/key-pack.js'
 import { invalidFile, isFolder, isKeystore, listFolder, readJson, readKeystore, readText } from './disk.js'
 
@@ -35,7 +35,7 @@ const LAYOUTS: Readonly<Record<KeyFormat, Layout>> = {
   lodestar: {
     expected: '<name>.json',
     read: (paths) =>
-      readFilePerKey(paths, (name, keystore) => publicKey.safeParse(Object(keystore).pubkey).data ?? name),
+      readFilePerKey(paths, (name, keystore) => publicKey.safeParse(fieldOf(keystore, 'pubkey')).data ?? name),
   },
   prysm: { expected: PRYSM_WALLET, read: readWallet },
 }
@@ -69,7 +69,7 @@ async function readFolderPerKey(paths: Paths, name: string): Promise<KeySource[]
     if (!isFolder(folder) || !(publicKey.safeParse(basename(folder)).success || existsSync(file))) continue
     const read = async (): Promise<KeySource> => {
       const keystore = await readKeystore(file)
-      const pubkey = publicKey.safeParse(basename(folder)).data ?? publicKey.safeParse(Object(keystore).pubkey).data
+      const pubkey = publicKey.safeParse(basename(folder)).data ?? publicKey.safeParse(fieldOf(keystore, 'pubkey')).data
       const asSpelt = join(secretsPath, basename(folder))
       const passwordFile = existsSync(asSpelt) || !pubkey ? asSpelt : join(secretsPath, pubkey)
       return { file, keystore, password: await readText(passwordFile, 'password file') }

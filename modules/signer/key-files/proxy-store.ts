@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs'
 import { basename, join, relative } from 'node:path'
 import { looseHexOf } from 'redoubt/ethereum'
 import * as z from 'zod'
-import type { Scheme } from '../contract.js'
+import type { Scheme } from '../bus/messages.js'
 import type { ProxySource } from '../keys/key-pack.js'
 import { invalidFile, isFolder, listFolder, readJson, readKeystore, readText } from './disk.js'
 

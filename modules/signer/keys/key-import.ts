@@ -4,7 +4,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { proxyDelegationRoot, signingRoot } from 'redoubt/ethereum'
 import { CodedError, fromHex, type Log, toHex } from 'redoubt/module'
 import * as z from 'zod'
-import type { Scheme } from '../contract.js'
+import type { Scheme } from '../bus/messages.js'
 import type { KeyPack, KeySource, ProxySource } from './key-pack.js'
 import type { ProxyKey } from './keyring.js'
 import { memoryToOpen, openKeystore } from './keystore.js'
@@ -18,13 +18,13 @@ const PROGRESS_MS = 5000
 
 const walletSchema = z.object({ private_keys: z.array(z.base64()).nullable() })
 
-export type ImportSurroundings = { readonly domain: Uint8Array; readonly memory: number; readonly log: Log }
+export type ImportOptions = { readonly domain: Uint8Array; readonly memory: number; readonly log: Log }
 export type Imported = { readonly keys: Key[]; readonly proxies: ProxyKey[]; readonly skipped: CodedError[] }
 
 const invalid = (name: string, problem: string): CodedError => new CodedError('KEYSTORE_INVALID', `${name} ${problem}.`)
 
 /** Rejects if any source fails, apart from optional ones while some other opens. */
-export async function openPack(pack: KeyPack, { domain, memory, log }: ImportSurroundings): Promise<Imported> {
+export async function openPack(pack: KeyPack, { domain, memory, log }: ImportOptions): Promise<Imported> {
   const imported: Imported = { keys: [], proxies: [], skipped: [] }
   const addKeys = async (source: KeySource, at: number): Promise<void> => {
     try {

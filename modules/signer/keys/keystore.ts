@@ -1,6 +1,6 @@
 // EIP-2335 on node:crypto, whose key derivation runs on other threads, so that signing goes on while keys load.
 import { createDecipheriv, hash, pbkdf2, scrypt, timingSafeEqual } from 'node:crypto'
-import { CodedError } from 'redoubt/module'
+import { CodedError, fieldOf } from 'redoubt/module'
 import * as z from 'zod'
 import { LIMITS } from '../limits.js'
 
@@ -69,7 +69,7 @@ function deriveKey(kdf: z.output<typeof kdfSchema>, password: Buffer): Promise<B
 
 /** The memory that opening a keystore takes. One that is not usable takes none. */
 export function memoryToOpen(keystore: unknown): number {
-  const { data: kdf } = kdfSchema.safeParse(Object(Object(keystore).crypto).kdf)
+  const { data: kdf } = kdfSchema.safeParse(fieldOf(fieldOf(keystore, 'crypto'), 'kdf'))
   return kdf?.function === 'scrypt' ? 128 * kdf.params.n * kdf.params.r : 0
 }
 

@@ -5,7 +5,7 @@ import { secp256k1 } from '@noble/curves/secp256k1.js'
 import { keccak_256 } from '@noble/hashes/sha3.js'
 import type { Hex } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
-import type { Scheme } from '../contract.js'
+import type { Scheme } from '../bus/messages.js'
 
 /** `id` is a BLS public key or an address, in lower case. */
 export type Key = { readonly scheme: Scheme; readonly id: Hex; readonly secret: Uint8Array }

@@ -1,9 +1,11 @@
 // How one module's record lies in the store: full pages, and a head that holds the entries after the last of them.
 // So the number of store keys does not depend on how many signatures share a write.
+
 import type { Hex, StoreChange } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
-import type { RecordEntry } from '../contract.js'
+import type { RecordEntry } from '../bus/messages.js'
 import { FORMAT } from '../stored.js'
+import { KINDS } from './kinds.js'
 
 export const PAGE_ENTRIES = 32
 /** A lowered retention is caught up with over several writes, as a batch has a limit. */
@@ -11,15 +13,6 @@ const MAX_DELETES = 512
 
 export const HEAD_PREFIX = 'record-head/'
 
-export const KINDS = [
-  'commitment',
-  'proxy-delegation',
-  'legacy',
-  'bid',
-  'delegation',
-  'registration',
-  'receiver',
-] as const
 const WITHOUT_SIGNING_ID: readonly string[] = ['proxy-delegation', 'legacy', 'bid']
 
 export type Fact = {

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
-import type { Store, StoreChange } from 'redoubt/module'
-import type { RecordEntry, RecordRange, RecordReply } from '../contract.js'
+import { type Serial, type Store, type StoreChange, serial } from 'redoubt/module'
+import type { RecordEntry, RecordRange, RecordReply } from '../bus/messages.js'
 import { LIMITS } from '../limits.js'
 import { digestOf, explainFull, listStored, readStored } from '../stored.js'
 import {
@@ -28,7 +28,7 @@ const CROWD = { facts: 8, pauseMs: 10 } as const
 type Put = Extract<StoreChange, { put: string }>
 /** Facts that share one write. Of two puts under one key, the later stands. */
 type Group = { readonly facts: Fact[]; readonly puts: Map<string, Put>; readonly written: Promise<void> }
-type Book = { head: Head; open?: Group | undefined; turn: Promise<unknown>; isCrowded?: boolean }
+type Book = { head: Head; open?: Group | undefined; readonly inTurn: Serial; isCrowded?: boolean }
 
 /** What each module has had signed. Each has a record of its own, so none can push out another's entries. */
 export class SigningRecord {
@@ -44,14 +44,14 @@ export class SigningRecord {
 
   async load(): Promise<void> {
     for await (const [owner, { firstPage, next, rows }] of listStored<Head>(this.#store, HEAD_PREFIX)) {
-      this.#books.set(owner, { head: { firstPage, next, rows }, turn: Promise.resolve() })
+      this.#books.set(owner, { head: { firstPage, next, rows }, inTurn: serial() })
     }
   }
 
   /** Resolves once the fact is on the disk, and `put` with it. Facts that come during a write share the next one. */
   write(module: string, fact: Fact, put?: Put): Promise<void> {
     const owner = this.#owners.get(module) ?? digestOf(module)
-    const book = this.#books.get(owner) ?? { head: EMPTY_HEAD, turn: Promise.resolve() }
+    const book = this.#books.get(owner) ?? { head: EMPTY_HEAD, inTurn: serial() }
     this.#owners.set(module, owner)
     this.#books.set(owner, book)
     const group = book.open && book.open.facts.length < GROUP_FACTS ? book.open : this.#openGroup(owner, book)
@@ -84,12 +84,12 @@ export class SigningRecord {
       book.isCrowded = group.facts.length >= CROWD.facts
     }
     // The turn of the event loop lets in the requests that have already arrived.
+    const pause = book.isCrowded ? sleep(CROWD.pauseMs) : nextTurn()
     const group: Group = {
       facts: [],
       puts: new Map(),
-      written: Promise.all([book.turn, book.isCrowded ? sleep(CROWD.pauseMs) : nextTurn()]).then(commit),
+      written: book.inTurn(() => pause.then(commit)),
     }
-    book.turn = group.written.catch(() => {})
     book.open = group
     return group
   }

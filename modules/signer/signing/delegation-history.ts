@@ -1,5 +1,5 @@
 // Slashing protection: no key signs two different delegations for one slot.
-import { CodedError, type Hex, type Store } from 'redoubt/module'
+import { CodedError, type Hex, type Store, serial } from 'redoubt/module'
 import { explainFull, FORMAT, listStored, PREFIXES } from '../stored.js'
 
 /** Twice the furthest that a proposer is known ahead. */
@@ -11,7 +11,7 @@ type History = { readonly floor: number; readonly roots: readonly (readonly [slo
 export class DelegationHistory {
   readonly #store: Store
   readonly #byKey = new Map<Hex, History>()
-  #writing: Promise<unknown> = Promise.resolve()
+  readonly #inTurn = serial()
 
   constructor(store: Store) {
     this.#store = store
@@ -41,10 +41,9 @@ export class DelegationHistory {
     const forgotten = all.at(-SLOTS_KEPT - 1)
     this.#byKey.set(key, { floor: forgotten ? forgotten[0] + 1 : floor, roots: all.slice(-SLOTS_KEPT) })
     // In turn, and each with the history as it then is, so that an older one never lands on a newer.
-    const written = this.#writing.then(() =>
+    const written = this.#inTurn(() =>
       this.#store.put(PREFIXES.delegations + key, { format: FORMAT, ...this.#byKey.get(key) }),
     )
-    this.#writing = written.catch(() => {})
     return written.catch((error: unknown) => Promise.reject(explainFull(error)))
   }
 }

@@ -1,17 +1,17 @@
-import type { Seal } from 'redoubt/ethereum'
 import {
   type BidTrace,
   bidTraceRoot,
   builderDomain,
   commitBoostDomain,
   commitmentSigningRoot,
+  type Delegation,
   delegationRoot,
   proxyDelegationRoot,
+  type Seal,
   signingRoot,
 } from 'redoubt/ethereum'
 import { CodedError, type Context, fromHex, type Hex, toHex } from 'redoubt/module'
 import type {
-  Delegation,
   KeyEvidence,
   KeyListing,
   RecordRange,
@@ -20,7 +20,7 @@ import type {
   Signed,
   SignedDelegation,
   SignedProxyDelegation,
-} from '../contract.js'
+} from '../bus/messages.js'
 import { keyStatement } from '../key-statement.js'
 import { type HeldKey, Keyring } from '../keys/keyring.js'
 import { generateKey } from '../keys/schemes.js'
@@ -171,7 +171,7 @@ export class Signer {
     const root = proxyDelegationRoot(fromHex(pubkey), fromHex(key.id))
     const delegate = async (delegation: Hex): Promise<SignedProxyDelegation> => {
       const proxy = { ...key, origin: 'generated', module, delegator: pubkey, delegation } as const
-      const fact: Fact = { time: Date.now(), kind: 'proxy-delegation', key: pubkey, objectRoot: toHex(root) }
+      const fact: Fact = { time: this.#now(), kind: 'proxy-delegation', key: pubkey, objectRoot: toHex(root) }
       await this.record.write(module, fact, this.keyring.changeFor(proxy))
       this.keyring.addProxy(proxy)
       return { message: { delegator: pubkey, proxy: key.id }, signature: delegation }
@@ -203,12 +203,13 @@ export class Signer {
     nonce: bigint,
     { put, claimed }: { put?: { put: string; value: unknown } | undefined; claimed?: Promise<void> },
   ): Promise<Signed> {
-    const [signingId, chainId] = [requireSigningId(principal), this.#context.settings.chain.id]
+    const signingId = requireSigningId(principal)
+    const chainId = this.#context.settings.chain.id
     const root = commitmentSigningRoot(
       { objectRoot: fromHex(objectRoot), signingId: fromHex(signingId), nonce, chainId },
       this.domain,
     )
-    const fact: Fact = { time: Date.now(), kind, key: key.id, objectRoot, commitment: { signingId, nonce } }
+    const fact: Fact = { time: this.#now(), kind, key: key.id, objectRoot, commitment: { signingId, nonce } }
     const work = Promise.all([this.pool.sign(key, root), this.record.write(principal.name, fact, put), claimed])
     const [signature] = await this.#counted(principal, work)
     return { objectRoot, signingId, nonce, chainId, signingRoot: toHex(root), signature }
@@ -226,9 +227,10 @@ export class Signer {
     fact: Pick<Fact, 'kind' | 'objectRoot'>,
   ): Promise<Hex> {
     this.#checkLoad(principal)
-    const written = this.record.write(principal.name, { time: Date.now(), key: key.id, ...fact })
+    const written = this.record.write(principal.name, { time: this.#now(), key: key.id, ...fact })
     const signed = this.pool.sign(key, signingRoot(fromHex(fact.objectRoot), domain))
-    return (await this.#counted(principal, Promise.all([written, signed])))[1]
+    const [signature] = await this.#counted(principal, Promise.all([signed, written]))
+    return signature
   }
 
   /** Every signature over a root that the signer cannot see into gets its key here. */
@@ -261,6 +263,10 @@ export class Signer {
     const isEmpty = this.keyring.pubkeys.length === 0
     const advice = isEmpty ? 'No keystore has been provisioned.' : 'Call signer.pubkeys for those it has.'
     throw new CodedError('KEY_UNKNOWN', `The signer has no key ${choice.pubkey}. ${advice}`)
+  }
+
+  #now(): number {
+    return Math.floor(this.#context.clock.now())
   }
 
   #delegator(id: Hex): Delegator {

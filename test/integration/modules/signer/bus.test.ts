@@ -67,7 +67,10 @@ test('a bad request, or a key that it lacks, is refused by name', async () => {
     { pubkey: undefined },
   ]) {
     const error = await failureOf(sign(enclave, { ...request, ...change }))
-    expect([error.code, error.message.split(':')[0]]).toEqual(['REQUEST_INVALID', Object.keys(change)[0]])
+    expect([error.code, error.message.split(':')[0]]).toEqual([
+      'REQUEST_INVALID',
+      `sign's request.${Object.keys(change)[0]}`,
+    ])
   }
 })
 
