@@ -7,7 +7,7 @@ import { formatAddress, parseTarget, type Target } from '../../base/address.js'
 import { codeOf, messageOf } from '../../base/coded-error.js'
 import { relay } from '../host/network/relay.js'
 import { CodedError, type Context } from '../module/index.js'
-import type { ProgramSettings } from '../plan/program/entry.js'
+import type { ProgramSettings } from './settings.js'
 
 const LOOPBACK = '127.0.0.1'
 const OPTIONS = { allowHalfOpen: true, noDelay: true } as const
@@ -15,8 +15,12 @@ const FLUSH_MS = 5000
 
 const flushing = new Set<Promise<void>>()
 
-export async function listenOn(address: Target, what: string, onSocket: (socket: Socket) => void): Promise<Server> {
+export function listenOn(address: Target, what: string, onSocket: (socket: Socket) => void): Promise<Server> {
   const server = createServer({ ...OPTIONS, pauseOnConnect: true }, (socket) => onSocket(socket.on('error', () => {})))
+  return offerToProgram(server, address, what)
+}
+
+export async function offerToProgram(server: Server, address: Target, what: string): Promise<Server> {
   await once(server.listen(address), 'listening').catch((error: unknown) => {
     throw new CodedError('PROGRAM_FAILED', `${what} cannot be offered to the program: ${codeOf(error)}.`)
   })

@@ -1,38 +1,35 @@
 // What existing programs expect to find over HTTP: Commit-Boost's Signer API, and op-rbuilder's quote provider.
 import { randomBytes } from 'node:crypto'
 import { existsSync } from 'node:fs'
-import { createServer, type IncomingMessage } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { reportDataFor } from '../../attestation/binding.js'
 import { parseHex } from '../../base/bytes.js'
 import { codeOf, messageOf } from '../../base/coded-error.js'
-import type { ApiReply, ApiRequest } from '../../modules/signer/contract.js'
-import { readBody } from '../host/control/http.js'
-import type { Context } from '../module/index.js'
-import type { ProgramSettings } from '../plan/program/entry.js'
+import { type Context, type HttpReply, type HttpRequest, httpServer } from '../module/index.js'
 import { PROGRAM_PATHS } from '../sandbox/launch-plan.js'
-import { listenOn } from './bridges.js'
+import { offerToProgram } from './bridges.js'
+import type { ProgramSettings } from './settings.js'
 
 const HOST = '127.0.0.2'
 const MAX_BODY_BYTES = 2 ** 20
 const CB_CONFIG = `${PROGRAM_PATHS.module}/cb-config.toml`
 
-type Reply = Omit<ApiReply, 'body'> & { readonly body: Uint8Array | string }
+const plain = (status: number, body: string): HttpReply => ({ status, headers: { 'content-type': 'text/plain' }, body })
 
-const plain = (status: number, body: string): Reply => ({ status, headers: { 'content-type': 'text/plain' }, body })
+/** The only client is the module's own program, so it may read any error. */
+function failureReply(error: unknown): HttpReply {
+  const code = codeOf(error)
+  if (code === 'BODY_TOO_LARGE')
+    return plain(413, `${code}: The body is larger than the limit of ${MAX_BODY_BYTES} bytes.`)
+  return plain(503, `${code}: ${messageOf(error)}`)
+}
 
-async function serve(what: string, answer: (request: IncomingMessage) => Promise<Reply>): Promise<string> {
-  const http = createServer({ keepAliveTimeout: 120_000 }, async (request, response) => {
-    const { status, headers, body } = await answer(request).catch((error: unknown) =>
-      plain(codeOf(error) === 'BODY_TOO_LARGE' ? 413 : 503, `${codeOf(error)}: ${messageOf(error)}`),
-    )
-    response.writeHead(status, { ...headers, 'content-length': Buffer.byteLength(body) }).end(body)
+async function serve(what: string, answer: (request: HttpRequest) => Promise<HttpReply>): Promise<string> {
+  const server = httpServer({
+    routes: { '/*': (request) => answer(request).catch(failureReply) },
+    limits: { bodyBytes: MAX_BODY_BYTES },
   })
-  const server = await listenOn(
-    { host: HOST, port: 0 },
-    what,
-    (socket) => http.emit('connection', socket) && socket.resume(),
-  )
+  await offerToProgram(server, { host: HOST, port: 0 }, what)
   return `http://${HOST}:${(server.address() as AddressInfo).port}`
 }
 
@@ -41,11 +38,9 @@ async function signerVariables(
   { name, bus, settings }: Context<ProgramSettings>,
   service: string,
 ): Promise<Record<string, string>> {
-  const url = await serve('The Signer API', async (request) => {
-    const { method = '', url = '', headers } = request
-    const body = await readBody(request, MAX_BODY_BYTES)
-    return bus.call<ApiReply>(service, { method, url, contentType: headers['content-type'], body } satisfies ApiRequest)
-  })
+  const url = await serve('The Signer API', async ({ method, raw, headers, body }) =>
+    bus.call<HttpReply>(service, { method, url: raw.url, contentType: headers['content-type'], body: await body() }),
+  )
   const metricsPort = new Map(settings.ports).get('metrics')
   return {
     CB_MODULE_ID: name,
@@ -57,8 +52,8 @@ async function signerVariables(
 }
 
 /** The caller names all 64 bytes, but only the address is its to choose. */
-async function quote({ attestation }: Context<ProgramSettings>, { method, url = '' }: IncomingMessage): Promise<Reply> {
-  const asked = parseHex(url.split('/').at(-1) ?? '', 64)
+async function quote({ attestation }: Context<ProgramSettings>, { method, raw }: HttpRequest): Promise<HttpReply> {
+  const asked = parseHex(raw.url?.split('/').at(-1) ?? '', 64)
   if (method !== 'GET' || !asked) return plain(400, 'Ask with GET /attest/<64 bytes of report data in hex>.')
   const address = asked.subarray(0, 20)
   if (!asked.equals(reportDataFor({ kind: 'flashtestation', address, extendedData: new Uint8Array() }))) {

@@ -3,12 +3,12 @@ import { readFileSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { BusBridge, portsOf } from '../bus/bridge.js'
 import { CodedError, type Context, defineModule } from '../module/index.js'
-import type { ProgramSettings } from '../plan/program/entry.js'
 import { PROGRAM_FILES, PROGRAM_PATHS } from '../sandbox/launch-plan.js'
 import { bridgeIn, bridgeOut, flushRelays, isListening, listenOn } from './bridges.js'
 import { writeSecrets, writeSystemFiles } from './files.js'
 import { serveLocally } from './local-services.js'
 import { prepareLaunch, type Running } from './process.js'
+import type { ProgramSettings } from './settings.js'
 
 const READY_POLL_MS = 20
 /** A program that gives no sign of being ready counts as such once it has lasted this long. */

@@ -20,11 +20,9 @@ const ofRuntime = (file: string): string => `${PROGRAM_PATHS.runtime}/${file}`
 
 /** Through its own measured loader, which looks among its own measured libraries first, whatever a run path says. */
 function commandOf(args: readonly string[]): string[] {
-  const [loader, folder, program] = [PROGRAM_FILES.loader, PROGRAM_FILES.libraries, PROGRAM_FILES.program].map(own) as [
-    string,
-    string,
-    string,
-  ]
+  const loader = own(PROGRAM_FILES.loader)
+  const folder = own(PROGRAM_FILES.libraries)
+  const program = own(PROGRAM_FILES.program)
   if (!existsSync(loader)) return [program, ...args]
   const libraries = existsSync(folder) ? readdirSync(folder).map((name) => `${folder}/${name}`) : []
   // The loader knows the program itself by an empty name.

@@ -1,9 +1,11 @@
 // A manifest entry with `program`, as the code, settings and grants of a module.
+
 import type { Grants, OperatorChosen } from '../../../attestation/module-events.js'
 import { parseAddress } from '../../../base/address.js'
 import { sortedSet } from '../../../base/canonical-json.js'
 import type { Problem } from '../../../base/schema-problems.js'
 import { dependenciesOf } from '../../host/qualified-names.js'
+import type { ProgramSettings } from '../../program/settings.js'
 import type { ModuleEntry } from '../manifest/schema.js'
 
 export type ProgramSource = {
@@ -12,18 +14,6 @@ export type ProgramSource = {
   readonly files: Readonly<Record<string, string>>
   readonly libraries: readonly string[]
   readonly services: readonly string[]
-}
-
-/** The warden's settings. Lists of pairs, so that no name can be taken for a reference to a secret. */
-export type ProgramSettings<Value = string> = {
-  readonly args: readonly Value[]
-  readonly setup: readonly Value[]
-  readonly env: readonly (readonly [name: string, value: Value])[]
-  /** The program's own port for each listener. */
-  readonly ports: readonly (readonly [listener: string, port: number])[]
-  readonly connect: readonly Value[]
-  /** Which built-in each of the modules that it calls is. */
-  readonly uses: readonly (readonly [module: string, builtIn: string])[]
 }
 
 const PROGRAM_KEYS = ['args', 'setup', 'env', 'files', 'libraries', 'services', 'scratch', 'data'] as const
