@@ -41,6 +41,7 @@ export {
   verifyStatement,
 } from './statements.js'
 export type { CollateralInput, TdxCollateral } from './tdx/collateral.js'
+export type { WorkloadIdOptions, WorkloadRegisters } from './tdx/workload-id.js'
 export {
   type AttestedConnection,
   type AttestedEndpoint,
@@ -50,11 +51,12 @@ export {
 } from './tls/client.js'
 export { pinsEveryPeer } from './tls/client-checks.js'
 export { type AttestedFetch, createAttestedFetch } from './tls/fetch.js'
+export type { AttestedServer } from './tls/listener.js'
 export { type Peer, peerOf, type VerifiedPeer } from './tls/peer.js'
 export { guardPeerHeaders } from './tls/peer-headers.js'
-export { type AttestedServer, type AttestedServerOptions, createAttestedServer } from './tls/server.js'
+export { type AttestedServerOptions, createAttestedServer } from './tls/server.js'
 export { type AttestedHttpOptions, attestedHttp } from './tls/viem-transport.js'
 export { type AttestedWebSocket, connectAttestedWebSocket, type WebSocketOptions } from './tls/websocket.js'
 export type { Established, TcbPart, TcbReport, TcbStatus, TdxRegisters, Verified, VerifiedModule } from './verified.js'
 export { createVerifier, type Verifier, verifyEvidence } from './verifier.js'
-export { computeWorkloadId, computeWorkloadIds, type WorkloadIdOptions, type WorkloadRegisters } from './workload-id.js'
+export { computeWorkloadId, computeWorkloadIds } from './workload-id.js'

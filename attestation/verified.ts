@@ -1,8 +1,6 @@
 import type { Hex } from '../base/bytes.js'
 import type { JsonObject } from '../base/canonical-json.js'
-import type { AzureFacts } from './azure/verify-evidence.js'
 import type { Grants, ManifestEvent, RuntimeEvent } from './module-events.js'
-import type { NitroFacts } from './nitro/verify-document.js'
 
 export const PLATFORM_KINDS = ['tdx', 'nitro', 'azure-tdx'] as const
 
@@ -78,6 +76,47 @@ export type QuoteFacts = {
 }
 
 export type TcbFacts = { tcbStatus: TcbStatus; advisoryIds: string[]; tcb: TcbReport }
+
+/** Every locked PCR: 0 to 15, and those above that the enclave has locked. */
+export type NitroRegisters = Record<'pcr0' | 'pcr1' | 'pcr2', Hex> & { [name: `pcr${number}`]: Hex | undefined }
+
+/** What a genuine Nitro document says. */
+export type NitroFacts = {
+  platform: 'nitro'
+  /** True under any root but AWS's. Such evidence says nothing about hardware. */
+  simulated: boolean
+  /** In debug mode the device reports zeros for the image, so the document does not say what runs. */
+  debug: boolean
+  /** AWS rates no firmware levels. */
+  tcbStatus: null
+  advisoryIds: []
+  registers: NitroRegisters
+  /** The document's `user_data`. */
+  reportData: Hex | null
+  workloadId: Hex
+  /** The document's own timestamp. */
+  issuedAt: string
+  /** When the first certificate of the chain expires: at most about three hours after `issuedAt`. */
+  expires: string
+  nitro: { moduleId: string; nonce: Hex | null; publicKey: Hex | null }
+}
+
+/** SHA-256 PCRs by name. A PCR that the quote does not select is absent. */
+export type Pcrs = { [name: `pcr${number}`]: Hex }
+
+/** The TD's fields, which describe the paravisor, and the PCRs, which describe the guest. */
+export type AzureRegisters = TdxRegisters & Pcrs
+
+/** What genuine Azure evidence says. `reportData` is the user data in the paravisor's claims. */
+export type AzureFacts = Omit<QuoteFacts & TcbFacts, 'platform' | 'registers'> & {
+  platform: 'azure-tdx'
+  registers: AzureRegisters
+  azure: {
+    /** If false, any TD could have invented the key and the PCRs, unless its MRTD is known to be the paravisor's. */
+    akCertified: boolean
+    tpmNonce: Hex
+  }
+}
 
 export type VerifiedModule = { name: string; hash: Hex; grants: Grants; settings: JsonObject }
 

@@ -1,57 +1,24 @@
-// Workload IDs from evidence and from measurements files. TDX's is that of Flashbots' BlockBuilderPolicy contract.
-import { keccak_256 } from '@noble/hashes/sha3.js'
+// Workload IDs from evidence and from measurements files.
+
 import { fromHex, type Hex, parseHex, toHex } from '../base/bytes.js'
 import { CodedError, messageOf } from '../base/coded-error.js'
 import { azureWorkloadId, readAzureRegisters, WORKLOAD_PCRS } from './azure/workload-id.js'
 import type { Decoded } from './encodings.js'
 import { RefusalError } from './errors.js'
 import { decodeEvidence, type Evidence, type EvidenceInput, interpretEvidence } from './evidence.js'
-import { nitroWorkloadId, readNitroRegisters } from './nitro/verify-document.js'
-import { parseQuote } from './tdx/quote.js'
+import { nitroWorkloadId, workloadIdOfDocument } from './nitro/workload-id.js'
+import {
+  hashRegisters,
+  WORKLOAD_REGISTERS,
+  type WorkloadIdOptions,
+  type WorkloadRegisters,
+  workloadIdOfQuote,
+} from './tdx/workload-id.js'
 import type { PlatformKind } from './verified.js'
-
-/** The registers in the order they are hashed, with their sizes. */
-const SIZES = {
-  mrtd: 48,
-  rtmr0: 48,
-  rtmr1: 48,
-  rtmr2: 48,
-  rtmr3: 48,
-  mrconfigid: 48,
-  xfam: 8,
-  tdattributes: 8,
-} as const
-type Name = keyof typeof SIZES
-const NAMES = Object.keys(SIZES) as Name[]
 
 const MAX_COMBINATIONS = 4096
 /** What marks a JSON object as evidence of some kind rather than measurements. */
 const EVIDENCE_KEYS = ['evidence', 'quote', 'RawQuote', 'InstanceInfo', 'tdx_quote_base64']
-
-/** Each register as bytes or hex. */
-export type WorkloadRegisters = Readonly<Record<Name, Uint8Array | string>>
-
-export type WorkloadIdOptions = {
-  /** `masked` is what policy contracts deployed from July to November 2025 compute. The default is `current`. */
-  readonly formula?: 'current' | 'masked' | undefined
-}
-
-export function workloadPreimage(registers: Readonly<Record<Name, Uint8Array>>): Buffer {
-  return Buffer.concat(NAMES.map((name) => registers[name]))
-}
-
-export function hashRegisters(preimage: Buffer, { formula = 'current' }: WorkloadIdOptions = {}): Hex {
-  if (formula === 'current') return toHex(keccak_256(preimage))
-  if (formula !== 'masked') {
-    throw new CodedError('OPTION_INVALID', `The formula is "${formula}"; it must be "current" or "masked".`)
-  }
-  // The contract reads these little-endian fields as big-endian, so its masks miss the bits they were meant for.
-  const masked = Buffer.from(preimage)
-  const [xfam, attributes] = [masked.length - 16, masked.length - 8]
-  masked.writeBigUInt64BE(masked.readBigUInt64BE(xfam) ^ 0x3n, xfam)
-  masked.writeBigUInt64BE(masked.readBigUInt64BE(attributes) & ~0xd0000000n, attributes)
-  return toHex(keccak_256(masked))
-}
 
 /**
  * The workload ID of evidence from any platform, or of a set of registers. The evidence is not verified.
@@ -95,16 +62,16 @@ export function platformOfMeasurements(file: object): PlatformKind {
 
 function idOfEvidence(evidence: Evidence, options: WorkloadIdOptions): Hex {
   checkFormulaFits(evidence.platform, options)
-  if (evidence.platform === 'nitro') return nitroWorkloadId(readNitroRegisters(evidence.document))
+  if (evidence.platform === 'nitro') return workloadIdOfDocument(evidence.document)
   if (evidence.platform === 'azure-tdx') return azureWorkloadId(readAzureRegisters(evidence.azure))
-  return hashRegisters(workloadPreimage(parseQuote(evidence.quote).report), options)
+  return workloadIdOfQuote(evidence.quote, options)
 }
 
 function idsOfMeasurements(file: object, options: WorkloadIdOptions): Hex[] {
   const platform = platformOfMeasurements(file)
   checkFormulaFits(platform, options)
   if (platform === 'tdx') {
-    return combinations(file, SIZES).map((each) =>
+    return combinations(file, WORKLOAD_REGISTERS).map((each) =>
       hashRegisters(Buffer.concat(Object.values(each).map(fromHex)), options),
     )
   }
@@ -146,7 +113,7 @@ function combinations(file: object, sizes: Readonly<Record<string, number>>): Re
   return all
 }
 
-function invalid(finding: string, names: readonly string[] = NAMES): CodedError {
+function invalid(finding: string, names: readonly string[] = Object.keys(WORKLOAD_REGISTERS)): CodedError {
   return new CodedError(
     'MEASUREMENTS_INVALID',
     `The measurements cannot be used: ${finding}. Pass a quote, or a JSON object with ${names.join(', ')}.`,

@@ -1,9 +1,8 @@
-import { builtIns } from '../modules/index.js'
-import { bootEnclave } from '../runtime/host/enclave.js'
 import type { Enclave, EnclaveOptions } from '../runtime/host/enclave-types.js'
 import type { ManifestArgument } from '../runtime/plan/configuration.js'
 import { type Inspection, type InspectOptions, inspect } from '../runtime/plan/inspect.js'
 import type { ManifestInput, ModuleInput } from '../runtime/plan/manifest/schema.js'
+import { bootEnclave } from '../runtime/plan/start.js'
 import { recognise } from './compat/index.js'
 
 export { CodedError } from '../base/coded-error.js'
@@ -37,7 +36,7 @@ export type { Enclave, EnclaveOptions, Inspection, InspectOptions, ManifestInput
  * await enclave.close()
  */
 export async function startEnclave(manifest: ManifestArgument, options: EnclaveOptions = {}): Promise<Enclave> {
-  return bootEnclave(await recognise(manifest), options, builtIns)
+  return bootEnclave(await recognise(manifest), options)
 }
 
 /**
@@ -47,5 +46,5 @@ export async function startEnclave(manifest: ManifestArgument, options: EnclaveO
  * const { workloadId, modules } = await inspectManifest('redoubt.toml')
  */
 export async function inspectManifest(manifest: ManifestArgument, options: InspectOptions = {}): Promise<Inspection> {
-  return inspect(await recognise(manifest), options, builtIns)
+  return inspect(await recognise(manifest), options)
 }

@@ -1,11 +1,9 @@
 import { type KeyObject, verify } from 'node:crypto'
-import { type Hex, sha256, toHex } from '../../base/bytes.js'
+import { sha256, toHex } from '../../base/bytes.js'
 import { parseAs, VerificationError } from '../errors.js'
+import type { Pcrs } from '../verified.js'
 import type { TpmQuote } from './evidence.js'
 import { parseAttest } from './tpm-structures.js'
-
-/** SHA-256 PCRs by name. A PCR that the quote does not select is absent. */
-export type Pcrs = { [name: `pcr${number}`]: Hex }
 
 export type TpmFacts = { readonly nonce: Buffer; readonly pcrs: Pcrs }
 

@@ -3,27 +3,16 @@ import { parseAs, VerificationError } from '../errors.js'
 import type { TdxCollateral } from '../tdx/collateral.js'
 import { parseQuote } from '../tdx/quote.js'
 import { type QuoteContext, type VerifiedQuote, verifyQuote } from '../tdx/verify-quote.js'
-import type { Established } from '../verified.js'
+import type { AzureFacts, Established, Pcrs } from '../verified.js'
 import type { Anchor } from '../x509/chain.js'
 import { checkAkCertificate } from './ak-certificate.js'
 import type { AzureEvidence } from './evidence.js'
 import { parseClaims, reportDataOfClaims } from './hcl-report.js'
-import { type Pcrs, verifyTpmQuote } from './tpm-quote.js'
-import { type AzureRegisters, azureWorkloadId, WORKLOAD_PCRS } from './workload-id.js'
+import { verifyTpmQuote } from './tpm-quote.js'
+import { azureWorkloadId, WORKLOAD_PCRS } from './workload-id.js'
 
 export { AZURE_ROOT_FINGERPRINT } from './root.js'
-export { type AzureRegisters, azureWorkloadId, moduleLogPcr, readAzureRegisters } from './workload-id.js'
-
-/** What genuine Azure evidence says. `reportData` is the user data in the paravisor's claims. */
-export type AzureFacts = Omit<VerifiedQuote['facts'], 'platform' | 'registers'> & {
-  platform: 'azure-tdx'
-  registers: AzureRegisters
-  azure: {
-    /** If false, any TD could have invented the key and the PCRs, unless its MRTD is known to be the paravisor's. */
-    akCertified: boolean
-    tpmNonce: Hex
-  }
-}
+export { azureWorkloadId, moduleLogPcr, readAzureRegisters } from './workload-id.js'
 
 /** `trustRoot` is the user's own root, which stands in for Microsoft's as `anchor` then does for Intel's. */
 export type AzureContext = QuoteContext & { readonly trustRoot: Anchor | undefined }

@@ -1,14 +1,12 @@
 import { keccak_256 } from '@noble/hashes/sha3.js'
-import { type Hex, parseHex, sha256, toHex } from '../../base/bytes.js'
+import { asBuffer, type Hex, parseHex, sha256, toHex } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
 import { ATTRIBUTE, parseQuote, registersOf } from '../tdx/quote.js'
-import type { TdxRegisters } from '../verified.js'
+import type { AzureRegisters } from '../verified.js'
 import type { AzureEvidence } from './evidence.js'
-import { type Pcrs, readTpmQuote } from './tpm-quote.js'
+import { readAzureDocument } from './evidence.js'
+import { readTpmQuote } from './tpm-quote.js'
 import { PCR_BYTES } from './tpm-structures.js'
-
-/** The TD's fields, which describe the paravisor, and the PCRs, which describe the guest. */
-export type AzureRegisters = TdxRegisters & Pcrs
 
 /** Only a restart of the machine resets this PCR, unlike 16 and 23. */
 export const MODULE_LOG_PCR = 15
@@ -57,4 +55,10 @@ export function azureWorkloadId(registers: Readonly<Record<string, Uint8Array | 
 /** The registers that a document states. No signature is checked. */
 export function readAzureRegisters({ quote, tpmQuote }: AzureEvidence): AzureRegisters {
   return { ...registersOf(parseQuote(quote).report), ...readTpmQuote(tpmQuote).pcrs }
+}
+
+/** The workload ID and the TD quote in a document as the device writes it. No signature is checked. */
+export function identifyAzureDocument(document: Uint8Array): { workloadId: Hex; quote: Uint8Array } {
+  const evidence = readAzureDocument(JSON.parse(asBuffer(document).toString()))
+  return { workloadId: azureWorkloadId(readAzureRegisters(evidence)), quote: evidence.quote }
 }

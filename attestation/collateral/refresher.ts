@@ -1,17 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { readEvidence } from '../evidence.js'
+import { backOffMs } from '../../base/back-off.js'
+import { readOwnRoot } from '../own-root.js'
 import type { Platform } from '../platform/platform.js'
 import { checkMachine } from '../tdx/machine-checks.js'
 import { parseQuote } from '../tdx/quote.js'
 import { INTEL_ROOT } from '../tdx/root.js'
-import { readTrustRoot } from '../trust-root.js'
+import { INTEL_SERVICE, serviceBase } from './service.js'
 import { expiryOf, familyOf, fetchChecked, REFRESH_AFTER_MS } from './source.js'
 
-const MIN_PAUSE_MS = 1000
-const MAX_RETRY_MS = 10 * 60_000
+const RETRY = { firstMs: 1000, longestMs: 10 * 60_000 } as const
 
 export type RefreshOptions = {
-  readonly url: string
+  /** Intel's service unless given. */
+  readonly pccs: string | undefined
   /** Ends the refreshing. */
   readonly signal: AbortSignal
   /** `expires` is in milliseconds. */
@@ -21,26 +22,25 @@ export type RefreshOptions = {
 
 /** Daily, and sooner once half of what is left of the collateral's life is less than that. */
 function pauseMs(expires: number, failures: number): number {
-  const planned = failures > 0 ? Math.min(MAX_RETRY_MS, MIN_PAUSE_MS * 2 ** (failures - 1)) : REFRESH_AFTER_MS
+  const planned = failures > 0 ? backOffMs(failures, RETRY) : REFRESH_AFTER_MS
   const left = expires - Date.now()
-  return Math.max(MIN_PAUSE_MS, left > 0 ? Math.min(planned, left / 2) : Math.min(planned, MAX_RETRY_MS))
+  return Math.max(RETRY.firstMs, left > 0 ? Math.min(planned, left / 2) : Math.min(planned, RETRY.longestMs))
 }
 
 /**
- * `platform`, with collateral that is fetched again ahead of its expiry. `evidence` is any of its own, and tells which
+ * `platform`, with collateral that is fetched again ahead of its expiry. `quote` is any TDX quote of its own, and tells which
  * machine this is. Resolves after the first attempt, which may have failed.
  */
 export async function withFreshCollateral(
   platform: Platform,
-  evidence: Uint8Array,
+  quote: Uint8Array,
   options: RefreshOptions,
 ): Promise<Platform> {
-  const { url, signal } = options
-  const parsed = readEvidence(evidence)
-  if (parsed.platform === 'nitro') return platform
-  const anchor = readTrustRoot(platform.trustRoot) ?? INTEL_ROOT
+  const { pccs = INTEL_SERVICE, signal } = options
+  const url = serviceBase(pccs)
+  const anchor = platform.trustRoot === undefined ? INTEL_ROOT : readOwnRoot(platform.trustRoot)
   const context = () => ({ anchor, certificates: new Map(), collateral: new Map(), machines: new Map() })
-  const family = familyOf(checkMachine(parseQuote(parsed.quote), context()))
+  const family = familyOf(checkMachine(parseQuote(quote), context()))
   let { collateral } = platform.endorsements()
   let expires = collateral ? expiryOf(collateral, context()) : 0
   let failures = 0

@@ -1,5 +1,7 @@
 // Version 4 of Intel's Provisioning Certification Service, which a PCCS mirrors.
+
 import { setTimeout as sleep } from 'node:timers/promises'
+import { readBounded } from '../../base/bounded-read.js'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { MAX_COLLATERAL_BYTES, readCollateral, type TdxCollateral } from '../tdx/collateral.js'
 
@@ -68,7 +70,7 @@ async function getWithRetries(
     try {
       const response = await fetch(url, { signal: AbortSignal.any([signal, timeout.signal]) })
       const chains = [...response.headers].filter(([name]) => name.endsWith('issuer-chain'))
-      if (response.ok) return [await readBody(response), ...chains.map(([, value]) => Buffer.from(value))]
+      if (response.ok) return [await readAnswer(response), ...chains.map(([, value]) => Buffer.from(value))]
       await response.body?.cancel()
       problem = `it answered ${response.status}${response.status === 404 ? ', so it may not know this machine' : ''}`
       isFinal ||= response.status < 500 && response.status !== 429
@@ -93,14 +95,10 @@ async function getWithRetries(
   }
 }
 
-async function readBody({ body }: Response): Promise<Buffer> {
-  const chunks: Uint8Array[] = []
-  let size = 0
-  for await (const chunk of (body ?? []) as AsyncIterable<Uint8Array>) {
-    size += chunk.length
-    if (size > MAX_COLLATERAL_BYTES)
-      throw new RangeError(`its answer is over the limit of ${MAX_COLLATERAL_BYTES} bytes`)
-    chunks.push(chunk)
-  }
-  return Buffer.concat(chunks)
+async function readAnswer({ body }: Response): Promise<Buffer> {
+  if (!body) return Buffer.alloc(0)
+  return readBounded(body, {
+    maxBytes: MAX_COLLATERAL_BYTES,
+    tooLarge: () => new RangeError(`its answer is over the limit of ${MAX_COLLATERAL_BYTES} bytes`),
+  })
 }

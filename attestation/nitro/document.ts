@@ -1,11 +1,13 @@
 // The attestation document of AWS's "Nitro Enclaves Attestation Process": a COSE_Sign1 (RFC 9052, 4.2) around a map.
+
 import { type KeyObject, sign, verify } from 'node:crypto'
 import { encode } from 'cborg'
 import * as z from 'zod'
-import { asBuffer, type Hex, toHex } from '../../base/bytes.js'
+import { asBuffer, toHex } from '../../base/bytes.js'
 import { Malformed, parseShape } from '../../base/malformed.js'
 import { parseAs } from '../errors.js'
 import { REGISTER_BYTES } from '../register.js'
+import type { NitroRegisters } from '../verified.js'
 import { asObject, decodeCbor } from './cbor.js'
 
 /** The device's reply, which holds the document, has at most 12,288 bytes. */
@@ -56,9 +58,6 @@ export type NitroDocument = {
   readonly signed: Uint8Array
   readonly signature: Uint8Array
 }
-
-/** Every locked PCR: 0 to 15, and those above that the enclave has locked. */
-export type NitroRegisters = Record<'pcr0' | 'pcr1' | 'pcr2', Hex> & { [name: `pcr${number}`]: Hex | undefined }
 
 /** Whether the bytes start as a COSE_Sign1 does: an array of four, tagged or not, whose first item is a short header. */
 export function looksLikeNitro(input: Uint8Array): boolean {

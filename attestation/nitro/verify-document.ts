@@ -1,44 +1,18 @@
 // The steps of AWS's "Nitro Enclaves Attestation Process", section 3.2. AWS publishes no revocation lists for it.
+
 import { asBuffer, fromHex, type Hex, isZero, toHex } from '../../base/bytes.js'
 import type { Store } from '../../base/memo.js'
 import { VerificationError } from '../errors.js'
+import type { NitroFacts } from '../verified.js'
 import { USAGE } from '../x509/certificate.js'
 import { type Anchor, type ChainContext, type Chained, checkDerChain, nameOf } from '../x509/chain.js'
 import { checkValidity } from '../x509/validity.js'
-import {
-  isSignedWith,
-  type NitroDocument,
-  type NitroRegisters,
-  type Payload,
-  parseDocument,
-  registersOf,
-} from './document.js'
+import { isSignedWith, type NitroDocument, type Payload, parseDocument, registersOf } from './document.js'
 import { AWS_ROOT } from './root.js'
 import { nitroWorkloadId } from './workload-id.js'
 
-export { looksLikeNitro, type NitroRegisters, readNitroRegisters } from './document.js'
+export { looksLikeNitro, readNitroRegisters } from './document.js'
 export { nitroWorkloadId }
-
-/** What a genuine Nitro document says. */
-export type NitroFacts = {
-  platform: 'nitro'
-  /** True under any root but AWS's. Such evidence says nothing about hardware. */
-  simulated: boolean
-  /** In debug mode the device reports zeros for the image, so the document does not say what runs. */
-  debug: boolean
-  /** AWS rates no firmware levels. */
-  tcbStatus: null
-  advisoryIds: []
-  registers: NitroRegisters
-  /** The document's `user_data`. */
-  reportData: Hex | null
-  workloadId: Hex
-  /** The document's own timestamp. */
-  issuedAt: string
-  /** When the first certificate of the chain expires: at most about three hours after `issuedAt`. */
-  expires: string
-  nitro: { moduleId: string; nonce: Hex | null; publicKey: Hex | null }
-}
 
 export type NitroContext = {
   /** Takes the place of AWS's root. */

@@ -2,7 +2,7 @@ import { keccak_256 } from '@noble/hashes/sha3.js'
 import { type Hex, parseHex, toHex } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
 import { REGISTER_BYTES } from '../register.js'
-import { IMAGE_PCRS, MODULE_LOG_PCR } from './document.js'
+import { IMAGE_PCRS, MODULE_LOG_PCR, readNitroRegisters } from './document.js'
 
 /** With it, 220 bytes are hashed. A TDX workload ID hashes 304, so no input is both. */
 const DOMAIN = Buffer.from('redoubt/workload-id/nitro/1\0')
@@ -18,6 +18,11 @@ export function nitroWorkloadId(registers: Readonly<Record<string, Uint8Array | 
   const image = IMAGE_PCRS.map((index) => readPcr(index, registers[`pcr${index}`]))
   const log = readPcr(MODULE_LOG_PCR, registers[`pcr${MODULE_LOG_PCR}`] ?? Buffer.alloc(REGISTER_BYTES))
   return toHex(keccak_256(Buffer.concat([DOMAIN, ...image, log])))
+}
+
+/** The document is not verified. */
+export function workloadIdOfDocument(document: Uint8Array): Hex {
+  return nitroWorkloadId(readNitroRegisters(document))
 }
 
 function readPcr(index: number, value: Uint8Array | string | undefined): Uint8Array {

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { backOffMs } from '../../base/back-off.js'
 import { isZero, toHex } from '../../base/bytes.js'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { Malformed } from '../../base/malformed.js'
@@ -12,8 +13,8 @@ import { type CollateralInput, readCollateral } from '../tdx/collateral.js'
 import { parseCertificate } from '../x509/certificate.js'
 import { decodePemBlock, splitPem } from '../x509/pem.js'
 import { DEFAULT_QUOTE_SERVICE, fetchIntermediates, fetchTdQuote, issuerUrls } from './azure-services.js'
-import { checkReportData } from './measure.js'
 import type { Platform } from './platform.js'
+import { checkReportData } from './platform.js'
 import { extendPcr, quotePcrs, readNv, readPcrs, writeNv } from './tpm-commands.js'
 import { type Exchange, withTpm } from './tpm-device.js'
 
@@ -127,7 +128,7 @@ async function reportOver(tpm: Exchange, userData: Buffer, signal: AbortSignal):
     const report = await readReport(tpm)
     const whole = report.reportData.equals(reportDataOfClaims(report.claims))
     if (whole && parseClaims(report.claims).userData.equals(userData)) return report
-    await sleep(Math.min(10 * 2 ** attempt, MAX_REPORT_POLL_MS), undefined, { signal })
+    await sleep(backOffMs(attempt + 1, { firstMs: 10, longestMs: MAX_REPORT_POLL_MS }), undefined, { signal })
   }
 }
 

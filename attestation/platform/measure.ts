@@ -74,7 +74,3 @@ function asHostError<T>(check: () => T): T {
     throw new CodedError('MEASUREMENT_CONFLICT', `This image cannot vouch for this workload. ${error.message}`)
   }
 }
-
-export function checkReportData({ length }: Uint8Array): void {
-  if (length !== 64) throw new CodedError('BINDING_INVALID', `Report data has ${length} bytes; it must have 64.`)
-}

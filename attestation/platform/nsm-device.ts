@@ -3,11 +3,11 @@ import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import type { ModuleLog } from '../module-log.js'
 import { MODULE_LOG_PCR, parseDocument } from '../nitro/document.js'
 import { extend, REGISTER_BYTES } from '../register.js'
-import { checkReportData } from './measure.js'
 import { deviceTransport, type Ioctl, type NsmTransport } from './nsm-ioctl.js'
 import { type Nsm, nsmOver } from './nsm-requests.js'
 import { oneAtATime } from './one-at-a-time.js'
 import type { Platform } from './platform.js'
+import { checkReportData } from './platform.js'
 
 const ADVICE = { slow: 'Restart the enclave.', failed: "Check the enclave kernel's NSM driver." }
 

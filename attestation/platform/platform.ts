@@ -1,3 +1,4 @@
+import { CodedError } from '../../base/coded-error.js'
 import type { ModuleLog } from '../module-log.js'
 import type { TdxCollateral } from '../tdx/collateral.js'
 
@@ -20,4 +21,8 @@ export interface Platform {
   quote(reportData: Uint8Array): Promise<Uint8Array>
   /** What a verifier needs besides the quote and the module log. */
   endorsements(): Endorsements
+}
+
+export function checkReportData({ length }: Uint8Array): void {
+  if (length !== 64) throw new CodedError('BINDING_INVALID', `Report data has ${length} bytes; it must have 64.`)
 }

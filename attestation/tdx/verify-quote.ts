@@ -3,7 +3,6 @@ import { CodedError } from '../../base/coded-error.js'
 import { remember, type Store } from '../../base/memo.js'
 import { VerificationError } from '../errors.js'
 import type { Established, QuoteFacts, TcbFacts } from '../verified.js'
-import { hashRegisters, workloadPreimage } from '../workload-id.js'
 import { verifyP256 } from '../x509/p256.js'
 import { checkValidity } from '../x509/validity.js'
 import type { TdxCollateral } from './collateral.js'
@@ -12,6 +11,7 @@ import { checkMachine, checkMachineAgainst, type Machine, type MachineContext } 
 import { ATTRIBUTE, type Quote, registersOf } from './quote.js'
 import { INTEL_ROOT } from './root.js'
 import { evaluateTcb } from './tcb-status.js'
+import { hashRegisters, workloadPreimage } from './workload-id.js'
 
 export type QuoteContext = MachineContext & CollateralContext & { readonly workloadIds: Store<Hex> }
 

@@ -2,16 +2,20 @@
 
 import { CodedError } from '../../base/coded-error.js'
 import type { Quoter } from '../attester.js'
-import type { Binding } from '../binding.js'
 import { pinsSoftware, readOptions, type VerifyOptions } from '../options.js'
 import { pinsBoot } from '../policy/policy.js'
 import { readPolicy } from '../policy/read.js'
 import { createVerifier, type Verifier } from '../verifier.js'
-import type { Message } from './message.js'
-import type { VerifiedPeer } from './peer.js'
-import { verifyPeer } from './peer-evidence.js'
 
 export type ClientChecks = Omit<VerifyOptions, 'nonce' | 'binding'>
+
+/** Which clients get in. */
+export type Admission = {
+  /** Admits only clients whose evidence passes these checks, which must pin their software. */
+  readonly clients?: ClientChecks | undefined
+  /** With `clients`, gives the workload IDs for each handshake, in place of theirs. */
+  readonly clientWorkloads?: (() => readonly string[]) | undefined
+}
 
 /**
  * Whether only named software can pass these checks. A peer needs to match just one record of a policy, so the weakest
@@ -24,17 +28,12 @@ export function pinsEveryPeer(checks: ClientChecks): boolean {
   return pinsSoftware(checks) && (byWorkloadId || (records?.every(pinsBoot) ?? false))
 }
 
-export function verifyClient(
-  verifier: Verifier,
-  source: string,
-  message: Message,
-  binding: Binding,
-  attachments?: object,
-): Promise<VerifiedPeer> {
-  return verifyPeer(`The client at ${source}`, message, attachments, (bytes) => verifier.verify(bytes, { binding }))
-}
-
-export function clientVerifier(clients: ClientChecks, listener: string, attester: Quoter | undefined): Verifier {
+export function clientVerifier(
+  { clients, clientWorkloads }: Admission,
+  listener: string,
+  attester: Quoter | undefined,
+): Verifier | undefined {
+  if (!clients) return undefined
   if (!pinsEveryPeer(clients)) {
     throw new CodedError(
       'OPTION_INVALID',
@@ -47,5 +46,6 @@ export function clientVerifier(clients: ClientChecks, listener: string, attester
       `${listener} would trust simulated clients, which an enclave on real hardware never does. Remove the trust root.`,
     )
   }
-  return createVerifier(clients)
+  const verifier = createVerifier(clients)
+  return { verify: (evidence, checks) => verifier.verify(evidence, { ...checks, workloadId: clientWorkloads?.() }) }
 }

@@ -1,10 +1,13 @@
 // Checks what the other end of a connection sent. Clients and servers do it alike.
+
 import type { TLSSocket } from 'node:tls'
 import { toHex } from '../../base/bytes.js'
 import { printable } from '../../base/malformed.js'
+import type { Binding } from '../binding.js'
 import { parseAs, VerificationError } from '../errors.js'
 import type { Platform } from '../platform/platform.js'
 import type { Verified } from '../verified.js'
+import type { Verifier } from '../verifier.js'
 import { type Certificate, parseCertificate } from '../x509/certificate.js'
 import { type Message, NO_EVIDENCE } from './message.js'
 import type { VerifiedPeer } from './peer.js'
@@ -60,4 +63,14 @@ export async function verifyPeer(
     'EVIDENCE_UNSUPPORTED',
     `${who} sent evidence from ${attestation.platform} under the type "${type}", which stands for ${platform}. Correct its attestation type.`,
   )
+}
+
+export function verifyClient(
+  verifier: Verifier,
+  source: string,
+  message: Message,
+  binding: Binding,
+  attachments?: object,
+): Promise<VerifiedPeer> {
+  return verifyPeer(`The client at ${source}`, message, attachments, (bytes) => verifier.verify(bytes, { binding }))
 }

@@ -18,13 +18,12 @@ import {
   nonceAuthority,
   nonceIn,
 } from './certificate-protocol.js'
-import { type ClientChecks, clientVerifier, verifyClient } from './client-checks.js'
 import { readFrame, writeFrames } from './frames.js'
 import { issueListenerCertificate } from './listener-certificate.js'
 import { decodeMessage, encodeMessage, MAX_MESSAGE_BYTES, type MessageLayout, NO_EVIDENCE } from './message.js'
 import { decodeEnclosure, encodeEnclosure, encodeVerdict, MAX_CLIENT_ATTACHMENT_BYTES } from './own-frames.js'
 import type { Peer, VerifiedPeer } from './peer.js'
-import { peerCertificate, TYPE_OF_PLATFORM } from './peer-evidence.js'
+import { peerCertificate, TYPE_OF_PLATFORM, verifyClient } from './peer-evidence.js'
 import { alpnNames, connectionBinding, dialectOf } from './protocol.js'
 
 export type HandshakeOptions = {
@@ -38,10 +37,6 @@ export type HandshakeOptions = {
   readonly http2?: boolean | undefined
   /** The layout to send. The default is 1. Both are read. */
   readonly messageLayout?: MessageLayout | undefined
-  /** Admits only clients whose evidence passes these checks, which must pin their software. */
-  readonly clients?: ClientChecks | undefined
-  /** With `clients`, gives the workload IDs for each handshake, in place of theirs. */
-  readonly clientWorkloads?: (() => readonly string[]) | undefined
 }
 
 type Attempt = {
@@ -62,12 +57,10 @@ export class ServerHandshakes {
   readonly #alpn: string[]
   readonly #clients: Verifier | undefined
 
-  constructor(options: HandshakeOptions) {
+  /** With `clients`, it admits only those whose evidence that verifier accepts. */
+  constructor(options: HandshakeOptions, clients: Verifier | undefined) {
     this.#options = options
-    const verifier = options.clients && clientVerifier(options.clients, options.listener, options.attester)
-    this.#clients = verifier && {
-      verify: (evidence, checks) => verifier.verify(evidence, { ...checks, workloadId: options.clientWorkloads?.() }),
-    }
+    this.#clients = clients
     this.#identity = issueListenerCertificate(options.listener, options.hosts)
     this.#key = String(this.#identity.privateKey.export({ format: 'pem', type: 'pkcs8' }))
     this.certificate = toPem(this.#identity.der)

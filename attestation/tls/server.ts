@@ -1,30 +1,7 @@
-import type { Socket } from 'node:net'
-import type { TLSSocket } from 'node:tls'
-import { CodedError, messageOf } from '../../base/coded-error.js'
-import { RefusalError } from '../errors.js'
-import { sourceOf } from './address.js'
-import { type Peer, setPeer } from './peer.js'
-import { type HandshakeOptions, ServerHandshakes } from './server-handshake.js'
+import { type Admission, clientVerifier } from './client-checks.js'
+import { type AttestedServer, createListener, type ListenerOptions } from './listener.js'
 
-/** A handshake lasts from `accept` to `onConnection`, and includes the wait for a quote. */
-export type HandshakeLimits = { readonly timeoutMs: number; readonly overall: number; readonly perPeer: number }
-
-const LIMITS: HandshakeLimits = { timeoutMs: 30_000, overall: 2048, perPeer: 256 }
-
-export type AttestedServerOptions = HandshakeOptions & {
-  /** Takes over a connection, positioned at its first application byte. */
-  onConnection(socket: TLSSocket, peer: Peer): void
-  onRefused?(error: CodedError): void
-  readonly limits?: Partial<HandshakeLimits>
-}
-
-export type AttestedServer = {
-  /** PEM */
-  readonly certificate: string
-  accept(socket: Socket): void
-  /** Ends the handshakes in progress and refuses new ones. Connections already handed over stay open. */
-  close(): void
-}
+export type AttestedServerOptions = ListenerOptions & Admission
 
 /**
  * Ends both of Flashbots' protocols, and plain TLS for clients that pinned the certificate, on sockets that the caller
@@ -42,94 +19,5 @@ export type AttestedServer = {
  * net.createServer({ pauseOnConnect: true, allowHalfOpen: true }, accept).listen(8443)
  */
 export function createAttestedServer(options: AttestedServerOptions): AttestedServer {
-  const { onConnection, onRefused } = options
-  const limits = { ...LIMITS, ...options.limits }
-  const protocol = new ServerHandshakes(options)
-  const handshakes = new Set<TLSSocket>()
-  /** Oldest first. */
-  const byPeer = new Map<string, Set<TLSSocket>>()
-  let closed = false
-
-  async function handshake(raw: Socket, source: string): Promise<[TLSSocket, Peer]> {
-    const over = new AbortController()
-    const { socket, done } = protocol.start(raw, source, over.signal)
-    // Outside a tls.Server, Node reports a bad record only as `_tlsError`, and leaves the socket open.
-    for (const event of ['error', '_tlsError']) socket.on(event, (error: Error) => socket.destroy(error))
-    const gone = (): void => over.abort()
-    socket.once('close', gone)
-    const timer = setTimeout(() => {
-      const message = `The handshake with ${source} took more than the limit of ${limits.timeoutMs} ms.`
-      socket.destroy(new CodedError('HANDSHAKE_TIMEOUT', message))
-    }, limits.timeoutMs)
-    handshakes.add(socket)
-    byPeer.set(source, (byPeer.get(source) ?? new Set<TLSSocket>()).add(socket))
-    try {
-      const peer = await done
-      if (socket.destroyed) throw new Error('the connection closed')
-      setPeer(socket, peer)
-      return [socket, peer]
-    } catch (error) {
-      const broken = socket.errored ?? (over.signal.aborted ? 'the connection closed' : error)
-      const cause = error instanceof RefusalError ? error : broken
-      socket.destroy()
-      over.abort()
-      throw cause
-    } finally {
-      clearTimeout(timer)
-      socket.off('close', gone)
-      forget(socket, source)
-    }
-  }
-
-  function forget(socket: TLSSocket, source: string): void {
-    handshakes.delete(socket)
-    byPeer.get(source)?.delete(socket)
-    if (byPeer.get(source)?.size === 0) byPeer.delete(source)
-  }
-
-  /** Ends the oldest handshake of whoever holds the most, so that a few addresses cannot lock out all others. */
-  function makeRoom(held: number): boolean {
-    const [source, sockets] = [...byPeer].reduce((most, next) => (next[1].size > most[1].size ? next : most))
-    const [oldest] = sockets
-    if (!oldest || sockets.size <= held + 1) return false
-    forget(oldest, source)
-    const message = `A handshake with ${source} gave way to another peer at the limit of ${limits.overall} handshakes overall.`
-    oldest.destroy(new CodedError('HANDSHAKE_LIMIT', message))
-    return true
-  }
-
-  function limitReached(source: string): string | undefined {
-    const held = byPeer.get(source)?.size ?? 0
-    if (held >= limits.perPeer) return `${limits.perPeer} handshakes for one peer`
-    return handshakes.size >= limits.overall && !makeRoom(held) ? `${limits.overall} handshakes overall` : undefined
-  }
-
-  function refuse(raw: Socket, source: string, error: unknown): void {
-    raw.destroy()
-    if (closed) return
-    const message = `The handshake with ${source} failed: ${messageOf(error).trim()}`
-    onRefused?.(error instanceof CodedError ? error : new CodedError('HANDSHAKE_FAILED', message, { cause: error }))
-  }
-
-  return {
-    certificate: protocol.certificate,
-    accept(raw) {
-      raw.on('error', () => raw.destroy())
-      if (closed || raw.destroyed) return void raw.destroy()
-      const source = sourceOf(raw.remoteAddress)
-      const limit = limitReached(source)
-      if (limit) {
-        const message = `A connection from ${source} was dropped at the limit of ${limit}.`
-        return refuse(raw, source, new CodedError('HANDSHAKE_LIMIT', message))
-      }
-      raw.setNoDelay(true)
-      handshake(raw, source)
-        .then((connection) => onConnection(...connection))
-        .catch((error) => refuse(raw, source, error))
-    },
-    close() {
-      closed = true
-      for (const socket of handshakes) socket.destroy()
-    },
-  }
+  return createListener(options, clientVerifier(options, options.listener, options.attester))
 }

@@ -2,11 +2,9 @@ import { existsSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import { sha256, toHex } from '../../base/bytes.js'
 import { CodedError, codeOf } from '../../base/coded-error.js'
-import { builtIns } from '../../modules/index.js'
 import { configure, type ManifestArgument } from '../../runtime/plan/configuration.js'
 import { type ManifestSource, readManifest } from '../../runtime/plan/manifest/read.js'
 import { planSource } from '../../runtime/plan/plan.js'
-import { recognise } from '../../tools/compat/index.js'
 import { type Description, IMAGE_FORMAT, TARGETS, type Target } from '../init/description.js'
 import { assemble } from './assemble.js'
 import { IMAGE_FILES, MEASURE_FILES, type WrittenFile, writeFiles } from './folder.js'
@@ -43,18 +41,13 @@ export type BuiltImage = {
   readonly warnings: readonly string[]
 }
 
-/**
- * Turns a manifest into a bootable image. The same manifest, lock file and release give the same bytes on any machine.
- *
- * @example
- * const { files } = await buildImage('redoubt.toml', { target: 'tdx', out: 'image' })
- */
-export async function buildImage(manifest: ManifestArgument, options: BuildOptions): Promise<BuiltImage> {
+/** `manifest` is Redoubt's own: another program's file has been translated by now. */
+export async function writeImage(manifest: ManifestArgument, options: BuildOptions): Promise<BuiltImage> {
   const { target, simulator = false, out } = options
   if (!TARGETS.includes(target)) {
     throw new CodedError('OPTION_INVALID', `The target is "${target}"; choose from ${TARGETS.join(', ')}.`)
   }
-  const configuration = await configure(await recognise(manifest), true)
+  const configuration = await configure(manifest, true)
   const source = await readManifest(configuration)
   const parts = await readParts()
   const { plan, binaries, purpose, lock, kernel, system, stub, warnings } = await withLock(
@@ -67,7 +60,7 @@ export async function buildImage(manifest: ManifestArgument, options: BuildOptio
       // Before the plan, which would report a package that has gone as a fault of the manifest.
       if (Object.values(source.manifest.modules).some(({ program }) => program)) await libraries()
       const binaries = pinnedBinaries(parts, libraries, options)
-      const plan = await planSource(source, builtIns, true, binaries)
+      const plan = await planSource(source, true, binaries)
       const purpose = { target, simulator, settings: settingsFor(source, plan, target) }
       const kernel = await chooseKernel(await contentsOf(lock.kernel, options), purpose)
       const stub = target === 'nitro' ? undefined : chooseStub(await contentsOf(lock.stub, options))

@@ -1,9 +1,9 @@
 // The files of an image, as three archives that the kernel unpacks in turn.
-import { readFile } from 'node:fs/promises'
-import { join } from 'node:path'
+
 import { canonicalJson, type Json } from '../../base/canonical-json.js'
-import { BUILD_FOLDER } from '../../runtime/host/measurement/runtime-code.js'
+import { readFolder } from '../../runtime/host/measurement/files.js'
 import type { Plan } from '../../runtime/host/plan.js'
+import { INIT_FOLDER } from '../../runtime/plan/build-folder.js'
 import { KOFFI } from '../../runtime/sandbox/koffi-binary.js'
 import { GUEST_FILES } from '../../runtime/sandbox/launch-plan.js'
 import { type CpioEntry, writeCpio } from '../formats/cpio.js'
@@ -14,7 +14,7 @@ import type { Kernel } from './inputs/kernel.js'
 type Entries = Iterable<readonly [path: string, entry: CpioEntry]>
 
 const FIXED: Readonly<Record<string, CpioEntry>> = {
-  '/init': { bytes: writeStarter([PATHS.node, PATHS.loader], [PATHS.node, `${PATHS.runtime}/init.js`]), mode: 0o500 },
+  '/init': { bytes: writeStarter([PATHS.node, PATHS.loader], [PATHS.node, `${PATHS.init}/init.js`]), mode: 0o500 },
   '/dev/console': { device: [5, 1] },
   '/dev/null': { device: [1, 3] },
   '/etc/hosts': { bytes: '127.0.0.1 localhost\n::1 localhost\n' },
@@ -39,17 +39,19 @@ function under(folder: string, files: Iterable<readonly [string, Uint8Array]>): 
 export async function runtimeArchive(
   system: ReadonlyMap<string, Buffer>,
   { drivers }: Kernel,
-  { paths, guestFiles }: Plan['runtime'],
+  runtime: Plan['runtime'],
 ): Promise<Buffer> {
-  const host = paths.map(async (path): Promise<[string, Uint8Array]> => {
-    if (path !== `guest/${GUEST_FILES.addon}`) return [path, await readFile(join(BUILD_FOLDER, path))]
-    return [`node_modules/${KOFFI.package}/${KOFFI.file}`, guestFiles.get(GUEST_FILES.addon) as Uint8Array]
-  })
+  // The host finds koffi's binary where npm would have put it.
+  const host = [...runtime.files].map(([path, bytes]): [string, Uint8Array] => [
+    path === `guest/${GUEST_FILES.addon}` ? `node_modules/${KOFFI.package}/${KOFFI.file}` : path,
+    bytes,
+  ])
   return archive([
     ...Object.entries(FIXED),
     ...under('', system),
     ...under(`${PATHS.drivers}/`, drivers),
-    ...under(`${PATHS.runtime}/`, await Promise.all(host)),
+    ...under(`${PATHS.runtime}/`, host),
+    ...under(`${PATHS.init}/`, await readFolder(INIT_FOLDER)),
   ])
 }
 

@@ -1,11 +1,13 @@
 // The last file of an image's initrd. It tells init what to do, and anyone who holds the image what it will measure.
+
 import * as z from 'zod'
 import type { Workload } from '../../attestation/module-events.js'
 import { CodedError } from '../../base/coded-error.js'
+import { fieldOf } from '../../base/fields.js'
 import { parseJson, parseShape } from '../../base/malformed.js'
 import { imageSettingsSchema } from '../../runtime/host/image-settings.js'
 import type { HostSettings } from '../../runtime/host/plan.js'
-import type { PlatformName } from '../../runtime/host/platforms.js'
+import type { PlatformName } from '../../runtime/host/platform-options.js'
 import { CID } from '../../runtime/parent/vsock.js'
 
 export const TARGETS = ['tdx', 'azure', 'nitro'] as const
@@ -21,6 +23,8 @@ export const PATHS = {
   libraries: '/lib/x86_64-linux-gnu',
   drivers: '/lib/drivers',
   runtime: '/redoubt',
+  host: '/redoubt/image-host.js',
+  init: '/redoubt/init',
   modules: '/workload',
 } as const
 
@@ -45,7 +49,7 @@ export type Description = z.output<typeof schema>
 
 export function readDescription(bytes: Buffer): Description {
   const json = parseJson(bytes.toString())
-  const { format } = Object(json) as { format?: unknown }
+  const format = fieldOf(json, 'format')
   if (format === IMAGE_FORMAT) return parseShape(schema, json)
   throw new CodedError(
     'IMAGE_UNSUPPORTED',

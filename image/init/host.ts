@@ -1,12 +1,10 @@
 // The host as an image runs it. Its lines go to init.
 import { once } from 'node:events'
 import { readFileSync, writeSync } from 'node:fs'
-import { createNitroSimulator } from '../../attestation/simulator/nitro-simulator.js'
-import { createTdxSimulator } from '../../attestation/simulator/tdx-simulator.js'
 import { codeOf, messageOf } from '../../base/coded-error.js'
 import { awaitedBy } from '../../runtime/host/control/health.js'
 import { bootPlan } from '../../runtime/host/enclave.js'
-import type { PlatformOptions } from '../../runtime/host/platforms.js'
+import type { PlatformOptions } from '../../runtime/host/platform-options.js'
 import { standardError } from '../../runtime/host/telemetry/standard-error.js'
 import { FolderVolume } from '../../runtime/store/folder-volume.js'
 import type { Volume } from '../../runtime/store/volume.js'
@@ -22,12 +20,17 @@ const EMULATION_SLOWNESS = 10
 const tell = (event: object): number => writeSync(1, `${JSON.stringify(event)}\n`)
 
 /** The simulator gets the real command line, and no more ways to RTMR3 than the kernel has. */
-function platformFor(description: Description): PlatformOptions {
+async function platformFor(description: Description): Promise<PlatformOptions> {
   const name = platformOf(description)
   const commandLine = readText('/proc/cmdline') ?? ''
-  if (name === 'sim-tdx')
+  if (name === 'sim-tdx') {
+    const { createTdxSimulator } = await import('../../attestation/simulator/tdx-simulator.js')
     return { platform: createTdxSimulator({ commandLine, rtmrExtension: description.extendsRtmr3 }) }
-  if (name === 'sim-nitro') return { platform: createNitroSimulator({ commandLine }) }
+  }
+  if (name === 'sim-nitro') {
+    const { createNitroSimulator } = await import('../../attestation/simulator/nitro-simulator.js')
+    return { platform: createNitroSimulator({ commandLine }) }
+  }
   const { pccs, offline } = description.settings
   return { platform: name, pccs, offline }
 }
@@ -41,7 +44,7 @@ async function serve(description: Description, signal: AbortSignal): Promise<voi
   const parent = usesParent(description) ? parentAddressOf(description) : undefined
   const { workloadId, trustRoot, endpoints, health, stopped, close } = await bootPlan(
     () => readSealedPlan(description.moduleLog, PATHS.modules, description.simulator ? EMULATION_SLOWNESS : 1),
-    { ...platformFor(description), state: STATE, parent, log: standardError, signal },
+    { ...(await platformFor(description)), state: STATE, parent, log: standardError, signal },
     { volume: await volumeFor(description), hasOwnNetwork: description.target !== 'nitro' },
   )
   const root = trustRoot && readFileSync(trustRoot, 'utf8')

@@ -82,7 +82,7 @@ async function prepare(): Promise<void> {
 async function run(): Promise<void> {
   await Promise.race([prepare(), once(stop.signal, 'abort')])
   if (stop.signal.aborted) return
-  const ending = await runToEnd(kernel, `${PATHS.runtime}/host.js`, stop.signal, (line) => output.write(`${line}\n`))
+  const ending = await runToEnd(kernel, PATHS.host, stop.signal, (line) => output.write(`${line}\n`))
   if (ending !== undefined) throw new CodedError('HOST_ENDED', `The host ${ending}.`)
 }
 

@@ -15,14 +15,15 @@ export async function readSealedPlan(moduleLog: string, folder: string, patience
   const host = workload.manifest.host as HostSettings
   const altered = (what: string): CodedError =>
     new CodedError('IMAGE_INVALID', `The files of ${what} are not those in the module log.`)
-  const runtime = await readRuntimeCode(await readInstalledAddon())
+  const runtime = await readRuntimeCode(import.meta.dirname, await readInstalledAddon())
   if (runtime.hash !== workload.runtime.hash) throw altered('the runtime')
   const modules: PlannedModule[] = []
   for (const { name, hash, settings, grants } of workload.modules) {
     const files = await readFolder(join(folder, name))
     const timeouts = host.timeouts[name]
     if (hashFiles(files) !== hash || !timeouts) throw altered(name)
-    const [startSeconds, hangSeconds] = [timeouts.startSeconds * patience, timeouts.hangSeconds * patience]
+    const startSeconds = timeouts.startSeconds * patience
+    const hangSeconds = timeouts.hangSeconds * patience
     modules.push({ name, hash, settings, grants, files, startSeconds, hangSeconds })
   }
   return { host, folder, configuration: {}, files: [], runtime, modules, workload, log }

@@ -1,8 +1,8 @@
 // Puts an enclave's part of a fleet together.
-import type { Socket } from 'node:net'
+
 import type { Hex } from '../../base/bytes.js'
 import type { Boot } from '../host/boot.js'
-import type { Admission } from '../host/network/listeners.js'
+import type { Fleet } from '../host/fleet-port.js'
 import type { Supervisor } from '../host/supervision/supervisor.js'
 import type { Inputs } from '../provisioning/inputs.js'
 import { parseRequest } from '../provisioning/protocol.js'
@@ -12,19 +12,8 @@ import { Gate, type Self } from './gate.js'
 import { HandOver } from './hand-over.js'
 import { Mesh } from './mesh.js'
 import { Moves } from './moves.js'
-import { approvalSchema, type FleetStatus, moveSchema, ORDERS } from './protocol.js'
+import { approvalSchema, moveSchema, ORDERS } from './protocol.js'
 import { StoreKeys } from './store-keys.js'
-
-export type Fleet = {
-  readonly address: string
-  readonly admission: Admission
-  /** For operators: it takes their orders too, and passes on what is shared. */
-  readonly inputs: Inputs
-  accept(socket: Socket): void
-  /** Starts to call the manifest's peers, and these. */
-  seek(further: readonly string[]): void
-  status(): FleetStatus
-}
 
 type Parts = { readonly supervisor: Supervisor; readonly stores: Stores; readonly inputs: Inputs }
 

@@ -4,8 +4,6 @@ import type { Hex } from '../../base/bytes.js'
 import { hex } from '../provisioning/protocol.js'
 
 export const FLEET_FORMAT = 1
-export const FLEET_LISTENER = 'fleet'
-export const FLEET_PATH = '/v1/fleet'
 /** Orders are provisioned under these names, so they are signed and cannot be replayed. */
 export const ORDERS = { approve: 'fleet:approve', move: 'fleet:move' } as const
 

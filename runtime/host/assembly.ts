@@ -1,15 +1,13 @@
 // From a plan to running modules, step by step.
+
 import { writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { formatAddress, parseAddress } from '../../base/address.js'
 import { CodedError } from '../../base/coded-error.js'
-import { createFleet } from '../fleet/fleet.js'
 import { inputNames, moduleInputNames } from '../provisioning/input-names.js'
 import { createInputs } from '../provisioning/inputs.js'
 import { Intake } from '../provisioning/intake.js'
-import { localProvider } from '../provisioning/local-inputs.js'
 import { createLinuxSandbox } from '../sandbox/linux-sandbox.js'
-import { createNoSandbox } from '../sandbox/no-sandbox.js'
 import type { Sandbox } from '../sandbox/sandbox.js'
 import { Stage } from '../sandbox/stage.js'
 import { FolderVolume } from '../store/folder-volume.js'
@@ -18,15 +16,15 @@ import type { Boot } from './boot.js'
 import { summarise } from './control/health.js'
 import { requireEvidence } from './control/routes.js'
 import type { Enclave, EnclaveOptions } from './enclave-types.js'
+import type { Fleet } from './fleet-port.js'
 import { createHostServices } from './host-services.js'
 import { measure } from './measurement/measure.js'
 import { openListeners } from './network/open-listeners.js'
 import type { Plan } from './plan.js'
-import { createReload, type ReloadParts, refuseReload } from './reload.js'
+import { refuseReload } from './reload.js'
 import { openStateFolder } from './state-folder.js'
 import type { SupervisedModule } from './supervision/supervised-module.js'
 import { Supervisor } from './supervision/supervisor.js'
-import { watchFiles } from './watch-files.js'
 
 export async function assemble(
   boot: Boot,
@@ -37,7 +35,7 @@ export async function assemble(
   const peers = readPeers(plan, options)
   const state = openStateFolder(options.state ?? defaultState(boot), plan.runtime.addon)
   onClose(state.release)
-  const sandbox = openSandbox(boot, state.path)
+  const sandbox = await openSandbox(boot, state.path)
   const { attester, workloadId } = await measure(boot, options)
   const trustRoot = platform?.trustRoot === undefined ? null : join(state.path, 'simulator-root.pem')
   if (trustRoot) await writeFile(trustRoot, platform?.trustRoot ?? '')
@@ -58,18 +56,22 @@ export async function assemble(
   })
   const inputs = createInputs(plan.workload, supervisor, stores)
   const { operators } = plan.workload.manifest
-  const provide = localProvider(options.secrets ?? join(state.path, 'secrets'), inputs)
-  const reload: Enclave['reload'] = platform
-    ? () => refuseReload(log)
-    : await reloading(boot, options, { supervisor, provide })
-  if (!platform) await provide(plan)
-  else if (operators.length === 0 && inputNames(plan.workload).length > 0) {
+  let reload: Enclave['reload'] = () => refuseReload(log)
+  if (!platform) {
+    const { configureLocally } = await import('./local-configuration.js')
+    const secretsFolder = options.secrets ?? join(state.path, 'secrets')
+    reload = await configureLocally(boot, { supervisor, inputs, secretsFolder, watch: options.watch })
+  } else if (operators.length === 0 && inputNames(plan.workload).length > 0) {
     log.warn({ names: inputNames(plan.workload) }, 'The manifest has no operators, so nobody can provision these')
   }
 
   const { fleet: settings } = plan.host
   const self = settings && attester && workloadId && { settings, attester, workloadId }
-  const fleet = self ? createFleet(boot, self, { supervisor, stores, inputs }) : undefined
+  let fleet: Fleet | undefined
+  if (self) {
+    const { createFleet } = await import('../fleet/fleet.js')
+    fleet = createFleet(boot, self, { supervisor, stores, inputs })
+  }
   if (settings && !fleet) log.warn('The platform "none" cannot attest, so this enclave has no peers')
 
   const health: Enclave['health'] = () =>
@@ -110,32 +112,6 @@ function readPeers({ host }: Plan, { peers = [] }: EnclaveOptions): string[] {
   })
 }
 
-async function reloading(
-  { plan, replan, log, onClose }: Boot,
-  { watch = plan.configuration.watch }: EnclaveOptions,
-  parts: Pick<ReloadParts, 'supervisor' | 'provide'>,
-): Promise<Enclave['reload']> {
-  let { files } = plan
-  const reload = createReload(plan, {
-    ...parts,
-    log,
-    async replan() {
-      const next = await replan()
-      files = next.files
-      return next
-    },
-  })
-  // A failure is logged.
-  if (watch)
-    onClose(
-      await watchFiles(
-        () => files,
-        () => reload().catch(() => {}),
-      ),
-    )
-  return reload
-}
-
 /** A lasting folder is needed only for what can be read again: a store whose key outlives the enclave, or local secrets. */
 function defaultState({ plan: { modules, folder, workload, host }, platform, volume }: Boot): string | undefined {
   const { name, storeKey } = workload.manifest
@@ -148,11 +124,12 @@ function defaultState({ plan: { modules, folder, workload, host }, platform, vol
     : undefined
 }
 
-function openSandbox({ plan, platform, log, onClose }: Boot, state: string): Sandbox {
+async function openSandbox({ plan, platform, log, onClose }: Boot, state: string): Promise<Sandbox> {
   const stage = new Stage({ inMemory: platform?.simulated === false })
   onClose(() => stage.remove())
   if (plan.workload.runtime.sandbox) return createLinuxSandbox(stage, plan.runtime, join(state, 'data'))
   log.warn('Modules run without a sandbox: nothing enforces their grants')
+  const { createNoSandbox } = await import('../sandbox/no-sandbox.js')
   return createNoSandbox(stage, plan.runtime)
 }
 

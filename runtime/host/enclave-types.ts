@@ -3,7 +3,7 @@ import type { Hex } from '../../base/bytes.js'
 import type { CodedError } from '../../base/coded-error.js'
 import type { LogLevel } from '../module/index.js'
 import type { Health } from './control/health.js'
-import type { PlatformOptions } from './platforms.js'
+import type { PlatformOptions } from './platform-options.js'
 import type { LogDestination } from './telemetry/logger.js'
 
 export type EnclaveOptions = PlatformOptions & {

@@ -1,54 +1,34 @@
 // An enclave's life: its log, its parent, and the shutdown that undoes whatever was started.
 
-import { CodedError, messageOf } from '../../base/coded-error.js'
-import { attachParent } from '../parent/parent.js'
+import { type CodedError, messageOf } from '../../base/coded-error.js'
 import { parentLog } from '../parent/parent-log.js'
-import { type Configuration, configure, type ManifestArgument } from '../plan/configuration.js'
-import type { BuiltIns } from '../plan/manifest/modules.js'
-import { planEnclave } from '../plan/plan.js'
 import type { Volume } from '../store/volume.js'
 import { assemble } from './assembly.js'
 import type { Boot } from './boot.js'
 import type { Enclave, EnclaveOptions } from './enclave-types.js'
 import { directTransport, transportsOf } from './network/transport.js'
 import type { Plan } from './plan.js'
-import { isHardware, openPlatform } from './platforms.js'
+import { openPlatform } from './platforms.js'
 import { HostMetrics } from './telemetry/host-metrics.js'
 import { createLogger } from './telemetry/logger.js'
 import { standardError } from './telemetry/standard-error.js'
 
 const LOG_FLUSH_MS = 1000
 
-/** Measures the manifest, and then runs it. If any step fails, those before it are undone. */
-export async function bootEnclave(
-  manifest: ManifestArgument,
-  options: EnclaveOptions,
-  builtIns: BuiltIns,
-): Promise<Enclave> {
-  const { sandbox = true } = options
-  if (!sandbox && isHardware(options)) {
-    throw new CodedError(
-      'SANDBOX_REQUIRED',
-      'Modules always run sandboxed on real hardware. Use a simulator or none without it.',
-    )
-  }
-  if (options.heldTime !== undefined && isHardware(options)) {
-    throw new CodedError('OPTION_INVALID', 'A held clock is for tests, and is refused on real hardware.')
-  }
-  const read = (): Promise<Configuration> => configure(manifest, options.platform !== 'none')
-  return bootPlan(async () => planEnclave(await read(), builtIns, sandbox), options)
-}
-
 /** What an image's init has found, in place of the defaults. */
 export type Surroundings = { readonly volume?: Volume | undefined; readonly hasOwnNetwork?: boolean }
 
+/** Measures the plan, and then runs it. If any step fails, those before it are undone. */
 export async function bootPlan(
   readPlan: () => Promise<Plan>,
   options: EnclaveOptions,
   { volume, hasOwnNetwork }: Surroundings = {},
 ): Promise<Enclave> {
   const plan = await readPlan()
-  const parent = options.parent === undefined ? undefined : attachParent(options.parent, (problem) => onParent(problem))
+  const parent =
+    options.parent === undefined
+      ? undefined
+      : (await import('../parent/parent.js')).attachParent(options.parent, (problem) => onParent(problem))
   const destination = parent ? parentLog(parent.link) : standardError
   const { logs } = plan.configuration
   const settings = { ...logs, level: options.logLevel ?? logs?.level }

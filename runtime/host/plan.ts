@@ -3,7 +3,7 @@ import type { ClientRules, Grants, ListenGrant, Workload } from '../../attestati
 import type { ModuleLog } from '../../attestation/module-log.js'
 import type { Hex } from '../../base/bytes.js'
 import type { JsonObject } from '../../base/canonical-json.js'
-import type { ProtectedKeys } from '../module/built-in.js'
+import type { ProtectedKeys } from '../module/hooks.js'
 import type { Files } from './measurement/files.js'
 import type { RuntimeCode } from './measurement/runtime-code.js'
 import type { Locate } from './measurement/source-lines.js'

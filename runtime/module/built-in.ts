@@ -1,17 +1,9 @@
 import type { ZodType } from 'zod'
 import type { Grants } from '../../attestation/module-events.js'
 import type { JsonObject } from '../../base/canonical-json.js'
+import type { ProtectedKeys } from './hooks.js'
 
-/** Keys that must never be in use in two enclaves. A fleet moves them only on an operator's order. */
-export type ProtectedKeys = {
-  readonly secrets: readonly string[]
-  /** Of the store's entries that go with them. They are written in this order, so a history comes before its keys. */
-  readonly prefixes: readonly string[]
-  /** Whether keys themselves can be among those entries. */
-  readonly areStored: boolean
-}
-
-/** What the host knows of a module that a manifest names with `use`. The module's code still runs in a sandbox. */
+/** @deprecated Nothing reads this. Give a module a `redoubt-descriptor.json`, and use `defineHooks`. */
 export type BuiltIn = {
   /** Checked when the manifest is read, so that a mistake comes with its line. */
   readonly settings: ZodType

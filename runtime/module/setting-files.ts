@@ -1,8 +1,15 @@
-// Replaces paths in a built-in's settings with what the files hold. This runs in the host.
+// For hooks, which get a module's settings as they were written.
+
 import type { Json, JsonObject } from '../../base/canonical-json.js'
+import { isRecord } from '../../base/fields.js'
 
 export type ReadText = (path: string) => Promise<string>
 export type Change = (value: Json) => Promise<Json>
+
+/** A setting as a table. Anything else gives an empty one, and is left for the schema to report. */
+export function tableIn(value: Json | undefined): JsonObject {
+  return isRecord(value) ? (value as JsonObject) : {}
+}
 
 /** What does not have the expected shape is left for the schema to report. */
 export async function changeKeys(table: Json, changes: Readonly<Record<string, Change>>): Promise<Json> {

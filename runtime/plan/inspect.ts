@@ -6,9 +6,8 @@ import type { LogFacts } from '../../attestation/verified.js'
 import { computeWorkloadIds, platformOfMeasurements } from '../../attestation/workload-id.js'
 import { type Hex, toHex } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
-import type { PlatformName } from '../host/platforms.js'
+import type { PlatformName } from '../host/platform-options.js'
 import { configure, type ManifestArgument } from './configuration.js'
-import type { BuiltIns } from './manifest/modules.js'
 import { planEnclave } from './plan.js'
 
 type Measuring = Exclude<PlatformName, 'none'>
@@ -47,11 +46,7 @@ const PLATFORMS: Record<
   'sim-nitro': { registers: nitro, simulated: simulatedNitroWorkloadId },
 }
 
-export async function inspect(
-  input: ManifestArgument,
-  options: InspectOptions,
-  builtIns: BuiltIns,
-): Promise<Inspection> {
+export async function inspect(input: ManifestArgument, options: InspectOptions): Promise<Inspection> {
   const { measurements, sandbox = true } = options
   const { platform = measurements ? platformOfMeasurements(measurements) : 'sim-tdx' } = options
   if (!Object.hasOwn(PLATFORMS, platform)) {
@@ -66,7 +61,7 @@ export async function inspect(
       `The measurements are those of ${platformOfMeasurements(measurements)}, not ${platform}.`,
     )
   }
-  const { workload, log, configuration } = await planEnclave(await configure(input, true), builtIns, sandbox)
+  const { workload, log, configuration } = await planEnclave(await configure(input, true), sandbox)
   const registers = PLATFORMS[platform].registers(log)
   const boot = Object.entries(measurements ?? {}).filter(([name]) => !(name.toLowerCase() in registers))
   const workloadIds = measurements

@@ -1,42 +1,33 @@
 import type { Workload } from '../../attestation/module-events.js'
 import { buildModuleLog } from '../../attestation/module-log.js'
 import { sortedSet } from '../../base/canonical-json.js'
-import { messageOf } from '../../base/coded-error.js'
 import { hashFiles } from '../host/measurement/files.js'
 import { readRuntimeCode } from '../host/measurement/runtime-code.js'
-import type { HostSettings, Plan, PlannedModule } from '../host/plan.js'
+import type { FleetSettings, HostSettings, Plan, PlannedModule } from '../host/plan.js'
 import { VERSION } from '../host/version.js'
 import { type Binaries, installedBinaries } from './binaries.js'
+import { HOST_FOLDER } from './build-folder.js'
 import { Bundler } from './bundling/bundler.js'
 import type { Configuration } from './configuration.js'
 import { resolveFleet } from './manifest/fleet.js'
 import { controlGrant } from './manifest/grants.js'
-import { inlineFiles } from './manifest/inline-files.js'
-import { type BuiltIns, type ResolvedModule, resolveModules } from './manifest/modules.js'
+import { loading, resolveModules } from './manifest/modules.js'
 import { type ManifestSource, readManifest } from './manifest/read.js'
 import { readModuleCode } from './module-code.js'
 
-export async function planEnclave(configuration: Configuration, builtIns: BuiltIns, sandbox: boolean): Promise<Plan> {
-  return {
-    ...(await planSource(await readManifest(configuration), builtIns, sandbox, installedBinaries)),
-    configuration,
-  }
+export async function planEnclave(configuration: Configuration, sandbox: boolean): Promise<Plan> {
+  const planned = await planSource(await readManifest(configuration), sandbox, installedBinaries)
+  return { ...planned, configuration }
 }
 
 export async function planSource(
   source: ManifestSource,
-  builtIns: BuiltIns,
   sandbox: boolean,
   binaries: Binaries,
 ): Promise<Omit<Plan, 'configuration'>> {
-  await inlineFiles(source, builtIns)
   const { manifest, folder, files } = source
-  const resolved = resolveModules(source, builtIns)
-  const fleet = resolveFleet(source, resolved)
-  const [runtime, modules] = await Promise.all([
-    binaries.koffi().then(readRuntimeCode),
-    withCode(source, resolved, binaries),
-  ])
+  const { modules, fleet } = await planModules(source, sandbox, binaries)
+  const runtime = await readRuntimeCode(HOST_FOLDER, await binaries.koffi())
   const { tls: _attested, http2: _always, ...control } = controlGrant(manifest)
   const host: HostSettings = {
     control,
@@ -62,26 +53,26 @@ export async function planSource(
   return { host, folder, files, runtime, modules, workload, log: buildModuleLog(workload) }
 }
 
-async function withCode(
+async function planModules(
   source: ManifestSource,
-  modules: readonly ResolvedModule[],
+  sandbox: boolean,
   binaries: Binaries,
-): Promise<PlannedModule[]> {
+): Promise<{ modules: PlannedModule[]; fleet: FleetSettings | undefined }> {
+  const { folder, files } = source
   const bundler = new Bundler()
-  const planned: PlannedModule[] = []
   try {
-    for (const { code, ...module } of modules) {
-      const { sources, ...read } = await readModuleCode(code, source.folder, bundler, binaries).catch(
-        (error: unknown) => {
-          const path = ['modules', module.name, ['source', 'program'].find((key) => key in code) ?? 'use']
-          throw source.invalid({ path, message: `cannot be loaded: ${messageOf(error).replace(/\.$/, '')}` })
-        },
+    const resolved = await resolveModules(source, { folder, files, bundler, sandbox })
+    const fleet = resolveFleet(source, resolved)
+    const modules: PlannedModule[] = []
+    for (const { origin, description: _, ...module } of resolved) {
+      const { sources, ...code } = await loading(source, module.name, () =>
+        readModuleCode(origin, folder, bundler, binaries),
       )
-      source.files.push(...sources)
-      planned.push({ ...module, ...read, hash: hashFiles(read.files) })
+      files.push(...sources)
+      modules.push({ ...module, ...code, hash: hashFiles(code.files) })
     }
+    return { modules, fleet }
   } finally {
     await bundler.close()
   }
-  return planned
 }

@@ -28,7 +28,9 @@ export async function compile(sources: Readonly<Record<string, string>>): Promis
     language: 'Solidity',
     sources: Object.fromEntries(Object.entries(sources).map(([name, content]) => [name, { content }])),
     settings: {
-      ...{ evmVersion: 'prague', optimizer: { enabled: true, runs: 200 }, metadata: { appendCBOR: false } },
+      evmVersion: 'prague',
+      optimizer: { enabled: true, runs: 200 },
+      metadata: { appendCBOR: false },
       outputSelection: Object.fromEntries(
         Object.keys(sources).map((name) => [
           name,

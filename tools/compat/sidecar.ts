@@ -1,7 +1,7 @@
 // What mev-boost's and Commit-Boost's settings have in common, once they are a manifest.
 import { existsSync } from 'node:fs'
 import type { JsonObject } from '../../base/canonical-json.js'
-import type { PlatformName } from '../../runtime/host/platforms.js'
+import type { PlatformName } from '../../runtime/host/platform-options.js'
 import type { ManifestInput } from '../../runtime/plan/manifest/schema.js'
 
 export type Environment = Readonly<Record<string, string | undefined>>

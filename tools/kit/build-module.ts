@@ -4,9 +4,11 @@ import { dirname, join, relative, resolve, sep } from 'node:path'
 import type { Hex } from '../../base/bytes.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
 import { type Files, hashFiles, readFolder } from '../../runtime/host/measurement/files.js'
-import { BUILD_FOLDER } from '../../runtime/host/measurement/runtime-code.js'
+import { BUILD_FOLDER, isBuiltFile } from '../../runtime/plan/build-folder.js'
 import { type Bundle, Bundler } from '../../runtime/plan/bundling/bundler.js'
-import { BUILT_FORMAT, BUILT_MARKER } from '../../runtime/plan/module-code.js'
+import { DESCRIPTOR_FILE, hasDescriptor } from '../../runtime/plan/descriptors/descriptor.js'
+import { BUILT_FORMAT, bundleModule, HOOKS_FOLDER, readHooksCode } from '../../runtime/plan/module-code.js'
+import { BUILT_MARKER, findSource, type ModuleSource } from '../../runtime/plan/module-source.js'
 import { entryBeside } from './project.js'
 
 const ENTRIES = ['module', 'src/module', 'index', 'src/index'].flatMap((stem) => [`${stem}.ts`, `${stem}.js`])
@@ -22,7 +24,7 @@ export type BuiltModule = {
 /**
  * Bundles a module, with its dependencies, into a folder that a manifest's `source` can name.
  *
- * @param project A folder with a `module.ts` or an `index.ts`, or the entry file itself.
+ * @param project A folder with a descriptor, a `module.ts` or an `index.ts`, or the entry file itself.
  * @example
  * const { hash, path } = await buildModule('my-module')
  */
@@ -32,40 +34,51 @@ export async function buildModule(
 ): Promise<BuiltModule> {
   if (!existsSync(project)) throw new CodedError('MODULE_INVALID', `${project} does not exist.`)
   const real = await realpath(project)
+  const { source, entry, folder } = await findProject(project, real)
+  const { bundle, planning } = await bundleProject(source, folder).catch((error: unknown) => {
+    throw new CodedError('MODULE_INVALID', `${project} cannot be built: ${messageOf(error).replace(/\.$/, '')}.`)
+  })
+  const path = resolve(options.out ?? join(folder, 'dist'))
+  const lines = { ...bundle.lines, sources: bundle.lines.sources.map((file) => portable(file, folder, path)) }
+  const files = new Map([...bundle.files, ...planning])
+  const marker = { format: BUILT_FORMAT, files: [...files.keys()].sort(), lines }
+  await replaceFolder(path, files.set(BUILT_MARKER, Buffer.from(JSON.stringify(marker))))
+  return { hash: hashFiles(bundle.files), path, warnings: await warningsOf(bundle, entry, folder) }
+}
+
+type Unbuilt = Exclude<ModuleSource, { kind: 'built' }>
+
+async function findProject(project: string, real: string): Promise<{ source: Unbuilt; entry: string; folder: string }> {
   const isFolder = statSync(real).isDirectory()
+  const found = !isFolder || hasDescriptor(real) ? await findSource(real, real) : undefined
+  if (found?.kind === 'described')
+    return { source: found, entry: join(found.folder, found.descriptor.entry), folder: found.folder }
   const entry = isFolder ? ENTRIES.map((name) => join(real, name)).find(existsSync) : real
   if (!entry)
     throw new CodedError('MODULE_INVALID', `${project} has none of ${ENTRIES.join(', ')}. Name the entry file.`)
-  const folder = isFolder ? real : dirname(real)
+  return { source: { kind: 'plain', entry }, entry, folder: isFolder ? real : dirname(real) }
+}
 
+/** `planning` is the descriptor and its hooks, which lie in the built folder and are no part of its hash. */
+async function bundleProject(source: Unbuilt, folder: string): Promise<{ bundle: Bundle; planning: Files }> {
   const bundler = new Bundler()
-  const bundle = await bundler
-    .bundle(entry, folder)
-    .catch((error: unknown) => {
-      throw new CodedError('MODULE_INVALID', `${project} cannot be built: ${messageOf(error).replace(/\.$/, '')}.`)
-    })
-    .finally(() => bundler.close())
-  const path = resolve(options.out ?? join(folder, 'dist'))
-  const lines = { ...bundle.lines, sources: bundle.lines.sources.map((file) => portable(file, folder, path)) }
-  await replaceFolder(
-    path,
-    new Map([
-      ...bundle.files,
-      [
-        BUILT_MARKER,
-        Buffer.from(JSON.stringify({ format: BUILT_FORMAT, files: [...bundle.files.keys()].sort(), lines })),
-      ],
-    ]),
-  )
-  return { hash: hashFiles(bundle.files), path, warnings: await warningsOf(bundle, entry, folder) }
+  try {
+    const bundle = await bundleModule(source, folder, bundler)
+    const planning = new Map<string, Uint8Array>()
+    if (source.descriptor) planning.set(DESCRIPTOR_FILE, await readFile(join(folder, DESCRIPTOR_FILE)))
+    const hooks = await readHooksCode(source, folder, bundler)
+    for (const [name, bytes] of hooks?.files ?? []) planning.set(`${HOOKS_FOLDER}/${name}`, bytes)
+    return { bundle, planning }
+  } finally {
+    await bundler.close()
+  }
 }
 
 /** As seen from `out`, with no trace of where packages are installed. */
 function portable(file: string, folder: string, out: string): string {
-  const inPackage =
-    dirname(file) === BUILD_FOLDER
-      ? join('redoubt/dist', relative(BUILD_FOLDER, file))
-      : /.*node_modules[\\/](.*)/.exec(file)?.[1]
+  const inPackage = isBuiltFile(file)
+    ? join('redoubt/dist', relative(BUILD_FOLDER, file))
+    : /.*node_modules[\\/](.*)/.exec(file)?.[1]
   return relative(out, inPackage ? join(folder, 'node_modules', inPackage) : file).replaceAll(sep, '/')
 }
 

@@ -1,4 +1,5 @@
 // What `dev --module` adds to the devnet's enclave.
+
 import { existsSync } from 'node:fs'
 import { basename, dirname, extname, join, resolve } from 'node:path'
 import type { DevnetOptions } from 'redoubt/devnet'
@@ -7,6 +8,7 @@ import { installedBinaries } from '../../runtime/plan/binaries.js'
 import { Bundler } from '../../runtime/plan/bundling/bundler.js'
 import type { ModuleInput } from '../../runtime/plan/manifest/schema.js'
 import { readModuleCode } from '../../runtime/plan/module-code.js'
+import { findSource } from '../../runtime/plan/module-source.js'
 import { moduleInputNames } from '../../runtime/provisioning/input-names.js'
 import { readLocally } from '../../runtime/provisioning/local-inputs.js'
 import { planOf } from './plan-of.js'
@@ -36,9 +38,11 @@ async function fromProject(project: Project): Promise<DevModules> {
 }
 
 async function fromSource(source: string): Promise<DevModules> {
-  const [folder, name] = [dirname(source), moduleNameFrom(basename(source, extname(source)))]
+  const folder = dirname(source)
+  const name = moduleNameFrom(basename(source, extname(source)))
+  const origin = await findSource(source, folder)
   const bundler = new Bundler()
-  const code = readModuleCode({ source }, folder, bundler, installedBinaries).finally(() => bundler.close())
+  const code = readModuleCode(origin, folder, bundler, installedBinaries).finally(() => bundler.close())
   const entryFor = (endpoints: Readonly<Record<string, string>>): ModuleInput => ({
     source,
     calls: ['signer.pubkeys', 'signer.sign'],

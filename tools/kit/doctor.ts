@@ -6,8 +6,8 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { messageOf } from '../../base/coded-error.js'
 import { findFirmware, hasTdx } from '../../image/qemu/arguments.js'
-import { bootEnclave } from '../../runtime/host/enclave.js'
 import type { ModuleInput } from '../../runtime/plan/manifest/schema.js'
+import { bootEnclave } from '../../runtime/plan/start.js'
 import { installedAddon } from '../../runtime/sandbox/koffi-binary.js'
 import { landlockAbi } from '../../runtime/sandbox/landlock.js'
 import { writeStaticProgram } from '../../runtime/sandbox/static-program.js'
@@ -52,11 +52,10 @@ async function tryOut(
       control: { listen: '127.0.0.1:0' },
       modules: { trial: entry(join(folder, file)) },
     }
-    const enclave = await bootEnclave(
-      manifest,
-      { platform: 'none', log: { write: (line) => lines.push(JSON.parse(line)) } },
-      new Map(),
-    )
+    const enclave = await bootEnclave(manifest, {
+      platform: 'none',
+      log: { write: (line) => lines.push(JSON.parse(line)) },
+    })
     await enclave.close()
     return lines.find(({ msg }) => msg === 'Started') ?? {}
   } catch (error) {

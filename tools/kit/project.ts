@@ -1,8 +1,10 @@
 // An author's manifest, as written, for the tools that run one of its modules among others.
+
 import { existsSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import { readUserFile } from '../../base/read-file.js'
 import { decodeText } from '../../base/text.js'
+import { isBuiltIn } from '../../runtime/plan/descriptors/built-ins.js'
 import { MAX_MANIFEST_BYTES, parseToml, readManifest } from '../../runtime/plan/manifest/read.js'
 import type { ManifestInput, ModuleInput } from '../../runtime/plan/manifest/schema.js'
 
@@ -17,7 +19,7 @@ export async function readProject(file: string): Promise<Project> {
 
 /** The modules that are not built in. */
 export function ownModules({ manifest }: Project): [name: string, entry: ModuleInput][] {
-  return Object.entries(manifest.modules ?? {}).filter(([, { use }]) => use === undefined)
+  return Object.entries(manifest.modules ?? {}).filter(([, { use }]) => !isBuiltIn(use))
 }
 
 /** The entry of the `redoubt.toml` in `folder` that runs `source`, or the folder that is built from it. */
@@ -30,9 +32,9 @@ export async function entryBeside(
   const project = await readProject(file)
   const find = (path: string): [string, ModuleInput] | undefined =>
     ownModules(project).find(
-      ([, entry]) => entry.source !== undefined && resolve(folder, entry.source) === resolve(path),
+      ([, { use, source = use }]) => source !== undefined && resolve(folder, source) === resolve(path),
     )
-  const [name, entry] = find(source) ?? find(join(folder, 'dist')) ?? []
+  const [name, entry] = find(source) ?? find(join(folder, 'dist')) ?? find(folder) ?? []
   return name && entry ? { project, name, entry } : undefined
 }
 

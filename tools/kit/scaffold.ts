@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs'
 import { mkdir, readFile, realpath, writeFile } from 'node:fs/promises'
 import { basename, dirname, join, relative, resolve, sep } from 'node:path'
 import { CodedError, messageOf } from '../../base/coded-error.js'
-import { BUILD_FOLDER } from '../../runtime/host/measurement/runtime-code.js'
+import { BUILD_FOLDER } from '../../runtime/plan/build-folder.js'
 import { moduleNameFrom } from './project.js'
 
 const INSTALLED = dirname(BUILD_FOLDER)

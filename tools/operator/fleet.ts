@@ -3,7 +3,8 @@
 import { connectAttested } from '../../attestation/index.js'
 import { parseHex, toHex } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
-import { FLEET_PATH, type FleetStatus, ORDERS, statusSchema, upgradeStatement } from '../../runtime/fleet/protocol.js'
+import { type FleetStatus, ORDERS, statusSchema, upgradeStatement } from '../../runtime/fleet/protocol.js'
+import { FLEET_PATH } from '../../runtime/host/fleet-port.js'
 import { exchangeOver } from './exchange.js'
 import { checkPinned, type ProvisionOptions, provision, toOperator } from './provision.js'
 

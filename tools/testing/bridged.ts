@@ -10,10 +10,11 @@ import { type BridgedRequest, portsOf } from '../../runtime/bus/bridge.js'
 import type { Target } from '../../runtime/bus/client.js'
 import type { Endpoint } from '../../runtime/bus/endpoint.js'
 import { socketEndpoint } from '../../runtime/bus/socket-endpoint.js'
-import { BUILD_FOLDER } from '../../runtime/host/measurement/runtime-code.js'
 import type { Bus, CallOptions, StreamOptions } from '../../runtime/module/index.js'
+import { BUILD_FOLDER } from '../../runtime/plan/build-folder.js'
 import type { ModuleInput } from '../../runtime/plan/manifest/schema.js'
-import { BUILT_FORMAT, BUILT_MARKER } from '../../runtime/plan/module-code.js'
+import { BUILT_FORMAT } from '../../runtime/plan/module-code.js'
+import { BUILT_MARKER } from '../../runtime/plan/module-source.js'
 import { MODULE_ENTRY } from '../../runtime/sandbox/launch-plan.js'
 
 /** Returns a value, or an async iterable for a stream. An error's code and message reach the caller. */

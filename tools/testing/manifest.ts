@@ -1,8 +1,10 @@
 // The manifest that a test runs: the author's, or one around a lone source file, with the options laid over it.
+
 import { basename, dirname, extname, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { CodedError } from '../../base/coded-error.js'
 import type { Contract } from '../../runtime/module/index.js'
+import { isBuiltIn } from '../../runtime/plan/descriptors/built-ins.js'
 import type { ManifestInput, ModuleInput } from '../../runtime/plan/manifest/schema.js'
 import { moduleNameFrom, ownModules, readProject } from '../kit/project.js'
 import type { DevnetFacts, StartModuleOptions } from './options.js'
@@ -55,7 +57,7 @@ export function modulesFor(
   if (typeof options.config === 'function' && !devnet)
     throw invalid('`config` can be a function only with the option `devnet`.')
   const config = typeof options.config === 'function' ? options.config(devnet) : options.config
-  const written = Object.entries(manifest.modules ?? {}).filter(([, { use }]) => !(devnet && use))
+  const written = Object.entries(manifest.modules ?? {}).filter(([, { use }]) => !(devnet && isBuiltIn(use)))
   const all: Record<string, ModuleInput> = {
     ...Object.fromEntries(written.map(([each, entry]) => [each, onFreePorts(entry)])),
     ...options.modules,

@@ -1,3 +1,4 @@
+import { readBounded } from '../../../base/bounded-read.js'
 import { CodedError, messageOf } from '../../../base/coded-error.js'
 
 export const MAX_INPUT_BYTES = 2 ** 30
@@ -61,16 +62,16 @@ async function get(url: string, report: (bytes: number, total: number | undefine
     const response = await fetch(url, { dispatcher, headers: { 'accept-encoding': 'identity' } })
     if (!response.ok) return response.status
     const total = Number(response.headers.get('content-length')) || undefined
-    const chunks: Uint8Array[] = []
-    let size = 0
-    for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
-      size += chunk.length
-      if (size > MAX_INPUT_BYTES) throw new Error(`the file is over the limit of ${MAX_INPUT_BYTES} bytes`)
-      chunks.push(chunk)
-      if (size !== total) report(size, total)
-    }
-    report(size, size)
-    return Buffer.concat(chunks)
+    if (!response.body) return Buffer.alloc(0)
+    const bytes = await readBounded(response.body, {
+      maxBytes: MAX_INPUT_BYTES,
+      tooLarge: () => new Error(`the file is over the limit of ${MAX_INPUT_BYTES} bytes`),
+      onPiece(_, size) {
+        if (size !== total) report(size, total)
+      },
+    })
+    report(bytes.length, bytes.length)
+    return bytes
   } finally {
     await dispatcher.destroy()
   }

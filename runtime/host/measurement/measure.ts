@@ -1,13 +1,11 @@
 import { type Attester, createAttester } from '../../../attestation/attester.js'
 import { reportDataFor } from '../../../attestation/binding.js'
-import { withFreshCollateral } from '../../../attestation/collateral/refresher.js'
-import { INTEL_SERVICE, serviceBase } from '../../../attestation/collateral/service.js'
 import type { Platform } from '../../../attestation/platform/platform.js'
-import { computeWorkloadId } from '../../../attestation/workload-id.js'
 import type { Hex } from '../../../base/bytes.js'
 import { messageOf } from '../../../base/coded-error.js'
 import type { Boot } from '../boot.js'
-import type { PlatformOptions } from '../platforms.js'
+import type { PlatformOptions } from '../platform-options.js'
+import { EVIDENCE_READERS } from './own-evidence.js'
 
 /** The log is closed here, before any module starts. The ID comes from evidence, so it is the one that verifiers see. */
 export async function measure(
@@ -19,25 +17,27 @@ export async function measure(
   await platform.measure(plan.log)
   if (platform.simulated) log.warn('This enclave is simulated: no hardware protects it')
   const evidence = await platform.quote(reportDataFor({ kind: 'challenge', nonce: '0x00' }))
-  const endorsed = await keepEndorsed(boot, platform, evidence, options)
+  const { workloadId, tdxQuote } = await EVIDENCE_READERS[platform.name](evidence)
+  const endorsed = tdxQuote ? await keepEndorsed(boot, platform, tdxQuote, options) : platform
   const attester = createAttester(endorsed, plan.log, { quotesPerSecond: plan.host.quotesPerSecond })
   onClose(() => attester.close())
-  return { attester, workloadId: computeWorkloadId(evidence) }
+  return { attester, workloadId }
 }
 
 /** Without collateral the enclave still runs, and verifiers fetch their own. */
-function keepEndorsed(
+async function keepEndorsed(
   { log, metrics, onClose }: Boot,
   platform: Platform,
-  evidence: Uint8Array,
+  quote: Uint8Array,
   options: PlatformOptions,
-): Promise<Platform> | Platform {
-  const { pccs = platform.simulated ? undefined : INTEL_SERVICE, offline } = options
-  if (offline || pccs === undefined) return platform
+): Promise<Platform> {
+  const { pccs, offline } = options
+  if (offline || (platform.simulated && pccs === undefined)) return platform
+  const { withFreshCollateral } = await import('../../../attestation/collateral/refresher.js')
   const stop = new AbortController()
   onClose(() => stop.abort())
-  return withFreshCollateral(platform, evidence, {
-    url: serviceBase(pccs),
+  return withFreshCollateral(platform, quote, {
+    pccs,
     signal: stop.signal,
     onCollateral: (expires) => metrics.setCollateralExpiry(expires),
     onFailure: (error) => log.warn(`The collateral was not refreshed: ${messageOf(error)}`),

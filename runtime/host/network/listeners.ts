@@ -3,7 +3,9 @@ import { networkInterfaces } from 'node:os'
 import type { Attester } from '../../../attestation/attester.js'
 import type { ListenGrant } from '../../../attestation/module-events.js'
 import { sourceOf } from '../../../attestation/tls/address.js'
-import { type AttestedServerOptions, createAttestedServer } from '../../../attestation/tls/server.js'
+import type { Admission } from '../../../attestation/tls/client-checks.js'
+import { createListener } from '../../../attestation/tls/listener.js'
+import type { Verifier } from '../../../attestation/verifier.js'
 import { formatAddress, parseAddress } from '../../../base/address.js'
 import { CodedError } from '../../../base/coded-error.js'
 import { ConnectionBudget, connectionsWithin, openFileLimit } from '../../../base/connection-budget.js'
@@ -14,8 +16,6 @@ import type { Bound, TransportFor } from './transport.js'
 
 const LOOPBACK_OF: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' }
 
-/** Which clients get in, in place of what a grant says. */
-export type Admission = Pick<AttestedServerOptions, 'clients' | 'clientWorkloads'>
 export type Listener = { readonly url: string; readonly certificate: string | undefined }
 
 /** Every port that an enclave listens on. */
@@ -42,27 +42,28 @@ export class Listeners {
     listener: string,
     grant: ListenGrant,
     onConnection: (socket: Socket) => void,
-    admission?: Admission,
+    admission: Admission = { clients: grant.clients && clientChecks(grant.clients) },
   ): Promise<Listener> {
     const address = parseAddress(grant.address)
     if (!address)
       throw new CodedError('LISTEN_FAILED', `${listener} cannot listen on "${grant.address}": it is not host:port.`)
     const attested =
       grant.tls === 'attested'
-        ? createAttestedServer({
-            listener,
-            hosts: [...new Set([...namesOf(address.host), ...grant.hosts])],
-            attester: this.#attester,
-            http2: grant.http2,
-            messageLayout: grant.messageLayout,
-            clients: grant.clients && clientChecks(grant.clients),
-            ...admission,
-            onConnection,
-            onRefused: ({ code, message }) => {
-              this.#metrics.refusedConnections.inc({ listener, code })
-              this.#log.debug({ listener, code }, message)
+        ? createListener(
+            {
+              listener,
+              hosts: [...new Set([...namesOf(address.host), ...grant.hosts])],
+              attester: this.#attester,
+              http2: grant.http2,
+              messageLayout: grant.messageLayout,
+              onConnection,
+              onRefused: ({ code, message }) => {
+                this.#metrics.refusedConnections.inc({ listener, code })
+                this.#log.debug({ listener, code }, message)
+              },
             },
-          })
+            await this.#verifierFor(listener, admission),
+          )
         : undefined
     if (attested) this.#attested.push(attested)
 
@@ -84,6 +85,13 @@ export class Listeners {
     const url = `${attested ? 'https' : 'http'}://${formatAddress({ host: LOOPBACK_OF[host] ?? host, port })}`
     this.endpoints[listener] = url
     return { url, certificate: attested?.certificate }
+  }
+
+  /** The verifier is a third of the host's code, and loads only for a listener that checks its clients. */
+  async #verifierFor(listener: string, admission: Admission): Promise<Verifier | undefined> {
+    if (!admission.clients) return undefined
+    const { clientVerifier } = await import('../../../attestation/tls/client-checks.js')
+    return clientVerifier(admission, listener, this.#attester)
   }
 
   /** Takes no more connections on the listeners that `matches`. Those already made go on. */

@@ -59,10 +59,11 @@ export class Bundler {
       const output = (ending: string): string => outputFiles.find(({ path }) => path.endsWith(ending))?.text ?? ''
       const { code, cuts } = withoutPaths(output(MODULE_ENTRY), Object.keys(metafile.inputs))
       const map = JSON.parse(output('.map')) as SourceLines
+      const imports = Object.values(metafile.outputs).flatMap(({ imports }) => imports.map(({ path }) => path))
       const files = new Map([
         [MODULE_ENTRY, Buffer.from(code) as Uint8Array],
         ...sources.assets,
-        ...sources.packages.files(),
+        ...sources.packages.files(imports),
       ])
       checkSize('The bundle', files)
       return {

@@ -2,7 +2,7 @@
 // host can read, such as another module's secret, into a module.
 import { readFileSync } from 'node:fs'
 import { dirname, extname, isAbsolute, join, relative, sep } from 'node:path'
-import { BUILD_FOLDER } from '../../host/measurement/runtime-code.js'
+import { isBuiltFile } from '../build-folder.js'
 
 /** The kinds of file that a module's source can import. */
 export const LOADERS: Readonly<Record<string, 'ts' | 'js' | 'json' | 'binary' | 'copy'>> = {
@@ -47,7 +47,7 @@ function packageOf(file: string): { folder: string; name: string } | undefined {
 /** Why an import is not allowed, if it is not. `folders` bound the files that belong to no package. */
 export function importProblem({ importer, target, specifier }: Import, folders: readonly string[]): string | undefined {
   if (!Object.hasOwn(LOADERS, extname(target))) return NOT_IMPORTABLE
-  if (isInstalled(target) || dirname(target) === BUILD_FOLDER) return undefined
+  if (isInstalled(target) || isBuiltFile(target)) return undefined
   // A workspace package is linked into node_modules, and lies elsewhere.
   const linked = packageOf(target)?.name
   if (linked && `${specifier}/`.startsWith(`${linked}/`) && !specifier.includes('..')) return undefined

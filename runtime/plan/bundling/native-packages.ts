@@ -25,6 +25,10 @@ const FOR_LINUX = /linux.(x64|x86.64)(?!.*musl)/
 
 const invalid = (message: string): CodedError => new CodedError('MODULE_INVALID', message)
 
+function packageNameIn(specifier: string): string | undefined {
+  return /^(@[\w.-]+\/)?\w[\w.-]*/.exec(specifier)?.[0]
+}
+
 function findPackage(name: string, from: string): Package | undefined {
   const file = join(from, 'node_modules', name, 'package.json')
   if (!existsSync(file)) return dirname(from) === from ? undefined : findPackage(name, dirname(from))
@@ -52,9 +56,9 @@ export class NativePackages {
   readonly #isNative = new Map<string, boolean>()
   readonly #imported = new Map<string, Package>()
 
-  /** Whether an import of `specifier` from `folder` is of such a package. If so, it is among `files` from now on. */
+  /** Whether an import of `specifier` from `folder` is of such a package. If so, `files` can give it. */
   claims(specifier: string, folder: string): boolean {
-    const name = /^(@[\w.-]+\/)?\w[\w.-]*/.exec(specifier)?.[0]
+    const name = packageNameIn(specifier)
     const found = name && findPackage(name, folder)
     if (!name || !found) return false
     const isNative =
@@ -72,11 +76,13 @@ export class NativePackages {
     return true
   }
 
-  /** The packages and what they depend on, laid out by their names and versions alone. */
-  files(): Map<string, Uint8Array> {
+  /** The packages that the bundle still imports and what they depend on, laid out by their names and versions alone. */
+  files(specifiers: readonly string[]): Map<string, Uint8Array> {
+    const names = specifiers.map(packageNameIn)
+    const used = [...this.#imported].filter(([name]) => names.includes(name))
     const byName = <Entry extends readonly [string, unknown]>(entries: Iterable<Entry>): Entry[] =>
       [...entries].sort(([a], [b]) => (a < b ? -1 : 1))
-    const placed = new Map(byName(this.#imported).map(([name, found]) => [`node_modules/${name}`, found]))
+    const placed = new Map(byName(used).map(([name, found]) => [`node_modules/${name}`, found]))
     const files = new Map<string, Uint8Array>()
     // A Map's iterator also visits what is added on the way.
     for (const [place, owner] of placed) {

@@ -1,11 +1,10 @@
 import { readFile, realpath } from 'node:fs/promises'
-import { isBuiltin } from 'node:module'
-import { basename, dirname, extname, join, relative, resolve, sep } from 'node:path'
+import { createRequire, isBuiltin } from 'node:module'
+import { basename, dirname, extname, relative, resolve, sep } from 'node:path'
 import type * as Esbuild from 'esbuild'
 import { sha256 } from '../../../base/bytes.js'
 import { decodeText } from '../../../base/text.js'
 import { type Finding, findForbidden } from '../../guest/sandbox-advice.js'
-import { BUILD_FOLDER } from '../../host/measurement/runtime-code.js'
 import { importProblem, isInstalled, LOADERS, NOT_IMPORTABLE } from './import-scope.js'
 import { NativePackages } from './native-packages.js'
 
@@ -14,6 +13,15 @@ const OWN = 'source'
 const ENTRY = 'entry'
 const RESOLVING = Symbol()
 const WASM_URL = /(?<=new URL\(\s*['"])[\w./@-]+\.wasm(?=['"]\s*,\s*import\.meta\.url\s*\))/g
+
+/** The package's entry points have no side effects, so a module takes only the files that it uses. */
+function resolveEntryPoint(specifier: string): Esbuild.OnResolveResult | undefined {
+  try {
+    return { path: createRequire(import.meta.url).resolve(specifier), sideEffects: false }
+  } catch {
+    return undefined
+  }
+}
 
 /**
  * Loads the author's own files under names relative to the entry, since esbuild derives identifiers from paths, and
@@ -54,9 +62,7 @@ export class OwnSources {
   }
 
   #setUp(build: Esbuild.PluginBuild): void {
-    build.onResolve({ filter: /^redoubt\/(module|attestation|builder|delegator|gateway|pbs|signer)$/ }, ({ path }) => ({
-      path: join(BUILD_FOLDER, `${basename(path)}.js`),
-    }))
+    build.onResolve({ filter: /^redoubt\// }, ({ path }) => resolveEntryPoint(path))
     build.onResolve({ filter: /.*/ }, async ({ path, kind, namespace, resolveDir, pluginData }) => {
       const isEntry = kind === 'entry-point'
       if (pluginData === RESOLVING) return undefined

@@ -8,8 +8,8 @@ import { splitName } from '../../host/qualified-names.js'
 import type { ProtectedKeys } from '../../module/index.js'
 import { moduleInputNames } from '../../provisioning/input-names.js'
 import { clientRules } from './grants.js'
-import type { ResolvedModule } from './modules.js'
 import type { ManifestSource } from './read.js'
+import type { ResolvedModule } from './resolved-module.js'
 
 export function resolveFleet(source: ManifestSource, modules: readonly ResolvedModule[]): FleetSettings | undefined {
   const { fleet } = source.manifest
@@ -30,9 +30,8 @@ export function resolveFleet(source: ManifestSource, modules: readonly ResolvedM
     refuse(['fleet', 'policy'], "allows debug enclaves, whose owners could read the fleet's keys")
 
   const protectedKeys: Record<string, ProtectedKeys> = {}
-  for (const { name, code, settings } of modules) {
-    const found = 'builtIn' in code && code.builtIn.protectedKeys?.(settings)
-    if (found) protectedKeys[name] = found
+  for (const { name, description } of modules) {
+    if (description?.protectedKeys) protectedKeys[name] = description.protectedKeys
   }
   const names = moduleInputNames({ modules })
   for (const [at, shared] of fleet.share.entries()) {

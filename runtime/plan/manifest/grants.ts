@@ -1,6 +1,7 @@
 import type { ClientRules, Grants, ListenGrant } from '../../../attestation/module-events.js'
 import { sortedSet } from '../../../base/canonical-json.js'
 import { findReferences } from '../../provisioning/references.js'
+import type { Requested } from '../descriptors/descriptor.js'
 import type { ClientsEntry, ListenerEntry, Manifest, ModuleEntry } from './schema.js'
 
 const DEFAULT_MEMORY_BYTES = 256 * 2 ** 20
@@ -31,7 +32,12 @@ export function clientRules({ policy, workload_ids, trust_root, pccs, offline }:
   }
 }
 
-/** All that a module may do: what its entry says, what follows from a built-in's settings, and what those refer to. */
+export function impliedBy({ listen, peers, ...others }: Requested): Partial<Grants> {
+  const listeners = Object.entries(listen).map(([name, listener]) => [name, { ...listener, hosts: [] }])
+  return { ...others, listen: Object.fromEntries(listeners), ...(peers && { peers }) }
+}
+
+/** All that a module may do: what its entry says, what its descriptor implies, and what those refer to. */
 export function effectiveGrants(entry: ModuleEntry, implied: Partial<Grants>): Grants {
   const connect = sortedSet([...entry.connect, ...(implied.connect ?? [])])
   const references = [

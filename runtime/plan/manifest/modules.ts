@@ -1,159 +1,151 @@
+// From a manifest's entries to modules with their settings and grants.
 import type { Grants } from '../../../attestation/module-events.js'
 import { canonicalJson, type JsonObject } from '../../../base/canonical-json.js'
-import { messageOf } from '../../../base/coded-error.js'
-import { nearest } from '../../../base/nearest.js'
-import { checkAgainst, formatPath, type Problem } from '../../../base/schema-problems.js'
-import { dependenciesOf, splitName } from '../../host/qualified-names.js'
-import type { BuiltIn } from '../../module/index.js'
+import { CodedError, messageOf } from '../../../base/coded-error.js'
+import { checkAgainst, type Problem } from '../../../base/schema-problems.js'
 import { findReferences, nameOf } from '../../provisioning/references.js'
-import { describeProgram, findMisplacedKey, type ProgramSource } from '../program/entry.js'
-import { effectiveGrants } from './grants.js'
+import { builtInNames, isBuiltIn } from '../descriptors/built-ins.js'
+import { describeModule, type Planning } from '../descriptors/describe.js'
+import { DESCRIPTOR_FILE } from '../descriptors/descriptor.js'
+import type { Origin } from '../module-code.js'
+import { findSource, isPath } from '../module-source.js'
+import { describeProgram, findMisplacedKey } from '../program/entry.js'
+import { effectiveGrants, impliedBy } from './grants.js'
+import { callersOf, findProblemBetween } from './module-checks.js'
 import type { ManifestSource } from './read.js'
-import { type Manifest, type ModuleEntry, nameSchema } from './schema.js'
+import type { ResolvedModule } from './resolved-module.js'
+import { type ModuleEntry, nameSchema } from './schema.js'
 
 const DEFAULT_START_SECONDS = 30
 
-export type BuiltIns = ReadonlyMap<string, BuiltIn>
+/** Makes the error for problems whose paths start inside one module's entry. */
+type Invalid = (...problems: Problem[]) => Error
 
-/** A manifest's module with every default filled in. */
-export type ResolvedModule = {
-  readonly name: string
-  readonly code:
-    | { readonly use: string; readonly builtIn: BuiltIn }
-    | { readonly source: string }
-    | { readonly program: ProgramSource }
-  readonly settings: JsonObject
-  readonly grants: Grants
-  readonly startSeconds: number
-  readonly hangSeconds: number
-}
-
-/** Checks what the schema cannot see, because it spans entries or depends on a built-in. Sorted by name. */
-export function resolveModules(source: ManifestSource, builtIns: BuiltIns): ResolvedModule[] {
+/** Checks what the schema cannot see, because it spans entries or depends on a descriptor. Sorted by name. */
+export async function resolveModules(source: ManifestSource, planning: Planning): Promise<ResolvedModule[]> {
   const entries = Object.entries(source.manifest.modules).sort(([a], [b]) => (a < b ? -1 : 1))
-  const confidants = entries.flatMap(([, { use = '', config }]) => builtIns.get(use)?.confidants?.(config) ?? [])
-  const modules = entries.map(([name, given]) => {
-    const entry = confidants.includes(name) ? { ...given, logs: given.logs ?? false } : given
-    const callers = entries.filter(([, other]) => dependenciesOf(other).includes(name)).map(([caller]) => caller)
-    const invalid = (...problems: Problem[]): Error =>
-      source.invalid(...problems.map(({ path, message }) => ({ path: ['modules', name, ...path], message })))
-    return resolveModule(name, entry, { builtIns, callers, invalid, others: source.manifest.modules })
+  const resolved: ResolvedModule[] = []
+  for (const [name, entry] of entries) resolved.push(await resolveModule(name, entry, source, planning))
+
+  const seePrivateData = resolved.flatMap(({ description }) => description?.sharesPrivateDataWith ?? [])
+  const modules = resolved.map((module) => {
+    const isSilenced = seePrivateData.includes(module.name) && source.manifest.modules[module.name]?.logs === undefined
+    return isSilenced ? { ...module, grants: { ...module.grants, logs: false } } : module
   })
-  const problem = findCallProblem(modules) ?? findMissingService(modules) ?? findStoreProblem(modules, source.manifest)
+  for (const { name, description } of modules) {
+    const problems = await loading(source, name, async () => description?.checkCallers(callersOf(name, modules)))
+    if (problems?.length) throw invalidIn(source, name)(...problems.map(inSettings))
+  }
+  const problem = findProblemBetween(modules, source.manifest)
   if (problem) throw source.invalid(problem)
   return modules
 }
 
-type Surroundings = {
-  builtIns: BuiltIns
-  callers: string[]
-  others: Readonly<Record<string, ModuleEntry>>
-  invalid(...problems: Problem[]): Error
+/** Runs a step that reads a module's files, and reports its failure at the line that names them. */
+export async function loading<Result>(
+  source: ManifestSource,
+  name: string,
+  step: () => Promise<Result>,
+): Promise<Result> {
+  try {
+    return await step()
+  } catch (error) {
+    const entry = source.manifest.modules[name]
+    const key = (['source', 'program'] as const).find((each) => entry?.[each] !== undefined) ?? 'use'
+    throw invalidIn(source, name)({ path: [key], message: `cannot be loaded: ${messageOf(error).replace(/\.$/, '')}` })
+  }
 }
 
-function resolveModule(name: string, entry: ModuleEntry, surroundings: Surroundings): ResolvedModule {
-  const { invalid } = surroundings
+function invalidIn(source: ManifestSource, name: string): Invalid {
+  return (...problems) =>
+    source.invalid(...problems.map(({ path, message }) => ({ path: ['modules', name, ...path], message })))
+}
+
+function inSettings({ path, message }: Problem): Problem {
+  return { path: ['config', ...path], message }
+}
+
+async function resolveModule(
+  name: string,
+  entry: ModuleEntry,
+  source: ManifestSource,
+  planning: Planning,
+): Promise<ResolvedModule> {
+  const invalid = invalidIn(source, name)
   if ([entry.use, entry.source, entry.program].filter((each) => each !== undefined).length !== 1) {
     throw invalid({
       path: [],
       message: 'needs exactly one of `use` (a built-in module), `source` (your own) and `program`',
     })
   }
-  const program =
-    entry.program === undefined ? undefined : describeProgram(entry.program, entry, surroundings.others, invalid)
-  const misplaced = program ? undefined : findMisplacedKey(entry)
-  if (misplaced) throw invalid(misplaced)
-  const code = program ? { program: program.source } : codeOf(entry, surroundings)
-  // The module gets the very value that is measured, down to the order of its keys.
-  const settings = JSON.parse(canonicalJson(program?.settings ?? entry.config)) as JsonObject
-  for (const { reference, path } of findReferences(settings)) {
-    const [problem] = checkAgainst(nameSchema, nameOf(reference)).problems
-    if (problem) throw invalid({ path: ['config', ...path], message: `refers to a name that ${problem.message}` })
+  const timeouts = { startSeconds: entry.start_seconds ?? DEFAULT_START_SECONDS, hangSeconds: entry.hang_seconds }
+  if (entry.program !== undefined) {
+    const program = describeProgram(entry.program, entry, source.manifest.modules, invalid)
+    const origin: Origin = { kind: 'program', program: program.source }
+    return {
+      name,
+      origin,
+      description: undefined,
+      ...timeouts,
+      ...measured(entry, program.settings, program.grants, invalid),
+    }
   }
-  const builtIn = 'builtIn' in code ? code.builtIn : undefined
-  const grants = effectiveGrants(
-    { ...entry, config: settings },
-    builtIn ? impliedGrants(builtIn, settings, surroundings) : (program?.grants ?? {}),
+  const misplaced = findMisplacedKey(entry)
+  if (misplaced) throw invalid(misplaced)
+  checkReferences(entry.config, invalid)
+
+  const origin = await loading(source, name, () => originOf(entry, planning.folder))
+  if (!origin) {
+    const others = `Name any other by its path or package, which must hold a ${DESCRIPTOR_FILE}`
+    throw invalid({
+      path: ['use'],
+      message: `is "${entry.use}", but the built-in modules are: ${builtInNames().join(', ')}. ${others}`,
+    })
+  }
+  const description = await loading(source, name, () =>
+    describeModule(origin, entry.config, entry.start_seconds, planning),
   )
+  if (description?.problems.length) throw invalid(...description.problems.map(inSettings))
+  // `source` runs a module with the grants written beside it. Only `use` also accepts those that it asks for.
+  const implied = description && entry.use !== undefined ? impliedBy(description.requested) : {}
+  return {
+    name,
+    origin,
+    description,
+    ...timeouts,
+    startSeconds: entry.start_seconds ?? description?.startSeconds ?? DEFAULT_START_SECONDS,
+    ...measured(entry, description?.settings ?? entry.config, implied, invalid),
+  }
+}
+
+/** Undefined if `use` names neither a built-in module nor a path, and no package with a descriptor. */
+async function originOf({ use, source = '' }: ModuleEntry, folder: string): Promise<Origin | undefined> {
+  if (use === undefined) return findSource(source, folder)
+  if (isBuiltIn(use)) return { kind: 'built-in', name: use }
+  const found = await findSource(use, folder)
+  if (found.descriptor) return found
+  if (!isPath(use)) return undefined
+  throw new CodedError('MODULE_INVALID', `${use} has no ${DESCRIPTOR_FILE}. Name a module without one with \`source\``)
+}
+
+function measured(
+  entry: ModuleEntry,
+  given: JsonObject,
+  implied: Partial<Grants>,
+  invalid: Invalid,
+): Pick<ResolvedModule, 'settings' | 'grants'> {
+  // The module gets the very value that is measured, down to the order of its keys.
+  const settings = JSON.parse(canonicalJson(given)) as JsonObject
+  checkReferences(settings, invalid)
+  const grants = effectiveGrants({ ...entry, config: settings }, implied)
   const twice = grants.parameters.find((parameter) => grants.secrets.includes(parameter))
   if (twice) throw invalid({ path: [], message: `uses "${twice}" both as a secret and as a parameter` })
-  const startSeconds = entry.start_seconds ?? builtIn?.startSeconds ?? DEFAULT_START_SECONDS
-  return { name, code, settings, grants, startSeconds, hangSeconds: entry.hang_seconds }
+  return { settings, grants }
 }
 
-function codeOf({ use = '', source }: ModuleEntry, { builtIns, invalid }: Surroundings): ResolvedModule['code'] {
-  if (source !== undefined) return { source }
-  const builtIn = builtIns.get(use)
-  if (builtIn) return { use, builtIn }
-  throw invalid({
-    path: ['use'],
-    message: `is "${use}", but the built-in modules are: ${[...builtIns.keys()].join(', ')}`,
-  })
-}
-
-function impliedGrants(builtIn: BuiltIn, settings: JsonObject, { callers, invalid }: Surroundings): Partial<Grants> {
-  // What an operator sends later is checked by the module, once it has come.
-  const later = findReferences(settings).map(({ path }) => formatPath(path))
-  const problems = checkAgainst(builtIn.settings, settings).problems.filter(({ path }) =>
-    path.every((_, at) => !later.includes(formatPath(path.slice(0, at + 1)))),
-  )
-  if (problems.length > 0)
-    throw invalid(...problems.map(({ path, message }) => ({ path: ['config', ...path], message })))
-  try {
-    return builtIn.grants(settings, callers)
-  } catch (error) {
-    throw invalid({ path: ['config'], message: messageOf(error) })
+function checkReferences(settings: JsonObject, invalid: Invalid): void {
+  for (const { reference, path } of findReferences(settings)) {
+    const [problem] = checkAgainst(nameSchema, nameOf(reference)).problems
+    if (problem) throw invalid(inSettings({ path, message: `refers to a name that ${problem.message}` }))
   }
-}
-
-function findCallProblem(modules: readonly ResolvedModule[]): Problem | undefined {
-  const dependencies = new Map(modules.map(({ name, grants }) => [name, dependenciesOf(grants)]))
-  const sound = new Set<string>()
-  const visit = (name: string, trail: string[]): Problem | undefined => {
-    if (sound.has(name)) return undefined
-    // A built-in's calls follow from its settings.
-    const isBuiltIn = modules.some((each) => each.name === name && 'builtIn' in each.code)
-    const path = ['modules', name, isBuiltIn ? 'config' : 'calls']
-    for (const called of dependencies.get(name) ?? []) {
-      if (!dependencies.has(called)) {
-        const suggestion = nearest(called, [...dependencies.keys()])
-        return {
-          path,
-          message: `names the module "${called}", which is not in the manifest; the nearest is "${suggestion}"`,
-        }
-      }
-      if (trail.includes(called)) {
-        const cycle = [...trail.slice(trail.indexOf(called)), called].join(' → ')
-        return { path, message: `closes the start-up cycle ${cycle}: a module starts after those that it calls` }
-      }
-      const problem = visit(called, [...trail, called])
-      if (problem) return problem
-    }
-    sound.add(name)
-    return undefined
-  }
-  return modules.map(({ name }) => visit(name, [name])).find((problem) => problem !== undefined)
-}
-
-function findStoreProblem(modules: readonly ResolvedModule[], { store }: Manifest): Problem | undefined {
-  for (const { name, code, settings } of store.key === 'enclave' ? modules : []) {
-    const message = 'builtIn' in code && code.builtIn.needsLastingStore?.(settings)
-    if (message) return { path: ['modules', name, 'config'], message }
-  }
-  return undefined
-}
-
-/** What other modules serve is known only once they are loaded. */
-function findMissingService(modules: readonly ResolvedModule[]): Problem | undefined {
-  for (const { name, grants } of modules) {
-    for (const [called, service] of grants.calls.map(splitName)) {
-      const code = modules.find((module) => module.name === called)?.code
-      const services =
-        code && ('builtIn' in code ? code.builtIn : 'program' in code ? code.program : undefined)?.services
-      if (!services || services.includes(service)) continue
-      const message = `names "${called}.${service}", but ${called} offers: ${services.join(', ') || 'nothing'}`
-      return { path: ['modules', name, 'calls'], message }
-    }
-  }
-  return undefined
 }

@@ -14,6 +14,8 @@ const UNITS: Readonly<Record<string, number>> = { KiB: 2 ** 10, MiB: 2 ** 20, Gi
 
 export const nameSchema = z.string().regex(new RegExp(`^${NAME}$`), NAME_RULE)
 
+export const callSchema = z.string().regex(new RegExp(`^${NAME}\\.${NAME}$`), 'must be "<module>.<service>"')
+
 /** Text that `parse` turns into its canonical form. */
 function textOf<Value>(expected: string, parse: (text: string) => Value | undefined) {
   return z
@@ -38,7 +40,7 @@ export function parseSize(text: string): number {
   return Math.round(Number(amount) * (UNITS[unit] ?? Number.NaN))
 }
 
-function size(leastMebibytes: number) {
+export function size(leastMebibytes: number) {
   return textOf(`a size from "${leastMebibytes}MiB" to "1024GiB"`, (text) => {
     const bytes = parseSize(text)
     return bytes >= leastMebibytes * 2 ** 20 && bytes <= 2 ** 40 ? bytes : undefined
@@ -74,14 +76,14 @@ function checkJson(value: unknown, path: PropertyKey[], context: z.RefinementCtx
   }
 }
 
-const settings = z
+export const settingsSchema = z
   .custom<JsonObject>(
     (value) => typeof value === 'object' && value !== null && !Array.isArray(value),
     'must be a table',
   )
   .superRefine((value, context) => checkJson(value, [], context))
 
-const listenAddress = address('host:port, such as "127.0.0.1:8080"', 0)
+export const listenAddress = address('host:port, such as "127.0.0.1:8080"', 0)
 const hosts = z
   .array(
     textOf('a host name or an IP address', (text) =>
@@ -192,8 +194,8 @@ const moduleSchema = z.strictObject({
   use: z.string().optional(),
   source: z.string().min(1).optional(),
   ...programKeys,
-  config: settings.default({}),
-  calls: z.array(z.string().regex(new RegExp(`^${NAME}\\.${NAME}$`), 'must be "<module>.<service>"')).default([]),
+  config: settingsSchema.default({}),
+  calls: z.array(callSchema).default([]),
   connect: z.array(connectTarget).default([]),
   listen: z.record(nameSchema, listener).default({}),
   secrets: z.array(nameSchema).default([]),

@@ -5,16 +5,12 @@ import { CONFIDENTIAL_VM_SUFFIX, checkAkCertificate } from '../../../attestation
 import { readAzureDocument, writeAzureDocument } from '../../../attestation/azure/evidence.js'
 import { AZURE_GLOBAL_CA, AZURE_ROOT } from '../../../attestation/azure/root.js'
 import { ALL_PCRS, writeSelection } from '../../../attestation/azure/tpm-structures.js'
-import {
-  type AzureFacts,
-  azureWorkloadId,
-  isAzureBoundTo,
-  readAzureRegisters,
-} from '../../../attestation/azure/verify-evidence.js'
+import { azureWorkloadId, isAzureBoundTo, readAzureRegisters } from '../../../attestation/azure/verify-evidence.js'
 import { reportDataFor } from '../../../attestation/binding.js'
 import type { RefusalError } from '../../../attestation/errors.js'
 import type { VerifyOptions } from '../../../attestation/options.js'
 import { DAY } from '../../../attestation/simulator/scenario.js'
+import type { AzureFacts } from '../../../attestation/verified.js'
 import { createVerifier, verifyEvidence } from '../../../attestation/verifier.js'
 import { issueCertificate } from '../../../attestation/x509/issue.js'
 import { sha256, toHex } from '../../../base/bytes.js'

@@ -1,7 +1,7 @@
 import { type DevnetOptions, startDevnet } from 'redoubt/devnet'
 import { CodedError } from '../../../base/coded-error.js'
-import { builtIns } from '../../../modules/index.js'
 import type { JsonObject, LogLevel } from '../../../runtime/module/index.js'
+import { isBuiltIn } from '../../../runtime/plan/descriptors/built-ins.js'
 import { readBytecode } from '../flags/bytecode-file.js'
 import { whole } from '../flags/whole-flag.js'
 import { untilSignal } from '../foreground/signals.js'
@@ -80,11 +80,7 @@ function modulesFor({ archive, ordering = '' }: Flags, own: DevnetOptions): Devn
 function quietBuiltIns(): Pick<DevnetOptions, 'log' | 'logLevel'> {
   const write = (line: string): void => {
     const { level, module, msg } = JSON.parse(line) as { level: string; module?: string; msg: string }
-    if (
-      level !== 'info' ||
-      msg === 'Record' ||
-      (module !== undefined && module !== 'validators' && !builtIns.has(module))
-    )
+    if (level !== 'info' || msg === 'Record' || (module !== undefined && module !== 'validators' && !isBuiltIn(module)))
       process.stderr.write(line)
   }
   return { log: { write }, logLevel: 'info' }

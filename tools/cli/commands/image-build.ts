@@ -1,4 +1,5 @@
-import { type BuildOptions, buildImage } from '../../../image/build/build.js'
+import type { BuildOptions } from '../../../image/build/build.js'
+import { buildImage } from '../../image.js'
 import { type InputFlags, inputOptions, inUnits } from '../flags/image-inputs.js'
 import type { SidecarFlags } from '../foreground/serve.js'
 import { row } from '../output/describe.js'

@@ -1,5 +1,6 @@
 import { MAX_DOCUMENT_BYTES } from '../../../attestation/evidence.js'
-import { computeWorkloadIds, type WorkloadIdOptions } from '../../../attestation/workload-id.js'
+import type { WorkloadIdOptions } from '../../../attestation/tdx/workload-id.js'
+import { computeWorkloadIds } from '../../../attestation/workload-id.js'
 import { readUserFile } from '../../../base/read-file.js'
 import { type OutputFlags, print } from '../output/print.js'
 

@@ -1,43 +1,37 @@
 import { collateralUrls, connectGrants, readMeasured } from 'redoubt/ethereum'
-import type { BuiltIn, Grants, Json, JsonObject } from 'redoubt/module'
+import type { Grants, Json, JsonObject } from 'redoubt/module'
+import { defineHooks, tableIn } from 'redoubt/module'
 import { SERVICES } from './contract.js'
 import { inlineKeyFiles } from './key-loaders/files.js'
 import { SSV_NODE_URL, SSV_PUBLIC_URL } from './key-loaders/ssv.js'
 import { inlineRelayFiles } from './relays/files.js'
 import { measuredSchema, readsContract, settingsSchema } from './settings.js'
 
-/** Several relays can each be sending a payload at its limit. */
-const MEMORY_BYTES = 1536 * 2 ** 20
-
-export const pbs: BuiltIn = {
+export default defineHooks({
   settings: settingsSchema,
   services: SERVICES,
-  addons: { 'blst.node': '@chainsafe/blst' },
-  // A registry can take minutes to page through.
-  startSeconds: 600,
-  inline: async (settings, readText) => inlineRelayFiles(await inlineKeyFiles(settings, readText), readText),
+  readFiles: async (settings, readText) => inlineRelayFiles(await inlineKeyFiles(settings, readText), readText),
   grants(given) {
     const settings = readMeasured(measuredSchema, given)
     const { delegator, signer } = settings.constraints ?? {}
     return {
       calls: [...(delegator ? [`${delegator}.delegations`] : []), ...(signer ? [`${signer}.signReceiver`] : [])],
-      listen: { api: { address: settings.listen, tls: settings.tls, hosts: [] } },
+      listen: { api: { address: settings.listen, tls: settings.tls } },
       connect: targetsOf(given),
       store: settings.persist,
-      memory: MEMORY_BYTES,
     }
   },
-}
+})
 
 /** The settings are as written, so a URL may still be a reference to what an operator sends. */
 function targetsOf(settings: JsonObject): Grants['connect'] {
-  const listOf = (value: Json | undefined): JsonObject[] => (Array.isArray(value) ? value.map(Object) : [])
+  const listOf = (value: Json | undefined): JsonObject[] => (Array.isArray(value) ? value.map(tableIn) : [])
   const muxes = listOf(settings.mux)
   const relays = [settings, ...muxes].flatMap(({ relays }) => listOf(relays))
-  const loaders = muxes.map(({ loader }): JsonObject => Object(loader))
+  const loaders = muxes.map(({ loader }) => tableIn(loader))
   const usesSsv = loaders.some(({ registry }) => /^ssv$/i.test(String(registry)))
   const urls = [
-    ...relays.flatMap(({ url, attestation }) => [url, ...(attestation ? collateralUrls(Object(attestation)) : [])]),
+    ...relays.flatMap(({ url, attestation }) => [url, ...(attestation ? collateralUrls(tableIn(attestation)) : [])]),
     ...[settings.relay_monitors ?? []].flat(),
     ...loaders.map(({ url }) => url),
     ...(usesSsv ? [settings.ssv_node_api_url ?? SSV_NODE_URL, settings.ssv_public_api_url ?? SSV_PUBLIC_URL] : []),

@@ -1,5 +1,5 @@
 import { readMeasured } from 'redoubt/ethereum'
-import type { BuiltIn, Grants } from 'redoubt/module'
+import { defineHooks, type RequestedGrants } from 'redoubt/module'
 import { SECRETS, SERVICES } from './contract.js'
 import { DEFAULT_THREADS } from './limits.js'
 import { type MeasuredSettings, measuredSchema, settingsSchema, signingIdOf } from './settings.js'
@@ -9,13 +9,9 @@ import { PREFIXES } from './stored.js'
 const MEMORY_BYTES = 768 * 2 ** 20
 const THREAD_BYTES = 64 * 2 ** 20
 
-export const signer: BuiltIn = {
+export default defineHooks({
   settings: settingsSchema,
   services: SERVICES,
-  addons: { 'blst.node': '@chainsafe/blst' },
-  threads: ['signing-thread'],
-  // A keystore takes up to a second to decrypt, and on the platform `none` that is part of the start.
-  startSeconds: 7200,
   protectedKeys(given) {
     const { delegation_keys: keys, generate_keys } = readMeasured(measuredSchema, given)
     if (keys.length === 0) return undefined
@@ -27,19 +23,18 @@ export const signer: BuiltIn = {
     if (allow_losing_delegations || keys === 'generated' || keys.length === 0) return undefined
     return 'has delegation_keys, which could delegate a slot twice once a restart has lost their history. Set store.key = "operator", or for a test allow_losing_delegations'
   },
-  grants(given, callers) {
+  checkCallers: (given, callers) => checkModules(readMeasured(measuredSchema, given), Object.keys(callers)),
+  grants(given) {
     const settings = readMeasured(measuredSchema, given)
     checkListener(settings)
-    checkModules(settings, callers)
     const extraThreads = Math.max(0, (settings.threads ?? 0) - DEFAULT_THREADS)
     return {
       secrets: secretsOf(settings),
       listen: listenersOf(settings),
-      store: true,
       memory: MEMORY_BYTES + extraThreads * THREAD_BYTES,
     }
   },
-}
+})
 
 function checkListener({ listen, clients, admin, tls }: MeasuredSettings): void {
   const needs = Object.entries({ clients: Object.keys(clients).length > 0, admin, tls: tls !== 'none' })
@@ -74,6 +69,6 @@ function secretsOf({ import_keys, generate_keys, clients, admin, tls }: Measured
   ]
 }
 
-function listenersOf({ listen, tls }: MeasuredSettings): Grants['listen'] {
-  return listen === undefined ? {} : { api: { address: listen, tls: tls === 'attested' ? tls : 'none', hosts: [] } }
+function listenersOf({ listen, tls }: MeasuredSettings): RequestedGrants['listen'] {
+  return listen === undefined ? {} : { api: { address: listen, tls: tls === 'attested' ? tls : 'none' } }
 }

@@ -1,11 +1,9 @@
 import { connectGrants, readMeasured, urlsIn } from 'redoubt/ethereum'
-import type { BuiltIn, JsonObject } from 'redoubt/module'
-import { type Change, changeEach, changeKeys, type ReadText } from 'redoubt/module'
+import type { JsonObject } from 'redoubt/module'
+import { type Change, changeEach, changeKeys, defineHooks, messageOf, type ReadText, tableIn } from 'redoubt/module'
 import { bytecodeIn } from './assertions/settings.js'
 import { COINBASE_SECRET } from './contract.js'
 import { measuredSchema, settingsSchema } from './settings.js'
-
-const MEMORY_BYTES = 4 * 2 ** 30
 
 function bytecodeFrom(readText: ReadText): Change {
   return async (path) => {
@@ -14,22 +12,22 @@ function bytecodeFrom(readText: ReadText): Change {
     try {
       return bytecodeIn(text)
     } catch (error) {
-      throw new Error(`${path} ${(error as Error).message}`)
+      throw new Error(`${path} ${messageOf(error)}`)
     }
   }
 }
 
-export const builder: BuiltIn = {
+export default defineHooks({
   settings: settingsSchema,
   services: ['records'],
-  addons: { 'blst.node': '@chainsafe/blst', 'secp256k1.node': 'secp256k1', 'kzg.node': '@crate-crypto/node-eth-kzg' },
-  threads: ['engine-thread'],
-  startSeconds: 60,
-  inline: async (settings, readText) =>
+  readFiles: async (settings, readText) =>
     (await changeKeys(settings, {
       assertions: changeEach((entry) => changeKeys(entry, { code: bytecodeFrom(readText) })),
     })) as JsonObject,
-  confidants: ({ ordering }) => [Object(ordering).module ?? []].flat(),
+  sharesPrivateDataWith(given) {
+    const { ordering } = readMeasured(measuredSchema, given)
+    return ordering ? [ordering.module] : []
+  },
   grants(given) {
     const {
       listen,
@@ -44,7 +42,7 @@ export const builder: BuiltIn = {
       store_orders,
     } = readMeasured(measuredSchema, given)
     const hasAssertions = assertions.length > 0 || state_oracle !== undefined
-    const readsConstraints = Array.isArray(given.relays) && given.relays.some((relay) => Object(relay).constraints)
+    const readsConstraints = Array.isArray(given.relays) && given.relays.some((relay) => tableIn(relay).constraints)
     const constrained = [
       ...(readsConstraints ? [`${signer}.signReceiver`] : []),
       ...(gateway ? [`${gateway}.promises`] : []),
@@ -63,13 +61,12 @@ export const builder: BuiltIn = {
         given.node_url,
         given.beacon_url,
         ...urlsIn(given.relays),
-        Object(given.state_oracle).da_url,
+        tableIn(given.state_oracle).da_url,
       ]),
       store: hasAssertions || store_orders,
-      ...(share_orders && { peers: true }),
-      listen: { orders: { address: listen, tls, hosts: [] } },
+      peers: share_orders,
+      listen: { orders: { address: listen, tls } },
       secrets: [COINBASE_SECRET],
-      memory: MEMORY_BYTES,
     }
   },
-}
+})

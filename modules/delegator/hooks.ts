@@ -1,21 +1,19 @@
 import { attestationFrom, collateralUrls, connectGrants, readMeasured, urlsIn } from 'redoubt/ethereum'
-import type { BuiltIn, JsonObject } from 'redoubt/module'
-import { changeKeys } from 'redoubt/module'
+import type { JsonObject } from 'redoubt/module'
+import { changeKeys, defineHooks, tableIn } from 'redoubt/module'
 import { SERVICES } from './contract.js'
 import { measuredSchema, settingsSchema } from './settings.js'
 
-export const delegator: BuiltIn = {
+export default defineHooks({
   settings: settingsSchema,
   services: SERVICES,
-  addons: { 'blst.node': '@chainsafe/blst' },
-  startSeconds: 60,
-  inline: async (settings, readText) =>
+  readFiles: async (settings, readText) =>
     (await changeKeys(settings, {
       gateway: (table) => changeKeys(table, { attestation: attestationFrom(readText) }),
     })) as JsonObject,
   grants(given) {
     const { signer, listen, gateway } = readMeasured(measuredSchema, given)
-    const { url, attestation } = Object(given.gateway) as JsonObject
+    const { url, attestation } = tableIn(given.gateway)
     const signing = ['pubkeys', 'signDelegation', ...(given.urc_owner === undefined ? [] : ['signRegistration'])]
     return {
       calls: [
@@ -26,10 +24,9 @@ export const delegator: BuiltIn = {
         given.beacon_url,
         ...urlsIn(given.relays),
         url,
-        ...(attestation ? collateralUrls(Object(attestation)) : []),
+        ...(attestation ? collateralUrls(tableIn(attestation)) : []),
       ]),
-      ...(listen !== undefined && { listen: { api: { address: listen, tls: 'none', hosts: [] } } }),
-      store: true,
+      ...(listen !== undefined && { listen: { api: { address: listen, tls: 'none' } } }),
     }
   },
-}
+})
