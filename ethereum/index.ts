@@ -5,7 +5,13 @@
  */
 
 export { hexOf, looseHexOf } from '../base/hex-schema.js'
-export { followAttributes, type SlotAttributes } from './clients/beacon-events.js'
+export { BeaconClient, followAttributes, type SlotAttributes } from './clients/beacon-client.js'
+export {
+  type ExecutionAccount,
+  type ExecutionBlock,
+  ExecutionClient,
+  ExecutionClient as NodeClient,
+} from './clients/execution-client.js'
 export {
   attestationFrom,
   attestationSchema,
@@ -17,7 +23,7 @@ export { type Dial, dialerFor } from './clients/http/dialer.js'
 export { readEvents } from './clients/http/event-stream.js'
 export { excerpt, JsonClient, routeUnder } from './clients/http/json-client.js'
 export { atDeadline, type Exchange, type Reply, Upstream } from './clients/http/upstream.js'
-export { NodeClient } from './clients/json-rpc/client.js'
+export { JsonRpcClient, type JsonRpcOptions, type JsonRpcTransport } from './clients/json-rpc/client.js'
 export { Lookahead } from './clients/lookahead.js'
 export {
   BUILDER_FORKS,
@@ -50,7 +56,7 @@ export {
   signingDomain,
   signingRoot,
 } from './consensus/signing.js'
-export { msIntoSlot, slotTime } from './consensus/slot-clock.js'
+export { msIntoSlot, slotAtTime, slotTime } from './consensus/slot-clock.js'
 export { BLOB_GAS, blobBaseFee, least, most, nextBaseFee, nextGasLimit, type ParentGas } from './execution/fees.js'
 export { intrinsicGas, staticProblem, TRANSFER_GAS } from './execution/intrinsic-gas.js'
 export { keccak } from './execution/keccak.js'
@@ -65,46 +71,30 @@ export {
   type Unsigned,
   withSidecar,
 } from './execution/transactions.js'
+export { blsPointWords } from './fabric/bls-points.js'
 export { ConstraintsApi, ROUTES, receiverHeaders } from './fabric/constraints-api.js'
+export { findDelegationProblem } from './fabric/delegation.js'
 export { INCLUSION, readInclusion, writeInclusion } from './fabric/inclusion.js'
-export { FABRIC_LIMITS } from './fabric/limits.js'
+export { FABRIC_FORKS, FABRIC_LIMITS } from './fabric/limits.js'
 export {
-  bytes,
-  type Commitment,
-  type CommitmentRequest,
   type Constraint,
   type Constraints,
-  commitmentJson,
   type Delegation,
   listIn,
   type Proofs,
   parseMessages,
   proofsJson,
   proofsSchema,
-  readAs,
-  requestJson,
-  requestSchema,
   type Seal,
   type Signed,
-  signedCommitmentSchema,
   signedDelegationSchema,
   signedJson,
-  whole,
+  uint64Schema,
 } from './fabric/messages.js'
 export { type Demands, findProofProblem, makeProofs } from './fabric/proofs.js'
 export { relaysSchema } from './fabric/relay-settings.js'
-export {
-  commitmentRoot,
-  constraintsRoot,
-  delegationRoot,
-  g1Of,
-  receiverRoot,
-  registrationRoot,
-  requestHash,
-  signingRootOf,
-  wordsOf,
-} from './fabric/roots.js'
-export { findDelegationProblem, SlotConstraints } from './fabric/slot-constraints.js'
+export { constraintsRoot, delegationRoot, receiverRoot, registrationRoot, signingRootOf } from './fabric/roots.js'
+export { SlotConstraints } from './fabric/slot-constraints.js'
 export {
   type Chain,
   chainSchema,
@@ -119,6 +109,7 @@ export { declareForks } from './forks/declare-forks.js'
 export { EXECUTION_FORKS, type ExecutionFork, FORK_NAMES, FORKS, type Fork, type ForkName } from './forks/forks.js'
 export { forkAt, forkProblem } from './forks/schedule.js'
 export { toBigInt, toBytes, toQuantity, ZERO_ADDRESS, ZERO_HASH } from './hex.js'
+export { bytes, hexSchema, looseHexSchema } from './hex-schema.js'
 export {
   connectGrants,
   httpUrl,

@@ -2,6 +2,7 @@
 import { isIPv6 } from 'node:net'
 import type { Grants, Json, JsonObject, OperatorChosen } from 'redoubt/module'
 import * as z from 'zod'
+import { fieldOf } from '../base/fields.js'
 import { targetOf } from './clients/http/dialer.js'
 
 const MAX_ETH = 1_000_000n
@@ -63,7 +64,7 @@ export function connectGrants(urls: readonly (Json | undefined)[]): Grants['conn
 
 /** The `url` of each table in a list, as a manifest has it. */
 export function urlsIn(list: Json | undefined): (Json | undefined)[] {
-  return Array.isArray(list) ? list.map((each) => Object(each).url) : []
+  return Array.isArray(list) ? list.map((each) => fieldOf(each, 'url') as Json | undefined) : []
 }
 
 export const moduleName = z.string().regex(/^[\w-]{1,64}$/, "must be a module's name")

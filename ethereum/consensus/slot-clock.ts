@@ -10,3 +10,11 @@ export function msIntoSlot(network: Network, slot: number, nowMs: number = Date.
   const start = slotTime(network, slot)
   return start === undefined ? undefined : Math.round(nowMs - start * 1000)
 }
+
+/**
+ * The slot that a time, in Unix seconds, falls in. Before genesis it is 0. A chain whose genesis time is not known
+ * counts from 1970, which puts it in the last fork that it schedules.
+ */
+export function slotAtTime({ genesisTime = 0, slotSeconds }: Network, seconds: number | bigint): number {
+  return Math.max(0, Math.floor((Number(seconds) - genesisTime) / slotSeconds))
+}

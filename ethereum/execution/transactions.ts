@@ -121,7 +121,8 @@ export function signTransaction(message: Unsigned, chainId: bigint, secret: Uint
   const type = Uint8Array.of(2)
   const fields = [chainId, nonce, maxTip, maxFee, gasLimit, fromHex(to ?? '0x'), value, data, []]
   const { signature, parity } = sign(keccak(type, RLP.encode(fields)), secret)
-  const [r, s] = [toBigInt(signature.subarray(0, 32)), toBigInt(signature.subarray(32))]
+  const r = toBigInt(signature.subarray(0, 32))
+  const s = toBigInt(signature.subarray(32))
   return decodeTransaction(Buffer.concat([type, RLP.encode([...fields, parity, r, s])])).transaction
 }
 

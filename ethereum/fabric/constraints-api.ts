@@ -1,13 +1,13 @@
-// A relay's Constraints API, as its clients see it.
-
 import type { OutgoingHttpHeaders } from 'node:http'
 import type { Hex } from 'redoubt/module'
+import { codeOf, reasonOf } from '../../base/coded-error.js'
 import { excerpt, type JsonClient, routeUnder } from '../clients/http/json-client.js'
 import type { Exchange, Reply } from '../clients/http/upstream.js'
+import { writeJson } from '../consensus/encodings.js'
 import type { Chain } from '../forks/chains.js'
+import { findDelegationProblem } from './delegation.js'
 import { FABRIC_LIMITS } from './limits.js'
 import {
-  bodyOf,
   type Constraints,
   type Delegation,
   type Dialect,
@@ -18,7 +18,6 @@ import {
   signedDelegationSchema,
   signedJson,
 } from './messages.js'
-import { findDelegationProblem } from './slot-constraints.js'
 
 export const ROUTES = {
   delegate: { spec: '/constraints/v0/builder/delegate', reference: '/delegation' },
@@ -51,7 +50,14 @@ export function receiverHeaders(receiver: Seal & { readonly pubkey: Hex }): Outg
   )
 }
 
-/** Each call rejects with the relay's words, and its `status` if it answered. Deadlines are on the clock of `performance.now()`. */
+/**
+ * A relay's Constraints API, as its clients see it. A call's error names the relay, and has its words and its `status` if
+ * it answered. Deadlines are on the clock of `performance.now()`.
+ *
+ * @example
+ * const relay = ConstraintsApi.at({ url: 'https://relay.example' }, new HttpClient(context.network))
+ * const messages = await relay.constraints(1000, {}, performance.now() + 2000)
+ */
 export class ConstraintsApi {
   readonly id: string
   readonly #send: (exchange: Exchange) => Promise<Reply>
@@ -81,13 +87,9 @@ export class ConstraintsApi {
     proposer: Hex,
     deadline: number,
   ): Promise<Signed<Delegation> | undefined> {
-    const body = await this.#ask({
-      method: 'GET',
-      path: `${ROUTES.delegations[this.#dialect]}/${slot}`,
-      deadline,
-      maxBytes: NOTICE_BYTES,
-    })
-    return listIn(parseMessages(body), 'delegations')
+    const path = `${ROUTES.delegations[this.#dialect]}/${slot}`
+    const listed = await this.#ask({ method: 'GET', path, deadline, maxBytes: NOTICE_BYTES }, parseMessages)
+    return listIn(listed, 'delegations')
       .slice(0, DELEGATIONS_READ)
       .flatMap((each) => signedDelegationSchema.safeParse(each).data ?? [])
       .find((signed) => !findDelegationProblem(signed, chain, slot, proposer))
@@ -95,14 +97,9 @@ export class ConstraintsApi {
 
   /** Unchecked, for `SlotConstraints`. */
   async constraints(slot: number, headers: OutgoingHttpHeaders, deadline: number): Promise<unknown[]> {
-    const body = await this.#ask({
-      method: 'GET',
-      path: `${ROUTES.constraints}/${slot}`,
-      headers,
-      deadline,
-      maxBytes: FABRIC_LIMITS.bodyBytes,
-    })
-    return listIn(parseMessages(body), 'constraints')
+    const path = `${ROUTES.constraints}/${slot}`
+    const maxBytes = FABRIC_LIMITS.bodyBytes
+    return listIn(await this.#ask({ method: 'GET', path, headers, deadline, maxBytes }, parseMessages), 'constraints')
   }
 
   async delegate(signed: Signed<Delegation>, deadline: number): Promise<void> {
@@ -114,20 +111,23 @@ export class ConstraintsApi {
     await this.#post(ROUTES.constrain[this.#dialect], this.#dialect === 'spec' ? [json] : json, deadline)
   }
 
-  #post(path: string, json: unknown, deadline: number): Promise<unknown> {
-    return this.#ask({
-      method: 'POST',
-      path,
-      body: bodyOf(json),
-      headers: { 'content-type': 'application/json' },
-      deadline,
-      maxBytes: NOTICE_BYTES,
-    })
+  #post(path: string, json: unknown, deadline: number): Promise<void> {
+    const headers = { 'content-type': 'application/json' }
+    const body = Buffer.from(writeJson(json))
+    return this.#ask({ method: 'POST', path, body, headers, deadline, maxBytes: NOTICE_BYTES }, () => {})
   }
 
-  async #ask(exchange: Exchange): Promise<Buffer> {
-    const reply = await this.#send({ ...exchange, headers: { accept: 'application/json', ...exchange.headers } })
-    if (reply.status === 200) return reply.body
-    throw Object.assign(new Error(excerpt(reply)), { status: reply.status })
+  /** Gives what `read` makes of the body of a reply with status 200. */
+  async #ask<Result>(exchange: Exchange, read: (body: Buffer) => Result): Promise<Result> {
+    let status: number | undefined
+    try {
+      const reply = await this.#send({ ...exchange, headers: { accept: 'application/json', ...exchange.headers } })
+      status = reply.status
+      if (status !== 200) throw new Error(excerpt(reply))
+      return read(reply.body)
+    } catch (cause) {
+      const error = new Error(`the relay ${this.id}: ${reasonOf(cause)}`, { cause })
+      throw Object.assign(error, { status, code: codeOf(cause) })
+    }
   }
 }

@@ -6,3 +6,6 @@ export const FABRIC_LIMITS = {
   bodyBytes: 32 * 2 ** 20,
   values: 100_000,
 } as const
+
+/** The forks in which Fabric's constraints can be proven. That takes a header's transactions root, which Gloas's bids lack. */
+export const FABRIC_FORKS = ['deneb', 'electra', 'fulu'] as const

@@ -43,11 +43,12 @@ export function makeMultiproof(leaves: readonly Uint8Array[], indices: readonly 
   const length = Buffer.alloc(32)
   length.writeUInt32LE(leaves.length)
   const helpers: Uint8Array[] = []
-  fold(
-    indices.map((index) => [index, nodeAt(0, index)]),
-    (level, position) =>
-      helpers[helpers.push(level === DEPTH - 1 ? length : nodeAt(level, position)) - 1] as Uint8Array,
-  )
+  const proven = indices.map((index): Leaf => [index, nodeAt(0, index)])
+  fold(proven, (level, position) => {
+    const helper = level === DEPTH - 1 ? length : nodeAt(level, position)
+    helpers.push(helper)
+    return helper
+  })
   return helpers
 }
 

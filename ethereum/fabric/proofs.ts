@@ -84,14 +84,8 @@ export function findProofProblem(
   const { types = [], payloads = [] } = given ?? {}
   if (types.length !== wanted.length || payloads.length !== wanted.length)
     return `it has ${payloads.length} proofs for ${wanted.length} constraints`
-  if (
-    types.toSorted().join() !==
-    wanted
-      .map(({ type }) => type)
-      .sort()
-      .join()
-  )
-    return "its proofs' types are not the constraints'"
+  const wantedTypes = wanted.map(({ type }) => type)
+  if (types.toSorted().join() !== wantedTypes.sort().join()) return "its proofs' types are not the constraints'"
   const proofs = payloads.flatMap((payload) => readProof(payload) ?? [])
   if (proofs.length < payloads.length) return 'a proof is not the SSZ of { tx_hash, index, merkle_hashes }'
   const places = new Map(proofs.map(({ hash, index }) => [hash, index]))

@@ -1,33 +1,14 @@
-// One slot's delegation and constraints, as far as their signatures hold. No relay is trusted for either.
-
 import type { Hex } from 'redoubt/module'
+import { messageOf } from '../../base/coded-error.js'
+import { fieldOf } from '../../base/fields.js'
 import type { Chain } from '../forks/chains.js'
 import { readInclusion } from './inclusion.js'
 import { FABRIC_LIMITS } from './limits.js'
 import { type Constraints, type Delegation, readAs, type Signed, signedConstraintsSchema } from './messages.js'
 import { type Demand, type Demands, demandOf } from './proofs.js'
-import { constraintsRoot, delegationRoot, isSealedBy } from './roots.js'
+import { constraintsRoot, isSealedBy } from './roots.js'
 
-/** Why it does not bind `proposer` in `slot`, if it does not. */
-export function findDelegationProblem(
-  signed: Signed<Delegation>,
-  chain: Chain,
-  slot: number,
-  proposer: Hex | undefined,
-): string | undefined {
-  const { message } = signed
-  if (message.slot !== slot) return `it is for slot ${message.slot}, and not ${slot}`
-  if (message.proposer !== proposer) return `it is not from the proposer of slot ${slot}`
-  if (BigInt(message.committer) === 0n) return 'its committer is the zero address'
-  try {
-    return isSealedBy(proposer, chain, delegationRoot(message), signed)
-      ? undefined
-      : "its signature is not its proposer's"
-  } catch {
-    return 'its delegate is not a BLS public key'
-  }
-}
-
+/** One slot's delegation and constraints, as far as their signatures hold. No relay is trusted for either. */
 export class SlotConstraints {
   readonly delegation: Delegation
   /** In the order in which they came. */
@@ -43,6 +24,7 @@ export class SlotConstraints {
     this.delegation = delegation
   }
 
+  /** What the messages ask of a block, for `proveConstraints` and `constraintProofProblem`. */
   get demands(): Demands {
     return this.#demands
   }
@@ -53,7 +35,7 @@ export class SlotConstraints {
    */
   add(json: unknown, isStrict = false): boolean {
     // A known signature stands for a known message, which spares reading it at each poll.
-    if (this.messages.some(({ signature }) => signature === Object(json).signature)) return false
+    if (this.messages.some(({ signature }) => signature === fieldOf(json, 'signature'))) return false
     const signed = readAs(signedConstraintsSchema, json)
     const { message } = signed
     const { slot, proposer, delegate } = this.delegation
@@ -68,7 +50,7 @@ export class SlotConstraints {
       this.#demands.push(this.#demandsOf(message))
     } catch (error) {
       if (isStrict) throw error
-      this.problem ??= (error as Error).message
+      this.problem ??= messageOf(error)
     }
     this.#roots.add(root)
     if (this.messages.length < FABRIC_LIMITS.messagesOfSlot) this.messages.push(signed)

@@ -59,12 +59,15 @@ export class Spool {
 
   /** A table's oldest pieces, merged up to the limits of a batch. One caller at a time. */
   async next(table: Table): Promise<Batch | undefined> {
-    const [queue, { batch }] = [this.#pieces.get(table) ?? [], this.#limits]
-    const [taken, size] = [[] as Piece[], { rows: 0, bytes: 0 }]
+    const { batch } = this.#limits
+    const queue = this.#pieces.get(table) ?? []
+    const taken: Piece[] = []
+    const size = { rows: 0, bytes: 0 }
     for (const piece of queue.slice(0, PIECES_A_BATCH)) {
       if (taken.length > 0 && (size.rows + piece.rows > batch.rows || size.bytes + piece.bytes > batch.bytes)) break
       taken.push(piece)
-      Object.assign(size, { rows: size.rows + piece.rows, bytes: size.bytes + piece.bytes })
+      size.rows += piece.rows
+      size.bytes += piece.bytes
     }
     if (taken.length === 0) return undefined
     const pieces = await Promise.all(taken.map(({ key }) => stored.read<StoredPiece>(this.#store, key)))

@@ -3,7 +3,7 @@
  *
  * @module
  */
-import { bytes, hexOf } from 'redoubt/ethereum'
+import { hexSchema } from 'redoubt/ethereum'
 import { defineContract, type Hex, type Schema } from 'redoubt/module'
 import * as z from 'zod'
 
@@ -20,11 +20,11 @@ export type DelegatedSlot = {
 }
 
 const delegatedSlot = z.object({
-  proposer: hexOf(48),
-  delegate: hexOf(48),
-  committer: hexOf(20),
+  proposer: hexSchema(48),
+  delegate: hexSchema(48),
+  committer: hexSchema(20),
   slot: z.int().min(0),
-  metadata: bytes,
+  metadata: hexSchema(),
 })
 
 /**

@@ -1,8 +1,15 @@
 // Delegates each of the operator's coming slots once, and sees that every relay has it.
 import { EventEmitter, on } from 'node:events'
-import type { ConstraintsApi, Delegation, Lookahead, Signed } from 'redoubt/ethereum'
+import {
+  type ConstraintsApi,
+  type Delegation,
+  FABRIC_FORKS,
+  forkProblem,
+  type Lookahead,
+  type Signed,
+} from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
-import { reasonOf, storedValues } from 'redoubt/module'
+import { storedValues } from 'redoubt/module'
 import { signerClient } from 'redoubt/signer'
 import type { GatewayKeys } from './gateway-keys.js'
 import type { Settings } from './settings.js'
@@ -50,16 +57,15 @@ export class Delegating {
 
   /** One slot's failure holds up no other. It rejects with the first. */
   async step(): Promise<void> {
-    const {
-      context: { settings, bus, store },
-      lookahead,
-      relays,
-      count,
-    } = this.#parts
+    const { lookahead, relays, count } = this.#parts
+    const { settings, bus, store } = this.#parts.context
     const [{ pubkeys }] = await Promise.all([signerClient(bus, settings.signer).pubkeys(), lookahead.refresh()])
     const own = new Set(pubkeys)
     const duties = lookahead.upcoming.filter(
-      ([slot, proposer]) => own.has(proposer) && slot <= lookahead.current + settings.lookahead_slots,
+      ([slot, proposer]) =>
+        own.has(proposer) &&
+        slot <= lookahead.current + settings.lookahead_slots &&
+        !forkProblem(settings.chain, slot, FABRIC_FORKS),
     )
     let asked: Promise<GatewayKeys> | undefined
     const keys = (): Promise<GatewayKeys> => (asked ??= this.#parts.gatewayKeys())
@@ -82,11 +88,8 @@ export class Delegating {
 
   /** The signer's history can be lost with its store, so the relays are asked first, and what one has stands. */
   async #make(slot: number, proposer: Hex, keys: () => Promise<GatewayKeys>): Promise<Made> {
-    const {
-      context: { settings, bus, store, log },
-      relays,
-      count,
-    } = this.#parts
+    const { relays, count } = this.#parts
+    const { settings, bus, store, log } = this.#parts.context
     const answers = await Promise.allSettled(relays.map((relay) => this.#heldBy(relay, slot, proposer)))
     const [earlier] = answers.flatMap((answer) => (answer.status === 'fulfilled' && answer.value) || [])
     if (answers.every(({ status }) => status === 'rejected')) throw (answers[0] as PromiseRejectedResult).reason
@@ -115,16 +118,12 @@ export class Delegating {
     const { slot, proposer } = signed.message
     await relay.delegate(signed, performance.now() + TIMEOUT_MS).catch(async (error: unknown) => {
       const held = await this.#heldBy(relay, slot, proposer)
-      if (held?.signature !== signed.signature) throw new Error(`the relay ${relay.id}: ${reasonOf(error)}`)
+      if (held?.signature !== signed.signature) throw error
     })
     relays.add(relay)
   }
 
   #heldBy(relay: ConstraintsApi, slot: number, proposer: Hex): Promise<Signed<Delegation> | undefined> {
-    return relay
-      .delegation(this.#parts.context.settings.chain, slot, proposer, performance.now() + TIMEOUT_MS)
-      .catch((error: unknown) => {
-        throw new Error(`the relay ${relay.id}: ${reasonOf(error)}`)
-      })
+    return relay.delegation(this.#parts.context.settings.chain, slot, proposer, performance.now() + TIMEOUT_MS)
   }
 }

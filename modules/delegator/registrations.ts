@@ -1,6 +1,5 @@
 // What registers the operator's validators with the Universal Registry Contract.
-import { Signature } from '@chainsafe/blst'
-import { g1Of, wordsOf } from 'redoubt/ethereum'
+import { blsPointWords } from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
 import { type SignedRegistration, signerClient } from 'redoubt/signer'
 import { encodeFunctionData, parseAbi } from 'viem'
@@ -8,8 +7,6 @@ import type { Settings } from './settings.js'
 
 const words = (count: number): string => `(${Array(count).fill('bytes32').join()})`
 const REGISTRY = parseAbi([`function register((${words(4)},${words(8)},uint64)[],address,bytes32)`] as string[])
-/** The contract has each coordinate's real part first, and the usual encoding has it last. */
-const G2_ORDER = [1, 0, 3, 2]
 
 const signedBefore = new Map<Hex, Promise<SignedRegistration>>()
 
@@ -25,12 +22,13 @@ export async function registrationsFor({ bus, settings }: Context<Settings>, own
   const signingId = all[0]?.signingId
   if (!signingId) throw new Error('The signer has no keys.')
   const rows = all.map(({ pubkey, signature, nonce }) => [
-    g1Of(pubkey),
-    wordsOf(Signature.fromHex(signature).toBytes(false), G2_ORDER),
+    blsPointWords(pubkey),
+    blsPointWords(signature, 'signature'),
     nonce,
   ])
   return {
-    ...{ owner, signing_id: signingId },
+    owner,
+    signing_id: signingId,
     registrations: all.map(({ pubkey, signature, nonce }) => ({ pubkey, signature, nonce: Number(nonce) })),
     data: encodeFunctionData({ abi: REGISTRY, functionName: 'register', args: [rows, owner, signingId] }),
   }

@@ -3,7 +3,7 @@
  *
  * @module
  */
-import { bytes, hexOf } from 'redoubt/ethereum'
+import { hexSchema } from 'redoubt/ethereum'
 import { defineContract, type Hex, type Schema } from 'redoubt/module'
 import * as z from 'zod'
 
@@ -39,16 +39,16 @@ const status = z.object({
   // With its checksum, as explorers show it.
   address: z.string().regex(/^0x[0-9a-fA-F]{40}$/),
   problem: z.string().optional(),
-  policy: hexOf(20),
-  nonceCall: bytes,
-  topic: hexOf(32),
+  policy: hexSchema(20),
+  nonceCall: hexSchema(),
+  topic: hexSchema(32),
 })
 
 const proofRequest = z.strictObject({
-  parentHash: hexOf(32),
+  parentHash: hexSchema(32),
   number: z.uint64(),
   timestamp: z.uint64(),
-  transactionHashes: z.array(hexOf(32)),
+  transactionHashes: z.array(hexSchema(32)),
   nonce: z.bigint().min(0n),
 })
 
@@ -62,5 +62,5 @@ const proofRequest = z.strictObject({
 export const flashtestationContract = defineContract({
   status: { reply: status as Schema<ProverStatus, ProverStatus> },
   /** Gives the call data for the policy. */
-  prove: { request: proofRequest as Schema<ProofRequest, ProofRequest>, reply: bytes as Schema<Hex, Hex> },
+  prove: { request: proofRequest as Schema<ProofRequest, ProofRequest>, reply: hexSchema() as Schema<Hex, Hex> },
 })

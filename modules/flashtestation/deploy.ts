@@ -1,6 +1,6 @@
 import { CodedError, type Hex } from 'redoubt/attestation'
 import { readPrivateKey } from 'redoubt/ethereum'
-import { toHex } from 'redoubt/module'
+import { messageOf, toHex } from 'redoubt/module'
 import { createWalletClient, custom, isAddress } from 'viem'
 import { type PrivateKeyAccount, privateKeyToAccount } from 'viem/accounts'
 import { initializing, policyAbi, registryAbi } from './abi.js'
@@ -74,7 +74,7 @@ function accountOf(privateKey: string): PrivateKeyAccount {
   try {
     return privateKeyToAccount(toHex(readPrivateKey(Buffer.from(privateKey), "The deployer's key")))
   } catch (error) {
-    throw new CodedError('OPTION_INVALID', (error as Error).message)
+    throw new CodedError('OPTION_INVALID', messageOf(error))
   }
 }
 

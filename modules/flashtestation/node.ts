@@ -2,6 +2,7 @@
 
 import { CodedError } from 'redoubt/attestation'
 import { parseUrl } from 'redoubt/ethereum'
+import { codeOf, fieldOf } from 'redoubt/module'
 import { createPublicClient, http, type PublicClient } from 'viem'
 import { viemReason } from './viem-reason.js'
 
@@ -20,11 +21,13 @@ export function clientFor(rpcUrl: string): PublicClient {
 export function askNode<Result>(request: Promise<Result>): Promise<Result> {
   return request.catch((error: unknown) => {
     if (error instanceof CodedError) throw error
-    const { url, status } = Object(error)
-    let cause = Object(error)
-    while (cause.cause) cause = cause.cause
-    const node = url ? `The node at ${new URL(url).host}` : 'The node'
-    const hint = status ? ` (HTTP ${status})` : typeof cause.code === 'string' ? ` (${cause.code})` : ''
+    const url = fieldOf(error, 'url')
+    const status = fieldOf(error, 'status')
+    let cause = error
+    while (fieldOf(cause, 'cause')) cause = fieldOf(cause, 'cause')
+    const node = url ? `The node at ${new URL(String(url)).host}` : 'The node'
+    const detail = status ? `HTTP ${status}` : codeOf(cause)
+    const hint = detail ? ` (${detail})` : ''
     throw new CodedError('NODE_FAILED', `${node} did not give what was asked: ${viemReason(error)}${hint}`)
   })
 }

@@ -1,16 +1,21 @@
 // Keeps the enclave's key registered: it looks, registers if need be, and looks again, for as long as the module runs.
 
 import { setTimeout as sleep } from 'node:timers/promises'
-import { NodeClient, toQuantity } from 'redoubt/ethereum'
-import { CodedError, type Context, fromHex, type Hex, toHex } from 'redoubt/module'
+import { ExecutionClient, toQuantity } from 'redoubt/ethereum'
+import { backOffMs, CodedError, type Context, fromHex, type Hex, toHex } from 'redoubt/module'
 import { createPublicClient, custom, encodeFunctionData, type PublicClient } from 'viem'
 import type { PrivateKeyAccount } from 'viem/accounts'
+import * as z from 'zod'
 import { policyAbi, registrationPermit, registryAbi } from './abi.js'
 import { FUNDING_SECRET } from './contract.js'
+import { forkProblemAt } from './forks.js'
 import type { Settings } from './settings.js'
 import { viemReason } from './viem-reason.js'
 
-const BACK_OFF = { firstMs: 250, longestMs: 60_000 } as const
+/** With jitter, so that enclaves which share a funding key stop racing for its nonce. */
+const BACK_OFF = { firstMs: 250, longestMs: 60_000, jitter: true } as const
+/** The policy's check reads the whole quote, so it is repeated only this often. */
+const POLICY_CHECK_MS = 60_000
 const PERMIT_SECONDS = 3600n
 /** A transaction that has waited for this many blocks is sent again with higher fees. */
 const PATIENCE_BLOCKS = 5n
@@ -42,14 +47,14 @@ export class Registration {
   readonly #context: Context<Settings>
   readonly #key: PrivateKeyAccount
   readonly #policy: Hex
-  readonly #node: NodeClient
+  readonly #node: ExecutionClient
   readonly #chain: PublicClient
   #sent: Sent | undefined
   /** The hash of the registered quote, once the policy has been found to allow it. */
   #allowed: { readonly quoteHash: Hex; readonly at: number } | undefined
 
   constructor(context: Context<Settings>, key: PrivateKeyAccount, policy: Hex) {
-    const node = new NodeClient(context.settings.rpc_url, context.network)
+    const node = new ExecutionClient(context.settings.rpc_url, context.network)
     const request = ({ method, params = [] }: { method: string; params?: unknown[] }) => node.call(method, ...params)
     this.#context = context
     this.#key = key
@@ -70,10 +75,7 @@ export class Registration {
         failures = 0
         await sleep(settings.check_seconds * 1000)
       } catch (error) {
-        // Random, so that enclaves which share a funding key stop racing for its nonce.
-        const pauseMs = Math.round(
-          Math.min(BACK_OFF.longestMs, BACK_OFF.firstMs * 2 ** failures++) * (0.5 + Math.random() / 2),
-        )
+        const pauseMs = backOffMs(++failures, BACK_OFF)
         log.warn(`The registration could not be checked or sent: ${viemReason(error)}`, { pauseMs })
         await sleep(this.problem === undefined ? Math.min(pauseMs, settings.check_seconds * 1000) : pauseMs)
       }
@@ -83,13 +85,17 @@ export class Registration {
   #report(problem: string | undefined): void {
     const { log } = this.#context
     const data = { address: this.#key.address }
-    if (problem !== this.problem)
-      problem ? log.warn(`No proof can be made: ${problem}`, data) : log.info('The key is registered and allowed', data)
+    if (problem === this.problem) return
+    if (problem) log.warn(`No proof can be made: ${problem}`, data)
+    else log.info('The key is registered and allowed', data)
     this.problem = problem
   }
 
   /** Gives the problem that remains. */
   async #step(): Promise<string | undefined> {
+    const { clock, settings } = this.#context
+    const unspoken = forkProblemAt(settings.chain, clock.now() / 1000)
+    if (unspoken) return unspoken
     const args = [this.#key.address] as const
     const policy = { address: this.#policy, abi: policyAbi } as const
     const registry = await this.#chain.readContract({ ...policy, functionName: 'registry' })
@@ -108,10 +114,9 @@ export class Registration {
       return state
     }
     this.#sent = undefined
-    // That call reads the whole quote, so it is repeated only now and then.
-    if (this.#allowed?.quoteHash === quoteHash && Date.now() - this.#allowed.at < BACK_OFF.longestMs) return undefined
+    if (this.#allowed?.quoteHash === quoteHash && clock.now() - this.#allowed.at < POLICY_CHECK_MS) return undefined
     const [isAllowed] = await this.#chain.readContract({ ...policy, functionName: 'isAllowedPolicy', args })
-    this.#allowed = isAllowed ? { quoteHash, at: Date.now() } : undefined
+    this.#allowed = isAllowed ? { quoteHash, at: clock.now() } : undefined
     return isAllowed ? undefined : `the policy ${this.#policy} does not have this workload; its owner must add it`
   }
 
@@ -143,9 +148,11 @@ export class Registration {
       data: encodeFunctionData({ abi: registryAbi, functionName: 'permitRegisterTEEService', args }),
     }
     const value = settings.verifier_fee_eth
-    const gas = BigInt(
-      await this.#node.call<Hex>('eth_estimateGas', { ...call, from: funder.address, value: toQuantity(value) }),
-    )
+    const gas = await this.#node.read(z.coerce.bigint(), 'eth_estimateGas', {
+      ...call,
+      from: funder.address,
+      value: toQuantity(value),
+    })
     const tip = await this.#chain.estimateMaxPriorityFeePerGas()
     const fees = {
       maxPriorityFeePerGas: above(tip, pending?.maxPriorityFeePerGas),
@@ -153,7 +160,7 @@ export class Registration {
     }
     const chainId = Number(settings.chain.id)
     const signed = await funder.signTransaction({ ...call, ...fees, value, chainId, nonce, gas: (gas * 11n) / 10n })
-    const hash = await this.#node.call<Hex>('eth_sendRawTransaction', signed)
+    const hash = await this.#node.call('eth_sendRawTransaction', signed)
     this.#sent = { ...fees, nonce, block: block.number }
     log.info('The registration was sent', { hash, from: funder.address })
   }

@@ -1,5 +1,6 @@
+import { fieldOf, reasonOf } from 'redoubt/module'
+
 /** What went wrong, without viem's own message, which would quote a URL that may hold a token. */
 export function viemReason(error: unknown): string {
-  const { details, shortMessage, message } = Object(error)
-  return String(details ?? shortMessage ?? message).slice(0, 300)
+  return reasonOf(fieldOf(error, 'details') ?? fieldOf(error, 'shortMessage') ?? error)
 }

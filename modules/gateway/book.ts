@@ -1,11 +1,12 @@
 // The promises that have been made, and the slots that are closed. The store has all of it before anyone else does.
 import { EventEmitter, on } from 'node:events'
 import type { Outbox } from 'redoubt/archive'
-import type { Commitment, CommitmentRequest, Delegation, Signed } from 'redoubt/ethereum'
+import type { Delegation, Signed } from 'redoubt/ethereum'
 import type { Hex, Store, StoreChange } from 'redoubt/module'
 import { fromHex, toHex } from 'redoubt/module'
 import type { GatewayPromise } from './contract.js'
 import { stored } from './keys.js'
+import type { Commitment, CommitmentRequest } from './messages.js'
 import type { Claim } from './rules.js'
 
 /** Under the store's limit for a batch, at two keys a promise. */
@@ -40,7 +41,13 @@ function readPromise({ amounts: [nonce, cost, gas], commitment, slot, index, fro
   const { type, payload, slasher, requestHash, signingId, signature } = commitment
   const message = { type, payload: toHex(payload), slasher, requestHash }
   return {
-    ...{ slot, index, from, blobs, nonce: BigInt(nonce), cost: BigInt(cost), gas: BigInt(gas) },
+    slot,
+    index,
+    from,
+    blobs,
+    nonce: BigInt(nonce),
+    cost: BigInt(cost),
+    gas: BigInt(gas),
     commitment: { message, nonce: BigInt(commitment.nonce), signingId, signature },
     written: Promise.resolve(),
   }
@@ -128,9 +135,10 @@ export class Book {
   /** Also from slots that have passed. */
   async find(requestHash: Hex): Promise<Promised | undefined> {
     const held = this.held(requestHash)
-    const { key } = (!held && (await stored.read<{ key: string }>(this.#store, indexKey(requestHash)))) || {}
-    const value = key && (await stored.read<StoredPromise>(this.#store, key))
-    return value ? readPromise(value) : held
+    if (held) return held
+    const entry = await stored.read<{ key: string }>(this.#store, indexKey(requestHash))
+    const value = entry && (await stored.read<StoredPromise>(this.#store, entry.key))
+    return value && readPromise(value)
   }
 
   async delegationOf(slot: number): Promise<Signed<Delegation> | undefined> {
@@ -146,13 +154,8 @@ export class Book {
     const later = on(this.#events, 'promise', { signal })
     for (const { written, commitment } of [...this.#byRequest.values()]) {
       const { type, payload } = commitment.message
-      if (
-        await written.then(
-          () => true,
-          () => false,
-        )
-      )
-        yield { type, payload }
+      const [outcome] = await Promise.allSettled([written])
+      if (outcome.status === 'fulfilled') yield { type, payload }
     }
     for await (const [{ type, payload }] of later as AsyncIterable<[CommitmentRequest]>) yield { type, payload }
   }

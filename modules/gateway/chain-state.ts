@@ -1,7 +1,7 @@
 // The execution node's head, and senders' accounts at it.
 import { LRUCache } from 'lru-cache'
-import type { NodeClient, TimedChain } from 'redoubt/ethereum'
-import { nextBaseFee } from 'redoubt/ethereum'
+import type { ExecutionClient, TimedChain } from 'redoubt/ethereum'
+import { nextBaseFee, slotAtTime } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import type { Account } from './rules.js'
 
@@ -18,39 +18,32 @@ export type Head = {
 
 export class ChainState {
   head: Head | undefined
-  readonly #node: NodeClient
+  readonly #node: ExecutionClient
   readonly #chain: TimedChain
   readonly #accounts = new LRUCache<string, Promise<Account>>({ max: KEPT_ACCOUNTS })
 
-  constructor(node: NodeClient, chain: TimedChain) {
+  constructor(node: ExecutionClient, chain: TimedChain) {
     this.#node = node
     this.#chain = chain
   }
 
   /** Reads the node's latest block, or that with `hash`, and takes it as the head. */
   async refresh(hash?: Hex): Promise<Head> {
+    const name = hash ?? 'latest'
     const [id, block, blobFee] = await Promise.all([
-      this.#node.call<Hex>('eth_chainId'),
-      this.#node.call<Record<string, Hex> | null>(
-        hash ? 'eth_getBlockByHash' : 'eth_getBlockByNumber',
-        hash ?? 'latest',
-        false,
-      ),
-      this.#node.call<Hex>('eth_blobBaseFee'),
+      this.#node.chainId(),
+      this.#node.block(name),
+      this.#node.blobBaseFee(),
     ])
-    if (BigInt(id) !== this.#chain.id) throw new Error(`the node is on chain ${BigInt(id)}; expected ${this.#chain.id}`)
-    if (!block?.hash) throw new Error(`the node does not have the block ${hash ?? 'latest'}`)
-    const [timestamp, gasLimit, gasUsed, baseFee] = ['timestamp', 'gasLimit', 'gasUsed', 'baseFeePerGas'].map((field) =>
-      BigInt(block[field] ?? 0),
-    ) as [bigint, bigint, bigint, bigint]
-    const slot = Math.floor((Number(timestamp) - this.#chain.genesisTime) / this.#chain.slotSeconds)
+    if (id !== this.#chain.id) throw new Error(`the node is on chain ${id}; expected ${this.#chain.id}`)
+    if (!block) throw new Error(`the node does not have the block ${name}`)
     if (this.head?.hash === block.hash) return this.head
     this.head = {
       hash: block.hash,
-      slot,
-      gasLimit,
-      baseFee: nextBaseFee({ gasLimit, gasUsed, baseFee }),
-      blobFee: BigInt(blobFee),
+      slot: slotAtTime(this.#chain, block.timestamp),
+      gasLimit: block.gasLimit,
+      baseFee: nextBaseFee(block),
+      blobFee,
     }
     return this.head
   }
@@ -59,14 +52,9 @@ export class ChainState {
     const key = blockHash + address
     const known = this.#accounts.get(key)
     if (known) return known
-    const asked = ['eth_getTransactionCount', 'eth_getBalance', 'eth_getCode'].map((method) =>
-      this.#node.call<Hex>(method, address, { blockHash }),
-    )
-    const account = Promise.all(asked).then(([nonce = '', balance = '', code]) => ({
-      nonce: BigInt(nonce),
-      balance: BigInt(balance),
-      hasCode: code !== '0x',
-    }))
+    const account = this.#node
+      .account(address, blockHash)
+      .then(({ nonce, balance, code }) => ({ nonce, balance, hasCode: code !== '0x' }))
     this.#accounts.set(key, account)
     account.catch(() => this.#accounts.delete(key))
     return account

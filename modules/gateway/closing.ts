@@ -2,13 +2,14 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Constraints, ConstraintsApi, Signed } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
-import { reasonOf } from 'redoubt/module'
+import { backOffMs, logOnce, reasonOf } from 'redoubt/module'
 import type { Promised, SlotPage } from './book.js'
 import { type Gateway, msToCutoff, startOf } from './gateway.js'
 import { LIMITS } from './limits.js'
 import { type Account, stillPossible } from './rules.js'
 
-const POST = { timeoutMs: 2000, firstRetryMs: 25, longestRetryMs: 500 } as const
+const POST_TIMEOUT_MS = 2000
+const POST_RETRIES = { firstMs: 25, longestMs: 500 } as const
 /** Less the time for posting, how long the node may take to say which promises are void. */
 const CHECK_SHARE = 1 / 3
 
@@ -31,7 +32,8 @@ async function close(gateway: Gateway, slot: number, page: SlotPage): Promise<Si
   if (!Array.isArray(page.closed)) {
     page.closed = 'closing'
     await Promise.allSettled(page.promises.map(({ written }) => written))
-    const [leftMs, { cutoff_ms }] = [startOf(gateway, slot) - context.clock.now(), context.settings]
+    const { cutoff_ms } = context.settings
+    const leftMs = startOf(gateway, slot) - context.clock.now()
     // A slot that closes early also has the time until its cut-off.
     const earlyMs = Math.min(Math.max(0, leftMs - cutoff_ms), LIMITS.screeningMs)
     const patienceMs = earlyMs + Math.min(cutoff_ms, leftMs) * CHECK_SHARE
@@ -52,13 +54,10 @@ async function close(gateway: Gateway, slot: number, page: SlotPage): Promise<Si
       })
   }
   const kept = new Set<string>(page.closed)
-  const constraints = page.promises.flatMap(
-    ({
-      commitment: {
-        message: { type, payload, requestHash },
-      },
-    }) => (kept.has(requestHash) ? { type, payload } : []),
-  )
+  const constraints = page.promises
+    .map(({ commitment }) => commitment.message)
+    .filter(({ requestHash }) => kept.has(requestHash))
+    .map(({ type, payload }) => ({ type, payload }))
   const { proposer, delegate } = page.delegation.message
   const { receivers } = context.settings
   // The proposer has to read them too, to check the proofs.
@@ -108,13 +107,11 @@ async function postTo(
   signed: Signed<Constraints>,
 ): Promise<boolean> {
   const { slot, constraints } = signed.message
-  let said: string | undefined
-  for (
-    let pauseMs: number = POST.firstRetryMs;
-    slot > lookahead.current;
-    pauseMs = Math.min(2 * pauseMs, POST.longestRetryMs)
-  ) {
-    const problem = await relay.constrain(signed, performance.now() + POST.timeoutMs).then(() => undefined, reasonOf)
+  const refusals = logOnce((problem) =>
+    log.warn(`A slot's constraints were not taken by ${problem}`, { slot, relay: relay.id }),
+  )
+  for (let attempts = 1; slot > lookahead.current; attempts++) {
+    const problem = await relay.constrain(signed, performance.now() + POST_TIMEOUT_MS).then(() => undefined, reasonOf)
     metrics.posts.inc({ relay: relay.id, result: problem ? 'failed' : 'ok' })
     if (!problem) {
       log[constraints.length > 0 ? 'info' : 'debug']('Constraints posted', {
@@ -124,9 +121,8 @@ async function postTo(
       })
       return true
     }
-    if (problem !== said) log.warn(`A relay did not take a slot's constraints: ${problem}`, { slot, relay: relay.id })
-    said = problem
-    await sleep(pauseMs)
+    refusals.report(problem)
+    await sleep(backOffMs(attempts, POST_RETRIES))
   }
   return false
 }

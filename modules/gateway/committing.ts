@@ -1,13 +1,14 @@
 // From a request to a stored and signed commitment.
 
-import type { Commitment, CommitmentRequest, Signed } from 'redoubt/ethereum'
+import type { Signed } from 'redoubt/ethereum'
 import {
   checkSidecar,
   decodeTransaction,
+  FABRIC_FORKS,
+  type Fork,
   forkAt,
   INCLUSION,
   readInclusion,
-  requestHash,
   type Sidecar,
   staticProblem,
   type Transaction,
@@ -17,6 +18,8 @@ import type { Promised, SlotPage } from './book.js'
 import type { Head } from './chain-state.js'
 import { type Gateway, msToCutoff } from './gateway.js'
 import { LIMITS } from './limits.js'
+import type { Commitment, CommitmentRequest } from './messages.js'
+import { requestHash } from './messages.js'
 import { type Claim, checkFees, checkRoom, checkSender, claimOf, highestAfter, type Prices, refusal } from './rules.js'
 import type { Screening } from './screening.js'
 import type { Settings } from './settings.js'
@@ -41,8 +44,24 @@ function orInvalid<Value>(subject: string, read: () => Value): Value {
   }
 }
 
-/** All that can be said of a request without the chain. */
-export function readRequest(settings: Settings, request: CommitmentRequest): Wanted {
+function requireComing({ lookahead, state }: Gateway, slot: number): void {
+  const current = Math.max(lookahead.current, state.head?.slot ?? 0)
+  if (slot <= current) throw refusal('SLOT_PAST', `Slot ${slot} is past: the chain is in slot ${current}.`)
+}
+
+/** No promise is made for a slot whose rules the gateway does not know. */
+function forkOf(gateway: Gateway, slot: number): Fork<(typeof FABRIC_FORKS)[number]> {
+  try {
+    return forkAt(gateway.context.settings.chain, slot, FABRIC_FORKS)
+  } catch (error) {
+    requireComing(gateway, slot)
+    throw invalid(reasonOf(error))
+  }
+}
+
+/** All that can be said of a request without the chain's state. */
+export function readRequest(gateway: Gateway, request: CommitmentRequest): Wanted {
+  const { settings } = gateway.context
   const { chain, slashers } = settings
   if (request.type === INCLUSION.atIndex && !settings.at_index)
     throw invalid('This gateway promises no index, as its at_index is off.')
@@ -52,9 +71,9 @@ export function readRequest(settings: Settings, request: CommitmentRequest): Wan
   if (slashers.length > 0 && !slashers.includes(request.slasher))
     throw invalid(`The slasher must be ${slashers.join(' or ')}.`)
   const { slot, signedTransaction, index } = orInvalid('The request cannot be read:', () => readInclusion(request))
+  const fork = forkOf(gateway, slot)
   const { transaction, sidecar } = orInvalid('The transaction', () => decodeTransaction(signedTransaction))
   const { chainId = chain.id, raw, authorizations, blobHashes } = transaction
-  const fork = forkAt(chain, slot, ['deneb', 'electra', 'fulu'])
   const problem =
     (chainId !== chain.id && `is for chain ${chainId}; this is chain ${chain.id}`) ||
     (raw.length > LIMITS.transactionBytes && `is over the limit of ${LIMITS.transactionBytes} bytes`) ||
@@ -66,9 +85,8 @@ export function readRequest(settings: Settings, request: CommitmentRequest): Wan
 }
 
 export function openPage(gateway: Gateway, slot: number): SlotPage {
-  const { lookahead, book, state } = gateway
-  const current = Math.max(lookahead.current, state.head?.slot ?? 0)
-  if (slot <= current) throw refusal('SLOT_PAST', `Slot ${slot} is past: the chain is in slot ${current}.`)
+  const { lookahead, book } = gateway
+  requireComing(gateway, slot)
   const page = book.pages.get(slot)
   if (!page || page.delegation.message.proposer !== lookahead.proposerOf(slot)) {
     throw refusal(
@@ -126,7 +144,7 @@ async function promise(gateway: Gateway, request: CommitmentRequest): Promise<Pr
   const hash = requestHash(request)
   const repeated = book.held(hash)
   if (repeated) return repeated
-  const { transaction, sidecar, claim } = readRequest(context.settings, request)
+  const { transaction, sidecar, claim } = readRequest(gateway, request)
   const { slot, from } = claim
   for (let isChecked = !sidecar && !screening; ; ) {
     openPage(gateway, slot)
@@ -142,16 +160,15 @@ async function promise(gateway: Gateway, request: CommitmentRequest): Promise<Pr
     const earlier = book.ofSender(from).filter((each) => each.slot > head.slot && each.nonce >= account.nonce)
     checkSender(claim, account, earlier)
     checkFees(transaction, pricesFor(gateway, head, slot), slot)
-    checkRoom(claim, page.promises, context.settings, head.gasLimit)
+    checkRoom(claim, page.promises, context.settings, {
+      gas: head.gasLimit,
+      transferGas: BigInt(forkOf(gateway, slot).gas.transaction),
+    })
     if (isChecked) return book.add(claim, keys.signCommitment({ ...request, requestHash: hash }, slot))
     // The dearest checks come last, and the others are then made again.
     if (sidecar) await checkBlobs(sidecar)
-    if (screening)
-      await checkAssertions(
-        screening,
-        earlier.filter(({ nonce }) => nonce < claim.nonce),
-        request,
-      )
+    const before = earlier.filter(({ nonce }) => nonce < claim.nonce)
+    if (screening) await checkAssertions(screening, before, request)
     isChecked = true
   }
 }

@@ -4,9 +4,10 @@
  * @module
  */
 import { recordsContract } from 'redoubt/archive'
-import { bytes, hexOf } from 'redoubt/ethereum'
+import { hexSchema } from 'redoubt/ethereum'
 import { defineContract, type Hex, type Schema } from 'redoubt/module'
 import * as z from 'zod'
+import { identitySchema } from './identity.js'
 
 /** The names of the services in `gatewayContract`. */
 export const SERVICES = ['identity', 'promises', 'inquiries', 'answer', 'records'] as const
@@ -52,17 +53,7 @@ export type RefusalCode =
   | 'COMMITMENT_UNKNOWN'
   | 'GATEWAY_UNAVAILABLE'
 
-const identity = z.object({
-  delegate: hexOf(48),
-  committer: hexOf(20),
-  chain: z.object({
-    chain_id: z.int(),
-    genesis_fork_version: hexOf(4),
-    genesis_time_secs: z.int(),
-    slot_time_secs: z.number(),
-  }),
-})
-const promise = z.object({ type: z.int(), payload: bytes })
+const promise = z.object({ type: z.int(), payload: hexSchema() })
 const inquiry = z.object({ id: z.int(), promises: z.array(promise), isClosing: z.boolean() })
 const finding = z.object({ invalid: z.string().optional(), violation: z.string().optional() })
 const answer = z
@@ -77,7 +68,7 @@ const answer = z
  * for await (const { type, payload } of gateway.promises()) context.log.info('Promised', { type, payload })
  */
 export const gatewayContract = defineContract({
-  identity: { reply: identity as Schema<GatewayIdentity, GatewayIdentity> },
+  identity: { reply: identitySchema as Schema<GatewayIdentity, GatewayIdentity> },
   /** Those that are open, and then each new one. */
   promises: { items: promise as Schema<GatewayPromise, GatewayPromise> },
   /** For a builder with assertions, which calls `answer` for each. */

@@ -1,5 +1,5 @@
-import type { ConstraintsApi, Lookahead } from 'redoubt/ethereum'
-import type { Context } from 'redoubt/module'
+import { type ConstraintsApi, FABRIC_FORKS, forkProblem, type Lookahead } from 'redoubt/ethereum'
+import type { Context, Hex } from 'redoubt/module'
 import type { Book } from './book.js'
 import type { ChainState } from './chain-state.js'
 import type { Keys } from './keys.js'
@@ -20,30 +20,26 @@ export type Gateway = {
 }
 
 /** In Unix milliseconds. */
-export function startOf(
-  {
-    context: {
-      settings: { chain },
-    },
-  }: Gateway,
-  slot: number,
-): number {
-  return (chain.genesisTime + slot * chain.slotSeconds) * 1000
+export function startOf({ context }: Gateway, slot: number): number {
+  const { genesisTime, slotSeconds } = context.settings.chain
+  return (genesisTime + slot * slotSeconds) * 1000
 }
 
 /** Zero or less once the slot takes no more requests. */
 export function msToCutoff(gateway: Gateway, slot: number): number {
-  const {
-    context: { settings, clock },
-    lookahead,
-  } = gateway
-  if (settings.close_when_announced && slot <= (lookahead.announced?.slot ?? -1)) return 0
+  const { settings, clock } = gateway.context
+  if (settings.close_when_announced && slot <= (gateway.lookahead.announced?.slot ?? -1)) return 0
   return startOf(gateway, slot) - settings.cutoff_ms - clock.now()
+}
+
+/** The coming slots that are in a fork which the gateway speaks, in order. */
+export function spokenSlots({ context, lookahead }: Gateway): [slot: number, proposer: Hex][] {
+  return lookahead.upcoming.filter(([slot]) => !forkProblem(context.settings.chain, slot, FABRIC_FORKS))
 }
 
 /** The slots that take requests, in order. A proposer can lose its slot until the epoch before it ends. */
 export function openSlots(gateway: Gateway): number[] {
-  return gateway.lookahead.upcoming.flatMap(([slot, proposer]) => {
+  return spokenSlots(gateway).flatMap(([slot, proposer]) => {
     const page = gateway.book.pages.get(slot)
     return page?.delegation.message.proposer === proposer && !page.closed && msToCutoff(gateway, slot) > 0 ? slot : []
   })

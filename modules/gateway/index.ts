@@ -3,7 +3,7 @@
  *
  * @module
  */
-export type { Commitment, Delegation, Signed } from 'redoubt/ethereum'
+export type { Delegation, Signed } from 'redoubt/ethereum'
 export { type CommitmentOutcome, checkCommitment } from './client/check-kept.js'
 export {
   type CommitmentTerms,
@@ -16,3 +16,4 @@ export {
 export { type TransactionProof, verifyTransactionProof } from './client/transaction-proof.js'
 export { type ChainInput, type VerifiedCommitment, verifyCommitment } from './client/verify.js'
 export type { GatewayIdentity, RefusalCode } from './contract.js'
+export type { Commitment } from './messages.js'

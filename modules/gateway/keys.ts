@@ -1,10 +1,12 @@
 import { hash, randomBytes } from 'node:crypto'
 import { SecretKey } from '@chainsafe/blst'
-import type { Commitment, Constraints, Signed } from 'redoubt/ethereum'
-import { addressOf, commitmentRoot, constraintsRoot, sign, signingRootOf } from 'redoubt/ethereum'
+import type { Constraints, Signed } from 'redoubt/ethereum'
+import { addressOf, constraintsRoot, sign, signingRootOf } from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
 import { storedValues, toHex } from 'redoubt/module'
 import type { GatewayIdentity } from './contract.js'
+import type { Commitment } from './messages.js'
+import { commitmentRoot } from './messages.js'
 import type { Settings } from './settings.js'
 
 export const stored = storedValues('gateway', 1)
@@ -22,7 +24,8 @@ export async function loadKeys({ store, settings, log }: Context<Settings>): Pro
     secrets = { bls: SecretKey.fromKeygen(randomBytes(32)).toBytes(), ecdsa: randomBytes(32) }
     await store.put('keys', stored.wrap(secrets))
   }
-  const [bls, ecdsa] = [SecretKey.fromBytes(secrets.bls), new Uint8Array(secrets.ecdsa)]
+  const bls = SecretKey.fromBytes(secrets.bls)
+  const ecdsa = new Uint8Array(secrets.ecdsa)
   const { chain, signing_id: signingId = toHex(hash('sha256', 'redoubt/gateway/1', 'buffer')) } = settings
   const parties = { delegate: bls.toPublicKey().toHex() as Hex, committer: addressOf(ecdsa) }
   log.info('Keys', parties)

@@ -1,6 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Outbox } from 'redoubt/archive'
-import { ConstraintsApi, g1Of, JsonClient, Lookahead, NodeClient } from 'redoubt/ethereum'
+import {
+  BeaconClient,
+  blsPointWords,
+  ConstraintsApi,
+  declareForks,
+  ExecutionClient,
+  FABRIC_FORKS,
+  JsonClient,
+  Lookahead,
+} from 'redoubt/ethereum'
 import { type Context, defineModule, repeat } from 'redoubt/module'
 import { createApi } from './api.js'
 import { Book } from './book.js'
@@ -37,16 +46,24 @@ function msToNextCutoff(): number {
 
 async function start(context: Context<Settings>): Promise<void> {
   const { settings, network, store, log } = context
-  for (const receiver of settings.receivers) g1Of(receiver)
+  // A receiver that is no key would otherwise fail only at a slot's cut-off.
+  for (const receiver of settings.receivers) blsPointWords(receiver)
+  declareForks(context, settings.chain, FABRIC_FORKS)
   outbox = new Outbox(context.clock)
   const client = new JsonClient(network)
   const book = new Book(store, outbox)
   const [keys] = await Promise.all([loadKeys(context), book.load()])
   let routines: (() => void)[] = []
+  const wakeRoutines = (): void => {
+    for (const wake of routines) wake()
+  }
   gateway = {
-    ...{ context, keys, book, screening: settings.check_assertions ? new Screening() : undefined },
-    state: new ChainState(new NodeClient(settings.node_url, network), settings.chain),
-    lookahead: new Lookahead(context, client, () => routines.map((wake) => wake())),
+    context,
+    keys,
+    book,
+    screening: settings.check_assertions ? new Screening() : undefined,
+    state: new ChainState(new ExecutionClient(settings.node_url, network), settings.chain),
+    lookahead: new Lookahead(context, settings.chain, new BeaconClient(settings.beacon_url, client), wakeRoutines),
     relays: settings.relays.map((relay) => ConstraintsApi.at(relay, client)),
     metrics: createMetrics(context.metrics, () => openSlots(gateway).length),
   }

@@ -1,7 +1,7 @@
 // Whether a promise can be kept, given those before it. These are decisions alone.
 
 import type { Transaction } from 'redoubt/ethereum'
-import { BLOB_GAS, FABRIC_LIMITS, least, TRANSFER_GAS } from 'redoubt/ethereum'
+import { BLOB_GAS, FABRIC_LIMITS, least } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { RPC_CODES, RpcError } from 'redoubt/module'
 import type { RefusalCode } from './contract.js'
@@ -27,6 +27,8 @@ export type Claim = {
 
 export type Account = { readonly nonce: bigint; readonly balance: bigint; readonly hasCode: boolean }
 export type Prices = { readonly baseFee: bigint; readonly blobFee: bigint; readonly tip: bigint }
+
+type BlockRoom = { readonly gas: bigint; readonly transferGas: bigint }
 
 export function claimOf(
   { from, nonce, value, gasLimit, maxFee, maxBlobFee = 0n, blobHashes = [] }: Transaction,
@@ -85,7 +87,7 @@ export function checkSender({ from, nonce, cost, slot }: Claim, account: Account
 }
 
 /** `others` are the slot's, in order. A place that is left free before an index may have to be filled with a transfer. */
-export function checkRoom(claim: Claim, others: readonly Claim[], settings: Settings, blockGas: bigint): void {
+export function checkRoom(claim: Claim, others: readonly Claim[], settings: Settings, block: BlockRoom): void {
   const all = [...others, claim]
   const placesOf = (claims: readonly Claim[]): number => claims.reduce((next, { index = next }) => index + 1, 0)
   const free = placesOf(others)
@@ -95,10 +97,10 @@ export function checkRoom(claim: Claim, others: readonly Claim[], settings: Sett
       `The index is ${claim.index}; in slot ${claim.slot} it must be from ${free} to ${FABRIC_LIMITS.constraints - 1}.`,
     )
   }
-  const gas = all.reduce((sum, each) => sum + each.gas, BigInt(placesOf(all) - all.length) * TRANSFER_GAS)
+  const gas = all.reduce((sum, each) => sum + each.gas, BigInt(placesOf(all) - all.length) * block.transferGas)
   for (const [what, total, limit] of [
     ['commitments', all.length, settings.slot_commitments],
-    ['gas', gas, least(BigInt(settings.slot_gas), blockGas / 2n)],
+    ['gas', gas, least(BigInt(settings.slot_gas), block.gas / 2n)],
     ['blobs', all.reduce((sum, { blobs }) => sum + blobs, 0), settings.slot_blobs],
   ] as const) {
     if (total > limit)

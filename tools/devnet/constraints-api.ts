@@ -6,6 +6,7 @@ import * as z from 'zod'
 import { looseHexOf } from '../../base/hex-schema.js'
 import { writeJson } from '../../ethereum/consensus/encodings.js'
 import { RECEIVER_HEADERS, ROUTES } from '../../ethereum/fabric/constraints-api.js'
+import { findDelegationProblem } from '../../ethereum/fabric/delegation.js'
 import { INCLUSION_TYPES } from '../../ethereum/fabric/inclusion.js'
 import {
   type Constraints,
@@ -20,7 +21,7 @@ import {
 } from '../../ethereum/fabric/messages.js'
 import type { Demands } from '../../ethereum/fabric/proofs.js'
 import { isSealedBy, receiverRoot } from '../../ethereum/fabric/roots.js'
-import { findDelegationProblem, SlotConstraints } from '../../ethereum/fabric/slot-constraints.js'
+import { SlotConstraints } from '../../ethereum/fabric/slot-constraints.js'
 import type { Chain } from '../../ethereum/forks/chains.js'
 import { type Answer, json, refusing } from './answers.js'
 import type { Beacon } from './beacon.js'

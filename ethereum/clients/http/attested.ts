@@ -2,6 +2,7 @@
 import { type ConnectOptions, connectAttested, createVerifier, INTEL_HOSTS, pinsEveryPeer } from 'redoubt/attestation'
 import type { Json, JsonObject, Network } from 'redoubt/module'
 import * as z from 'zod'
+import { messageOf } from '../../../base/coded-error.js'
 import { looseHexOf } from '../../../base/hex-schema.js'
 import { type Change, changeKeys, pemFrom, type ReadText } from '../../../runtime/module/setting-files.js'
 import { httpUrl } from '../../settings.js'
@@ -35,7 +36,7 @@ export const attestationSchema = z
       const advice = 'give workload_ids, or a policy whose every record pins the boot registers'
       context.addIssue({ code: 'custom', message: `is not pinned, so any enclave could pass; ${advice}` })
     } catch (error) {
-      context.addIssue({ code: 'custom', message: `cannot be used: ${Object(error).message.replace(/\.$/, '')}` })
+      context.addIssue({ code: 'custom', message: `cannot be used: ${messageOf(error).replace(/\.$/, '')}` })
     }
     return z.NEVER
   })

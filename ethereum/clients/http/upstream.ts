@@ -1,4 +1,3 @@
-// An HTTP server that a module talks to and does not trust: every exchange has a deadline and a size.
 import {
   Agent,
   type ClientRequest,
@@ -8,7 +7,8 @@ import {
   request,
 } from 'node:http'
 import type { Socket } from 'node:net'
-import { CodedError } from 'redoubt/module'
+import { readBounded } from '../../../base/bounded-read.js'
+import { CodedError } from '../../../base/coded-error.js'
 import type { Dial } from './dialer.js'
 
 const IDLE_MS = 90_000
@@ -21,6 +21,7 @@ const BYTES_A_CHUNK = 256
 const INTERIM_REPLIES = 8
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 
+/** One request to an `HttpUpstream`, with the limits on its reply. */
 export type Exchange = {
   readonly method: 'GET' | 'POST'
   readonly path: string
@@ -31,6 +32,7 @@ export type Exchange = {
   readonly maxBytes: number
 }
 
+/** A whole reply, of any status. */
 export type Reply = { readonly status: number; readonly headers: IncomingHttpHeaders; readonly body: Buffer }
 
 /** Runs `action` at a time of `performance.now()`, once whatever had arrived by then has been read. */
@@ -38,6 +40,16 @@ export function atDeadline(deadline: number, action: () => void): NodeJS.Timeout
   return setTimeout(setImmediate, Math.min(LONGEST_TIMER_MS, Math.max(1, deadline - performance.now())), action)
 }
 
+/**
+ * An HTTP server that a module talks to and does not trust: every exchange has a deadline and a size. Connections are
+ * kept, and `dial` makes each new one.
+ *
+ * @example
+ * const url = new URL('https://relay.example')
+ * const relay = new HttpUpstream(url, dialerFor(context.network, url))
+ * const deadline = performance.now() + 500
+ * const { status } = await relay.send({ method: 'GET', path: '/eth/v1/builder/status', deadline, maxBytes: 1024 })
+ */
 export class Upstream {
   readonly #agent = new Agent({ keepAlive: true, timeout: IDLE_MS, maxFreeSockets: IDLE_CONNECTIONS })
   readonly #dial: Dial
@@ -92,10 +104,9 @@ export class Upstream {
       const timer = atDeadline(exchange.deadline, () => settle(timedOut()))
       let hasReply = false
       let interim = 0
-      sent.on(
-        'information',
-        () => ++interim > INTERIM_REPLIES && settle(tooLarge(`${INTERIM_REPLIES} interim replies`)),
-      )
+      sent.on('information', () => {
+        if (++interim > INTERIM_REPLIES) settle(tooLarge(`${INTERIM_REPLIES} interim replies`))
+      })
       sent.on('upgrade', (_, socket) => {
         socket.destroy()
         settle(new Error('it switched protocols'))
@@ -107,7 +118,7 @@ export class Upstream {
       })
       sent.on('response', (response) => {
         hasReply = true
-        collect(response, exchange.maxBytes, settle)
+        readReply(response, exchange.maxBytes, settle)
       })
     })
   }
@@ -122,17 +133,20 @@ export class Upstream {
 const timedOut = (): CodedError => new CodedError('TIMEOUT', 'it did not answer by the deadline')
 const tooLarge = (limit: string): CodedError => new CodedError('REPLY_TOO_LARGE', `it sent more than ${limit}`)
 
-function collect(response: IncomingMessage, maxBytes: number, settle: (outcome: Reply | Error) => void): void {
+function readReply(response: IncomingMessage, maxBytes: number, settle: (outcome: Reply | Error) => void): void {
   const { statusCode: status = 0, headers } = response
-  const chunks: Buffer[] = []
-  let size = 0
-  const overLimit = (): void => settle(tooLarge(`the limit of ${maxBytes} bytes`))
-  response.on('error', settle)
-  if (Number(headers['content-length']) > maxBytes) return void overLimit()
-  response.on('data', (chunk: Buffer) => {
-    size += chunk.length
-    if (size > maxBytes) overLimit()
-    else if (chunks.push(chunk) > FREE_CHUNKS + size / BYTES_A_CHUNK) settle(tooLarge(`${FREE_CHUNKS} tiny pieces`))
-  })
-  response.on('end', () => settle({ status, headers, body: Buffer.concat(chunks) }))
+  const overLimit = (): Error => tooLarge(`the limit of ${maxBytes} bytes`)
+  if (Number(headers['content-length']) > maxBytes) {
+    response.on('error', () => {})
+    settle(overLimit())
+    return
+  }
+  let pieces = 0
+  const onPiece = (_: number, total: number): void => {
+    if (++pieces > FREE_CHUNKS + total / BYTES_A_CHUNK) throw tooLarge(`${FREE_CHUNKS} tiny pieces`)
+  }
+  readBounded(response, { maxBytes, tooLarge: overLimit, onPiece }).then(
+    (body) => settle({ status, headers, body }),
+    settle,
+  )
 }

@@ -1,22 +1,21 @@
-// The three ways to a node. Each takes a batch of calls and gives their replies, in any order.
+// The three ways to a node. A batch's replies can come in any order.
 import { once } from 'node:events'
 import type { Network } from 'redoubt/module'
 import { WebSocket } from 'ws'
+import { fieldOf } from '../../../base/fields.js'
 import { dialerFor } from '../http/dialer.js'
 import { JsonClient } from '../http/json-client.js'
 import { Upstream } from '../http/upstream.js'
+import type { JsonRpcTransport } from './client.js'
 
 const MAX_MESSAGE_BYTES = 64 * 2 ** 20
 const NEWLINE = 0x0a
 
-export type Call = { readonly jsonrpc: '2.0'; readonly id: number; readonly method: string; readonly params: unknown }
-export type Transport = (calls: readonly Call[], timeoutMs: number) => Promise<unknown>
-
-type Reach = Pick<Network, 'connect'>
+type Connector = Pick<Network, 'connect'>
 type Peer = { message(bytes: Buffer): void; closed(): void }
 type Connection = { send(text: string): void; close(): void }
 
-export function transportFor(url: string, network: Reach): Transport {
+export function transportFor(url: string, network: Connector): JsonRpcTransport {
   if (url.startsWith('unix:')) return overConnection((peer) => openIpc(url, network, peer))
   if (url.startsWith('ws')) return overConnection((peer) => openWebSocket(new URL(url), network, peer))
   const client = new JsonClient(network)
@@ -24,7 +23,7 @@ export function transportFor(url: string, network: Reach): Transport {
 }
 
 /** One connection for all calls, opened again when it is next needed. */
-function overConnection(open: (peer: Peer) => Promise<Connection>): Transport {
+function overConnection(open: (peer: Peer) => Promise<Connection>): JsonRpcTransport {
   /** By the ID of each call in a batch. */
   const waiting = new Map<unknown, (reply: unknown) => void>()
   let current: Promise<Connection> | undefined
@@ -36,8 +35,8 @@ function overConnection(open: (peer: Peer) => Promise<Connection>): Transport {
     }
     const message = (bytes: Buffer): void => {
       try {
-        const reply = JSON.parse(bytes.toString())
-        waiting.get([reply].flat()[0]?.id)?.(reply)
+        const reply: unknown = JSON.parse(bytes.toString())
+        waiting.get(fieldOf([reply].flat()[0], 'id'))?.(reply)
       } catch {
         // The call that it was for runs into its timeout.
       }
@@ -46,8 +45,9 @@ function overConnection(open: (peer: Peer) => Promise<Connection>): Transport {
     opening.catch(() => setImmediate(closed))
     return opening
   }
-  return (calls, timeoutMs) =>
+  return (message, timeoutMs) =>
     new Promise((resolve, reject) => {
+      const calls = [message].flat()
       current ??= connect()
       const connection = current
       const settle = (reply: unknown): void => {
@@ -62,11 +62,11 @@ function overConnection(open: (peer: Peer) => Promise<Connection>): Transport {
         connection.then(({ close }) => close()).catch(() => {})
       }, timeoutMs)
       for (const { id } of calls) waiting.set(id, settle)
-      connection.then(({ send }) => send(JSON.stringify(calls))).catch(settle)
+      connection.then(({ send }) => send(JSON.stringify(message))).catch(settle)
     })
 }
 
-async function openWebSocket(url: URL, network: Reach, peer: Peer): Promise<Connection> {
+async function openWebSocket(url: URL, network: Connector, peer: Peer): Promise<Connection> {
   const upstream = new Upstream(url, dialerFor(network, url))
   const socket = await upstream.connect(Infinity)
   const stream = new WebSocket(`ws://node${url.pathname}${url.search}`, {
@@ -84,19 +84,22 @@ async function openWebSocket(url: URL, network: Reach, peer: Peer): Promise<Conn
 }
 
 /** Nodes end each message with a newline. */
-async function openIpc(target: string, network: Reach, peer: Peer): Promise<Connection> {
+async function openIpc(target: string, network: Connector, peer: Peer): Promise<Connection> {
   const socket = await network.connect(target)
   let parts: Buffer[] = []
+  let heldBytes = 0
   socket.on('error', () => {}).on('close', peer.closed)
   socket.on('data', (chunk: Buffer) => {
     let rest = chunk
     for (let end = rest.indexOf(NEWLINE); end !== -1; end = rest.indexOf(NEWLINE)) {
       peer.message(Buffer.concat([...parts, rest.subarray(0, end)]))
       parts = []
+      heldBytes = 0
       rest = rest.subarray(end + 1)
     }
     parts.push(rest)
-    if (parts.reduce((sum, { length }) => sum + length, 0) > MAX_MESSAGE_BYTES) socket.destroy()
+    heldBytes += rest.length
+    if (heldBytes > MAX_MESSAGE_BYTES) socket.destroy()
   })
   return { send: (text) => void socket.write(`${text}\n`), close: () => void socket.destroy() }
 }

@@ -1,5 +1,5 @@
 import { CodedError, type Hex } from 'redoubt/attestation'
-import { httpUrl, toQuantity } from 'redoubt/ethereum'
+import { hexSchema, httpUrl, toQuantity } from 'redoubt/ethereum'
 import * as z from 'zod'
 import { type Rpc, rpcAt } from './rpc.js'
 import { type ChainInput, openCommitment, readChain, readOptions, readOr } from './verify.js'
@@ -14,12 +14,15 @@ export type CommitmentOutcome =
       readonly blockNumber?: number
     }
 
-type Block = {
-  readonly number: Hex
-  readonly hash: Hex
-  readonly timestamp: Hex
-  readonly transactions: readonly Hex[]
-}
+const quantity = z.string().transform(Number).pipe(z.int())
+const blockSchema = z.object({
+  number: quantity,
+  hash: hexSchema(32),
+  timestamp: quantity,
+  transactions: z.array(hexSchema(32)),
+})
+
+type Block = z.output<typeof blockSchema>
 
 const optionsSchema = z.strictObject({ rpcUrl: httpUrl, chain: z.unknown().optional() })
 const receiptSchema = z.object({ commitment: z.looseObject({}) })
@@ -27,19 +30,17 @@ const receiptSchema = z.object({ commitment: z.looseObject({}) })
 /** The first block at or after `time`, if the chain has got there. */
 async function blockFrom(call: Rpc, time: number, slotSeconds: number): Promise<Block | undefined> {
   const read = async (name: string): Promise<Block> => {
-    const block = await call<Block | null>('eth_getBlockByNumber', name, false)
+    const block = await call(blockSchema.nullable(), 'eth_getBlockByNumber', name, false)
     if (!block) throw new CodedError('NODE_UNAVAILABLE', `The node does not have the block ${name}.`)
     return block
   }
   let found = await read('latest')
-  if (Number(found.timestamp) < time) return undefined
+  if (found.timestamp < time) return undefined
   // A slot has at most one block, which bounds how far back it can be.
-  for (
-    let low = Math.max(0, Number(found.number) - Math.ceil((Number(found.timestamp) - time) / slotSeconds));
-    low < Number(found.number);
-  ) {
-    const middle = await read(toQuantity(Math.floor((low + Number(found.number)) / 2)))
-    if (Number(middle.timestamp) < time) low = Number(middle.number) + 1
+  let low = Math.max(0, found.number - Math.ceil((found.timestamp - time) / slotSeconds))
+  while (low < found.number) {
+    const middle = await read(toQuantity(Math.floor((low + found.number) / 2)))
+    if (middle.timestamp < time) low = middle.number + 1
     else found = middle
   }
   return found
@@ -62,20 +63,21 @@ export async function checkCommitment(
   const chain = readChain(options.chain ?? receipt.chain)
   const promised = openCommitment(receipt.commitment, chain)
   const call = rpcAt(rpcUrl, fetch, { refused: 'NODE_REFUSED', unavailable: 'NODE_UNAVAILABLE' })
-  const id = BigInt(await call<Hex>('eth_chainId'))
+  const id = BigInt(await call(quantity, 'eth_chainId'))
   if (id !== chain.id)
     throw new CodedError('OPTION_INVALID', `The node is on chain ${id}; the commitment is for chain ${chain.id}.`)
   const time = chain.genesisTime + promised.slot * chain.slotSeconds
   const block = await blockFrom(call, time, chain.slotSeconds)
   if (!block) return { status: 'pending' }
-  if (Number(block.timestamp) !== time) return { status: 'broken', reason: 'no-block' }
-  const [blockNumber, index] = [Number(block.number), block.transactions.indexOf(promised.transactionHash)]
+  if (block.timestamp !== time) return { status: 'broken', reason: 'no-block' }
+  const blockNumber = block.number
+  const index = block.transactions.indexOf(promised.transactionHash)
   if (index === -1) {
     // A node that has pruned that state cannot say.
-    const nonce = await call<Hex>('eth_getTransactionCount', promised.sender, toQuantity(blockNumber - 1)).catch(
+    const nonce = await call(quantity, 'eth_getTransactionCount', promised.sender, toQuantity(blockNumber - 1)).catch(
       () => 0,
     )
-    return { status: 'broken', reason: Number(nonce) > promised.senderNonce ? 'nonce-used' : 'absent', blockNumber }
+    return { status: 'broken', reason: nonce > promised.senderNonce ? 'nonce-used' : 'absent', blockNumber }
   }
   return index === (promised.index ?? index)
     ? { status: 'kept', blockNumber, blockHash: block.hash, index }

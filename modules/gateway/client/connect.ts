@@ -7,18 +7,12 @@ import {
   pinsEveryPeer,
   type Verified,
 } from 'redoubt/attestation'
-import {
-  bytes,
-  type CommitmentRequest,
-  hexOf,
-  httpUrl,
-  requestHash,
-  requestJson,
-  writeInclusion,
-} from 'redoubt/ethereum'
+import { hexSchema, httpUrl, writeInclusion } from 'redoubt/ethereum'
 import { fromHex } from 'redoubt/module'
 import * as z from 'zod'
 import type { GatewayIdentity } from '../contract.js'
+import { identitySchema } from '../identity.js'
+import { type CommitmentRequest, requestHash, requestJson } from '../messages.js'
 import { rpcAt } from './rpc.js'
 import { readOr, type VerifiedCommitment, verifyCommitment } from './verify.js'
 
@@ -63,9 +57,19 @@ export type GatewayClient = GatewayIdentity & {
 
 const termsSchema = z.strictObject({
   slot: z.int().min(0),
-  transaction: bytes,
-  slasher: hexOf(20),
+  transaction: hexSchema(),
+  slasher: hexSchema(20),
   index: z.int().min(0).optional(),
+})
+
+/** A signed message is kept as it came, and `verifyCommitment` says what is wrong with it. */
+const evidenceSchema = z.custom<object>()
+const slotsSchema = z.object({ slots: z.array(z.object({ slot: z.int() })) })
+const quoteSchema = z.object({ payload: hexSchema() })
+const feesSchema = z.object({
+  max_fee_per_gas: z.coerce.bigint(),
+  max_priority_fee_per_gas: z.coerce.bigint(),
+  max_fee_per_blob_gas: z.coerce.bigint(),
 })
 
 function requestOf(terms: CommitmentTerms): CommitmentRequest {
@@ -94,7 +98,7 @@ export async function connectGateway(url: string, given: GatewayOptions): Promis
   const { attestation } = await attestEndpoint(url, options)
   const fetch = createAttestedFetch(options)
   const call = rpcAt(url, fetch, { refused: 'REQUEST_INVALID', unavailable: 'GATEWAY_UNAVAILABLE' })
-  const identity = await call<GatewayIdentity>('redoubt_identity').catch((error: unknown) =>
+  const identity = await call(identitySchema, 'redoubt_identity').catch((error: unknown) =>
     fetch.close().then(() => Promise.reject(error)),
   )
   const { chain, committer } = identity
@@ -103,26 +107,27 @@ export async function connectGateway(url: string, given: GatewayOptions): Promis
     const { slot, requestHash } = verifyCommitment(commitment, { chain, committer })
     if (requestHash !== hash.toLowerCase())
       throw new CodedError('COMMITMENT_INVALID', 'The gateway answered with the commitment of another request.')
-    const delegation = await call<object>('redoubt_delegation', slot)
+    const delegation = await call(evidenceSchema, 'redoubt_delegation', slot)
     return { ...verifyCommitment(commitment, { chain, committer, delegation }), chain, commitment, delegation }
   }
   return {
-    ...{ ...identity, attestation, close: fetch.close },
-    slots: async () => (await call<{ slots: { slot: number }[] }>('slots')).slots.map(({ slot }) => slot),
+    ...identity,
+    attestation,
+    close: fetch.close,
+    slots: async () => (await call(slotsSchema, 'slots')).slots.map(({ slot }) => slot),
     async fee(terms) {
-      const quoted = JSON.parse(
-        String(fromHex((await call<{ payload: Hex }>('fee', requestJson(requestOf(terms)))).payload)),
-      )
+      const { payload } = await call(quoteSchema, 'fee', requestJson(requestOf(terms)))
+      const quoted = readOr('GATEWAY_UNAVAILABLE', 'The quoted fee', feesSchema, JSON.parse(String(fromHex(payload))))
       return {
-        maxFeePerGas: BigInt(quoted.max_fee_per_gas),
-        maxPriorityFeePerGas: BigInt(quoted.max_priority_fee_per_gas),
-        maxFeePerBlobGas: BigInt(quoted.max_fee_per_blob_gas),
+        maxFeePerGas: quoted.max_fee_per_gas,
+        maxPriorityFeePerGas: quoted.max_priority_fee_per_gas,
+        maxFeePerBlobGas: quoted.max_fee_per_blob_gas,
       }
     },
     async commit(terms) {
       const request = requestOf(terms)
-      return receiptOf(await call('commitmentRequest', requestJson(request)), requestHash(request))
+      return receiptOf(await call(evidenceSchema, 'commitmentRequest', requestJson(request)), requestHash(request))
     },
-    result: async (hash) => receiptOf(await call('commitmentResult', hash), hash),
+    result: async (hash) => receiptOf(await call(evidenceSchema, 'commitmentResult', hash), hash),
   }
 }

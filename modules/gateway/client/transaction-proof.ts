@@ -2,7 +2,7 @@ import { createMPT, verifyMPTWithMerkleProof } from '@ethereumjs/mpt'
 import { RLP } from '@ethereumjs/rlp'
 import { CodedError, type Hex } from 'redoubt/attestation'
 import { decodeTransaction, keccak } from 'redoubt/ethereum'
-import { fromHex, toHex } from 'redoubt/module'
+import { fromHex, messageOf, toHex } from 'redoubt/module'
 import * as z from 'zod'
 import { readOr } from './verify.js'
 
@@ -42,7 +42,7 @@ export async function verifyTransactionProof(
       sender: from,
     }
   } catch (error) {
-    throw new CodedError('PROOF_INVALID', `The proof of index ${index} does not hold: ${(error as Error).message}.`, {
+    throw new CodedError('PROOF_INVALID', `The proof of index ${index} does not hold: ${messageOf(error)}.`, {
       cause: error,
     })
   }

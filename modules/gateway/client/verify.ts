@@ -1,21 +1,18 @@
 import { CodedError, type Hex } from 'redoubt/attestation'
 import {
-  commitmentRoot,
   decodeTransaction,
   findDelegationProblem,
-  readAs,
   readInclusion,
   recoverAddress,
-  requestHash,
-  signedCommitmentSchema,
   signedDelegationSchema,
   signingRootOf,
   type TimedChain,
   timedChainSchema,
 } from 'redoubt/ethereum'
-import { fromHex } from 'redoubt/module'
+import { fromHex, messageOf } from 'redoubt/module'
 import type * as z from 'zod'
 import type { GatewayIdentity } from '../contract.js'
+import { commitmentRoot, requestHash, signedCommitmentSchema } from '../messages.js'
 
 /** `mainnet`, `sepolia`, `hoodi` or `holesky`, or a table as in a module's settings. */
 export type ChainInput = string | GatewayIdentity['chain']
@@ -35,11 +32,10 @@ export type VerifiedCommitment = {
 }
 
 export function readOr<Value>(code: string, what: string, schema: z.ZodType<Value>, given: unknown): Value {
-  try {
-    return readAs(schema, given)
-  } catch (error) {
-    throw new CodedError(code, `${what} cannot be read: ${(error as Error).message}.`)
-  }
+  const { data, error } = schema.safeParse(given)
+  if (!error) return data
+  const [issue] = error.issues
+  throw new CodedError(code, `${what} cannot be read: ${issue?.path.join('.') || 'it'}: ${issue?.message}.`)
 }
 
 export const readOptions = <Value>(schema: z.ZodType<Value>, given: unknown): Value =>
@@ -76,7 +72,7 @@ export function openCommitment(commitment: unknown, chain: TimedChain): Omit<Ver
       committer,
     }
   } catch (error) {
-    throw invalid(`its transaction cannot be read (${(error as Error).message})`)
+    throw invalid(`its transaction cannot be read (${messageOf(error)})`)
   }
 }
 
