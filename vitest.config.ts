@@ -16,6 +16,12 @@ const alias = Object.entries(paths).map(([name, [source]]) => ({
 export default defineConfig({
   test: {
     maxWorkers: 2,
-    projects: [tier('unit', { alias }), tier('integration'), tier('conformance'), tier('system')],
+    projects: [
+      tier('unit', { alias }),
+      tier('integration'),
+      tier('conformance'),
+      tier('system'),
+      tier('soak', { include: ['test/bench/*.soak.ts'] }),
+    ],
   },
 })

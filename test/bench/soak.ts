@@ -15,11 +15,14 @@ import { ROOT } from '../support/scratch.js'
 import { median } from './measure.js'
 
 const MINUTES = Number(process.argv[2] ?? 20)
-const [SEARCHERS, REQUESTERS, KILL_SECONDS] = [80, 20, 15]
+const SEARCHERS = 80
+const REQUESTERS = 20
+const KILL_SECONDS = 15
 
 const dev = spawn(process.execPath, [join(ROOT, 'dist/cli.js'), 'dev', '--port', '0', '--json', '--log-level', 'info'])
 process.once('exit', () => dev.kill())
-const [pids, counts] = [new Map(), {}]
+const pids = new Map()
+const counts = {}
 const count = (name) => (counts[name] = (counts[name] ?? 0) + 1)
 createInterface(dev.stderr).on('line', (line) => {
   const { msg, module, pid } = line.startsWith('{') ? JSON.parse(line) : (console.error(line) ?? {})
@@ -30,10 +33,8 @@ const { endpoints, workloadId, trustRoot, chainId, accounts } = JSON.parse((awai
 let head = 0
 output.on('line', (line) => (head = JSON.parse(line).number))
 const checks = { workloadId, trustRoot: readFileSync(trustRoot) }
-const [attested, node] = [
-  createAttestedFetch(checks),
-  createPublicClient({ transport: http(endpoints.rpc), cacheTime: 0 }),
-]
+const attested = createAttestedFetch(checks)
+const node = createPublicClient({ transport: http(endpoints.rpc), cacheTime: 0 })
 const gateway = await connectGateway(endpoints['gateway.api'], checks)
 
 const fees = { chainId, gas: 21_000n, maxFeePerGas: parseGwei('100'), maxPriorityFeePerGas: parseGwei('2') }
@@ -66,12 +67,15 @@ for (const [nonce, { address }] of senders.entries())
     serializedTransaction: await funder.signTransaction({ ...fees, nonce, to: address, value: parseEther('1') }),
   })
 while ((await node.getTransactionCount(funder)) < senders.length) await sleep(500)
-const [began, end] = [Date.now(), Date.now() + MINUTES * 60_000]
+const began = Date.now()
+const end = began + MINUTES * 60_000
 
 /** A bundle is lost if, before its block, the builder no longer knows of it. */
 async function search(from) {
   const ask = (method, param) => call(endpoints['builder.orders'], method, [param], from)
-  const [raw, blockNumber, replacementUuid] = [await payment(from), head + randomInt(4, 9), randomUUID()]
+  const raw = await payment(from)
+  const blockNumber = head + randomInt(4, 9)
+  const replacementUuid = randomUUID()
   const { bundleHash } = (await ask('eth_sendBundle', { txs: [raw], blockNumber, replacementUuid }))?.result ?? {}
   if (!bundleHash) return untilBlock(blockNumber + 1).then(() => count('bundles not acknowledged'))
   const isCancelling = randomInt(5) === 0

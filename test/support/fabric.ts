@@ -19,10 +19,8 @@ const seal = (key, root) => ({
 })
 
 export function inclusion(slot, transaction, index) {
-  const [types, values] =
-    index === undefined
-      ? ['(uint64,bytes)', [slot, transaction]]
-      : ['(uint64,bytes,uint64)', [slot, transaction, index]]
+  const types = index === undefined ? '(uint64,bytes)' : '(uint64,bytes,uint64)'
+  const values = index === undefined ? [slot, transaction] : [slot, transaction, index]
   return { type: index === undefined ? 1 : 2, payload: encodeAbiParameters(parseAbiParameters(types), [values]) }
 }
 

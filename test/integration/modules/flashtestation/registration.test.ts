@@ -4,10 +4,12 @@ import { encodeFunctionData, parseAbi, toHex } from 'viem'
 import { privateKeyToAccount } from 'viem/accounts'
 import { expect, test } from 'vitest'
 import { redoubt } from '../../../support/commands.js'
-import { bootDevnet } from '../../../support/devnet.js'
+import { bootDevnet, shareDevnet } from '../../../support/devnet.js'
 import { eventually, failureOf, manifestOf, operatorKey } from '../../../support/enclaves.js'
 import { folderWith } from '../../../support/folders.js'
 import { addressAt } from '../../../support/orders.js'
+
+const net = await shareDevnet()
 
 const verifierAbi = parseAbi([
   'function revoke(bytes32 quoteHash)',
@@ -16,23 +18,39 @@ const verifierAbi = parseAbi([
 const registered = parseAbi(['event TEEServiceRegistered(address indexed tee, bytes rawQuote, bool existed)'])
 
 /** Ends slots until something holds. */
-const proposeUntil = (net, check) => eventually(() => net.propose().then(check))
+const proposeUntil = (devnet, check) => eventually(() => devnet.propose().then(check))
 
-async function asOwner(net, ...calls) {
-  const owner = privateKeyToAccount(net.owner.privateKey)
+async function asOwner(devnet, ...calls) {
+  const owner = privateKeyToAccount(devnet.owner.privateKey)
   const txs = calls.map(([to, abi, functionName, ...args], ahead) =>
-    net.tx(owner, { to, data: encodeFunctionData({ abi, functionName, args }), gas: 2_000_000n, ahead }),
+    devnet.tx(owner, { to, data: encodeFunctionData({ abi, functionName, args }), gas: 2_000_000n, ahead }),
   )
   const hashes = []
   for (const serializedTransaction of await Promise.all(txs))
-    hashes.push(await net.node.sendRawTransaction({ serializedTransaction }))
-  await proposeUntil(net, async () => {
-    for (const hash of hashes) expect((await net.node.getTransactionReceipt({ hash })).status).toBe('success')
+    hashes.push(await devnet.node.sendRawTransaction({ serializedTransaction }))
+  await proposeUntil(devnet, async () => {
+    for (const hash of hashes) expect((await devnet.node.getTransactionReceipt({ hash })).status).toBe('success')
   })
 }
 
+test("the devnet's verifier checks the simulator's signature", async () => {
+  const { node, contracts } = net
+  const [{ args }] = await node.getLogs({ events: registered, fromBlock: 0n })
+  const verdict = async (quote) =>
+    (
+      await node.readContract({
+        address: contracts.verifier,
+        abi: verifierAbi,
+        functionName: 'verifyAndAttestOnChain',
+        args: [toHex(quote)],
+      })
+    )[0]
+  const quote = Buffer.from(args.rawQuote.slice(2), 'hex')
+  expect(await verdict(quote)).toBe(true)
+  for (const at of [10, 530, 600, 650]) expect(await verdict(quote.with(at, quote[at] ^ 1))).toBe(false)
+})
+
 test('the key outlives its module, and is attested again when its registration is invalidated', async () => {
-  const net = await bootDevnet()
   const { registry, verifier } = net.contracts
   const { builder: key } = await net.verify((await net.nextBlock()).number)
   const starts = () => net.logs.filter(({ module, msg }) => module === 'flashtestation' && msg === 'Started')
@@ -54,36 +72,6 @@ test('the key outlives its module, and is attested again when its registration i
   expect(net.logs.map(({ msg }) => msg)).toContain("No proof can be made: the key's registration was invalidated")
 })
 
-test("the devnet's verifier checks the simulator's signature", async () => {
-  const { node, contracts } = await bootDevnet()
-  const [{ args }] = await node.getLogs({ events: registered, fromBlock: 0n })
-  const verdict = async (quote) =>
-    (
-      await node.readContract({
-        address: contracts.verifier,
-        abi: verifierAbi,
-        functionName: 'verifyAndAttestOnChain',
-        args: [toHex(quote)],
-      })
-    )[0]
-  const quote = Buffer.from(args.rawQuote.slice(2), 'hex')
-  expect(await verdict(quote)).toBe(true)
-  for (const at of [10, 530, 600, 650]) expect(await verdict(quote.with(at, quote[at] ^ 1))).toBe(false)
-})
-
-test.each([false, true])('once the policy drops the workload, allow_unproven_blocks = %s decides', async (allowed) => {
-  const net = await bootDevnet({ builder: { allow_unproven_blocks: allowed } })
-  const abi = parseAbi(['function removeWorkloadFromPolicy(bytes32)'])
-  await asOwner(net, [net.contracts.policy, abi, 'removeWorkloadFromPolicy', net.workloadId])
-  if (allowed) {
-    expect((await failureOf(net.verify((await net.nextBlock()).number))).code).toBe('PROOF_MISSING')
-    return
-  }
-  await eventually(() => expect(net.logs.some(({ data }) => data?.code === 'PROOF_REFUSED')).toBe(true))
-  await net.propose()
-  await eventually(async () => expect(await net.metrics()).toMatch(/builder_slots_total\{outcome="proof-refused"/))
-})
-
 test.each(['sim-nitro', 'none'])('on %s it says at the start that it cannot register', async (platform) => {
   const secrets = folderWith({ 'flashtestation.funding-key': operatorKey })
   const config = { chain: 'hoodi', rpc_url: 'http://127.0.0.1:1', policy: addressAt(1) }
@@ -95,17 +83,45 @@ test.each(['sim-nitro', 'none'])('on %s it says at the start that it cannot regi
 })
 
 test('contracts deploy puts a registry and a policy on a chain', async () => {
-  const net = await bootDevnet({ manual: false, slotSeconds: 1 })
+  const [{ address, privateKey }] = net.accounts
   const deploy = (verifier) =>
     redoubt(['contracts', 'deploy', '--rpc-url', net.endpoints.rpc, '--verifier', verifier, '--json'], {
-      env: { REDOUBT_DEPLOYER_KEY: net.accounts[0].privateKey },
+      env: { REDOUBT_DEPLOYER_KEY: privateKey },
     })
   expect((await deploy(addressAt(0x999))).stdout).toMatch(/There is no contract at/)
-  const { registry, policy, owner } = (await deploy(net.contracts.verifier)).json()
-  expect(owner).toBe(net.accounts[0].address.toLowerCase())
+
+  // The command waits for each of its four transactions before it sends the next.
+  const deploying = deploy(net.contracts.verifier)
+  const nonce = (blockTag) => net.node.getTransactionCount({ address, blockTag })
+  for (let count = 1; count <= 4; count++) {
+    await eventually(async () => expect(await nonce('pending')).toBe(count))
+    await proposeUntil(net, async () => expect(await nonce('latest')).toBe(count))
+  }
+  const { registry, policy, owner } = (await deploying).json()
+  expect(owner).toBe(address.toLowerCase())
   const read = async (address, abi, functionName) =>
     (await net.node.readContract({ address, abi, functionName })).toLowerCase()
   expect(await read(policy, policyAbi, 'registry')).toBe(registry)
   const abi = parseAbi(['function attestationContract() view returns (address)'])
   expect(await read(registry, abi, 'attestationContract')).toBe(net.contracts.verifier)
+})
+
+function dropWorkload(devnet) {
+  const abi = parseAbi(['function removeWorkloadFromPolicy(bytes32)'])
+  return asOwner(devnet, [devnet.contracts.policy, abi, 'removeWorkloadFromPolicy', devnet.workloadId])
+}
+
+// This one is the last on the shared devnet, whose builder bids no more after it.
+test('once the policy drops the workload, the builder does not bid', async () => {
+  await dropWorkload(net)
+  await proposeUntil(net, async () =>
+    expect(await net.metrics()).toMatch(/builder_slots_total\{outcome="proof-refused"/),
+  )
+  expect(net.logs.some(({ data }) => data?.code === 'PROOF_REFUSED')).toBe(true)
+})
+
+test('with allow_unproven_blocks it then bids without a proof', async () => {
+  const lenient = await bootDevnet({ builder: { allow_unproven_blocks: true } })
+  await dropWorkload(lenient)
+  expect((await failureOf(lenient.verify((await lenient.nextBlock()).number))).code).toBe('PROOF_MISSING')
 })

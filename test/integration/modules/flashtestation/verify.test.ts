@@ -2,15 +2,14 @@ import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { blockContentHash, verifyBlock, verifyBlocks } from 'redoubt/flashtestation'
 import { keccak256, parseAbiItem, slice } from 'viem'
-import { afterAll, expect, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { redoubt } from '../../../support/commands.js'
-import { openDevnet } from '../../../support/devnet.js'
+import { shareDevnet } from '../../../support/devnet.js'
 import { failureOf } from '../../../support/enclaves.js'
 import { folderWith } from '../../../support/folders.js'
 import { TOOLBOX, toolbox } from '../../../support/orders.js'
 
-const net = await openDevnet({ chainId: 1301 })
-afterAll(net.close)
+const net = await shareDevnet({ chainId: 1301 })
 const { workloadId, node, tx } = net
 const rpcUrl = net.endpoints.rpc
 const [ann] = net.users

@@ -22,7 +22,8 @@ const through = async (slot, ...orders) => {
 }
 
 test("a commitment is signed as Fabric's are, given again on request, and kept with a proof that the proposer checks", async () => {
-  const [slot, raw] = [await nextOpen(), await tx(ann)]
+  const slot = await nextOpen()
+  const raw = await tx(ann)
   const request = { commitment_type: 1, payload: inclusion(slot, raw).payload, slasher: SLASHER }
   await eventually(async () =>
     expect((await rpc('slots')).result.slots[0]).toEqual({
@@ -171,16 +172,13 @@ test('a blob, a transaction that reverts and one at an index are kept, with orde
 
 test("a promise that its sender has spoilt in another builder's block costs the others nothing", async () => {
   const slot = await nextOpen()
-  const [spoilt, other] = [await commit(slot, tx(fay)), await commit(slot, tx(gus))]
+  const spoilt = await commit(slot, tx(fay))
+  const other = await commit(slot, tx(gus))
   // Without a builder, the proposer builds the block before from the mempool.
   await net.node.sendRawTransaction({ serializedTransaction: await tx(fay, { tip: 7 }) })
   const { pid } = net.logs.findLast(({ module, msg }) => module === 'pbs' && msg === 'Started')
   process.kill(pid, 'SIGSTOP')
-  const proposing = net.propose()
-  await eventually(() => expect(net.logs.some(({ msg }) => msg.startsWith('Devnet:'))).toBe(true)).finally(() =>
-    process.kill(pid, 'SIGCONT'),
-  )
-  expect((await proposing).value).toBeUndefined()
+  expect((await net.propose().finally(() => process.kill(pid, 'SIGCONT'))).value).toBeUndefined()
   await endSlot()
   expect([await outcome(spoilt), await outcome(other)]).toMatchObject([
     { status: 'broken', reason: 'nonce-used' },
@@ -205,16 +203,12 @@ test('the client takes no gateway but the pinned one, and no commitment but a wh
     expect(await codeOf(misused())).toBe('OPTION_INVALID')
 
   const slot = await nextOpen()
-  const [{ commitment, delegation, chain, proposer }, later] = [
-    await commit(slot, tx(ann)),
-    await commit(slot + 1, tx(bob)),
-  ]
+  const { commitment, delegation, chain, proposer } = await commit(slot, tx(ann))
+  const later = await commit(slot + 1, tx(bob))
   const options = { chain, delegation, proposer }
-  const [r, s, v] = [
-    commitment.signature.slice(0, 66),
-    `0x${commitment.signature.slice(66, 130)}`,
-    Number(`0x${commitment.signature.slice(130)}`),
-  ]
+  const r = commitment.signature.slice(0, 66)
+  const s = `0x${commitment.signature.slice(66, 130)}`
+  const v = Number(`0x${commitment.signature.slice(130)}`)
   expect(verifyCommitment({ ...commitment, signature: { r, s, yParity: toHex(v - 27) } }, options).committer).toBe(
     gateway.committer,
   )

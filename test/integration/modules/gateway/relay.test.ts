@@ -1,10 +1,10 @@
 // The devnet's relay and the builder, under a gateway that the test plays.
 import { SecretKey } from '@chainsafe/blst'
 import { keccak256 } from 'viem'
-import { afterAll, expect, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { BUILDER_FORKS } from '../../../../ethereum/consensus/builder-types.js'
 import { newKey } from '../../../support/builder-messages.js'
-import { openDevnet } from '../../../support/devnet.js'
+import { shareDevnet } from '../../../support/devnet.js'
 import { eventually } from '../../../support/enclaves.js'
 import {
   asReference,
@@ -17,8 +17,7 @@ import {
 } from '../../../support/fabric.js'
 import { addressAt } from '../../../support/orders.js'
 
-const net = await openDevnet({ pbsSettings: { constraints: {} } })
-afterAll(net.close)
+const net = await shareDevnet({ pbsSettings: { constraints: {} } })
 const [ann, bob] = net.users
 const gateway = newKey()
 const proposerOf = (slot) => SecretKey.fromHex(net.validators[slot % 4])
@@ -34,7 +33,11 @@ const openSlot = async () => Number((await ask('/relay/v1/builder/validators')).
 const delegate = (signed) => ask('/constraints/v0/builder/delegate', signed)
 const constrain = (...signed) => ask('/constraints/v0/builder/constraints', signed)
 const refused = (status, pattern) => ({ status, json: { code: status, message: expect.stringMatching(pattern) } })
-const lastBid = () => net.logs.findLast(({ msg }) => msg === 'Bid')?.data
+/** Waits until the relay's best bid has each of these transactions. */
+const untilBidHas = (...raws) =>
+  eventually(() =>
+    expect(net.bestBid()?.transactions).toEqual(expect.arrayContaining(raws.map((raw) => keccak256(raw)))),
+  )
 
 async function constrained(list, options) {
   const slot = await openSlot()
@@ -76,7 +79,9 @@ test('a delegation must be the first, for a coming slot, from its proposer', asy
 
 test('constraints must be the delegate’s, and only their receivers read them, also on the stream', async () => {
   const slot = (await openSlot()) + 41
-  const [proposer, reader, stranger] = [proposerOf(slot), newKey(), newKey()]
+  const proposer = proposerOf(slot)
+  const reader = newKey()
+  const stranger = newKey()
   const list = [inclusion(slot, await net.tx(ann))]
   expect(await constrain(constraints(proposer, gateway, slot, list))).toMatchObject(refused(400, /not delegated/))
   await delegate(delegation(proposer, gateway, slot))
@@ -94,7 +99,8 @@ test('constraints must be the delegate’s, and only their receivers read them, 
     fetch(`${net.endpoints.relay}/constraints/v0/relay/constraints_stream/${slot}`, {
       headers: receiverHeaders(key, slot),
     })
-  const [allowed, barred] = [await follow(reader), await follow(stranger)]
+  const allowed = await follow(reader)
+  const barred = await follow(stranger)
   const signed = constraints(proposer, gateway, slot, list, { receivers: [pubkeyOf(reader)] })
   expect((await ask('/constraints', asReference(signed))).status).toBe(200)
   const events = allowed.body.getReader()
@@ -118,7 +124,7 @@ test('the builder signs in as a receiver, keeps constraints in their order, and 
     raws.map((raw) => [raw]),
     { receivers: [builder] },
   )
-  await eventually(() => expect([lastBid().constraints, lastBid().blockHash]).toEqual([2, net.bestBid()?.hash]))
+  await untilBidHas(...raws)
   expect(net.bestBid().transactions.slice(0, 2)).toEqual(raws.map((raw) => keccak256(raw)))
   // This proposer has no signer to sign in with, so it cannot know what a block must hold.
   expect((await net.propose()).value).toBeUndefined()
@@ -129,13 +135,15 @@ test('the builder signs in as a receiver, keeps constraints in their order, and 
 })
 
 test('a later message is kept too, and the proposer takes the bid on the word of no delegator', async () => {
-  const [first, second] = [await net.tx(ann), await net.tx(bob)]
+  const first = await net.tx(ann)
+  const second = await net.tx(bob)
   const slot = await constrained([[first]])
-  await eventually(() => expect(lastBid()).toMatchObject({ slot, constraints: 1 }))
+  await untilBidHas(first)
   await constrain(constraints(proposerOf(slot), gateway, slot, [inclusion(slot, second, 3)]))
-  await eventually(() => expect([lastBid().constraints, lastBid().blockHash]).toEqual([2, net.bestBid()?.hash]))
+  await untilBidHas(first, second)
   const { value, envelope } = await net.propose()
   expect(value).toBeGreaterThan(0n)
+  expect(net.logs.findLast(({ msg, data }) => msg === 'Bid' && data.slot === slot).data.constraints).toBe(2)
   expect([0, 3].map((at) => envelope.executionPayload.transactions[at])).toEqual([first, second])
 })
 

@@ -1,8 +1,7 @@
 import { expect, test } from 'vitest'
 import { checkSender, stillPossible } from '../../../../modules/gateway/rules.js'
-import { addressAt } from '../../../support/orders.js'
 
-const from = addressAt(1)
+const from = `0x${'11'.repeat(20)}`
 const account = { nonce: 0n, balance: 10n, hasCode: false }
 const claim = (nonce, slot) => ({ from, nonce, slot, cost: 1n })
 

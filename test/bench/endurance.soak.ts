@@ -1,16 +1,30 @@
-import { randomInt } from 'node:crypto'
+// Part of `npm run soak`. `SEED` chooses other rounds and moments for the kills.
 import { setTimeout as sleep } from 'node:timers/promises'
+import fc from 'fast-check'
 import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { openGatewayNet } from '../../../support/gateway.js'
-import { signed, toolbox } from '../../../support/orders.js'
+import { openGatewayNet } from '../support/gateway.js'
+import { signed, toolbox } from '../support/orders.js'
 
 const SLOTS = 20
 const SENDERS = 10
 /** Each restart in a row waits twice as long as the last. */
 const KILLS = 6
+const SEED = Number(process.env.SEED ?? 1)
 
-test('200 commitments over 20 slots are all kept, among rival bundles, with the gateway killed at random', {
+/** By round, how many milliseconds into it the gateway is killed. */
+const [doomed] = fc.sample(
+  fc
+    .uniqueArray(fc.tuple(fc.nat(SLOTS - 1), fc.nat(249)), {
+      minLength: KILLS,
+      maxLength: KILLS,
+      selector: ([round]) => round,
+    })
+    .map((kills) => new Map(kills)),
+  { seed: SEED, numRuns: 1, unbiased: true },
+)
+
+test(`200 commitments over 20 slots are all kept, among rival bundles, with the gateway killed at random (seed ${SEED})`, {
   timeout: 600_000,
 }, async () => {
   const senders = Array.from({ length: SENDERS }, () => privateKeyToAccount(generatePrivateKey()))
@@ -19,8 +33,6 @@ test('200 commitments over 20 slots are all kept, among rival bundles, with the 
   const [winner, loser] = net.users
   const starts = () => net.logs.filter(({ module, msg }) => module === 'gateway' && msg === 'Started')
   const patiently = (step) => vi.waitFor(step, { timeout: 120_000, interval: 25 })
-  const doomed = new Set()
-  while (doomed.size < KILLS) doomed.add(randomInt(SLOTS))
   const first = (await net.openSlot()) + 2
   const receipts = []
   let kills = 0
@@ -28,7 +40,7 @@ test('200 commitments over 20 slots are all kept, among rival bundles, with the 
   for (let round = 0; round < SLOTS + 2; round++) {
     await patiently(() => expect(starts()).toHaveLength(1 + kills))
     const killing =
-      doomed.has(round) && sleep(randomInt(250)).then(() => process.kill(starts().at(-1).pid, 'SIGKILL') && kills++)
+      doomed.has(round) && sleep(doomed.get(round)).then(() => process.kill(starts().at(-1).pid, 'SIGKILL') && kills++)
     if (round < SLOTS) {
       const raws = await Promise.all(
         senders.map((from) => signed(from, { chainId: 1337, nonce: round, ...toolbox('take', BigInt(round)) })),
