@@ -8,9 +8,8 @@ import {
   type Lookahead,
   type Signed,
 } from 'redoubt/ethereum'
-import type { Context, Hex } from 'redoubt/module'
-import { storedValues } from 'redoubt/module'
-import { signerClient } from 'redoubt/signer'
+import { type Context, clientOf, type Hex, storedValues } from 'redoubt/module'
+import { signerContract } from 'redoubt/signer'
 import type { GatewayKeys } from './gateway-keys.js'
 import type { Settings } from './settings.js'
 
@@ -59,7 +58,10 @@ export class Delegating {
   async step(): Promise<void> {
     const { lookahead, relays, count } = this.#parts
     const { settings, bus, store } = this.#parts.context
-    const [{ pubkeys }] = await Promise.all([signerClient(bus, settings.signer).pubkeys(), lookahead.refresh()])
+    const [{ pubkeys }] = await Promise.all([
+      clientOf(signerContract, bus, settings.signer).pubkeys(),
+      lookahead.refresh(),
+    ])
     const own = new Set(pubkeys)
     const duties = lookahead.upcoming.filter(
       ([slot, proposer]) =>
@@ -94,7 +96,7 @@ export class Delegating {
     const [earlier] = answers.flatMap((answer) => (answer.status === 'fulfilled' && answer.value) || [])
     if (answers.every(({ status }) => status === 'rejected')) throw (answers[0] as PromiseRejectedResult).reason
     const sign = async (): Promise<Signed<Delegation>> =>
-      signerClient(bus, settings.signer).signDelegation({
+      clientOf(signerContract, bus, settings.signer).signDelegation({
         proposer,
         slot,
         ...(await keys()),

@@ -1,7 +1,7 @@
 // What registers the operator's validators with the Universal Registry Contract.
 import { blsPointWords } from 'redoubt/ethereum'
-import type { Context, Hex } from 'redoubt/module'
-import { type SignedRegistration, signerClient } from 'redoubt/signer'
+import { type Context, clientOf, type Hex } from 'redoubt/module'
+import { type SignedRegistration, signerContract } from 'redoubt/signer'
 import { encodeFunctionData, parseAbi } from 'viem'
 import type { Settings } from './settings.js'
 
@@ -11,7 +11,7 @@ const REGISTRY = parseAbi([`function register((${words(4)},${words(8)},uint64)[]
 const signedBefore = new Map<Hex, Promise<SignedRegistration>>()
 
 export async function registrationsFor({ bus, settings }: Context<Settings>, owner: Hex): Promise<object> {
-  const signer = signerClient(bus, settings.signer)
+  const signer = clientOf(signerContract, bus, settings.signer)
   const all: SignedRegistration[] = []
   for (const pubkey of (await signer.pubkeys()).pubkeys) {
     const signing = signedBefore.get(pubkey) ?? signer.signRegistration({ pubkey, owner })
