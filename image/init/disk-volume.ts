@@ -4,9 +4,10 @@ import { type FileHandle, open } from 'node:fs/promises'
 import * as z from 'zod'
 import { isZero, sha256 } from '../../base/bytes.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
+import { serial } from '../../base/serial.js'
 import { padded, roundUp, struct } from '../../base/struct.js'
 import { readAt, writeAt } from '../../runtime/store/durable-file.js'
-import type { Volume } from '../../runtime/store/volume.js'
+import type { AsideFile, Volume } from '../../runtime/store/volume.js'
 
 const MIB = 2 ** 20
 const MAGIC = 'RDBTDISK'
@@ -17,6 +18,7 @@ const COPY = { first: 0, second: MIB / 2, bytes: MIB / 2 } as const
 const BLOCK = 4096
 const MAX_CHUNKS = 16_384
 export const MIN_DISK_BYTES = 16 * MIB
+/** The names of files that were set aside start with this, and then with their set's number and a slash. */
 const ASIDE = 'unreadable/'
 
 const count = z.int().nonnegative()
@@ -48,20 +50,23 @@ function readTable(copy: Buffer, path: string): Table | undefined {
   }
 }
 
+const setOf = (path: string): string => path.slice(0, path.lastIndexOf('/') + 1)
+
 export class DiskVolume implements Volume {
+  readonly unitBytes: number
+  warning: string | undefined
   readonly #handle: FileHandle
   readonly #path: string
-  readonly #chunkBytes: number
   readonly #chunkCount: number
   #files: ReadonlyMap<string, File>
-  #queue: Promise<unknown> = Promise.resolve()
+  readonly #inTurn = serial()
   /** Once a table may or may not have reached the disk, nothing more is changed. */
   #failure: unknown
 
   private constructor(handle: FileHandle, path: string, bytes: number, { chunkBytes, files }: Table) {
     this.#handle = handle
     this.#path = path
-    this.#chunkBytes = chunkBytes
+    this.unitBytes = chunkBytes
     this.#chunkCount = Math.min(2 * MAX_CHUNKS, Math.floor((bytes - MIB) / chunkBytes))
     this.#files = new Map(files)
   }
@@ -91,6 +96,7 @@ export class DiskVolume implements Volume {
       const volume = new DiskVolume(handle, path, bytes, table)
       // The first copy is about to be overwritten, so the second must be whole.
       if (first) await writeAt(handle, COPY.second, volume.#encode(volume.#files))
+      else volume.warning = `The first table on ${path} is damaged, so the second is used. It may lack the last change`
       await volume.#commit(volume.#files)
       return volume
     } catch (error) {
@@ -125,7 +131,7 @@ export class DiskVolume implements Volume {
     const file = this.#file(name)
     if (file.size <= size) return
     await this.#change(
-      (files) => void files.set(name, { size, chunks: file.chunks.slice(0, Math.ceil(size / this.#chunkBytes)) }),
+      (files) => void files.set(name, { size, chunks: file.chunks.slice(0, Math.ceil(size / this.unitBytes)) }),
     )
   }
 
@@ -137,18 +143,34 @@ export class DiskVolume implements Volume {
     if (this.#files.has(name)) await this.#change((files) => void files.delete(name))
   }
 
-  /** Nobody can delete from this disk, so only the last set is kept. */
-  async setAside(): Promise<string> {
+  /** Nobody can delete from this disk, so files that nothing can open are not kept. */
+  async setAside(isKeyLost: boolean): Promise<string | null> {
+    const numbers = [...this.#files.keys()].map((name) => Number(name.split('/')[1]) || 0)
+    const set = `${ASIDE}${Math.max(0, ...numbers) + 1}/`
     await this.#change(async (files) => {
-      files.clear()
-      for (const name of await this.list()) files.set(ASIDE + name, this.#file(name))
+      for (const name of await this.list()) {
+        if (!isKeyLost) files.set(set + name, this.#file(name))
+        files.delete(name)
+      }
     })
-    return this.place(ASIDE)
+    return isKeyLost ? null : this.place(set)
   }
 
-  async close(): Promise<void> {
-    await this.#queue
-    await this.#handle.datasync().finally(() => this.#handle.close())
+  findAside(name: string, length: number): Promise<AsideFile[]> {
+    const paths = [...this.#files.keys()].filter((path) => path.endsWith(`/${name}`)).reverse()
+    return Promise.all(paths.map(async (path) => ({ set: setOf(path), start: await this.read(path, 0, length) })))
+  }
+
+  takeBack(set: string): Promise<void> {
+    return this.#change((files) => {
+      for (const [path, file] of this.#files) {
+        if (setOf(path) === set) files.set(path.slice(set.length), file).delete(path)
+      }
+    })
+  }
+
+  close(): Promise<void> {
+    return this.#inTurn(() => this.#handle.datasync().finally(() => this.#handle.close()))
   }
 
   #file(name: string): File {
@@ -165,13 +187,13 @@ export class DiskVolume implements Volume {
   ): { position: number; start: number; length: number }[] {
     const spans = []
     for (let start = 0; start < length; start += spans.at(-1)?.length ?? 0) {
-      const chunk = chunks[Math.floor((offset + start) / this.#chunkBytes)]
+      const chunk = chunks[Math.floor((offset + start) / this.unitBytes)]
       if (chunk === undefined) throw new CodedError('STORE_ALTERED', `The table on ${this.#path} lacks part of a file.`)
-      const within = (offset + start) % this.#chunkBytes
+      const within = (offset + start) % this.unitBytes
       spans.push({
-        position: MIB + chunk * this.#chunkBytes + within,
+        position: MIB + chunk * this.unitBytes + within,
         start,
-        length: Math.min(length - start, this.#chunkBytes - within),
+        length: Math.min(length - start, this.unitBytes - within),
       })
     }
     return spans
@@ -181,11 +203,10 @@ export class DiskVolume implements Volume {
   async #put(file: File, offset: number, bytes: Uint8Array): Promise<File> {
     const size = Math.max(file.size, offset + bytes.length)
     const chunks = [...file.chunks]
-    const isShort = (): boolean => chunks.length * this.#chunkBytes < size
+    const isShort = (): boolean => chunks.length * this.unitBytes < size
     const used = new Set(isShort() ? [...this.#files.values()].flatMap((each) => each.chunks) : [])
     for (let chunk = 0; isShort(); chunk++) {
-      if (chunk >= this.#chunkCount)
-        throw new CodedError('STORE_FULL', `The disk ${this.#path} is full. Delete entries, or enlarge it.`)
+      if (chunk >= this.#chunkCount) throw new CodedError('STORE_FULL', `The disk ${this.#path} is full.`)
       if (!used.has(chunk)) chunks.push(chunk)
     }
     for (const { position, start, length } of this.#spans(chunks, offset, bytes.length)) {
@@ -195,19 +216,17 @@ export class DiskVolume implements Volume {
   }
 
   #change(edit: (files: Map<string, File>) => Promise<void> | void): Promise<void> {
-    const result = this.#queue.then(async () => {
+    return this.#inTurn(async () => {
       if (this.#failure)
         throw new CodedError('STORE_DISK', `${this.#path} takes no more changes: ${messageOf(this.#failure)}.`)
       const files = new Map(this.#files)
       await edit(files)
       await this.#commit(files)
     })
-    this.#queue = result.catch(() => {})
-    return result
   }
 
   #encode(files: ReadonlyMap<string, File>): Buffer {
-    const body = Buffer.from(JSON.stringify({ chunkBytes: this.#chunkBytes, files: [...files] }))
+    const body = Buffer.from(JSON.stringify({ chunkBytes: this.unitBytes, files: [...files] }))
     const table = Buffer.concat([
       HEADER.write({ magic: MAGIC, format: FORMAT, length: body.length, digest: sha256(body) }),
       body,

@@ -1,5 +1,6 @@
 import type { HostAndPort } from '../../base/address.js'
 import { CodedError } from '../../base/coded-error.js'
+import { serial } from '../../base/serial.js'
 import type { Logger } from '../../runtime/host/telemetry/logger.js'
 import type { Channel } from '../../runtime/parent/channel.js'
 import type { ReplyOf, RequestOf, ServiceName } from '../../runtime/parent/protocol.js'
@@ -29,7 +30,7 @@ export class BusServices {
   #holder: { readonly session: string; readonly channel: Channel } | undefined
   #reservedUntil = performance.now() + RETURN_MS
   /** Claims and store calls take turns, so that none from a former connection lands after one from the next. */
-  #queue: Promise<unknown> = Promise.resolve()
+  readonly #inTurn = serial()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -40,7 +41,7 @@ export class BusServices {
   }
 
   async settle(): Promise<void> {
-    await this.#queue
+    await this.#inTurn(() => {})
   }
 
   attach(channel: Channel): void {
@@ -83,18 +84,19 @@ export class BusServices {
     )
     store('truncate', (files, { name, size }) => files.truncate(name, size))
     store('remove', (files, name) => files.remove(name))
+    store('findAside', (files, { name, length }) => files.findAside(name, length))
     // A call whose answer was lost comes again, and then finds its work done.
     store('rename', async (files, { from, to }) => {
       const names = await files.list()
       if (names.includes(from) || !names.includes(to)) await files.rename(from, to)
     })
-    store('setAside', async (files) => ((await files.list()).length > 0 ? files.setAside() : 'the same place'))
-  }
-
-  #inTurn<Result>(step: () => Promise<Result>): Promise<Result> {
-    const result = this.#queue.then(step)
-    this.#queue = result.catch(() => {})
-    return result
+    const isEmpty = async (files: Volume): Promise<boolean> => (await files.list()).length === 0
+    store('setAside', async (files, isKeyLost) =>
+      (await isEmpty(files)) ? 'the same place' : files.setAside(isKeyLost ?? false),
+    )
+    store('takeBack', async (files, set) => {
+      if (await isEmpty(files)) await files.takeBack(set)
+    })
   }
 
   async #claim({ session, resumes }: RequestOf<'claim'>, channel: Channel): Promise<void> {

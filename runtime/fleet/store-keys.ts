@@ -64,7 +64,7 @@ export class StoreKeys {
     }
     await Promise.all(held.map((module) => module.hold()))
     for (const key of keys) {
-      const error = await stores.unlock(fromHex(key)).catch((error: unknown) => error)
+      const error = await stores.unlockWithPeerKey(fromHex(key)).catch((error: unknown) => error)
       if (codeOf(error) === 'STORE_KEY_WRONG') continue
       if (error) {
         release()

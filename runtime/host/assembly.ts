@@ -54,6 +54,7 @@ export async function assemble(
     onCrash: (module) => metrics.restarts.inc({ module }),
     onDenied,
   })
+  stores.showProblemsIn((module) => supervisor.find(module))
   const inputs = createInputs(plan.workload, supervisor, stores)
   const { operators } = plan.workload.manifest
   let reload: Enclave['reload'] = () => refuseReload(log)

@@ -29,6 +29,7 @@ const bytes = z.custom<Uint8Array>(
 )
 const name = z.string().regex(/^[A-Za-z][\w.-]{0,127}$/, 'is not a plain name')
 const address = z.object({ host: z.string().regex(/^[\w.:-]{1,253}$/), port: z.int().min(0).max(65535) })
+const place = z.string().max(4096)
 const ticket = z.string().max(64)
 const nothing = z.unknown()
 
@@ -62,7 +63,10 @@ const PARENT_SERVICES = {
   truncate: service(34, z.object({ name, size: offset }), nothing),
   rename: service(35, z.object({ from: name, to: name }), nothing),
   remove: service(36, name, nothing),
-  setAside: service(37, nothing, z.string().max(4096)),
+  /** Takes whether the files' key is lost. */
+  setAside: service(37, z.boolean().nullish(), place.nullable()),
+  findAside: service(38, z.object({ name, length: offset.max(1024) }), z.array(z.object({ set: place, start: bytes }))),
+  takeBack: service(39, place, nothing),
 }
 
 /** And the enclave's. */

@@ -1,4 +1,4 @@
-import { type FileHandle, open, rename } from 'node:fs/promises'
+import { type FileHandle, open, rename, rm } from 'node:fs/promises'
 import { dirname } from 'node:path'
 
 /** Makes a folder's own changes, such as a new name in it, survive a power cut. Windows has no such call. */
@@ -14,6 +14,9 @@ export async function writeWhole(path: string, bytes: Uint8Array | string, mode 
   try {
     await handle.writeFile(bytes)
     await handle.sync()
+  } catch (error) {
+    await rm(`${path}.new`, { force: true })
+    throw error
   } finally {
     await handle.close()
   }

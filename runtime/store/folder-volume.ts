@@ -1,11 +1,19 @@
-import { type FileHandle, mkdir, open, readdir, rename, rm } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
-import { codeOf } from '../../base/coded-error.js'
+import { type FileHandle, mkdir, open, readdir, rename, rm, rmdir } from 'node:fs/promises'
+import { basename, dirname, join } from 'node:path'
+import { CodedError, codeOf } from '../../base/coded-error.js'
 import { readAt, syncFolder, writeAt, writeWhole } from './durable-file.js'
-import type { Volume } from './volume.js'
+import type { AsideFile, Volume } from './volume.js'
+
+/** It comes between the folder's name and the time in the name of a folder that was set aside. */
+const ASIDE = '.unreadable-'
+
+const unlessMissing = (error: unknown): undefined => {
+  if (codeOf(error) !== 'ENOENT') throw error
+}
 
 /** Store files in a folder, which is made with the first of them. */
 export class FolderVolume implements Volume {
+  readonly unitBytes = 64 * 2 ** 10
   readonly #folder: string
   readonly #handles = new Map<string, FileHandle>()
   /** A rename has happened, and may not be on the disk yet. No write counts until it is. */
@@ -19,8 +27,8 @@ export class FolderVolume implements Volume {
     return join(this.#folder, name)
   }
 
-  list(): Promise<string[]> {
-    return readdir(this.#folder).catch((error: unknown) => (codeOf(error) === 'ENOENT' ? [] : Promise.reject(error)))
+  async list(): Promise<string[]> {
+    return (await readdir(this.#folder).catch(unlessMissing)) ?? []
   }
 
   async create(name: string, bytes: Uint8Array): Promise<void> {
@@ -62,13 +70,37 @@ export class FolderVolume implements Volume {
 
   async setAside(): Promise<string> {
     await this.close()
-    const aside = `${this.#folder}.unreadable-${Date.now()}`
+    const aside = `${this.#folder}${ASIDE}${Date.now()}`
     await rename(this.#folder, aside)
     return aside
   }
 
+  async findAside(name: string, length: number): Promise<AsideFile[]> {
+    const found: AsideFile[] = []
+    for (const set of await this.#asideSets()) {
+      const handle = await open(join(dirname(this.#folder), set, name)).catch(() => undefined)
+      if (handle) found.push({ set, start: await readAt(handle, 0, length).finally(() => handle.close()) })
+    }
+    return found
+  }
+
+  async takeBack(set: string): Promise<void> {
+    if (!(await this.#asideSets()).includes(set)) throw new CodedError('ENOENT', 'No such store was set aside.')
+    await rmdir(this.#folder).catch(unlessMissing)
+    await rename(join(dirname(this.#folder), set), this.#folder)
+    await syncFolder(dirname(this.#folder))
+  }
+
   close(): Promise<void> {
     return this.#release(...this.#handles.keys())
+  }
+
+  async #asideSets(): Promise<string[]> {
+    const names = (await readdir(dirname(this.#folder)).catch(unlessMissing)) ?? []
+    return names
+      .filter((name) => name.startsWith(basename(this.#folder) + ASIDE))
+      .sort()
+      .reverse()
   }
 
   async #syncNames(): Promise<void> {

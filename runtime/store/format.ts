@@ -7,7 +7,7 @@ const FORMAT = 1
 const HEADER = { format: 8, salt: 12, check: 44, end: 76 } as const
 const RECORD = { lengthMac: 4, nonce: 16, ciphertext: 28 } as const
 const ENTRY = { flags: 0, keyLength: 1, key: 3 } as const
-const FLAG = { deletes: 1, commits: 2 } as const
+const FLAG = { deletes: 1, commits: 2, marksCut: 4 } as const
 
 export const HEADER_BYTES: number = HEADER.end
 /** What must be read to learn a record's length. */
@@ -17,8 +17,8 @@ export const LINK_BYTES = 16
 
 /** A put, or without a value a delete. */
 export type Change = { readonly key: string; readonly value?: Uint8Array | undefined }
-/** `commits` marks the last change of a batch. */
-export type Entry = Change & { readonly commits: boolean }
+/** `commits` marks the last change of a batch. With `marksCut` it is no change, and its key is another file's link in hex. */
+export type Entry = Change & { readonly commits: boolean; readonly marksCut?: boolean }
 
 export function recordBytes({ key, value }: Change): number {
   return RECORD.ciphertext + ENTRY.key + Buffer.byteLength(key) + (value?.length ?? 0) + LINK_BYTES
@@ -63,10 +63,10 @@ export class FileCipher {
     )
   }
 
-  seal(link: Buffer, { key, value, commits }: Entry): Buffer {
+  seal(link: Buffer, { key, value, commits, marksCut }: Entry): Buffer {
     const record = Buffer.alloc(recordBytes({ key, value }))
     const head = Buffer.alloc(ENTRY.key + Buffer.byteLength(key))
-    head[ENTRY.flags] = (value ? 0 : FLAG.deletes) | (commits ? FLAG.commits : 0)
+    head[ENTRY.flags] = (value ? 0 : FLAG.deletes) | (commits ? FLAG.commits : 0) | (marksCut ? FLAG.marksCut : 0)
     head.writeUInt16BE(head.write(key, ENTRY.key), ENTRY.keyLength)
     const nonce = randomBytes(RECORD.ciphertext - RECORD.nonce)
     const cipher = createCipheriv('aes-256-gcm', this.#recordKey, nonce).setAAD(link)
@@ -93,14 +93,8 @@ export class FileCipher {
   open(link: Buffer, record: Buffer): Entry | undefined {
     let plain: Buffer
     try {
-      const decipher = createDecipheriv(
-        'aes-256-gcm',
-        this.#recordKey,
-        record.subarray(RECORD.nonce, RECORD.ciphertext),
-        {
-          authTagLength: LINK_BYTES,
-        },
-      )
+      const nonce = record.subarray(RECORD.nonce, RECORD.ciphertext)
+      const decipher = createDecipheriv('aes-256-gcm', this.#recordKey, nonce, { authTagLength: LINK_BYTES })
       decipher.setAAD(link).setAuthTag(record.subarray(-LINK_BYTES))
       plain = decipher.update(record.subarray(RECORD.ciphertext, -LINK_BYTES))
       decipher.final()
@@ -113,6 +107,7 @@ export class FileCipher {
       key: plain.toString('utf8', ENTRY.key, keyEnd),
       value: flags & FLAG.deletes ? undefined : plain.subarray(keyEnd),
       commits: (flags & FLAG.commits) !== 0,
+      marksCut: (flags & FLAG.marksCut) !== 0,
     }
   }
 

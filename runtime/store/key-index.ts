@@ -1,4 +1,5 @@
 import type { Place, Placed } from './record-file.js'
+import { SortedKeys } from './sorted-keys.js'
 
 /** The live keys of a store, in order, with where each one's value lies. */
 export class KeyIndex {
@@ -6,7 +7,7 @@ export class KeyIndex {
   bytes = 0
   readonly #places = new Map<string, Place>()
   /** Built at the first listing, so a store that never lists never sorts. */
-  #sorted: string[] | undefined
+  #sorted: SortedKeys | undefined
 
   get size(): number {
     return this.#places.size
@@ -26,25 +27,14 @@ export class KeyIndex {
       this.bytes += (place?.length ?? 0) - (former?.length ?? 0)
       if (place) this.#places.set(key, place)
       else this.#places.delete(key)
-      if (place && !former) this.#sorted?.splice(firstFrom(this.#sorted, key), 0, key)
-      if (!place && former) this.#sorted?.splice(firstFrom(this.#sorted, key), 1)
+      if (place && !former) this.#sorted?.add(key)
+      if (!place && former) this.#sorted?.delete(key)
     }
   }
 
-  keys(prefix: string, after: string | undefined, limit: number): string[] {
-    this.#sorted ??= [...this.#places.keys()].sort()
-    const start = firstFrom(this.#sorted, after !== undefined && after >= prefix ? `${after}\0` : prefix)
-    return this.#sorted.slice(start, start + limit).filter((key) => key.startsWith(prefix))
+  /** In order. The index must not change while they are read. */
+  keysFrom(first: string): Iterable<string> {
+    this.#sorted ??= new SortedKeys(this.#places.keys())
+    return this.#sorted.from(first)
   }
-}
-
-/** The position of the first key that is not before `key`. */
-function firstFrom(sorted: readonly string[], key: string): number {
-  let low = 0
-  for (let high = sorted.length; low < high; ) {
-    const middle = (low + high) >>> 1
-    if ((sorted[middle] ?? '') < key) low = middle + 1
-    else high = middle
-  }
-  return low
 }

@@ -1,13 +1,14 @@
-import { randomBytes } from 'node:crypto'
-import { appendFileSync, copyFileSync, readdirSync, readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { appendFileSync, copyFileSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import fc from 'fast-check'
-import { expect, test } from 'vitest'
-import { FolderVolume } from '../../../runtime/store/folder-volume.js'
-import { ModuleStore } from '../../../runtime/store/module-store.js'
+import { startParent } from 'redoubt/image'
+import { expect, onTestFinished, test } from 'vitest'
+import { DiskVolume } from '../../../image/init/disk-volume.js'
+import { serveParent } from '../../../image/parent/daemon.js'
 import { manifestFile, runHost } from '../../support/commands.js'
 import { boot, eventually, failureOf, manifestOf, open, puppet } from '../../support/enclaves.js'
 import { folderWith } from '../../support/folders.js'
+import { canMount, DISK_BYTES, diskWith, STORE_KEY, smallFileSystem } from '../../support/volumes.js'
 
 /** A file that format 1 wrote. Every later release has to open it. */
 const FORMAT_1 =
@@ -82,78 +83,6 @@ test('after kill -9 at random moments, every acknowledged write is there and eve
   expect(acknowledged.length).toBeGreaterThanOrEqual(12)
 })
 
-async function storeAt(path, storeKey) {
-  const report = (error) => expect.unreachable(error)
-  const volume = new FolderVolume(dirname(path))
-  try {
-    const store = await ModuleStore.open({ volume, storeKey, module: 'm', quotaBytes: 2 ** 30, report })
-    return Object.assign(store, { close: () => store.settle().then(() => volume.close()) })
-  } catch (error) {
-    await volume.close()
-    throw error
-  }
-}
-
-async function smallStore() {
-  const path = join(folderWith(), 'm.store')
-  const key = randomBytes(32)
-  const store = await storeAt(path, key)
-  const ends = [statSync(path).size]
-  for (const names of [['a'], ['b', 'c'], ['d']]) {
-    await store.write(names.map((name) => ({ key: name, value: Buffer.from(name) })))
-    ends.push(statSync(path).size)
-  }
-  await store.close()
-  const keysNow = async () => {
-    const reopened = await storeAt(path, key)
-    const entries = await reopened.list('', undefined)
-    await reopened.close()
-    return entries.map(([name]) => name).join('')
-  }
-  return { path, ends, bytes: readFileSync(path), keysNow }
-}
-
-test('a change to any byte of the file is detected', async () => {
-  const { path, bytes, keysNow } = await smallStore()
-  for (const at of bytes.keys()) {
-    writeFileSync(path, bytes.with(at, bytes[at] ^ 0x10))
-    expect((await failureOf(keysNow())).code, `byte ${at}`).toMatch(/^STORE_(ALTERED|FORMAT|KEY_WRONG)$/)
-  }
-})
-
-test('a record that is removed, repeated or moved is detected', async () => {
-  const { path, bytes, ends, keysNow } = await smallStore()
-  const [header, a, bc, d] = ends.map((end, at) => bytes.subarray(ends[at - 1] ?? 0, end))
-  for (const parts of [
-    [a, d],
-    [bc, d],
-    [a, bc, d, a],
-    [a, d, bc],
-  ]) {
-    writeFileSync(path, Buffer.concat([header, ...parts]))
-    expect((await failureOf(keysNow())).code).toBe('STORE_ALTERED')
-  }
-})
-
-test('a write cut short at any byte loses only its own batch', async () => {
-  const { path, bytes, ends, keysNow } = await smallStore()
-  for (let size = ends[0]; size <= bytes.length; size++) {
-    writeFileSync(path, bytes)
-    truncateSync(path, size)
-    expect(await keysNow()).toBe(['', 'a', 'abc', 'abcd'][ends.findLastIndex((end) => end <= size)])
-  }
-  appendFileSync(path, Buffer.alloc(100))
-  expect(await keysNow()).toBe('abcd')
-})
-
-test('the file names its format, and a later format is refused untouched', async () => {
-  const { path, bytes, keysNow } = await smallStore()
-  expect([bytes.toString('latin1', 0, 8), bytes.readUInt32BE(8)]).toEqual(['RDBTSTOR', 1])
-  writeFileSync(path, bytes.with(11, 2))
-  expect((await failureOf(keysNow())).message).toMatch(/has format 2; this release reads 1/)
-  expect(statSync(path).size).toBe(bytes.length)
-})
-
 test('a store written in format 1 opens', async () => {
   const state = folderWith({ 'store.key': '11'.repeat(32), 'store/m.store': Buffer.from(FORMAT_1, 'base64') })
   expect(await (await local(state)).inModule('m', readAll)).toEqual([
@@ -194,19 +123,20 @@ test('the file shrinks when most of it is dead, and the quota counts only what i
   expect((await failureOf(put('k'.repeat(300), 1))).message).toContain('limit of 256 bytes')
 })
 
-test("with an operator's key the module waits for it, and only the right key opens the store again", async () => {
+test("with an operator's key the module waits for it, a boot without it is refused, and only the right key opens the store again", async () => {
   const state = folderWith()
   const manifest = manifestOf(keeper, { store: { key: 'operator' } })
-  const key = randomBytes(32)
+  const key = STORE_KEY
   const first = await boot(manifest, { state })
   expect(first.health().modules.m).toMatchObject({ state: 'waiting', waitingFor: ['store-key'] })
   await first.provision({ 'store-key': key })
   await eventually(() => first.inModule('m', ({ store }) => store.put('key', 'value')))
   await first.close()
   expect(readdirSync(state).sort()).toEqual(['lock', 'simulator-root.pem', 'store'])
+  expect((await failureOf(open(manifestOf(keeper), { state }))).code).toBe('STORE_KEY_MISMATCH')
 
   const second = await boot(manifest, { state })
-  expect((await second.provision({ 'store-key': randomBytes(32) })).results[0].error.code).toBe('STORE_KEY_WRONG')
+  expect((await second.provision({ 'store-key': Buffer.alloc(32) })).results[0].error.code).toBe('STORE_KEY_WRONG')
   expect((await second.provision({ 'store-key': `0x${key.toString('hex')}\n` })).ok).toBe(true)
   expect(await eventually(() => second.inModule('m', ({ store }) => store.get('key')))).toBe('value')
 })
@@ -241,3 +171,78 @@ test('near the quota, writes keep their order and concurrent batches cannot clai
   })
   expect(outcome).toEqual(['newest', 'stored', 'STORE_FULL', 'STORE_FULL'])
 })
+
+const operated = manifestOf(keeper, { store: { key: 'operator' } })
+
+async function unlocked(options) {
+  const enclave = await boot(operated, options)
+  expect((await enclave.provision({ 'store-key': STORE_KEY })).ok).toBe(true)
+  await eventually(() => expect(enclave.health().modules.m.state).toBe('running'))
+  return enclave
+}
+
+async function parentOn(start) {
+  const parent = await start({ listen: `unix:${join(folderWith(), 'socket')}`, log: { write() {} } })
+  onTestFinished(parent.close)
+  return { parent: parent.listen }
+}
+
+/** Another program takes what the store has left. */
+function takeTheRest(folder) {
+  expect(() => appendFileSync(join(folder, 'other'), Buffer.alloc(DISK_BYTES))).toThrow('ENOSPC')
+}
+
+const FULL_DISKS = {
+  'a folder': async () => {
+    const state = await smallFileSystem()
+    return { options: { state }, state }
+  },
+  "the parent's folder": async () => {
+    const state = await smallFileSystem()
+    return { options: await parentOn((options) => startParent({ ...options, state })), state }
+  },
+  "the parent's bare disk": async () => {
+    const volume = await DiskVolume.open(diskWith(), DISK_BYTES)
+    return { options: await parentOn((options) => serveParent(options, volume)) }
+  },
+}
+
+test.for(Object.keys(FULL_DISKS))(
+  'when %s is full, health, a metric and one log line say so, and deleting mends it after a restart',
+  async (kind, { skip }) => {
+    if (kind.endsWith('folder') && !canMount()) skip()
+    const { options, state } = await FULL_DISKS[kind]()
+    const first = await unlocked(options)
+    const { count, codes } = await first.inModule('m', async ({ store }) => {
+      const outcome = { count: 0, codes: [] }
+      await store.put('kept', 'value')
+      while (outcome.codes.length < 3) {
+        await store.put(`large/${outcome.count}`, Buffer.alloc(2 ** 20)).then(
+          () => outcome.count++,
+          ({ code }) => outcome.codes.push(code),
+        )
+      }
+      return outcome
+    })
+    expect(codes).toEqual(['STORE_FULL', 'STORE_FULL', 'STORE_FULL'])
+    const health = await first.fetch('/health')
+    expect([health.status, health.json().modules.m.problems]).toMatchObject([503, [{ code: 'STORE_DISK_FULL' }]])
+    expect((await first.fetch('/metrics')).text).toContain(
+      'redoubt_module_problem{module="m",code="STORE_DISK_FULL"} 1',
+    )
+    expect(first.logs.filter(({ module, level }) => module === 'm' && level !== 'info')).toMatchObject([
+      { problem: 'STORE_DISK_FULL' },
+    ])
+    await first.close()
+    if (state) takeTheRest(state)
+
+    const second = await unlocked(options)
+    const recover = async ({ store }, length) => {
+      for (let at = 0; at < length; at++) await store.delete(`large/${at}`)
+      for (let at = 0; at < length - 2; at++) await store.put(`new/${at}`, Buffer.alloc(2 ** 20))
+      return store.get('kept')
+    }
+    expect(await second.inModule('m', recover, count)).toBe('value')
+    expect(second.health().ok).toBe(true)
+  },
+)

@@ -1,28 +1,19 @@
-import { randomBytes } from 'node:crypto'
-import { readFileSync, truncateSync, writeFileSync } from 'node:fs'
+import { createHash } from 'node:crypto'
+import { readFileSync } from 'node:fs'
 import { open } from 'node:fs/promises'
-import { join } from 'node:path'
 import fc from 'fast-check'
 import { expect, onTestFinished, test, vi } from 'vitest'
 import { DiskVolume } from '../../../image/init/disk-volume.js'
-import { ModuleStore } from '../../../runtime/store/module-store.js'
-import { failureOf } from '../../support/enclaves.js'
-import { folderWith } from '../../support/folders.js'
+import { DISK_BYTES, diskWith, MIB, openStores, storesOn } from '../../support/volumes.js'
 
-const MIB = 2 ** 20
-const BYTES = 16 * MIB
-
-function diskWith(start = Buffer.alloc(0), path = join(folderWith(), 'disk')) {
-  writeFileSync(path, start)
-  truncateSync(path, BYTES)
-  return path
-}
+/** Bytes that differ from place to place, and from seed to seed. */
+const noise = (length, seed) => createHash('shake128', { outputLength: length }).update(`${seed}`).digest()
 
 async function contentOf(path) {
-  const volume = await DiskVolume.open(path, BYTES)
+  const volume = await DiskVolume.open(path, DISK_BYTES)
   const names = (await volume.list()).sort()
   const files = await Promise.all(
-    names.map(async (name) => [name, (await volume.read(name, 0, BYTES)).toString('latin1')]),
+    names.map(async (name) => [name, (await volume.read(name, 0, DISK_BYTES)).toString('latin1')]),
   )
   await volume.close()
   return Object.fromEntries(files)
@@ -37,10 +28,10 @@ test('any run of operations leaves what a folder would hold, also after reopenin
   )
   const path = diskWith()
   const check = async (operations) => {
-    const volume = await DiskVolume.open(diskWith(undefined, path), BYTES)
+    const volume = await DiskVolume.open(diskWith(undefined, path), DISK_BYTES)
     const model = {}
-    for (const [operation, file, other, length] of operations) {
-      const bytes = randomBytes(length)
+    for (const [at, [operation, file, other, length]] of operations.entries()) {
+      const bytes = noise(length, at)
       if (operation === 'create' || !(file in model)) {
         await volume.create(file, bytes)
         model[file] = bytes.toString('latin1')
@@ -84,7 +75,7 @@ test('a power cut at any point, with any of the unflushed writes torn, keeps eve
   onTestFinished(restore)
 
   const states = [{}, { a: 'one' }, { a: 'onetwo' }, { a: 'onetwo', b: 'new' }, { a: 'new' }, { a: 'new', c: 'reused' }]
-  const volume = await DiskVolume.open(path, BYTES)
+  const volume = await DiskVolume.open(path, DISK_BYTES)
   const acknowledgedAt = []
   for (const step of [
     () => volume.create('a', Buffer.from('one')),
@@ -108,7 +99,7 @@ test('a power cut at any point, with any of the unflushed writes torn, keeps eve
       for (const [at, entry] of history.slice(0, cut).entries()) {
         const fate = at < flushed ? 2 : Math.floor(fates / 3 ** (at - flushed - 1)) % 3
         if (entry !== 'flush' && fate > 0)
-          disk.set(fate === 1 ? randomBytes(entry.bytes.length) : entry.bytes, entry.position)
+          disk.set(fate === 1 ? noise(entry.bytes.length, at) : entry.bytes, entry.position)
       }
       expect(states.slice(done, done + 2), `cut at ${cut}`).toContainEqual(await contentOf(diskWith(disk, path)))
     }
@@ -117,20 +108,14 @@ test('a power cut at any point, with any of the unflushed writes torn, keeps eve
 
 test('a store on it is rewritten in place of growing, and a full disk refuses by name and goes on', async () => {
   const path = diskWith()
-  const volume = await DiskVolume.open(path, BYTES)
-  onTestFinished(() => volume.close())
-  const store = await ModuleStore.open({
-    volume,
-    storeKey: randomBytes(32),
-    module: 'm',
-    quotaBytes: 2 ** 30,
-    report: () => {},
-  })
+  const stores = await openStores(await DiskVolume.open(path, DISK_BYTES))
+  onTestFinished(() => stores.close())
+  const store = stores.of('m')
   for (let round = 0; round < 40; round++) await store.write([{ key: 'same', value: Buffer.alloc(MIB, round) }])
   const fill = async () => {
     for (let at = 0; ; at++) await store.write([{ key: `row/${at}`, value: Buffer.alloc(MIB) }])
   }
-  expect(await failureOf(fill())).toMatchObject({ code: 'STORE_FULL', message: expect.stringContaining(path) })
+  await expect(fill()).rejects.toMatchObject({ code: 'STORE_FULL', message: expect.stringContaining(path) })
   expect((await store.get('same'))[0]).toBe(39)
 })
 
@@ -139,24 +124,34 @@ test('a disk that holds anything else, a newer format or two damaged tables is l
   await contentOf(ours)
   const edited = (change) => [0, MIB / 2].reduce((bytes, at) => change(bytes, at) && bytes, readFileSync(ours))
   for (const [bytes, code] of [
-    [Buffer.concat([Buffer.alloc(1080), Buffer.of(0x53, 0xef)], BYTES), 'STORE_DISK'],
+    [Buffer.concat([Buffer.alloc(1080), Buffer.of(0x53, 0xef)], DISK_BYTES), 'STORE_DISK'],
     [edited((bytes, at) => bytes.writeUInt32BE(2, at + 8)), 'STORE_FORMAT'],
     [edited((bytes, at) => bytes.write('!', at + 50)), 'STORE_ALTERED'],
   ]) {
     const path = diskWith(bytes)
-    expect((await failureOf(DiskVolume.open(path, BYTES))).code).toBe(code)
+    await expect(DiskVolume.open(path, DISK_BYTES)).rejects.toMatchObject({ code })
     expect(readFileSync(path).equals(bytes)).toBe(true)
   }
 })
 
-test('files that are set aside are hidden, and only the last set takes room', async () => {
-  const volume = await DiskVolume.open(diskWith(), BYTES)
+test('the log says so when the second table has to stand in for the first', async () => {
+  const path = diskWith()
+  await contentOf(path)
+  const damaged = readFileSync(path).fill('!', 50, 51)
+  const stores = storesOn(await DiskVolume.open(diskWith(damaged, path), DISK_BYTES))
+  await stores.close()
+  expect(stores.logs).toEqual([{ msg: expect.stringContaining(`The first table on ${path} is damaged`) }])
+})
+
+test('files that are set aside are hidden, and take room only if their key may come back', async () => {
+  const volume = await DiskVolume.open(diskWith(), DISK_BYTES)
   onTestFinished(() => volume.close())
   for (let boot = 0; boot < 4; boot++) {
     await volume.create('m.store', Buffer.alloc(7 * MIB))
-    await volume.setAside()
+    await volume.setAside(boot > 0)
     expect(await volume.list()).toEqual([])
   }
+  expect(await volume.findAside('m.store', 1)).toEqual([{ set: 'unreadable/1/', start: Buffer.of(0) }])
 })
 
 test('a disk of format 1 opens', async () => {
