@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { cpSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { copyFileSync, cpSync, linkSync, mkdirSync, readdirSync, realpathSync, statSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
 import { createInterface } from 'node:readline'
 import { text } from 'node:stream/consumers'
 import { stringify } from 'smol-toml'
@@ -26,7 +26,10 @@ export async function redoubt(args, { input, ...options } = {}) {
 
 /** Writes a manifest object as TOML, in a folder that any user can read. */
 export function manifestFile(manifest, files = {}) {
-  const folder = folderWith(files)
+  return writeManifest(folderWith(files), manifest)
+}
+
+function writeManifest(folder, manifest) {
   cpSync(PUPPET_SOURCE, join(folder, 'puppet.js'))
   const file = join(folder, 'redoubt.toml')
   writeFileSync(file, stringify(manifest).replaceAll(PUPPET_SOURCE, './puppet.js'))
@@ -38,10 +41,26 @@ export function runHost(file, { flags = ['--platform', 'sim-tdx'], ...options } 
   return runUntilReady(['run', file, '--json', ...flags], options)
 }
 
-export async function runUntilReady(args, options) {
+/** The same on `sim-tdx`, for all the tests of a suite. The object is filled in before the first of them. */
+export function sharedHost(manifest, optionsOf = () => ({})) {
+  const host = {}
+  const steps = []
+  beforeAll(async () => {
+    const folder = makeFolder()
+    steps.push(() => removeFolder(folder))
+    const args = ['run', writeManifest(folder, manifest), '--json', '--platform', 'sim-tdx']
+    Object.assign(host, await runUntilReady(args, optionsOf(), (stop) => steps.unshift(stop)))
+  })
+  afterAll(async () => {
+    for (const step of steps) await step()
+  })
+  return host
+}
+
+export async function runUntilReady(args, options, atEnd = onTestFinished) {
   const child = start(args, options)
   const exited = once(child, 'close').then(([code, signal]) => code ?? signal)
-  onTestFinished(async () => {
+  atEnd(async () => {
     child.kill('SIGTERM')
     await exited
   })
@@ -51,6 +70,20 @@ export async function runUntilReady(args, options) {
   const ready = JSON.parse(line)
   if (ready.event !== 'ready') throw new Error(`No ready line: ${line} ${JSON.stringify(logs)}`)
   return { child, exited, ready, ...ready, ...driverFor(ready, logs) }
+}
+
+/** Hard links, or copies where the two lie on different file systems. */
+function linkTree(from, to) {
+  if (statSync(from).isDirectory()) {
+    for (const name of readdirSync(from)) linkTree(join(from, name), join(to, name))
+    return
+  }
+  mkdirSync(dirname(to), { recursive: true })
+  try {
+    linkSync(realpathSync(from), to)
+  } catch {
+    copyFileSync(from, to)
+  }
 }
 
 /**
@@ -76,9 +109,8 @@ export function describeForEachUser(name, suite) {
         '@chainsafe/blst-linux-x64-gnu',
         'secp256k1',
       ].map((each) => `node_modules/${each}`)
-      for (const path of ['package.json', 'dist', ...packages])
-        cpSync(join(ROOT, path), join(copy, path), { recursive: true })
-      cpSync(process.execPath, join(copy, 'node'))
+      for (const path of ['package.json', 'dist', ...packages]) linkTree(join(ROOT, path), join(copy, path))
+      linkTree(process.execPath, join(copy, 'node'))
       Object.assign(user, {
         command: [join(copy, 'node'), join(copy, 'dist/cli.js')],
         uid: NOBODY,

@@ -8,7 +8,7 @@ import { deserialize, serialize } from 'node:v8'
 import { provision, startEnclave } from 'redoubt'
 import { connectAttested } from 'redoubt/attestation'
 import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
-import { onTestFinished, vi } from 'vitest'
+import { afterAll, beforeAll, onTestFinished, vi } from 'vitest'
 import { folderWith, ROOT } from './folders.js'
 
 export const operatorKey = generatePrivateKey()
@@ -77,6 +77,14 @@ export async function boot(manifest, options) {
   const state = (manifest.store?.key === 'operator' || manifest.fleet) && !options?.parent && { state: folderWith() }
   const enclave = await open(manifest, { ...state, ...options })
   onTestFinished(() => enclave.close())
+  return enclave
+}
+
+/** One enclave for all the tests of a file or a suite. The object is filled in before the first of them. */
+export function sharedEnclave(manifest, options) {
+  const enclave = {}
+  beforeAll(async () => void Object.assign(enclave, await open(manifest, options)))
+  afterAll(() => enclave.close?.())
   return enclave
 }
 

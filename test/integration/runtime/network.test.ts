@@ -7,8 +7,18 @@ import { text } from 'node:stream/consumers'
 import { connectAttested } from 'redoubt/attestation'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { manifestFile, runHost } from '../../support/commands.js'
-import { boot, eventually, failureOf, manifestOf, open, puppet, tcpServer } from '../../support/enclaves.js'
+import {
+  boot,
+  eventually,
+  failureOf,
+  manifestOf,
+  open,
+  puppet,
+  sharedEnclave,
+  tcpServer,
+} from '../../support/enclaves.js'
 import { ROOT } from '../../support/folders.js'
+import { freePort } from '../../support/free-port.js'
 
 const listen = { plain: { address: '127.0.0.1:0' }, api: { address: '127.0.0.1:0', tls: 'attested' } }
 const readGreeting = async ({ network, require }, target) =>
@@ -34,10 +44,11 @@ describe.each([
     expect(reached).toBe(false)
   })
 
+  const enclave = sharedEnclave(manifestOf({ m: puppet({ listen }) }), { sandbox })
+
   test.each(['plain', 'api'])(
     "the %s listener carries 8 MiB with half-close, and shows the peer's address",
     async (name) => {
-      const enclave = await boot(manifestOf({ m: puppet({ listen }) }), { sandbox })
       await enclave.inModule(
         'm',
         ({ network, require }, listener) =>
@@ -65,9 +76,7 @@ describe.each([
 })
 
 test('a refused connection is an error with its code', async () => {
-  const spare = await open(manifestOf({}))
-  const closed = new URL(spare.endpoints.control).host
-  await spare.close()
+  const closed = `127.0.0.1:${await freePort()}`
   const enclave = await boot(manifestOf({ m: puppet({ connect: [closed] }) }))
   expect((await failureOf(enclave.inModule('m', readGreeting, closed))).code).toBe('ECONNREFUSED')
 })

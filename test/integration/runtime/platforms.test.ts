@@ -1,7 +1,7 @@
-import { writeFileSync } from 'node:fs'
+import { truncateSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { verifyEvidence } from 'redoubt/attestation'
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { createAuthority } from '../../../attestation/simulator/authority.js'
 import { issueCollateral } from '../../../attestation/simulator/collateral.js'
 import { simulateUnder } from '../../../attestation/simulator/tdx-simulator.js'
@@ -78,9 +78,12 @@ test('secrets go nowhere under a policy whose matching record leaves the boot fr
 
 test('a running enclave fetches collateral again before it expires, through a failure of the service', async () => {
   const authority = createAuthority({})
+  // The date stands still, so the first collateral is always about to expire and never does.
+  vi.setSystemTime(Date.now())
+  onTestFinished(() => void vi.useRealTimers())
   const platform = simulateUnder(authority, {})
   const lifeMs = Date.parse(JSON.parse(issueCollateral(authority, {}, 0).tcb_info).nextUpdate)
-  const service = await collateralService(issueCollateral(authority, {}, Date.now() - lifeMs + 6000))
+  const service = await collateralService(issueCollateral(authority, {}, Date.now() - lifeMs + 2000))
   const enclave = await boot(manifestOf({}), { platform, pccs: service.url })
   expect((await enclave.evidence('01')).collateral).toEqual(service.collateral)
 
@@ -104,8 +107,9 @@ test('verify reads text on standard input, takes a folder of replies, fetches wi
     'root.pem': platform.trustRoot,
     'replies/chain.pem': collateral.tcb_info_issuer_chain,
     ...Object.fromEntries(replies),
-    big: Buffer.alloc(1e8),
+    big: '',
   })
+  truncateSync(join(cwd, 'big'), 1e8)
   const input = Buffer.from(await platform.quote(Buffer.alloc(64))).toString('base64')
   const verify = async (...flags) =>
     (await redoubt(['verify', '-', '--trust-root', 'root.pem', '--cache', 'cache', ...flags], { cwd, input })).code

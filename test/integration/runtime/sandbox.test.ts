@@ -3,8 +3,8 @@ import { once } from 'node:events'
 import { chmodSync, existsSync, readFileSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { join } from 'node:path'
-import { expect, onTestFinished, test } from 'vitest'
-import { describeForEachUser, manifestFile, redoubt, runHost } from '../../support/commands.js'
+import { beforeAll, expect, onTestFinished, test } from 'vitest'
+import { describeForEachUser, manifestFile, redoubt, runHost, sharedHost } from '../../support/commands.js'
 import { eventually, failureOf, isAlive, manifestOf, puppet, tcpServer } from '../../support/enclaves.js'
 import { folderWith } from '../../support/folders.js'
 import { tryEverything } from '../../support/sandbox-probes.js'
@@ -38,9 +38,24 @@ test('--no-sandbox is refused on hardware', async () => {
 })
 
 describeForEachUser('a confined module', (user, isRoot) => {
+  let granted = ''
+  const server = createServer((socket) => socket.on('error', () => {}))
+  const manifest = manifestOf({
+    owner: puppet({ secrets: ['token'], store: true }),
+    friend: puppet({ calls: ['owner.echo'] }),
+    probe: puppet({ secrets: ['other'], store: true, connect: [{ parameter: 'server' }] }),
+    bare: puppet(),
+  })
+  const host = sharedHost(manifest, () => ({ ...user, env: { HOST_ONLY: 'hidden' } }))
+  beforeAll(async () => {
+    await once(server.listen(0, '127.0.0.1'), 'listening')
+    granted = `127.0.0.1:${server.address().port}`
+    await host.provision({ 'probe.server': granted })
+    return () => void server.close()
+  })
+
   test('reaches no file, socket or process outside itself', async () => {
     const { reached, where } = await targets()
-    const host = await runHost(manifestFile(manifestOf({ probe: puppet() })), { ...user, env: { HOST_ONLY: 'hidden' } })
     const outcomes = await host.inModule('probe', tryEverything, where)
     expect(Object.keys(outcomes)).toHaveLength(14)
     expect(Object.entries(outcomes).filter(([, code]) => !['EPERM', 'EACCES', 'ENOENT'].includes(code))).toEqual([])
@@ -57,7 +72,6 @@ describeForEachUser('a confined module', (user, isRoot) => {
   })
 
   test('still has crypto, workers, WebAssembly and its own files', async () => {
-    const host = await runHost(manifestFile(manifestOf({ probe: puppet() })), user)
     const results = await host.inModule('probe', async ({ require }) => {
       const worker = new (require('node:worker_threads').Worker)(
         'require("worker_threads").parentPort.postMessage(7)',
@@ -74,8 +88,6 @@ describeForEachUser('a confined module', (user, isRoot) => {
   })
 
   test('gains nothing from raw system calls, nor from a socket that it was given', async () => {
-    const granted = await tcpServer(() => {})
-    const host = await runHost(manifestFile(manifestOf({ probe: puppet({ connect: [granted] }) })), user)
     const errors = await host.inModule(
       'probe',
       async ({ require, network }, target) => {
@@ -114,13 +126,6 @@ describeForEachUser('a confined module', (user, isRoot) => {
   })
 
   test("gets no ungranted call, and none of another module's secrets or store", async () => {
-    const manifest = manifestOf({
-      owner: puppet({ secrets: ['token'], store: true }),
-      friend: puppet({ calls: ['owner.echo'] }),
-      probe: puppet({ secrets: ['other'], store: true }),
-      bare: puppet(),
-    })
-    const host = await runHost(manifestFile(manifest), user)
     await host.provision({ 'owner.token': 'owner-only' })
     await host.inModule('owner', ({ store }) => store.put('key', 'owner-only'))
     expect(await host.inModule('owner', ({ secrets }) => secrets.text('token'))).toBe('owner-only')
@@ -157,16 +162,16 @@ describeForEachUser('a confined module', (user, isRoot) => {
     )
   })
 
+  // Last, as it ends the host.
   test('dies with the host, even while it spins', async () => {
-    const host = await runHost(manifestFile(manifestOf({ idle: puppet(), busy: puppet() })), user)
     await host.inModule(
-      'busy',
+      'friend',
       () =>
         void setTimeout(() => {
           for (;;);
         }, 20),
     )
-    const pids = ['idle', 'busy'].map((name) => host.starts(name)[0].pid)
+    const pids = ['bare', 'friend'].map((name) => host.starts(name)[0].pid)
     await eventually(() => expect(readFileSync(`/proc/${pids[1]}/status`, 'utf8')).toMatch(/^State:\s*R/m))
     host.child.kill('SIGKILL')
     await eventually(() => expect(pids.filter(isAlive)).toEqual([]))

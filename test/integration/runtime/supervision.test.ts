@@ -3,7 +3,7 @@ import { connect } from 'node:net'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { manifestFile, runHost } from '../../support/commands.js'
-import { boot, eventually, failureOf, isAlive, manifestOf, open, puppet } from '../../support/enclaves.js'
+import { boot, eventually, failureOf, isAlive, manifestOf, open, puppet, tcpServer } from '../../support/enclaves.js'
 import { folderWith } from '../../support/folders.js'
 
 const moduleOf = (code, entry = {}) => ({ source: join(folderWith({ 'module.js': code }), 'module.js'), ...entry })
@@ -91,19 +91,23 @@ test('a call that names a missing service is found at start', async () => {
 })
 
 test('SIGTERM lets a request under way finish, takes no new one, and exits 0', async () => {
-  const modules = { provider: puppet(), front: puppet({ calls: ['provider.echo'] }) }
+  const held = []
+  const gate = await tcpServer((socket) => held.push(socket))
+  const modules = { provider: puppet(), front: puppet({ calls: ['provider.echo'], connect: [gate] }) }
   const host = await runHost(manifestFile(manifestOf(modules)))
-  const slow = host.inModule('front', async ({ bus }) => {
-    console.log('request began')
-    await new Promise((resolve) => setTimeout(resolve, 1500))
-    return bus.call('provider.echo', 'finished')
-  })
-  await eventually(() => expect(host.logs.map(({ msg }) => msg)).toContain('request began'))
+  const slow = host.inModule(
+    'front',
+    async ({ bus, network, require }, target) =>
+      bus.call('provider.echo', await require('node:stream/consumers').text(await network.connect(target))),
+    gate,
+  )
+  await eventually(() => expect(held).toHaveLength(1))
   host.child.kill('SIGTERM')
   await eventually(async () => {
     const socket = connect(new URL(host.endpoints['front.puppet']).port, '127.0.0.1')
     expect((await failureOf(once(socket, 'connect').finally(() => socket.destroy()))).code).toBe('ECONNREFUSED')
   })
+  held[0].end('finished')
   expect(await slow).toBe('finished')
   expect(await host.exited).toBe(0)
   expect(['provider', 'front'].filter((name) => isAlive(host.starts(name)[0].pid))).toEqual([])
