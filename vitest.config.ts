@@ -17,7 +17,7 @@ export default defineConfig({
   test: {
     maxWorkers: 2,
     projects: [
-      tier('unit', { alias }),
+      { ...tier('unit', { alias }), define: { BUILT_VERSION: '"0.0.0"' } },
       tier('integration'),
       tier('conformance'),
       tier('system'),

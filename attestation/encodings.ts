@@ -1,5 +1,7 @@
 // Evidence as people have it: pasted, wrapped, or saved by a tool that writes text.
+
 import { asBuffer, parseHex } from '../base/bytes.js'
+import { fieldOf } from '../base/fields.js'
 import { Malformed, parseJson } from '../base/malformed.js'
 import { decodeText } from '../base/text.js'
 
@@ -11,13 +13,16 @@ export function decodeInput(input: Uint8Array | string): Decoded {
   return text === undefined ? asBuffer(input as Uint8Array) : decodeString(text.trim())
 }
 
-/** Every binary form has a control character among its first bytes, also when read as UTF-16. */
+/**
+ * Every binary form has a character below U+0020 among its first bytes, also when read as UTF-16. JSON escapes exactly
+ * those, and may hold any other control character as it is.
+ */
 function asText(bytes: Uint8Array): string | undefined {
   const [first = 0x20, second] = bytes
   if (first > 0 && first < 9 && second !== undefined) return undefined
   try {
     const text = decodeText(bytes, 'The evidence')
-    return /[^\P{Cc}\t\n]/u.test(text.slice(0, 1024)) ? undefined : text
+    return /[^\t\n -\uffff]/.test(text.slice(0, 1024)) ? undefined : text
   } catch {
     return undefined
   }
@@ -29,10 +34,10 @@ function decodeString(text: string): Decoded {
   const value = parseJson(text)
   if (typeof value === 'string') return decodeString(value.trim())
   // `JSON.stringify` writes a Buffer as `{ type, data }`.
-  const list: unknown = Object(value).type === 'Buffer' ? Object(value).data : value
+  const list = fieldOf(value, 'type') === 'Buffer' ? fieldOf(value, 'data') : value
   if (!Array.isArray(list)) return value as Record<string, unknown>
   if (list.every((byte) => Number.isInteger(byte) && byte >= 0 && byte <= 255)) return unwrap(Buffer.from(list))
-  if (list.some((entry) => 'attestation_type' in Object(entry)))
+  if (list.some((entry) => fieldOf(entry, 'attestation_type') !== undefined))
     throw new Malformed("it is a Flashbots list of accepted images, which goes to verify's --policy")
   throw new Malformed('it is a JSON list that is not of bytes, and not one object')
 }

@@ -1,6 +1,7 @@
 import * as z from 'zod'
 import { type Hex, parseHex } from '../base/bytes.js'
 import { CodedError } from '../base/coded-error.js'
+import { fieldOf } from '../base/fields.js'
 import { Malformed, parseJson, parseShape, printable } from '../base/malformed.js'
 import { decodeText } from '../base/text.js'
 import { type AzureEvidence, isAzureDocument, readAzureDocument } from './azure/evidence.js'
@@ -102,7 +103,7 @@ function readOurs(document: Record<string, unknown>): Evidence {
     )
   }
   const { evidence, eventLog, ...others } = parseShape(contents, document)
-  const inner = evidence[0] === 0x7b ? readForeign(Object(readDocumentJson(evidence))) : readBinary(evidence)
+  const inner = evidence[0] === 0x7b ? readForeign(readDocumentJson(evidence)) : readBinary(evidence)
   return { ...inner, ...others, moduleLog: eventLog }
 }
 
@@ -123,7 +124,7 @@ function readForeign(document: Record<string, unknown>): Evidence {
   }
   if ('tcb_info' in document || 'tcbInfo' in document)
     throw new Malformed("it is Intel's collateral, which goes to --collateral")
-  const refusal: unknown = Object(error).message
+  const refusal = fieldOf(error, 'message')
   if (typeof refusal === 'string')
     throw new Malformed(`it is a server's error reply, which says "${printable(refusal)}"`)
   throw new Malformed("it is JSON, but neither an enclave's challenge reply nor one of Flashbots' documents")
@@ -144,7 +145,9 @@ function nameOfOther(bytes: Buffer): string | undefined {
   if (isTcgLog(bytes)) return 'a boot log, which goes to --event-log'
   if (bytes.toString('latin1', 0, 4) === 'CCEL') return 'the ACPI table that points to a boot log'
   if (bytes.length < 432) return undefined
-  const [version, keyType, teeType] = [bytes.readUInt16LE(0), bytes.readUInt16LE(2), bytes.readUInt32LE(4)]
+  const version = bytes.readUInt16LE(0)
+  const keyType = bytes.readUInt16LE(2)
+  const teeType = bytes.readUInt32LE(4)
   if (version >= 3 && version <= 5 && keyType === 2 && (teeType === 0 || (version === 3 && teeType !== 0x81)))
     return 'an Intel SGX quote, not a TDX one'
   // A 32-bit version, and at 0x34 the signature algorithm: 1 is ECDSA P-384.
@@ -166,7 +169,8 @@ function unsupported(message: string): VerificationError {
   return new VerificationError('EVIDENCE_UNSUPPORTED', message)
 }
 
-function readDocumentJson(bytes: Uint8Array): unknown {
+/** `bytes` start with a brace, so they are an object if they are JSON at all. */
+function readDocumentJson(bytes: Uint8Array): Record<string, unknown> {
   if (bytes.length > MAX_DOCUMENT_BYTES) throw new Malformed(`it is over the limit of ${MAX_DOCUMENT_BYTES} bytes`)
   let text: string
   try {
@@ -174,5 +178,5 @@ function readDocumentJson(bytes: Uint8Array): unknown {
   } catch {
     throw new Malformed('it is neither UTF-8 nor UTF-16 text')
   }
-  return parseJson(text)
+  return parseJson(text) as Record<string, unknown>
 }

@@ -2,6 +2,8 @@ import * as z from 'zod'
 import { type Hex, sha384 } from '../base/bytes.js'
 import { canonicalJson, type Json, type JsonObject } from '../base/canonical-json.js'
 import { CodedError, messageOf } from '../base/coded-error.js'
+import { isRecord } from '../base/fields.js'
+import { hexOf } from '../base/hex-schema.js'
 import { Malformed, parseJson, parseShape, printable } from '../base/malformed.js'
 import { textOf } from '../base/text.js'
 import { parseAs, VerificationError } from './errors.js'
@@ -22,17 +24,16 @@ export const MAX_LOG_BYTES = 16 * 1024 * 1024
 const FORMAT = 1
 const DOMAIN = `redoubt/module-log/${FORMAT}\0`
 
-// Verifiers print these, so they may not hold control characters.
-const label = z.string().regex(/^\P{C}{1,1024}$/u, 'expected 1 to 1024 printable characters')
+// Verifiers print these, so they may not hold control characters. One that is unassigned passes, since the enclave's
+// Node may know a newer Unicode than the verifier's.
+const label = z.string().regex(/^[\P{C}\p{Cn}]{1,1024}$/u, 'expected 1 to 1024 printable characters')
 const labels = z.array(label)
-const hex = (size: number) => {
-  const pattern = new RegExp(`^0x[0-9a-fA-F]{${size * 2}}$`)
-  return z.custom<Hex>((value) => typeof value === 'string' && pattern.test(value), `expected ${size} bytes in hex`)
+/** In the case in which it is written, since the digests cover that. */
+function hex(size: number): z.ZodType<Hex> {
+  const schema = hexOf(size)
+  return z.custom<Hex>((value) => schema.safeParse(value).success, `expected ${size} bytes in hex`)
 }
-const object = z.custom<JsonObject>(
-  (value) => typeof value === 'object' && value !== null && !Array.isArray(value),
-  'expected an object',
-)
+const object = z.custom<JsonObject>(isRecord, 'expected an object')
 
 // Every object is strict: a grant that this version cannot show must not pass unseen.
 const clientRules = z.strictObject({

@@ -1,5 +1,6 @@
 import type { z } from 'zod'
 import { CodedError } from './coded-error.js'
+import { escapeControls } from './escape-controls.js'
 import { shareAcrossBundles } from './shared-class.js'
 
 /** Thrown by parsers that do not know what they are parsing. The message is a clause, which `parseAs` completes. */
@@ -12,7 +13,7 @@ shareAcrossBundles(Malformed, 'Malformed')
 
 /** Makes text from outside safe to show in a message: short, and with no control characters. */
 export function printable(text: string): string {
-  return (text.length > 200 ? `${text.slice(0, 200)}…` : text).replace(/\p{C}/gu, '?')
+  return escapeControls(text.length > 200 ? `${text.slice(0, 200)}…` : text)
 }
 
 /** The first thing wrong with a value, and where. */

@@ -1,4 +1,6 @@
 import { createReadStream } from 'node:fs'
+import type { Readable } from 'node:stream'
+import { readBounded } from './bounded-read.js'
 import { CodedError, codeOf, messageOf } from './coded-error.js'
 
 const REASONS: Readonly<Record<string, string>> = {
@@ -9,20 +11,16 @@ const REASONS: Readonly<Record<string, string>> = {
 
 /** Reads a file that a user named, or standard input for `-`. `what` says in errors what the file is for. */
 export async function readUserFile(path: string, what: string, maxBytes: number): Promise<Buffer> {
-  const chunks: Buffer[] = []
-  let size = 0
+  let stream: Readable | undefined
+  const tooLarge = (): CodedError =>
+    new CodedError('FILE_TOO_LARGE', `The ${what} ${path} is larger than the limit of ${maxBytes} bytes.`)
   try {
-    for await (const chunk of (path === '-' ? process.stdin : createReadStream(path)) as AsyncIterable<Buffer>) {
-      size += chunk.length
-      if (size > maxBytes) break
-      chunks.push(chunk)
-    }
+    stream = path === '-' ? process.stdin : createReadStream(path)
+    return await readBounded(stream, { maxBytes, tooLarge })
   } catch (error) {
+    stream?.destroy()
+    if (codeOf(error) === 'FILE_TOO_LARGE') throw error
     const reason = REASONS[codeOf(error) ?? ''] ?? messageOf(error)
     throw new CodedError('FILE_UNREADABLE', `Cannot read the ${what} ${path}: ${reason}.`, { cause: error })
   }
-  if (size > maxBytes) {
-    throw new CodedError('FILE_TOO_LARGE', `The ${what} ${path} is larger than the limit of ${maxBytes} bytes.`)
-  }
-  return Buffer.concat(chunks)
 }

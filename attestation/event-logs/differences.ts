@@ -1,12 +1,15 @@
 // Says where two logs of one format part ways.
+
 import { toHex } from '../../base/bytes.js'
 import { canonicalJson, type Json, type JsonObject } from '../../base/canonical-json.js'
+import { isRecord } from '../../base/fields.js'
 import { printable } from '../../base/malformed.js'
 import type { LogEvent, Replay } from './events.js'
 
 /** A sentence on the first event in `register` that differs, counting from 1. Undefined if none does. */
 export function firstDifference(found: Replay, expected: Replay, register: string): string | undefined {
-  const [ours, theirs] = [eventsIn(found, register), eventsIn(expected, register)]
+  const ours = eventsIn(found, register)
+  const theirs = eventsIn(expected, register)
   for (let index = 0; index < Math.max(ours.length, theirs.length); index++) {
     const finding = compare(ours[index], theirs[index])
     if (finding) return `The first difference is at event ${index + 1} of ${register.toUpperCase()}: ${finding}.`
@@ -32,8 +35,7 @@ function describe(event: LogEvent | undefined): string {
   return event.content === undefined ? `${event.label} with digest ${toHex(event.digest)}` : event.label
 }
 
-const isObject = (value: Json | undefined): value is JsonObject =>
-  typeof value === 'object' && value !== null && !Array.isArray(value)
+const isObject = (value: Json | undefined): value is JsonObject => isRecord(value)
 
 function differingField(
   found: Json | undefined,
@@ -49,7 +51,8 @@ function differingField(
     return undefined
   }
   const show = (value: Json | undefined): string => (value === undefined ? 'nothing' : canonicalJson(value))
-  const [ours, theirs] = [show(found), show(expected)]
+  const ours = show(found)
+  const theirs = show(expected)
   if (ours === theirs) return undefined
   return `${printable(ours)} in ${printable(path.join('.'))}, where the expected log has ${printable(theirs)}`
 }

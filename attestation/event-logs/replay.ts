@@ -1,7 +1,9 @@
 // Tells the four formats apart by their content.
+
 import { type Hex, toHex } from '../../base/bytes.js'
 import type { Json } from '../../base/canonical-json.js'
 import { CodedError, codeOf } from '../../base/coded-error.js'
+import { fieldOf } from '../../base/fields.js'
 import { Malformed, parseJson, printable } from '../../base/malformed.js'
 import { textOf } from '../../base/text.js'
 import { parseAs } from '../errors.js'
@@ -31,10 +33,10 @@ export function readLog(input: string | Uint8Array, subject: string, reading: Re
     const text = readText(input)
     const json = parseJson(text)
     // `inspect --json` and a challenge reply hold a module log as text.
-    const held: unknown = Object(json).eventLog
+    const held = fieldOf(json, 'eventLog')
     if (typeof held === 'string') return readModuleLog(held, reading.platform)
     // The reply of dstack's GetQuote holds the log as JSON text inside JSON.
-    const inner = typeof json === 'object' && json !== null && 'event_log' in json ? json.event_log : json
+    const inner = fieldOf(json, 'event_log') ?? json
     const list = typeof inner === 'string' ? parseJson(inner) : inner
     return Array.isArray(list) ? readDstackLog(list) : readModuleLog(text, reading.platform)
   })

@@ -1,9 +1,11 @@
 // PID 1 of an image. It prepares the machine, runs the host, and powers off when the host ends or anything fails.
+
 import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
+import { escapeControls } from '../../base/escape-controls.js'
 import { createLogger } from '../../runtime/host/telemetry/logger.js'
 import { standardError } from '../../runtime/host/telemetry/standard-error.js'
 import { ParentLink } from '../../runtime/parent/link.js'
@@ -36,7 +38,7 @@ const stop = new AbortController()
 /** The console, until there is a parent. */
 let output: Pick<typeof standardError, 'write' | 'flush'> = standardError
 const { log } = createLogger({ write: (line) => output.write(line) }, { fields: { source: 'init' } })
-const lineOf = (event: object): string => `${JSON.stringify(event)}\n`
+const lineOf = (event: object): string => `${escapeControls(JSON.stringify(event))}\n`
 
 async function joinParent(): Promise<ParentLink> {
   if (description.target === 'nitro') {
@@ -82,7 +84,7 @@ async function prepare(): Promise<void> {
 async function run(): Promise<void> {
   await Promise.race([prepare(), once(stop.signal, 'abort')])
   if (stop.signal.aborted) return
-  const ending = await runToEnd(kernel, PATHS.host, stop.signal, (line) => output.write(`${line}\n`))
+  const ending = await runToEnd(kernel, PATHS.host, stop.signal, (line) => output.write(`${escapeControls(line)}\n`))
   if (ending !== undefined) throw new CodedError('HOST_ENDED', `The host ${ending}.`)
 }
 

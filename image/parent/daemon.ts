@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import type { Workload } from '../../attestation/module-events.js'
 import { formatAddress, type HostAndPort, parseAddress } from '../../base/address.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
+import { escapeControls } from '../../base/escape-controls.js'
 import { json, type Route, RouteServer } from '../../runtime/host/control/http.js'
 import { directTransport, isInternal } from '../../runtime/host/network/transport.js'
 import type { HostSettings } from '../../runtime/host/plan.js'
@@ -104,7 +105,7 @@ export async function serveParent(
     log,
   )
   // An enclave's line must not be able to steer a terminal, or to pass for two.
-  const onLine = (line: string): unknown => destination.write(`${line.replace(/\p{Cc}/gu, '\uFFFD')}\n`)
+  const onLine = (line: string): unknown => destination.write(`${escapeControls(line)}\n`)
   const warnOfUnused = (): void => {
     if (unused.size > 0) log.warn(`The enclave has opened no listener named ${[...unused].join(' or ')} to publish`)
   }
@@ -159,7 +160,10 @@ function answerHeartbeat(socket: Socket, metrics: ParentMetrics): void {
 function monitoringServer(services: BusServices, metrics: ParentMetrics, log: Logger): RouteServer {
   const scrape: Route = async () => {
     const enclave = await services.enclave?.call('metrics', null, SCRAPE_MS).catch(() => '')
-    return { type: metrics.registry.contentType, body: `${await metrics.registry.metrics()}${enclave ?? ''}` }
+    return {
+      type: metrics.registry.contentType,
+      body: `${await metrics.registry.metrics()}${escapeControls(enclave ?? '', '\n')}`,
+    }
   }
   const health: Route = () => json({ ok: services.enclave !== undefined }, services.enclave ? 200 : 503)
   const routes = new Map([

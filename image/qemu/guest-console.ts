@@ -1,5 +1,6 @@
 import type { Readable } from 'node:stream'
 import * as z from 'zod'
+import { escapeControls } from '../../base/escape-controls.js'
 
 const MAX_LINE_CHARACTERS = 2 ** 20
 
@@ -40,7 +41,10 @@ export function readConsole(
     }
     const { data } = eventSchema.safeParse(json)
     if (data) onEvent(data)
-    else onLog(`${json ? text : JSON.stringify({ level: 'info', time: new Date(), source, msg: text })}\n`)
+    else {
+      const line = json ? text : JSON.stringify({ level: 'info', time: new Date(), source, msg: text })
+      onLog(`${escapeControls(line)}\n`)
+    }
   }
   let rest = ''
   input.setEncoding('utf8').on('data', (text: string) => {

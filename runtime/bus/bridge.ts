@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net'
 import { CodedError } from '../../base/coded-error.js'
+import { fieldOf } from '../../base/fields.js'
 import type { Context, Service } from '../module/index.js'
 import type { Endpoint } from './endpoint.js'
 import { FIRST_SERVICE_PORT } from './protocol.js'
@@ -12,6 +13,21 @@ export const portsOf = (names: readonly string[]): [name: string, port: number][
   names.map((name, at) => [name, FIRST_SERVICE_PORT + at])
 
 const msUntil = (deadline: number): number => deadline - Date.now()
+
+const HEALTH_PORT = 1
+
+function changeHealth(health: Context['health'], request: unknown): void {
+  const code = fieldOf(request, 'code')
+  const message = fieldOf(request, 'message') ?? null
+  if (typeof code !== 'string' || (message !== null && typeof message !== 'string')) {
+    throw new CodedError(
+      'REQUEST_INVALID',
+      'Send { code, message } as text to report a problem, or { code } to clear it.',
+    )
+  }
+  if (message === null) health.clear(code)
+  else health.report(code, message)
+}
 
 /** Lets another process make a module's calls and answer its services, over a socket. docs/bus.md describes it. */
 export class BusBridge {
@@ -34,8 +50,9 @@ export class BusBridge {
   }
 
   /** Any connection may call. The services go to the oldest one that is open. */
-  attach(socket: Socket, { bus, grants, log }: Pick<Context, 'bus' | 'grants' | 'log'>): void {
+  attach(socket: Socket, { bus, grants, health, log }: Pick<Context, 'bus' | 'grants' | 'health' | 'log'>): void {
     const peer = socketEndpoint(socket, (error) => log.error('The bridged bus failed', { error }))
+    peer.server.serve(HEALTH_PORT, (request) => changeHealth(health, request))
     for (const [name, port] of portsOf(grants.calls)) {
       peer.server.serve(port, (request, { isStream, signal, deadline }) =>
         isStream

@@ -41,15 +41,18 @@ export class Incoming {
 
 export type Handler = (request: unknown, incoming: Incoming) => unknown
 
+/** `caller` is the context whose call failed. */
+export type Report = (error: unknown, caller: number) => void
+
 /** The serving half of a context. Every call or stream ends in exactly one reply or error. */
 export class BusServer {
   readonly #send: (frame: Frame) => void
-  readonly #report: (error: unknown) => void
+  readonly #report: Report
   readonly #handlers = new Map<number, Handler>()
   readonly #open = new Map<number, Incoming>()
 
   /** `report` gets the errors that have no code. Those are bugs, and their text is not for the caller. */
-  constructor(send: (frame: Frame) => void, report: (error: unknown) => void) {
+  constructor(send: (frame: Frame) => void, report: Report) {
     this.#send = send
     this.#report = report
   }
@@ -129,7 +132,7 @@ export class BusServer {
   #fail(id: number, incoming: Incoming, error: unknown): void {
     if (incoming.finished) return
     const code = codeOf(error)
-    if (code === undefined && !incoming.cancelled) this.#report(error)
+    if (code === undefined && !incoming.cancelled) this.#report(error, incoming.from)
     const message = code === undefined ? 'The service failed; its log says why.' : messageOf(error)
     this.#finish(incoming, errorFrame(id, code ?? 'SERVICE_FAILED', message.slice(0, MAX_ERROR_CHARACTERS)))
   }

@@ -82,7 +82,9 @@ export function createAttestation(callHost: CallHost, module: string): Attestati
     proveStatement: async (data) => ({ ...(await prove({ kind: 'statement', data })), data: hexOf(data) }),
     proveKey: async ({ algorithm, publicKey, challenge = new Uint8Array() }) => ({
       ...(await prove({ kind: 'key', algorithm, publicKey, challenge })),
-      ...{ algorithm, publicKey: hexOf(publicKey), challenge: hexOf(challenge) },
+      algorithm,
+      publicKey: hexOf(publicKey),
+      challenge: hexOf(challenge),
     }),
     seed: () => callHost('seed', undefined),
     statement: (data) => callHost('attest', { kind: 'statement', data }),

@@ -1,10 +1,12 @@
 // The kernel denies with a bare errno. These wrappers add the way round, and decide nothing themselves.
+
 import childProcess from 'node:child_process'
 import { Socket as Datagrams } from 'node:dgram'
 import dns from 'node:dns'
-import { type EventEmitter, errorMonitor } from 'node:events'
+import { EventEmitter, errorMonitor } from 'node:events'
 import fs from 'node:fs'
 import { Server } from 'node:net'
+import { fieldOf } from '../../base/fields.js'
 import { ADVICE, FILE_WRITERS } from './sandbox-advice.js'
 
 const DENIED = ['EPERM', 'EACCES', 'EROFS', 'ENOENT', 'EAI_AGAIN', 'ENOTFOUND']
@@ -34,9 +36,8 @@ function wrap(owner: object, name: string, advice: string): void {
     try {
       const result = method.apply(this, args)
       if (result instanceof Promise) return result.catch((error: unknown) => Promise.reject(advise(error, advice)))
-      const { error, once } = Object(result) as { error?: unknown } & Partial<EventEmitter>
-      once?.call(result, errorMonitor, (emitted: unknown) => advise(emitted, advice))
-      advise(error, advice)
+      if (result instanceof EventEmitter) result.once(errorMonitor, (emitted: unknown) => advise(emitted, advice))
+      advise(fieldOf(result, 'error'), advice)
       return result
     } catch (error) {
       throw advise(error, advice)

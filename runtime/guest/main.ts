@@ -4,6 +4,7 @@
 import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net'
 import { dirname } from 'node:path'
 import { CodedError, messageOf } from '../../base/coded-error.js'
+import { fieldOf } from '../../base/fields.js'
 import { createEndpoint } from '../bus/endpoint.js'
 import { FrameReader } from '../bus/frame.js'
 import { FrameWriter } from '../bus/frame-writer.js'
@@ -115,12 +116,13 @@ async function stop(): Promise<void> {
 
 /** An error's message, with its place in the module. */
 function explain(error: unknown): string {
-  const { code, syscall } = Object(Object(error).cause ?? error) as NodeJS.ErrnoException
-  const frames = String(Object(error).stack)
+  const cause = fieldOf(error, 'cause') ?? error
+  const isSelfExplaining = fieldOf(cause, 'code') && !fieldOf(cause, 'syscall')
+  const frames = String(fieldOf(error, 'stack'))
     .split('\n')
     .filter((line) => /^\s+at /.test(line))
   const place = frames.map((line) => /[^\s(]+:\d+:\d+/.exec(line)?.[0]).find((each) => each?.includes(MODULE_ENTRY))
-  return messageOf(error) + (place && !(code && !syscall) ? ` (at ${place})` : '')
+  return messageOf(error) + (place && !isSelfExplaining ? ` (at ${place})` : '')
 }
 
 /** Here the error's text is wanted even without a code: the host passes it on if the module may log. */

@@ -1,8 +1,10 @@
 // Makes `net.connect`, and so fetch, http, tls and every library above them, ask the host for its sockets.
+
 import { closeSync } from 'node:fs'
 import { Socket } from 'node:net'
 import { formatTarget } from '../../base/address.js'
 import { CodedError, codeOf } from '../../base/coded-error.js'
+import { fieldOf } from '../../base/fields.js'
 
 type Options = { host?: string; port?: number | string; path?: string }
 type Listener = (() => void) | null | undefined
@@ -61,7 +63,7 @@ export function connectThrough(descriptorFor: (target: string, socket: Socket) =
   const { fetch } = globalThis
   globalThis.fetch = (input, init) =>
     fetch(input, init).catch((error: unknown) => {
-      const { cause } = Object(error) as Error
+      const cause = fieldOf(error, 'cause')
       if (!(cause instanceof CodedError)) throw error
       throw Object.assign(new TypeError(`fetch failed: ${cause.message}`, { cause }), { code: codeOf(cause) })
     })

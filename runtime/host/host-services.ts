@@ -8,6 +8,7 @@ import { type ModuleStore, STORE_LIMITS } from '../store/module-store.js'
 import type { Stores } from '../store/stores.js'
 import { connectFor } from './network/outbound.js'
 import type { TransportFor } from './network/transport.js'
+import { paceReloads, refuseReload } from './reload.js'
 import type { SupervisedModule } from './supervision/supervised-module.js'
 import type { HostServices } from './supervision/supervisor.js'
 
@@ -73,6 +74,7 @@ export function createHostServices({ stores, transportFor, attester, onDenied, r
     if (!store) throw denied(caller, 'STORE_NOT_GRANTED', 'use a store', 'store = true')
     return store
   }
+  const pacedReload = paceReloads(reload)
   const rootSeed = randomBytes(32)
   return {
     seed: (caller) => createHmac('sha256', rootSeed).update(caller.plan.name).digest(),
@@ -90,12 +92,17 @@ export function createHostServices({ stores, transportFor, attester, onDenied, r
       const { prefix, after } = parse('range', REQUESTS.range, request)
       return storeOf(caller).list(prefix, after)
     },
-    reload: () =>
-      reload().catch((error: unknown) => {
-        if (['RELOAD_UNAVAILABLE', 'RELOAD_NEEDS_RESTART'].includes(codeOf(error) ?? '')) throw error
+    reload(caller) {
+      // Only the platform `none` has no attester.
+      if (attester) return refuseReload()
+      // Each reload is a line in the log.
+      if (!caller.plan.grants.logs) throw denied(caller, 'RELOAD_NOT_GRANTED', 'ask for a reload', 'logs = true')
+      return pacedReload().catch((error: unknown) => {
+        if (codeOf(error) === 'RELOAD_NEEDS_RESTART') throw error
         // Any other reason could quote another module's settings.
         throw new CodedError('RELOAD_FAILED', "The former settings stay. The host's log says why.")
-      }),
+      })
+    },
     attachments: () => attester?.attachments(),
     attest(caller, request, { signal }) {
       const binding = parse('binding', REQUESTS.binding, request)

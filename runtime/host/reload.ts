@@ -1,13 +1,18 @@
 // Applies changed settings and secrets to running modules. Only the platform `none` can, as it measures nothing.
+
+import { setTimeout as sleep } from 'node:timers/promises'
 import { canonicalJson } from '../../base/canonical-json.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
+import { serial } from '../../base/serial.js'
 import type { Plan, PlannedModule } from './plan.js'
+import { Pace } from './supervision/pace.js'
 import type { SupervisedModule } from './supervision/supervised-module.js'
 import type { Supervisor } from './supervision/supervisor.js'
 import type { Logger } from './telemetry/logger.js'
 
 /** A request that began under the former settings may still need their targets. */
 const FORMER_TARGETS_MS = 60_000
+const MODULE_RELOADS = { burst: 5, everyMs: 1000 }
 
 export type ReloadParts = {
   readonly supervisor: Supervisor
@@ -18,16 +23,30 @@ export type ReloadParts = {
   provide(plan: Plan): Promise<void>
 }
 
-export function refuseReload(log: Logger): Promise<never> {
+/** `log` is given when it is the operator who asks. A module that asks gets the error, and nothing is logged. */
+export function refuseReload(log?: Logger): Promise<never> {
   const message = 'In an enclave the settings are measured, so they change only with a restart and a new workload ID.'
-  log.warn(`No reload. ${message}`)
+  log?.warn(`No reload. ${message}`)
   return Promise.reject(new CodedError('RELOAD_UNAVAILABLE', message))
+}
+
+/** For modules' requests, since a reload keeps the host busy. All that wait for their turn share one. */
+export function paceReloads(reload: () => Promise<void>): () => Promise<void> {
+  const pace = new Pace(MODULE_RELOADS)
+  let waiting: Promise<void> | undefined
+  return () => {
+    waiting ??= sleep(pace.reserve(), undefined, { ref: false }).then(() => {
+      waiting = undefined
+      return reload()
+    })
+    return waiting
+  }
 }
 
 /** Reloads run one at a time, and all that are asked for during one share the next. */
 export function createReload(first: Plan, parts: ReloadParts): () => Promise<void> {
   let current = first
-  let running: Promise<unknown> = Promise.resolve()
+  const inTurn = serial()
   let queued: Promise<void> | undefined
   const reload = async (): Promise<void> => {
     queued = undefined
@@ -42,8 +61,7 @@ export function createReload(first: Plan, parts: ReloadParts): () => Promise<voi
     }
   }
   return () => {
-    queued ??= running.then(reload)
-    running = queued.catch(() => {})
+    queued ??= inTurn(reload)
     return queued
   }
 }
@@ -55,7 +73,8 @@ async function apply(current: Plan, next: Plan, { supervisor, provide }: ReloadP
   const done: [SupervisedModule, PlannedModule][] = []
   try {
     for (const [at, module] of supervisor.modules.entries()) {
-      const [former, plan] = [current.modules[at], next.modules[at]]
+      const former = current.modules[at]
+      const plan = next.modules[at]
       if (!former || !plan || changeablePart(former) === changeablePart(plan)) continue
       await reconfigure(module, plan)
       done.push([module, former])

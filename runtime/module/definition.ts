@@ -20,7 +20,10 @@ export type Context<Settings = JsonObject> = {
   readonly metrics: Metrics
   readonly health: HealthReporter
   readonly clock: Clock
-  /** Has the host read its configuration and local secrets again. Fails with `RELOAD_UNAVAILABLE` in an enclave. */
+  /**
+   * Has the host read its configuration and local secrets again. Needs the `logs` grant, and fails with
+   * `RELOAD_UNAVAILABLE` in an enclave.
+   */
   requestReload(): Promise<void>
 }
 

@@ -107,7 +107,12 @@ function programRules({
 }: Conditions): Conditions {
   return {
     // An exec from a second thread would shed the signal that ends it with its warden.
-    ...{ execve, clone, kill, tgkill, prlimit64, prctl },
+    execve,
+    clone,
+    kill,
+    tgkill,
+    prlimit64,
+    prctl,
     // Files may be shared, as their folders have sizes.
     mmap: [...mmap, [{ argument: 3, mask: MAP_ANONYMOUS, equals: 0 }]],
     // Not vsock, which no namespace separates. Of netlink, only routes and addresses.

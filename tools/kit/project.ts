@@ -2,10 +2,8 @@
 
 import { existsSync } from 'node:fs'
 import { join, resolve } from 'node:path'
-import { readUserFile } from '../../base/read-file.js'
-import { decodeText } from '../../base/text.js'
 import { isBuiltIn } from '../../runtime/plan/descriptors/built-ins.js'
-import { MAX_MANIFEST_BYTES, parseToml, readManifest } from '../../runtime/plan/manifest/read.js'
+import { readManifest, readTomlFile } from '../../runtime/plan/manifest/read.js'
 import type { ManifestInput, ModuleInput } from '../../runtime/plan/manifest/schema.js'
 
 export type Project = { readonly manifest: ManifestInput; readonly folder: string; readonly file: string }
@@ -13,8 +11,8 @@ export type Project = { readonly manifest: ManifestInput; readonly folder: strin
 /** Checked first, so that a mistake is reported with its line. */
 export async function readProject(file: string): Promise<Project> {
   const { folder } = await readManifest({ manifest: file })
-  const toml = decodeText(await readUserFile(file, 'manifest', MAX_MANIFEST_BYTES), file)
-  return { manifest: parseToml(toml, file) as ManifestInput, folder, file }
+  const { content } = await readTomlFile(file)
+  return { manifest: content as ManifestInput, folder, file }
 }
 
 /** The modules that are not built in. */

@@ -1,10 +1,11 @@
 // A client's requests to the control port.
+
 import { once } from 'node:events'
 import { Agent, type IncomingMessage, request } from 'node:http'
 import type { Socket } from 'node:net'
 import type * as z from 'zod'
+import { readBounded } from '../../base/bounded-read.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
-import { readBody } from '../../runtime/host/control/http.js'
 
 /** Provisioning is answered once each module has taken its secret, and decrypting many keystores takes minutes. */
 const ANSWER_TIMEOUT_MS = 15 * 60_000
@@ -28,7 +29,7 @@ export function exchangeOver(socket: Socket, path: string, failure: string): Exc
       const headers = post ? { ...post.headers, 'content-type': 'application/json' } : {}
       const sent = request({ agent, signal, headers, path, method: post ? 'POST' : 'GET' })
       const [response] = (await once(sent.on('error', () => {}).end(post?.body), 'response')) as [IncomingMessage]
-      answer = JSON.parse((await readBody(response, MAX_ANSWER_BYTES)).toString('utf8'))
+      answer = JSON.parse((await readBounded(response, { maxBytes: MAX_ANSWER_BYTES })).toString('utf8'))
     } catch (error) {
       throw new CodedError(failure, `The enclave gave no answer: ${messageOf(error)}.`, { cause: error })
     }

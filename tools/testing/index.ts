@@ -103,7 +103,10 @@ async function assemble(
   const attested = createAttestedFetch(checks)
   closers.push(attested.close)
   return {
-    ...{ enclave, devnet, checks, logs },
+    enclave,
+    devnet,
+    checks,
+    logs,
     bus: {
       call: (service, ...rest) => bus.call(qualified(service), ...rest),
       stream: (service, ...rest) => bus.stream(qualified(service), ...rest),
@@ -140,7 +143,7 @@ async function launch(
     }
     const { startDevnet } = await import('redoubt/devnet')
     const devnet = await startDevnet({
-      ...Object(options.devnet),
+      ...(options.devnet === true ? {} : options.devnet),
       sandbox,
       log,
       folder,

@@ -144,7 +144,11 @@ export function planDeployment({ file, bytes, own }: Image, given: KubernetesOpt
     )
   if (description.simulator) warnings.push('This image carries the simulator, so it runs under emulation on any node.')
   return {
-    ...{ ...options, description, workload, host, warnings },
+    ...options,
+    description,
+    workload,
+    host,
+    warnings,
     file: `/image/${basename(file)}`,
     ports: portsOf(description, workload, warnings),
     hasParent: usesParent(description) && !description.simulator,
@@ -189,7 +193,8 @@ export function publicPorts({ ports }: Deployment): Port[] {
 
 /** Where /health and /metrics answer a client that does not attest. */
 export function monitoringPort(deployment: Deployment): (Port & { readonly scheme: 'HTTP' | 'HTTPS' }) | undefined {
-  const [plainPort, control] = [portOf(deployment, 'metrics'), portOf(deployment, 'control')]
+  const plainPort = portOf(deployment, 'metrics')
+  const control = portOf(deployment, 'control')
   if (plainPort) return { ...plainPort, scheme: 'HTTP' }
   return control && !deployment.host.control.clients ? { ...control, scheme: 'HTTPS' } : undefined
 }

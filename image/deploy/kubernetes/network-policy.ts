@@ -66,7 +66,8 @@ function egressOf(deployment: Deployment): object[] {
 
 export function networkPolicy(deployment: Deployment): object {
   const { labels, ports, host, monitoringNamespace } = deployment
-  const [open, fleet] = [publicPorts(deployment), portOf(deployment, 'fleet')]
+  const open = publicPorts(deployment)
+  const fleet = portOf(deployment, 'fleet')
   const monitoring = ports.filter((port) => !open.includes(port) && port !== fleet)
   const arePeersOwn = host.fleet?.peers.every((peer) => isOwnService(deployment, parseAddress(peer)?.host ?? ''))
   const from = arePeersOwn ? [{ podSelector: { matchLabels: labels } }] : undefined

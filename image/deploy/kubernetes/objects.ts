@@ -34,7 +34,8 @@ const servicePorts = (ports: readonly Port[]): object[] =>
 
 /** A parent serves the enclave's metrics beside its own. */
 function scrapeTarget(deployment: Deployment): (Port & { readonly scheme: string }) | undefined {
-  const [parent, own] = [portOf(deployment, PARENT_METRICS), monitoringPort(deployment)]
+  const parent = portOf(deployment, PARENT_METRICS)
+  const own = monitoringPort(deployment)
   if (!own)
     deployment.warnings.push(
       'The control port admits only attested clients, so add [metrics] for readiness and metrics.',
@@ -53,9 +54,13 @@ export async function kubernetesObjects(path: string, options: KubernetesOptions
   const deployment = planDeployment(await readImage(path), options)
   const { name, namespace, labels, ports, replicas, container, operator, warnings } = deployment
   const object = (apiVersion: string, kind: string, spec: object, ownName = name): object => ({
-    ...{ apiVersion, kind, metadata: { name: ownName, namespace, labels }, spec },
+    apiVersion,
+    kind,
+    metadata: { name: ownName, namespace, labels },
+    spec,
   })
-  const [selector, scraped] = [{ matchLabels: labels }, scrapeTarget(deployment)]
+  const selector = { matchLabels: labels }
+  const scraped = scrapeTarget(deployment)
   const annotations =
     scraped && !operator
       ? {
@@ -82,7 +87,8 @@ export async function kubernetesObjects(path: string, options: KubernetesOptions
     operator && scraped && object(MONITORING, 'PodMonitor', { selector, podMetricsEndpoints }),
     operator && object(MONITORING, 'PrometheusRule', parse(await shipped('alerts.yaml'))),
     {
-      ...{ apiVersion: 'v1', kind: 'ConfigMap' },
+      apiVersion: 'v1',
+      kind: 'ConfigMap',
       metadata: { name: `${name}-dashboard`, namespace, labels: { ...labels, grafana_dashboard: '1' } },
       data: { 'redoubt.json': await shipped('dashboard.json') },
     },

@@ -4,7 +4,8 @@ import { needsDisk } from '../../init/description.js'
 import { storeDiskBytes } from '../../qemu/machine.js'
 import { type Deployment, monitoringPort, PARENT_METRICS, type Port, peersServiceOf, portOf } from './deployment.js'
 
-const [MIB, GIB] = [2 ** 20, 2 ** 30]
+const MIB = 2 ** 20
+const GIB = 2 ** 30
 const STATE = '/var/lib/redoubt'
 const GUEST_CID = 16
 const QEMU_BYTES = 512 * MIB

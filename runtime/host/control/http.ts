@@ -7,7 +7,6 @@ import {
   type ServerHttp2Session,
 } from 'node:http2'
 import type { Socket } from 'node:net'
-import type { Readable } from 'node:stream'
 import { peerOf } from '../../../attestation/tls/peer.js'
 import { CodedError, codeOf, messageOf } from '../../../base/coded-error.js'
 
@@ -35,18 +34,6 @@ const STATUS: Readonly<Record<string, number>> = {
 
 export function json(value: unknown, status = 200): Reply {
   return { status, type: 'application/json', body: `${JSON.stringify(value)}\n` }
-}
-
-export async function readBody(message: Readable, maxBytes: number): Promise<Buffer> {
-  const chunks: Buffer[] = []
-  let size = 0
-  for await (const chunk of message.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
-    size += chunk.length
-    if (size > maxBytes)
-      throw new CodedError('BODY_TOO_LARGE', `The body is larger than the limit of ${maxBytes} bytes.`)
-    chunks.push(chunk)
-  }
-  return Buffer.concat(chunks)
 }
 
 /** An HTTP server for sockets that a listener accepts. Failures are `{ ok: false, error: { code, message } }`. */

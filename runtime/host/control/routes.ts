@@ -1,5 +1,6 @@
 import type { Attester } from '../../../attestation/attester.js'
 import { sourceOf } from '../../../attestation/tls/address.js'
+import { readBounded } from '../../../base/bounded-read.js'
 import { parseHex } from '../../../base/bytes.js'
 import { CodedError, codeOf } from '../../../base/coded-error.js'
 import type { Intake } from '../../provisioning/intake.js'
@@ -7,7 +8,7 @@ import { AUTHORIZATION_HEADER, PROVISION_LIMITS, PROVISION_PATH } from '../../pr
 import type { Fleet } from '../fleet-port.js'
 import { FLEET_PATH } from '../fleet-port.js'
 import { type Health, isRunning } from './health.js'
-import { json, type Route, type Routes, readBody } from './http.js'
+import { json, type Route, type Routes } from './http.js'
 
 export type Monitoring = { health(): Health; metrics(): Promise<string> }
 
@@ -50,7 +51,7 @@ export function controlRoutes(control: Control): Routes {
   const provision: Route = async (request) => {
     try {
       const header = String(request.headers[AUTHORIZATION_HEADER])
-      const body = (): Promise<Buffer> => readBody(request, PROVISION_LIMITS.bodyBytes)
+      const body = (): Promise<Buffer> => readBounded(request, { maxBytes: PROVISION_LIMITS.bodyBytes })
       const results = await requireEvidence(control.intake).accept(header, sourceOf(request.socket.remoteAddress), body)
       control.onProvisioning('accepted')
       return json({ results })

@@ -50,7 +50,8 @@ export async function openListeners(
     const inbound = new Inbound(
       module,
       (name) => transportFor(module.plan.grants.listen[name]?.address ?? '').isDirect,
-      (name, code) => metrics.refusedConnections.inc({ listener: prefix + name, code }),
+      // A module can refuse at will, so the count is its own voice.
+      (name, code) => module.plan.grants.logs && metrics.refusedConnections.inc({ listener: prefix + name, code }),
     )
     supervisor.onChange(() => inbound.offerWaiting())
     for (const [name, grant] of Object.entries(module.plan.grants.listen)) {

@@ -1,4 +1,4 @@
-import { printable } from '../../../base/printable.js'
+import { escapeControls } from '../../../base/escape-controls.js'
 import { HEALTH_LIMITS, type HealthProblem } from '../../bus/protocol.js'
 import type { Logger } from '../telemetry/logger.js'
 import type { Redactor } from '../telemetry/redactor.js'
@@ -62,7 +62,7 @@ export class ModuleProblems {
   }
 
   #latest(): HealthProblem[] {
-    const clean = (text: string, limit: number): string => printable(this.#redactor.redactStart(text, limit))
+    const clean = (text: string, limit: number): string => escapeControls(this.#redactor.redactStart(text, limit))
     const reported = this.#reported.map(({ code, message }): [string, string] => [
       clean(code, HEALTH_LIMITS.codeCharacters),
       clean(message, HEALTH_LIMITS.messageCharacters),

@@ -1,4 +1,5 @@
 import type { Duplex } from 'node:stream'
+import type { Grants } from '../../../attestation/module-events.js'
 import { CodedError, codeOf, messageOf } from '../../../base/coded-error.js'
 import type { BusClient } from '../../bus/client.js'
 import { MeteredLink } from '../../bus/link.js'
@@ -64,7 +65,7 @@ export class ModuleProcess {
     })
 
     this.exited = new Promise<string>((resolve) => {
-      child.once('exit', (code, signal) => resolve(describeExit(code, signal, grants.memory)))
+      child.once('exit', (code, signal) => resolve(describeExit(code, signal, grants)))
     }).then((reason) => {
       this.#isGone = true
       clearTimeout(timer)
@@ -111,8 +112,10 @@ export class ModuleProcess {
   }
 }
 
-function describeExit(code: number | null, signal: NodeJS.Signals | null, memoryBytes: number): string {
+function describeExit(code: number | null, signal: NodeJS.Signals | null, { memory, logs }: Grants): string {
   // That is how V8 ends a process whose heap is full.
-  if (signal === 'SIGABRT') return `aborted, most likely because its heap ${memoryExcess(memoryBytes)}`
+  if (signal === 'SIGABRT') return `aborted, most likely because its heap ${memoryExcess(memory)}`
+  // The module chooses both numbers.
+  if (!logs) return 'exited'
   return signal ? `was ended by ${signal}` : `exited with code ${code}`
 }

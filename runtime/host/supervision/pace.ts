@@ -15,12 +15,16 @@ export class Pace {
     this.#rate = rate
   }
 
+  /** The milliseconds until the next turn. */
+  get waitMs(): number {
+    const { burst, everyMs } = this.#rate
+    return Math.max(0, this.#restedAt - performance.now() - (burst - 1) * everyMs)
+  }
+
   /** Takes the next turn, and gives the milliseconds until it comes. */
   reserve(): number {
-    const { burst, everyMs } = this.#rate
-    const now = performance.now()
-    const waitMs = Math.max(0, this.#restedAt - now - (burst - 1) * everyMs)
-    this.#restedAt = Math.max(this.#restedAt, now) + everyMs
+    const { waitMs } = this
+    this.#restedAt = Math.max(this.#restedAt, performance.now()) + this.#rate.everyMs
     return waitMs
   }
 }

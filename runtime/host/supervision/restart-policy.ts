@@ -1,5 +1,6 @@
-const FIRST_DELAY_MS = 100
-const MAX_DELAY_MS = 30_000
+import { backOffMs } from '../../../base/back-off.js'
+
+const DELAYS = { firstMs: 100, longestMs: 30_000 }
 /** A run this long wipes out the failures before it. */
 const STABLE_MS = 30_000
 const CRASH_LOOP_FAILURES = 5
@@ -10,7 +11,7 @@ export function countFailure(failures: number, upMs: number): number {
 }
 
 export function restartDelayMs(failures: number): number {
-  return Math.min(MAX_DELAY_MS, FIRST_DELAY_MS * 2 ** (failures - 1))
+  return backOffMs(failures, DELAYS)
 }
 
 /** A module in a crash loop stays in it through its short runs, so that a health check cannot miss it. */

@@ -1,5 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, messageOf } from '../../../base/coded-error.js'
+import { escapeControls } from '../../../base/escape-controls.js'
+import { logOnce } from '../../../base/log-once.js'
 import type { HealthProblem, StartRequest } from '../../bus/protocol.js'
 import type { PlannedModule } from '../plan.js'
 import type { Logger } from '../telemetry/logger.js'
@@ -7,12 +9,14 @@ import { acceptReport, type MetricFamily } from '../telemetry/module-metrics.js'
 import { ModuleInputs } from './module-inputs.js'
 import { ModuleProblems } from './module-problems.js'
 import { ModuleProcess, type ProcessSurroundings } from './module-process.js'
+import { Pace } from './pace.js'
 import { countFailure, isCrashLoop, restartDelayMs } from './restart-policy.js'
 
 const METRICS_TIMEOUT_MS = 1000
 const RESTART_DRAIN_MS = 5000
 const START_CLOCK_TICK_MS = 250
 const MAX_QUOTED_CHARACTERS = 2000
+const FAILURE_LINES = { burst: 2, everyMs: 30_000 }
 
 export type ModuleState = 'waiting' | 'starting' | 'running' | 'restarting' | 'crash-loop' | 'stopped'
 
@@ -49,6 +53,8 @@ export class SupervisedModule {
   readonly #around: Surroundings
   readonly #log: Logger
   readonly #problems: ModuleProblems
+  readonly #failureLines = new Pace(FAILURE_LINES)
+  readonly #badMetrics = logOnce((problem) => this.#log.warn(`The module's metrics are left out: ${problem}`))
   readonly #stopping = new AbortController()
   /** Secrets that `start` has asked for and not got. */
   readonly #awaited = new Set<string>()
@@ -93,7 +99,11 @@ export class SupervisedModule {
 
   health(): ModuleHealth {
     const waitingFor =
-      this.#state === 'waiting' ? this.#missing() : this.#state === 'starting' ? this.#qualified(this.#awaited) : []
+      this.#state === 'waiting'
+        ? this.#missing()
+        : this.#state === 'starting'
+          ? this.#qualified([...this.#awaited].sort())
+          : []
     const isLooping = this.#state !== 'stopped' && isCrashLoop(this.#failures, this.#upMs())
     const state = isLooping ? 'crash-loop' : waitingFor.length > 0 ? 'waiting' : this.#state
     const problems = this.#problems.shown
@@ -121,6 +131,13 @@ export class SupervisedModule {
   /** The module says that these are all of its problems. */
   reports(problems: readonly HealthProblem[]): void {
     if (this.plan.grants.logs && this.process) this.#problems.setReported(problems)
+  }
+
+  /** A request of the module's met a fault in the host. The error may quote the request, and can be caused at will. */
+  hostFailed(error: unknown): void {
+    if (this.#failureLines.waitMs > 0) return
+    this.#failureLines.reserve()
+    this.#log.error(`A host service failed: ${this.quote(messageOf(error))}`)
   }
 
   begin(): void {
@@ -181,9 +198,11 @@ export class SupervisedModule {
     if (!this.plan.grants.logs || !this.isRunning) return []
     const report = await this.process?.call('metrics', undefined, METRICS_TIMEOUT_MS).catch(() => undefined)
     try {
-      return acceptReport(this.plan.name, report ?? [], (text) => this.inputs.redactor.redact(text))
+      const families = acceptReport(this.plan.name, report ?? [], (text) => this.inputs.redactor.redact(text))
+      this.#badMetrics.clear()
+      return families
     } catch (error) {
-      this.#log.warn(`The module's metrics are left out: ${messageOf(error)}`)
+      this.#badMetrics.report(messageOf(error))
       return []
     }
   }
@@ -305,7 +324,7 @@ export class SupervisedModule {
   quote(text: string): string {
     if (!this.plan.grants.logs) return 'its reason is withheld, since it has no logs grant'
     const { locate = String } = this.plan
-    return locate(this.inputs.redactor.redact(text).slice(0, MAX_QUOTED_CHARACTERS))
+    return escapeControls(locate(this.inputs.redactor.redactStart(text, MAX_QUOTED_CHARACTERS)))
   }
 
   #upMs(): number {

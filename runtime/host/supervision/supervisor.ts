@@ -1,5 +1,5 @@
 import { EventEmitter, once } from 'node:events'
-import { CodedError, messageOf } from '../../../base/coded-error.js'
+import { CodedError } from '../../../base/coded-error.js'
 import type { Target } from '../../bus/client.js'
 import { createEndpoint } from '../../bus/endpoint.js'
 import type { Address } from '../../bus/frame.js'
@@ -49,7 +49,7 @@ export class Supervisor {
     const router = new Router((caller, address) => this.#gate(caller, address))
     const host = createEndpoint(
       (frame) => attachment.receive(frame),
-      (error) => log.error(`A host service failed: ${messageOf(error)}`),
+      (error, caller) => this.#at(caller)?.hostFailed(error),
     )
     const attachment = router.attach(HOST_CONTEXT, { send: host.receive, congested: false })
     for (const [name, port] of Object.entries(HOST_PORTS) as [keyof HostServices, number][]) {

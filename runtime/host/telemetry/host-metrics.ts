@@ -4,6 +4,9 @@ import type { Stores } from '../../store/stores.js'
 import type { Supervisor } from '../supervision/supervisor.js'
 import { renderFamilies } from './module-metrics.js'
 
+/** A module can move the gauges of the host's load. Beside one without `logs`, they are read only this often. */
+const LOAD_SAMPLE_MS = 30_000
+
 /** One enclave's metrics, in a registry of its own so that several can share a program. */
 export class HostMetrics {
   readonly #registry = new Registry()
@@ -23,6 +26,7 @@ export class HostMetrics {
   readonly #memory = this.#gauge('host_resident_bytes', "The host process's resident memory.", [])
   #collateralExpiry: Gauge | undefined
   #countPeers: (() => void) | undefined
+  #loadSampledUntil = 0
   #scrape: Promise<string> | undefined
 
   /** The metric exists only once there is collateral to expire, so that an alert on it needs no exception. */
@@ -62,8 +66,12 @@ export class HostMetrics {
       if (store && supervised.plan.grants.logs) this.#storeBytes.set({ module }, store.bytes)
     }
     this.#countPeers?.()
-    this.#pendingQuotes.set(attester?.pending ?? 0)
-    this.#memory.set(process.memoryUsage.rss())
+    if (performance.now() >= this.#loadSampledUntil) {
+      this.#pendingQuotes.set(attester?.pending ?? 0)
+      this.#memory.set(process.memoryUsage.rss())
+      if (supervisor.modules.some(({ plan }) => !plan.grants.logs))
+        this.#loadSampledUntil = performance.now() + LOAD_SAMPLE_MS
+    }
     const families = await Promise.all(supervisor.modules.map((module) => module.metrics()))
     return `${await this.#registry.metrics()}\n${await renderFamilies(families.flat())}`
   }

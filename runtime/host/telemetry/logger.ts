@@ -1,5 +1,6 @@
 import { pino } from 'pino'
 import type { JsonObject } from '../../../base/canonical-json.js'
+import { escapeControls } from '../../../base/escape-controls.js'
 import type { LogLevel } from '../../module/index.js'
 import { LogFiles } from './log-files.js'
 
@@ -27,6 +28,8 @@ export function createLogger(
     base: fields ?? null,
     timestamp: pino.stdTimeFunctions.isoTime,
     formatters: { level: (label: string) => ({ level: label }) },
+    // JSON leaves U+009B and U+202E as they are, and a terminal obeys both.
+    hooks: { streamWrite: (line: string) => escapeControls(line, '\n') },
   }
   const own = level === 'silent' ? [] : [{ level, stream: destination }]
   return {

@@ -1,5 +1,7 @@
 import { type Metric, Registry } from 'prom-client'
 import * as z from 'zod'
+import { escapeControls } from '../../../base/escape-controls.js'
+import { fieldOf } from '../../../base/fields.js'
 
 const MAX_SAMPLES = 10_000
 
@@ -24,22 +26,28 @@ const reportSchema = z.array(
 
 export type MetricFamily = z.output<typeof reportSchema>[number]
 
+function samplesIn(family: unknown): number {
+  const values = fieldOf(family, 'values')
+  return 1 + (Array.isArray(values) ? values.length : 0)
+}
+
 /** Checks what a module reported, and labels it with the module's name so that it can speak for no other. */
 export function acceptReport(module: string, report: unknown, redact: (text: string) => string): MetricFamily[] {
-  const count = (family: unknown): number => 1 + Number(Object(Object(family).values).length ?? 0)
-  if (Array.isArray(report) && !(report.reduce((sum: number, family) => sum + count(family), 0) <= MAX_SAMPLES)) {
+  if (Array.isArray(report) && report.reduce((sum: number, family) => sum + samplesIn(family), 0) > MAX_SAMPLES) {
     throw new Error(`it has more than the limit of ${MAX_SAMPLES} samples`)
   }
   const { data } = reportSchema.safeParse(report)
   if (!data) throw new Error('a name, label or value is not valid')
+  // The text format has its own escape for a line end.
+  const clean = (text: string): string => escapeControls(redact(text), '\n')
   return data.map((family) => ({
     ...family,
-    help: redact(family.help),
+    help: clean(family.help),
     values: family.values
       .filter(({ metricName }) => !metricName || /^_(bucket|sum|count)$/.test(metricName.replace(family.name, '')))
       .filter(({ metricName }) => !metricName || metricName.startsWith(family.name))
       .map((sample) => {
-        const labels = Object.entries(sample.labels).map(([name, value]) => [name, redact(String(value ?? ''))])
+        const labels = Object.entries(sample.labels).map(([name, value]) => [name, clean(String(value ?? ''))])
         return { ...sample, labels: { ...Object.fromEntries(labels), module } }
       }),
   }))

@@ -24,10 +24,9 @@ export function relayOutput(
   const emit = (raw: string): void => {
     if (raw.trim() === '') return
     if (++second.lines > PER_SECOND.lines) return void second.dropped++
-    const line = redactor.redact(raw)
+    const line = redactor.redactStart(raw, MAX_LINE_CHARACTERS)
     if (raw.length > MAX_LINE_CHARACTERS) {
-      const kept = line.slice(0, Math.max(0, line.length - (raw.length - MAX_LINE_CHARACTERS)))
-      return void log[level](`${kept} [cut at the limit of ${MAX_LINE_CHARACTERS} characters]`)
+      return void log[level](`${line} [cut at the limit of ${MAX_LINE_CHARACTERS} characters]`)
     }
     const record = line.startsWith(LOG_RECORD_MARK) ? parseRecord(locate(line.slice(1))) : undefined
     if (record) log[record.level]({ data: record.data }, record.message)

@@ -4,6 +4,9 @@ import * as z from 'zod'
 import { formatAddress, parseAddress, parseTarget } from '../../../base/address.js'
 import { type Hex, parseHex, toHex } from '../../../base/bytes.js'
 import type { Json, JsonObject } from '../../../base/canonical-json.js'
+import { isRecord } from '../../../base/fields.js'
+import { printable } from '../../../base/malformed.js'
+import { MAX_PROBLEMS } from '../../../base/schema-problems.js'
 import { imageSettingsSchema } from '../../host/image-settings.js'
 
 const NAME = '[A-Za-z][A-Za-z0-9_-]{0,63}'
@@ -16,13 +19,17 @@ export const nameSchema = z.string().regex(new RegExp(`^${NAME}$`), NAME_RULE)
 
 export const callSchema = z.string().regex(new RegExp(`^${NAME}\\.${NAME}$`), 'must be "<module>.<service>"')
 
+/** Verifiers print these as they are, and refuse a module log in which one has any other character. */
+const label = z.string().regex(/^\P{C}*$/u, 'must have no control or invisible characters')
+
 /** Text that `parse` turns into its canonical form. */
 function textOf<Value>(expected: string, parse: (text: string) => Value | undefined) {
   return z
     .string({ error: (issue) => (issue.input === undefined ? undefined : `must be ${expected}`) })
     .transform((text, context) => {
       const value = parse(text)
-      if (value === undefined) context.addIssue({ code: 'custom', message: `is "${text}", but must be ${expected}` })
+      if (value === undefined)
+        context.addIssue({ code: 'custom', message: `is "${printable(text)}", but must be ${expected}` })
       return value as Value
     })
 }
@@ -52,9 +59,10 @@ function parseOperator(text: string): Hex | undefined {
   if (!/^0x[0-9a-fA-F]{40}$/.test(text)) return undefined
   const digits = text.slice(2)
   const lower = digits.toLowerCase()
+  if (digits === lower || digits === lower.toUpperCase()) return `0x${lower}`
   const hash = Buffer.from(keccak_256(Buffer.from(lower))).toString('hex')
   const checksummed = [...lower].map((digit, at) => (hash.charAt(at) >= '8' ? digit.toUpperCase() : digit)).join('')
-  return [lower, lower.toUpperCase(), checksummed].includes(digits) ? `0x${lower}` : undefined
+  return digits === checksummed ? `0x${lower}` : undefined
 }
 
 function parseWorkloadId(text: string): Hex | undefined {
@@ -72,15 +80,13 @@ function checkJson(value: unknown, path: PropertyKey[], context: z.RefinementCtx
     return void refuse('is a date or some other value that JSON lacks; put it in quotes')
   if (path.length >= MAX_SETTINGS_NESTING) return void refuse(`nests deeper than the limit of ${MAX_SETTINGS_NESTING}`)
   for (const [key, member] of Array.isArray(value) ? value.entries() : Object.entries(value as object)) {
+    if (context.issues.length >= MAX_PROBLEMS) return
     checkJson(member, [...path, key], context)
   }
 }
 
 export const settingsSchema = z
-  .custom<JsonObject>(
-    (value) => typeof value === 'object' && value !== null && !Array.isArray(value),
-    'must be a table',
-  )
+  .custom<JsonObject>(isRecord, 'must be a table')
   .superRefine((value, context) => checkJson(value, [], context))
 
 export const listenAddress = address('host:port, such as "127.0.0.1:8080"', 0)
@@ -102,7 +108,7 @@ const clients = z.strictObject({
     .optional(),
   workload_ids: z.array(textOf('32 bytes in hex', parseWorkloadId)).min(1).optional(),
   trust_root: z.string().min(1).optional(),
-  pccs: z.string().optional(),
+  pccs: label.max(1024).optional(),
   offline: z.boolean().default(false),
 })
 
@@ -142,7 +148,7 @@ const listener = z
 const connectTarget = z.union(
   [
     address('host:port', 1),
-    z.string().refine((text) => text.startsWith('unix:') && parseTarget(text)),
+    label.refine((text) => text.startsWith('unix:') && parseTarget(text)),
     z.strictObject({ secret: nameSchema }),
     z.strictObject({ parameter: nameSchema }),
   ],
@@ -209,12 +215,7 @@ const moduleSchema = z.strictObject({
 })
 
 export const manifestSchema = z.strictObject({
-  name: z
-    .string()
-    .min(1)
-    .max(128)
-    .regex(/^\P{C}*$/u, 'must have no control or invisible characters')
-    .normalize(),
+  name: label.min(1).max(128).normalize(),
   operators: z.array(textOf('an Ethereum address, in lower case or with a right checksum', parseOperator)).default([]),
   control: z.strictObject({
     listen: listenAddress,

@@ -42,7 +42,8 @@ function deployment(url = `http://${PROPOSER}@127.0.0.1:1`) {
 }
 
 test('a Commit-Boost file runs PBS and the signer, warns of what is for Docker, and reloads', async () => {
-  const [relay, next] = [(await startRelay()).offer(makeBlock(), 1n), (await startRelay()).offer(makeBlock(), 2n)]
+  const relay = (await startRelay()).offer(makeBlock(), 1n)
+  const next = (await startRelay()).offer(makeBlock(), 2n)
   const { folder, file, write } = deployment(relay.url)
   const logs = { file: { enabled: true, dir_path: join(folder, 'logs') } }
   write({ logs })

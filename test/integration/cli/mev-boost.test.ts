@@ -48,7 +48,8 @@ test("mev-boost's flags and variables run a sidecar with its metrics and its sta
 test('a watched YAML file is reloaded under an open request, and a broken one changes nothing', async () => {
   const held = []
   const former = (await startRelay({ header: (...exchange) => held.push(exchange) })).offer(makeBlock(), 1n)
-  const [next, own] = [(await startRelay()).offer(makeBlock(), 2n), (await startRelay()).offer(makeBlock(), 3n)]
+  const next = (await startRelay()).offer(makeBlock(), 2n)
+  const own = (await startRelay()).offer(makeBlock(), 3n)
   const proposer = newKey().toPublicKey().toHex()
   const file = join(folderWith(), 'config.yaml')
   const write = ({ url }, more = '') =>
@@ -79,7 +80,10 @@ test('a flag overrides its variable, and each network has its switch', async () 
     SKIP_RELAY_SIGNATURE_CHECK: '1',
   }
   expect(await settingsOf(['-request-timeout-getheader', '800', '-relay-check=false'], env)).toMatchObject({
-    ...{ chain: 'sepolia', timeout_get_header_ms: 800, relay_check: false, skip_sigverify: true },
+    chain: 'sepolia',
+    timeout_get_header_ms: 800,
+    relay_check: false,
+    skip_sigverify: true,
     relays: [{ url: RELAY }, { url: `${RELAY}/` }],
   })
   for (const chain of ['mainnet', 'holesky', 'hoodi'])

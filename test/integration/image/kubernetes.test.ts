@@ -52,7 +52,8 @@ const specOf = (objects, kind) => objects.find((object) => object.kind === kind)
 
 /** The schemas let unknown fields pass, so each field must also be one that its schema looks at. */
 function validate(object) {
-  const [unread, check] = [new Set(), (value) => MODELS[object.kind].prototype.validate.call(value)]
+  const unread = new Set()
+  const check = (value) => MODELS[object.kind].prototype.validate.call(value)
   const watched = (value, path) => {
     if (typeof value !== 'object') return value
     if (Array.isArray(value)) return value.map((each, at) => watched(each, `${path}.${at}`))
@@ -84,18 +85,14 @@ test.each([
     expect([code, objects.map(({ kind, metadata }) => `${kind} ${metadata.namespace}/${metadata.name}`)]).toEqual([
       0,
       [
-        ...[
-          'StatefulSet mev/builders',
-          'Service mev/builders',
-          'Service mev/builders-peers',
-          'NetworkPolicy mev/builders',
-        ],
-        ...[
-          'PodDisruptionBudget mev/builders',
-          'PodMonitor mev/builders',
-          'PrometheusRule mev/builders',
-          'ConfigMap mev/builders-dashboard',
-        ],
+        'StatefulSet mev/builders',
+        'Service mev/builders',
+        'Service mev/builders-peers',
+        'NetworkPolicy mev/builders',
+        'PodDisruptionBudget mev/builders',
+        'PodMonitor mev/builders',
+        'PrometheusRule mev/builders',
+        'ConfigMap mev/builders-dashboard',
       ],
     ])
     for (const object of objects) validate(object)
@@ -105,6 +102,13 @@ test.each([
     const { template, volumeClaimTemplates = [] } = specOf(objects, 'StatefulSet')
     const { initContainers = [], containers, volumes } = template.spec
     const all = [...initContainers, ...containers]
+    // A module that lacks a fork is neither restarted for that nor kept from its clients.
+    const { startupProbe, livenessProbe, readinessProbe } = containers[0]
+    expect([startupProbe, livenessProbe, readinessProbe].map(({ httpGet }) => httpGet.path)).toEqual([
+      '/v1/certificate',
+      '/v1/certificate',
+      '/health?check=running',
+    ])
     expect(initContainers.map(({ name }) => name)).toEqual(sidecars)
     const ports = all.flatMap((container) => container.ports ?? [])
     expect(ports.map(({ containerPort }) => containerPort).sort()).toEqual(
@@ -171,7 +175,8 @@ test('every metric that the dashboard and the alerts use exists', async () => {
 
   const platform = createTdxSimulator()
   const { url } = await collateralService(platform.endorsements().collateral)
-  const [chain, listen] = ['hoodi', '127.0.0.1:0']
+  const chain = 'hoodi'
+  const listen = '127.0.0.1:0'
   const nodes = { chain, listen, node_url: url, beacon_url: url, relays: [{ url }] }
   const modules = {
     signer: { use: 'signer', config: { chain, generate_keys: 1 } },

@@ -274,7 +274,7 @@ test('it tells the time, and keeps control characters out of its log', async () 
   expect([time >= before, time <= Date.now()]).toEqual([true, true])
   expect(Math.abs(await parentSource(link).offsetMs())).toBeLessThanOrEqual(Date.now() - before)
   await link.call('log', ['one\n\x1b[2Jtwo'])
-  expect(parent.logs).toEqual(['one\uFFFD\uFFFD[2Jtwo\n'])
+  expect(parent.logs).toEqual(['one\\n\\u001b[2Jtwo\n'])
 })
 
 test('it answers the heartbeat, and no other byte', async () => {

@@ -68,7 +68,8 @@ test('the slot clock stands still until the test moves it', async () => {
     { serves: ['now', 'slots', 'wait'], config: timing, clock: { ...timing, slot: 5 } },
   )
   const slots = bus.stream('m.slots')[Symbol.asyncIterator]()
-  const [first, waiting] = [slots.next(), bus.call('m.wait', 1_000_100_000, { timeoutMs: 60_000 })]
+  const first = slots.next()
+  const waiting = bus.call('m.wait', 1_000_100_000, { timeoutMs: 60_000 })
   expect(await bus.call('now')).toBe(1_000_060_000)
   await clock.advance(11_999)
   expect([clock.slot(), await bus.call('m.now')]).toEqual([5, 1_000_071_999])

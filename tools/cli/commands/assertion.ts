@@ -3,7 +3,7 @@ import { CodedError } from '../../../base/coded-error.js'
 import { readBytecode } from '../flags/bytecode-file.js'
 import { whole } from '../flags/whole-flag.js'
 import { row } from '../output/describe.js'
-import { type OutputFlags, print } from '../output/print.js'
+import { notify, type OutputFlags, print } from '../output/print.js'
 
 type Flags = OutputFlags &
   Readonly<Record<'rpcUrl' | 'adopter', string>> & { readonly args?: string; readonly gas?: string }
@@ -68,9 +68,7 @@ export async function backtest(file: string, flags: Flags & { readonly blocks: s
       ])
     }
     if (number < last && performance.now() - shownAt < PROGRESS_MS) continue
-    process.stderr.write(
-      `Block ${number} of ${last}: ${totals.transactions} transactions, ${totals.violations} violations\n`,
-    )
+    notify(`Block ${number} of ${last}: ${totals.transactions} transactions, ${totals.violations} violations`)
     shownAt = performance.now()
   }
   print({ event: 'summary', ok: totals.violations === 0, ...totals }, flags, () => [

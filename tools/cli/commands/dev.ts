@@ -39,8 +39,11 @@ export async function dev(flags: Flags): Promise<void> {
   const options: DevnetOptions = {
     gateway: true,
     builderSettings: () => rules,
-    ...{ port: whole('--port', flags.port), slotSeconds: whole('--slot-seconds', flags.slotSeconds, 1) },
-    ...{ chainId: whole('--chain-id', flags.chainId, 1), sandbox: flags.sandbox, logLevel: flags.logLevel ?? 'warn' },
+    port: whole('--port', flags.port),
+    slotSeconds: whole('--slot-seconds', flags.slotSeconds, 1),
+    chainId: whole('--chain-id', flags.chainId, 1),
+    sandbox: flags.sandbox,
+    logLevel: flags.logLevel ?? 'warn',
   }
   const log = flags.logLevel ? undefined : quietBuiltIns()
   const withOwn = (own: DevnetOptions): DevnetOptions => ({
@@ -50,10 +53,8 @@ export async function dev(flags: Flags): Promise<void> {
     modules: modulesFor(flags, own),
   })
   if (module === undefined) return runUntil(untilSignal(), withOwn({}), left, flags)
-  const [{ watching }, { readDevModules }] = await Promise.all([
-    import('../foreground/watching.js'),
-    import('../../kit/dev-modules.js'),
-  ])
+  const { watching } = await import('../foreground/watching.js')
+  const { readDevModules } = await import('../../kit/dev-modules.js')
   let own: DevnetOptions = {}
   const check = async (): Promise<readonly string[]> => {
     const read = await readDevModules(module)

@@ -3,7 +3,7 @@ import { buildImage } from '../../image.js'
 import { type InputFlags, inputOptions, inUnits } from '../flags/image-inputs.js'
 import type { SidecarFlags } from '../foreground/serve.js'
 import { row } from '../output/describe.js'
-import { type OutputFlags, print } from '../output/print.js'
+import { notify, type OutputFlags, print } from '../output/print.js'
 import { manifestFrom } from './run.js'
 
 type Flags = OutputFlags & InputFlags & SidecarFlags & Pick<BuildOptions, 'target' | 'out' | 'simulator' | 'lock'>
@@ -17,7 +17,7 @@ export async function imageBuild(file: string, flags: Flags): Promise<void> {
     simulator,
     lock,
   })
-  for (const warning of built.warnings) process.stderr.write(`${warning}\n`)
+  for (const warning of built.warnings) notify(warning)
   print({ ok: true, ...built }, flags, () => [
     built.simulated
       ? `Built an image for ${target}, with the SIMULATOR: no hardware protects it.`

@@ -2,7 +2,7 @@ import { type InspectOptions, inspectManifest } from '../../index.js'
 import { readJsonObject } from '../flags/json-file.js'
 import type { SidecarFlags } from '../foreground/serve.js'
 import { describeFleet, describeModules, row } from '../output/describe.js'
-import { type OutputFlags, print } from '../output/print.js'
+import { notify, type OutputFlags, print } from '../output/print.js'
 import { manifestFrom } from './run.js'
 
 type Flags = OutputFlags & SidecarFlags & Omit<InspectOptions, 'measurements'> & { readonly measurements?: string }
@@ -23,5 +23,5 @@ export async function inspect(file: string, flags: Flags): Promise<void> {
     ...describeFleet(inspection.manifest),
     ...describeModules(inspection.modules),
   ])
-  for (const warning of inspection.warnings) process.stderr.write(`${warning}\n`)
+  for (const warning of inspection.warnings) notify(warning)
 }

@@ -6,10 +6,10 @@ import { formatAddress, parseAddress } from '../../../base/address.js'
 import { CodedError } from '../../../base/coded-error.js'
 import { createLogger } from '../../../runtime/host/telemetry/logger.js'
 import { type CheckFlags, readCheckFlags } from '../flags/check-flags.js'
+import { untilSignal } from '../foreground/signals.js'
 import { row } from '../output/describe.js'
 import { print } from '../output/print.js'
 
-const SIGNALS = ['SIGTERM', 'SIGINT'] as const
 const DRAIN_MS = 10_000
 
 type Flags = CheckFlags & {
@@ -32,13 +32,7 @@ export async function proxy(url: string, flags: Flags): Promise<void> {
     onFailure: ({ code, message }) => log.error({ code }, message),
   })
 
-  const stop = new AbortController()
-  const drain = (): void => {
-    for (const name of SIGNALS) process.off(name, drain)
-    stop.abort()
-  }
-  for (const name of SIGNALS) process.on(name, drain)
-
+  const signal = untilSignal()
   const { platform, simulated, pinned, workloadId } = endpoint.attestation
   if (!pinned) {
     log.warn('NOTHING IS PINNED: requests go to any software on genuine hardware. Pass --workload-id or --policy.')
@@ -55,6 +49,6 @@ export async function proxy(url: string, flags: Flags): Promise<void> {
     row('Listener', listener ?? 'not named'),
     row('proxy', endpoints.proxy),
   ])
-  await once(stop.signal, 'abort')
+  await once(signal, 'abort')
   await close(DRAIN_MS)
 }

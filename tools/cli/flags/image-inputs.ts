@@ -1,3 +1,4 @@
+import { escapeControls } from '../../../base/escape-controls.js'
 import type { InputOptions } from '../../../image/build/inputs/cache.js'
 import type { OwnInputs } from '../../../image/build/inputs/choose-lock.js'
 import type { Progress } from '../../../image/build/inputs/download.js'
@@ -22,7 +23,8 @@ function progressPrinter(): (progress: Progress) => void {
     const text = isDone
       ? `Downloaded ${name}: ${inUnits(bytes)}`
       : `Downloading ${name}: ${inUnits(bytes)}${total ? ` of ${inUnits(total)}` : ''}`
-    process.stderr.write(isTTY ? `\r\x1b[K${text}${isDone ? '\n' : ''}` : `${text}\n`)
+    const line = escapeControls(text)
+    process.stderr.write(isTTY ? `\r\x1b[K${line}${isDone ? '\n' : ''}` : `${line}\n`)
   }
 }
 

@@ -1,4 +1,5 @@
 import { CodedError } from '../../../base/coded-error.js'
+import { isRecord } from '../../../base/fields.js'
 import { readUserFile } from '../../../base/read-file.js'
 import { decodeText } from '../../../base/text.js'
 
@@ -13,6 +14,6 @@ export async function readJsonObject(path: string, what: string): Promise<Record
   } catch {
     value = undefined
   }
-  if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value as Record<string, unknown>
+  if (isRecord(value)) return value
   throw new CodedError('FILE_INVALID', `The ${what} ${path} is not a JSON object.`)
 }

@@ -10,7 +10,7 @@ import { detectPlatform } from '../../compat/sidecar.js'
 import { type Enclave, inspectManifest, startEnclave } from '../../index.js'
 import { type CollateralFlags, readCollateralFlags } from '../flags/check-flags.js'
 import { row } from '../output/describe.js'
-import { type OutputFlags, print } from '../output/print.js'
+import { notify, type OutputFlags, print } from '../output/print.js'
 import { untilSignal } from './signals.js'
 
 const EXIT_LIMIT_MS = 3000
@@ -50,7 +50,8 @@ async function serveWatching(manifest: string | Configure, flags: ServeFlags): P
       'Hardware is measured once for each boot, so --watch needs --platform sim-tdx, sim-nitro or none.',
     )
   }
-  const [{ watching }, { planOf }] = await Promise.all([import('./watching.js'), import('../../kit/plan-of.js')])
+  const { watching } = await import('./watching.js')
+  const { planOf } = await import('../../kit/plan-of.js')
   const check = async (): Promise<readonly string[]> => (await planOf(manifest, flags.platform !== 'none')).files
   return watching({ check, run: (signal) => serveUntil(signal, manifest, flags) }, flags)
 }
@@ -93,7 +94,7 @@ export async function serveSidecar(configure: Configure, flags: ServeFlags & Sid
   if (flags.printManifest) {
     await inspectManifest(configure)
     const { manifest, warnings = [] } = await configure({ isMeasured: true })
-    for (const warning of warnings) process.stderr.write(`${warning}\n`)
+    for (const warning of warnings) notify(warning)
     return print({ manifest }, flags, () => stringify(manifest).trimEnd().split('\n'))
   }
   const platform = flags.platform ?? detectPlatform()

@@ -1,7 +1,7 @@
 import type { Grants, OperatorChosen } from '../../../attestation/module-events.js'
 import type { Verified, VerifiedModule } from '../../../attestation/verified.js'
+import { isRecord } from '../../../base/fields.js'
 import { printable } from '../../../base/malformed.js'
-import type { FleetSettings } from '../../../runtime/host/plan.js'
 import { checklist } from './checklist.js'
 
 export function row(label: string, value: string): string {
@@ -41,7 +41,10 @@ function describeGrants(grants: Grants): string[] {
 
 /** Who else can come to hold the enclave's keys. */
 export function describeFleet(manifest: Verified['manifest']): string[] {
-  const { share = [], approvals, upgradeFrom = [] } = Object(manifest?.host.fleet) as Partial<FleetSettings>
+  // The enclave wrote these, and may be of any version, so whatever is there is shown.
+  const fleet = manifest?.host.fleet
+  if (!isRecord(fleet)) return []
+  const { share = [], approvals, upgradeFrom = [] } = fleet
   if (approvals === undefined) return []
   const list = (items: unknown): string => printable([items].flat().join(', '))
   return [

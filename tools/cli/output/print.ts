@@ -1,5 +1,6 @@
 import { RefusalError } from '../../../attestation/errors.js'
 import { CodedError, codeOf, messageOf } from '../../../base/coded-error.js'
+import { escapeControls } from '../../../base/escape-controls.js'
 import { checklist } from './checklist.js'
 
 export type OutputFlags = { readonly json?: boolean }
@@ -13,15 +14,19 @@ const OTHER_REFUSALS = [
   'MOVE_REFUSED',
 ]
 
-/** Much of what is shown was written by an enclave, which must not be able to steer the terminal. */
-function forTerminal(text: string): string {
-  return text.replace(/[^\P{Cc}\n]|\p{Bidi_Control}/gu, '\uFFFD')
+/** Much of what is shown was written by an enclave, which must not be able to steer the terminal or forge a line. */
+function writeLines(stream: NodeJS.WriteStream, lines: readonly string[]): void {
+  stream.write(`${lines.map((line) => escapeControls(line)).join('\n')}\n`)
+}
+
+/** Prints a warning, or a line of progress, on standard error. */
+export function notify(line: string): void {
+  writeLines(process.stderr, [line])
 }
 
 /** Prints a result on standard output: as one line of JSON, or as the lines that `describe` gives. */
 export function print(result: object, { json }: OutputFlags, describe: () => string[]): void {
-  const lines = json ? [JSON.stringify(result)] : describe().map((line) => forTerminal(line.replaceAll('\n', ' ')))
-  process.stdout.write(`${lines.join('\n')}\n`)
+  writeLines(process.stdout, json ? [JSON.stringify(result)] : describe())
 }
 
 /** `established` is whatever else the JSON should carry. */
@@ -29,11 +34,13 @@ export function reportFailure(error: unknown, json: boolean | undefined, establi
   const code = (error instanceof CodedError && codeOf(error)) || 'INTERNAL'
   const message = error instanceof Error && code === 'INTERNAL' ? String(error.stack) : messageOf(error)
   const known = error instanceof RefusalError ? error.established : established
-  if (json) process.stdout.write(`${JSON.stringify({ ok: false, error: { code, message }, ...known })}\n`)
+  if (json) writeLines(process.stdout, [JSON.stringify({ ok: false, error: { code, message }, ...known })])
   else {
     // A refusal's message ends with what to do next, so it comes last.
     const before = error instanceof RefusalError ? ['Refused.', ...checklist(error.established), ''] : []
-    process.stderr.write(forTerminal(`${[...before, `${code}: ${message}`].join('\n')}\n`))
+    // Further lines are indented, so that none can pass for another error or for a result.
+    const [first, ...further] = message.split('\n')
+    writeLines(process.stderr, [...before, `${code}: ${first}`, ...further.map((line) => `  ${line}`)])
   }
   process.exitCode = error instanceof RefusalError || OTHER_REFUSALS.includes(code) ? 2 : 1
 }

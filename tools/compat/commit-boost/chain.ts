@@ -1,5 +1,6 @@
 import type { Json } from '../../../base/canonical-json.js'
 import { CodedError } from '../../../base/coded-error.js'
+import { fieldOf, isRecord } from '../../../base/fields.js'
 import { FORK_NAMES } from '../../../ethereum/forks/forks.js'
 import { defined } from '../sidecar.js'
 import { readYamlFile } from '../yaml-file.js'
@@ -13,7 +14,7 @@ const PRESET_SLOTS: ReadonlyMap<unknown, number> = new Map([
 
 /** The modules' `chain` setting, with any chain specification read in. */
 export async function chainOf({ content: { chain }, env, files, locate, invalid, warn }: Source): Promise<Json> {
-  if (env.CB_CHAIN_SPEC && !Object(chain).path) warn(['chain'], 'has no path, so CB_CHAIN_SPEC has no effect')
+  if (env.CB_CHAIN_SPEC && !fieldOf(chain, 'path')) warn(['chain'], 'has no path, so CB_CHAIN_SPEC has no effect')
   if (typeof chain === 'string') return chain.toLowerCase()
   const { path, ...rest } = chain
   // Commit-Boost's chain ID may be text, as it has 256 bits.
@@ -24,7 +25,7 @@ export async function chainOf({ content: { chain }, env, files, locate, invalid,
   const file = locate(env.CB_CHAIN_SPEC ?? path)
   files.push(file)
   const { content } = await readYamlFile(file, 'chain specification')
-  return defined({ ...readSpecification(Object(content.data ?? content), file), ...rest })
+  return defined({ ...readSpecification(isRecord(content.data) ? content.data : content, file), ...rest })
 }
 
 /** The reply of a beacon node's `/eth/v1/config/spec`, or a network's `config.yaml`. */

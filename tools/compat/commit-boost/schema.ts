@@ -2,6 +2,8 @@
 import * as z from 'zod'
 import { levelNamed } from '../log-levels.js'
 
+const MAX_MODULES = 1024
+
 const host = z.string().default('127.0.0.1')
 const port = z.int().min(0).max(65_535)
 const path = z.string().min(1)
@@ -68,7 +70,7 @@ export const fileSchema = z.strictObject({
   relays: z.array(z.looseObject({})).default([]),
   mux: z.array(z.looseObject({})).optional(),
   signer: signer.optional(),
-  modules: z.array(module).default([]),
+  modules: z.array(module).max(MAX_MODULES, `has more than the limit of ${MAX_MODULES}`).default([]),
   metrics: z
     .strictObject({
       enabled: z.boolean().default(true),

@@ -2,6 +2,7 @@ import { join } from 'node:path'
 import { formatAddress } from '../../../base/address.js'
 import type { Json, JsonObject } from '../../../base/canonical-json.js'
 import { CodedError } from '../../../base/coded-error.js'
+import { printable } from '../../../base/malformed.js'
 import { distance } from '../../../base/nearest.js'
 import { readUserFile } from '../../../base/read-file.js'
 import { readKeys } from '../../../modules/signer/key-files/read-keys.js'
@@ -51,15 +52,19 @@ function clientsOf({ content: { modules }, warn, invalid }: Source): JsonObject 
     if (modules.findIndex((other) => other.id === id) < at) throw invalid(['modules', at, 'id'], 'is used twice')
     const own = Object.keys(rest).filter((key) => !CLIENT_KEYS.includes(key))
     for (const key of own) {
-      const meant = CLIENT_KEYS.find((known) => known.length > 4 && distance(key, known) <= 2)
+      const meant = CLIENT_KEYS.find((known) => looksLike(key, known))
       if (meant)
         throw invalid(['modules', at, key], `is too like the grant ${meant} to be passed over; correct or rename it`)
     }
-    const unread = own.length > 0 ? `, so these are not read: ${own.join(', ')}` : ''
+    const unread = own.length > 0 ? `, so these are not read: ${printable(own.join(', '))}` : ''
     warn(['modules', at, 'id'], `"${id}" may call the signer, but you start its container yourself${unread}`)
     return [id, Object.fromEntries(Object.entries(rest).filter(([key]) => CLIENT_KEYS.includes(key)))]
   })
   return Object.fromEntries(entries)
+}
+
+function looksLike(key: string, known: string): boolean {
+  return known.length > 4 && Math.abs(key.length - known.length) <= 2 && distance(key, known) <= 2
 }
 
 async function readValues(source: Source, { local, tls_mode }: SignerTable, settings: JsonObject): Promise<Values> {

@@ -1,12 +1,10 @@
 import { existsSync } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { dirname, resolve } from 'node:path'
-import { CodedError } from '../../../base/coded-error.js'
-import { readUserFile } from '../../../base/read-file.js'
-import { checkAgainst, formatPath, type Path, type Problem } from '../../../base/schema-problems.js'
-import { decodeText } from '../../../base/text.js'
-import { lineOf } from '../../../runtime/plan/manifest/line-of.js'
-import { MAX_MANIFEST_BYTES, parseToml } from '../../../runtime/plan/manifest/read.js'
+import type { CodedError } from '../../../base/coded-error.js'
+import { checkAgainst, type Path, type Problem } from '../../../base/schema-problems.js'
+import { readTomlFile } from '../../../runtime/plan/manifest/read.js'
+import { invalidManifest } from '../../../runtime/plan/manifest/toml-file.js'
 import type { Environment } from '../sidecar.js'
 import { type CommitBoostFile, fileSchema } from './schema.js'
 
@@ -23,13 +21,10 @@ export type Source = {
   locate(path: string): string
 }
 
-const readToml = async (file: string): Promise<string> =>
-  decodeText(await readUserFile(file, 'manifest', MAX_MANIFEST_BYTES), file)
-
 /** A pipe can be read only once, so it is taken for a manifest. So is whatever cannot be read. */
 export async function isCommitBoostFile(file: string): Promise<boolean> {
   try {
-    const keys = (await stat(file)).isFile() ? Object.keys(Object(parseToml(await readToml(file), file))) : []
+    const keys = (await stat(file)).isFile() ? Object.keys((await readTomlFile(file)).content) : []
     return keys.some((key) => ['chain', 'pbs', 'relays'].includes(key)) && !keys.includes('control')
   } catch {
     return false
@@ -37,13 +32,9 @@ export async function isCommitBoostFile(file: string): Promise<boolean> {
 }
 
 export async function readSource(file: string, env: Environment): Promise<Source> {
-  const toml = await readToml(file)
-  const describe = ({ path, message }: Problem): string => {
-    const line = lineOf(toml, path)
-    return `${file}${line ? `, line ${line}` : ''}: ${formatPath(path) || 'it'} ${message}.`
-  }
-  const { value, problems } = checkAgainst(fileSchema, withSafeNumbers(parseToml(toml, file)))
-  if (!value) throw new CodedError('MANIFEST_INVALID', problems.slice(0, 5).map(describe).join('\n'))
+  const { content, describe } = await readTomlFile(file)
+  const { value, problems } = checkAgainst(fileSchema, withSafeNumbers(content))
+  if (!value) throw invalidManifest(problems, describe)
   const warnings: string[] = []
   return {
     content: value,
@@ -51,7 +42,7 @@ export async function readSource(file: string, env: Environment): Promise<Source
     files: [file],
     warnings,
     describe,
-    invalid: (path, message) => new CodedError('MANIFEST_INVALID', describe({ path, message })),
+    invalid: (path, message) => invalidManifest([{ path, message }], describe),
     warn: (path, message) => void warnings.push(describe({ path, message })),
     locate(path) {
       const beside = resolve(dirname(file), path)

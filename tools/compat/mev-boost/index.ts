@@ -148,7 +148,8 @@ function describe({ path, message }: Problem, { flags, fromFlags, file, yaml }: 
   if (path[0] !== 'modules') return `--${path[0] === 'control' ? 'control' : 'operator'} ${message}.`
   const place = path.slice(3)
   const [key = '', index] = place
-  const listed = Object(yaml?.content.relays).length ?? 0
+  const relays = yaml?.content.relays
+  const listed = Array.isArray(relays) ? relays.length : 0
   if (key === 'relays' && typeof index === 'number' && index >= listed)
     return `Relay ${index - listed + 1} of ${flags.sourceOf('relay')} ${message}.`
   const flag = key in fromFlags ? FLAG_OF[String(key)] : undefined
