@@ -9,7 +9,7 @@ export default defineHooks({
   grants: (settings) => ({ connect: connectGrants([settings.rpc_url]), secrets: [FUNDING_SECRET] }),
   checkCallers(_, callers) {
     // A proof says that this workload built the block, which holds only if nothing else can ask for one.
-    const provers = Object.keys(callers).filter((caller) => callers[caller]?.includes('prove'))
-    if (provers.length > 1) throw new Error(`may be called by one builder, and not by ${provers.join(' and ')}`)
+    const names = Object.keys(callers).sort()
+    if (names.length > 1) throw new Error(`may be called by one builder, and not by ${names.join(' and ')}`)
   },
 })

@@ -27,7 +27,7 @@ export type RequestedGrants = {
   readonly memory?: number | string
 }
 
-/** The services that each other module may call, by that module's name. */
+/** The services that each other module's `calls` in the manifest name, by that module. */
 export type Callers = { readonly [module: string]: readonly string[] }
 
 /**

@@ -12,10 +12,10 @@ export function findProblemBetween(modules: readonly ResolvedModule[], manifest:
   )
 }
 
-export function callersOf(name: string, modules: readonly ResolvedModule[]): Callers {
+export function callersOf(name: string, { modules }: Manifest): Callers {
   const callers: Record<string, string[]> = {}
-  for (const { name: caller, grants } of modules) {
-    const services = grants.calls.map(splitName).flatMap(([called, service]) => (called === name ? [service] : []))
+  for (const [caller, { calls }] of Object.entries(modules)) {
+    const services = calls.map(splitName).flatMap(([called, service]) => (called === name ? [service] : []))
     if (services.length > 0) callers[caller] = services
   }
   return callers

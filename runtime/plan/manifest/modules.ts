@@ -33,7 +33,9 @@ export async function resolveModules(source: ManifestSource, planning: Planning)
     return isSilenced ? { ...module, grants: { ...module.grants, logs: false } } : module
   })
   for (const { name, description } of modules) {
-    const problems = await loading(source, name, async () => description?.checkCallers(callersOf(name, modules)))
+    const problems = await loading(source, name, async () =>
+      description?.checkCallers(callersOf(name, source.manifest)),
+    )
     if (problems?.length) throw invalidIn(source, name)(...problems.map(inSettings))
   }
   const problem = findProblemBetween(modules, source.manifest)

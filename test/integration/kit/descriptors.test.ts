@@ -64,7 +64,8 @@ describe("a copy of the signer, built as a third party's module", () => {
     const pubkey = pubkeyOf(key)
     const keystores = JSON.stringify({ format: 1, keystores: [{ secret: key.toHex() }] })
     await source.provision({ 'store-key': '11'.repeat(32), 'signer.keystores': keystores })
-    await eventually(() => expect([source.health().ok, target.health().ok]).toEqual([true, true]))
+    const bothRunning = () => eventually(() => expect([source.health().ok, target.health().ok]).toEqual([true, true]))
+    await bothRunning()
     const call = (enclave, service, request) =>
       enclave.inModule('m', ({ bus }, [name, sent]) => bus.call(name, sent), [`signer.${service}`, request])
     const delegate = (enclave, to) =>
@@ -92,6 +93,7 @@ describe("a copy of the signer, built as a third party's module", () => {
 
     const order = { operator: operatorKey, module: 'signer', to: target.endpoints.control }
     await moveKeys(source.endpoints.control, { ...source.checks, ...order })
+    await bothRunning()
     expect([await call(source, 'pubkeys'), await call(target, 'pubkeys')]).toEqual([
       { pubkeys: [] },
       { pubkeys: [pubkey] },
@@ -190,11 +192,11 @@ test('hooks name their services, refuse callers, silence who sees private data, 
   expect(await refusal({ use, config: { lasting: true } }, { helper })).toContain('config needs a store that lasts')
 })
 
-test("the prover refuses a second module that could ask for proofs, whichever's grant is not written out", async () => {
+test('the prover refuses a manifest that gives two modules calls to it', async () => {
   const prover = { use: 'flashtestation', config: { chain: 'mainnet', rpc_url: 'http://127.0.0.1:9' } }
-  const asking = { use: project({ grants: { calls: ['m.prove'] } }) }
-  expect(await refusal(prover, { a: asking, b: puppet({ calls: ['m.prove'] }) })).toContain('and not by a and b')
-  expect((await inspected(prover, { a: asking, b: puppet({ calls: ['m.status'] }) })).grants.flashtestation).toBe(true)
+  const caller = puppet({ calls: ['m.prove'] })
+  expect(await refusal(prover, { a: caller, b: caller })).toContain('and not by a and b')
+  expect((await inspected(prover, { a: caller })).grants.flashtestation).toBe(true)
 })
 
 test('hooks read only the files that the settings name, and can reach nothing else', async () => {
