@@ -34,7 +34,7 @@ module.exports = {
     rule('nothing-imports-the-commands', { pathNot: '^tools/cli/' }, { path: '^tools/cli/' }),
     rule('nothing-imports-the-build', { pathNot: '^tools/build/' }, { path: '^tools/build/' }),
     rule('source-imports-no-test', {}, { path: '^(test|examples)/' }),
-    rule('no-development-dependency', { pathNot: '^tools/build/' }, { dependencyTypes: ['npm-dev'] }),
+    rule('every-library-is-in-package-json', {}, { path: '^node_modules/', dependencyTypesNot: ['npm', 'npm-dev'] }),
     rule('everything-resolves', {}, { couldNotResolve: true }),
   ],
   options: {

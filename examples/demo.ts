@@ -3,12 +3,13 @@ import { randomUUID } from 'node:crypto'
 import { readFile } from 'node:fs/promises'
 import { attestEndpoint, createAttestedFetch } from 'redoubt/attestation'
 import type { BundleStatus } from 'redoubt/builder'
-import { startDevnet } from 'redoubt/devnet'
+import { type DevAccount, startDevnet } from 'redoubt/devnet'
+import { keccak, sign, signTransaction } from 'redoubt/ethereum'
 import { verifyBlock } from 'redoubt/flashtestation'
-import { createPublicClient, formatEther, type Hex, http, keccak256, parseGwei, toHex } from 'viem'
-import { type PrivateKeyAccount, privateKeyToAccount } from 'viem/accounts'
+import { fromHex, type Hex, toHex } from 'redoubt/module'
 
 const BLOCKS = 3
+const GWEI = 10n ** 9n
 /** Creation code that does nothing but revert. */
 const REVERT = '0x5f5ffd'
 
@@ -16,46 +17,56 @@ const sandbox = !process.argv.includes('--no-sandbox')
 const devnet = await startDevnet({ manual: true, sandbox, logLevel: 'error' })
 const { workloadId, endpoints, chainId, contracts } = devnet
 const checks = { workloadId, trustRoot: await readFile(devnet.trustRoot), allowNoSandbox: !sandbox }
-const fetch = createAttestedFetch({ ...checks, listener: 'builder.orders' })
-const node = createPublicClient({ transport: http(endpoints.rpc) })
-const [trader, rival, careless, hesitant] = devnet.accounts.map(({ privateKey }) =>
-  privateKeyToAccount(privateKey),
-) as PrivateKeyAccount[] as [PrivateKeyAccount, PrivateKeyAccount, PrivateKeyAccount, PrivateKeyAccount]
+const attested = createAttestedFetch({ ...checks, listener: 'builder.orders' })
+const [trader, rival, careless, hesitant] = devnet.accounts as [DevAccount, DevAccount, DevAccount, DevAccount]
 
-async function call<Result>(searcher: PrivateKeyAccount, method: string, param: object): Promise<Result> {
-  const body = JSON.stringify({ jsonrpc: '2.0', id: 1, method, params: [param] })
-  const signature = `${searcher.address}:${await searcher.signMessage({ message: keccak256(toHex(body)) })}`
-  const response = await fetch(endpoints['builder.orders'], {
-    method: 'POST',
-    headers: { 'x-flashbots-signature': signature },
-    body,
-  })
+const requestOf = (method: string, ...params: unknown[]): string =>
+  JSON.stringify({ jsonrpc: '2.0', id: 1, method, params })
+
+/** What a wallet's `signMessage` gives for the body's hash, as text. */
+function signatureOf({ address, privateKey }: DevAccount, body: string): string {
+  const message = toHex(keccak(Buffer.from(body)))
+  const digest = keccak(Buffer.from(`\x19Ethereum Signed Message:\n${message.length}${message}`))
+  const { signature, parity } = sign(digest, fromHex(privateKey))
+  return `${address}:${toHex(Uint8Array.of(...signature, 27 + parity))}`
+}
+
+async function call<Result>(searcher: DevAccount, method: string, param: object): Promise<Result> {
+  const body = requestOf(method, param)
+  const headers = { 'x-flashbots-signature': signatureOf(searcher, body) }
+  return resultOf(await attested(endpoints['builder.orders'], { method: 'POST', headers, body }))
+}
+
+async function resultOf<Result>(response: Response): Promise<Result> {
   const { result, error } = (await response.json()) as { result: Result; error?: { message: string } }
   if (error) throw new Error(error.message)
   return result
 }
 
-async function transaction(from: PrivateKeyAccount, tipGwei: string, data?: Hex): Promise<Hex> {
-  const fees = { maxPriorityFeePerGas: parseGwei(tipGwei), maxFeePerGas: parseGwei('200'), gas: 100_000n }
-  const nonce = await node.getTransactionCount({ address: from.address })
-  return from.signTransaction({ chainId, nonce, ...fees, ...(data ? { data } : { to: from.address }) })
+/** Without `code` it is a payment of nothing to the sender. */
+async function transaction(from: DevAccount, tipGwei: bigint, code?: Hex): Promise<Hex> {
+  const body = requestOf('eth_getTransactionCount', from.address, 'latest')
+  const nonce = BigInt(await resultOf<Hex>(await fetch(endpoints.rpc, { method: 'POST', body })))
+  const message = { to: code ? undefined : from.address, nonce, value: 0n, data: fromHex(code ?? '0x') }
+  const fees = { gasLimit: 100_000n, maxFee: 200n * GWEI, maxTip: tipGwei * GWEI }
+  return toHex(signTransaction({ ...message, ...fees }, BigInt(chainId), fromHex(from.privateKey)).raw)
 }
 
 /** Four bundles for the next block. The first two want the same transaction of the trader's, so only one can land. */
 async function sendBundles(): Promise<{ name: string; hashes: Hex[]; status(): Promise<BundleStatus> }[]> {
-  const wanted = await transaction(trader, '1')
+  const wanted = await transaction(trader, 1n)
   const replacementUuid = randomUUID()
-  const bundles: [string, PrivateKeyAccount, { txs: Hex[]; replacementUuid?: string }][] = [
-    ['winning', rival, { txs: [wanted, await transaction(rival, '90')] }],
-    ['losing', careless, { txs: [wanted, await transaction(careless, '30')] }],
-    ['reverting', careless, { txs: [await transaction(careless, '120', REVERT)] }],
-    ['cancelled', hesitant, { txs: [await transaction(hesitant, '150')], replacementUuid }],
+  const bundles: [string, DevAccount, { txs: Hex[]; replacementUuid?: string }][] = [
+    ['winning', rival, { txs: [wanted, await transaction(rival, 90n)] }],
+    ['losing', careless, { txs: [wanted, await transaction(careless, 30n)] }],
+    ['reverting', careless, { txs: [await transaction(careless, 120n, REVERT)] }],
+    ['cancelled', hesitant, { txs: [await transaction(hesitant, 150n)], replacementUuid }],
   ]
   const sent = bundles.map(async ([name, searcher, bundle]) => {
     const result = await call<{ bundleHash: Hex }>(searcher, 'eth_sendBundle', bundle)
     return {
       name,
-      hashes: bundle.txs.map((raw) => keccak256(raw)),
+      hashes: bundle.txs.map((raw) => toHex(keccak(fromHex(raw)))),
       status: () => call<BundleStatus>(searcher, 'redoubt_bundleStatus', result),
     }
   })
@@ -93,7 +104,7 @@ try {
       workloadId,
       policyAddress: contracts.policy,
     })
-    console.log(`\nBlock ${number} pays the proposer ${formatEther(value)} ETH`)
+    console.log(`\nBlock ${number} pays the proposer ${Number(value) / 1e18} ETH`)
     for (const bundle of bundles) {
       const { status, reason = '' } = await bundle.status()
       console.log(
@@ -105,6 +116,6 @@ try {
     )
   }
 } finally {
-  await fetch.close()
+  await attested.close()
   await devnet.close()
 }

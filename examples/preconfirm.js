@@ -3,18 +3,23 @@
 import { readFileSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { checkCommitment, connectGateway } from 'redoubt/commitments'
-import { createPublicClient, http, parseGwei } from 'viem'
-import { privateKeyToAccount } from 'viem/accounts'
+import { signTransaction } from 'redoubt/ethereum'
+import { fromHex, toHex } from 'redoubt/module'
+
+const GWEI = 10n ** 9n
 
 const { endpoints, workloadId, trustRoot, chainId, accounts } = JSON.parse(
   readFileSync(process.argv[2], 'utf8').split('\n')[0],
 )
 const gateway = await connectGateway(endpoints['gateway.api'], { workloadId, trustRoot: readFileSync(trustRoot) })
 
-const sender = privateKeyToAccount(accounts[0].privateKey)
-const nonce = await createPublicClient({ transport: http(endpoints.rpc) }).getTransactionCount(sender)
-const fees = { maxFeePerGas: parseGwei('100'), maxPriorityFeePerGas: parseGwei('1') }
-const transaction = await sender.signTransaction({ chainId, nonce, to: accounts[1].address, gas: 21_000n, ...fees })
+// Any wallet library can make the signed transaction. This one needs nothing installed but Redoubt.
+const [sender, receiver] = accounts
+const call = { jsonrpc: '2.0', id: 1, method: 'eth_getTransactionCount', params: [sender.address, 'latest'] }
+const { result: nonce } = await (await fetch(endpoints.rpc, { method: 'POST', body: JSON.stringify(call) })).json()
+const payment = { to: receiver.address, nonce: BigInt(nonce), value: 0n, data: new Uint8Array() }
+const fees = { gasLimit: 21_000n, maxFee: 100n * GWEI, maxTip: GWEI }
+const transaction = toHex(signTransaction({ ...payment, ...fees }, BigInt(chainId), fromHex(sender.privateKey)).raw)
 
 // The nearest slot may close before the request arrives.
 const [, slot] = await gateway.slots()

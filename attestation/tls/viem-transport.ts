@@ -1,13 +1,16 @@
-import type { HttpTransportConfig, Transport } from 'viem'
+import type { http as viemHttp } from 'viem'
 import { type ConnectOptions, readTarget } from './client-options.js'
 import { createAttestedFetch } from './fetch.js'
+import type { HttpOptions, RequestFunction, Transport } from './viem-types.js'
 
 export type AttestedHttpOptions = ConnectOptions & {
   /** The options of viem's own `http` transport, such as `batch`, `retryCount` and `timeout`. */
-  http?: Omit<HttpTransportConfig, 'fetchFn'> | undefined
+  http?: HttpOptions | undefined
 }
 
-/** Not a literal, so that no bundler copies viem in: it tells its errors by their class, which a copy would not share. */
+type Viem = { readonly http: typeof viemHttp }
+
+/** Not a literal, so that no bundler resolves it. */
 const VIEM: string = 'viem'
 
 /**
@@ -22,11 +25,35 @@ export function attestedHttp(url: string | URL, { http = {}, ...options }: Attes
   const fetchFn = createAttestedFetch(options)
   const { key = 'attestedHttp', name = 'Attested HTTP JSON-RPC', methods } = http
   return (client) => {
-    let inner: Promise<ReturnType<Transport>> | undefined
-    const request = (async (...call: Parameters<ReturnType<Transport>['request']>) => {
-      inner ??= import(VIEM).then((viem: typeof import('viem')) => viem.http(href, { ...http, fetchFn })(client))
-      return (await inner).request(...call)
-    }) as ReturnType<Transport>['request']
+    let inner: Promise<RequestFunction> | undefined
+    const request: RequestFunction = async (call, requestOptions) => {
+      inner ??= loadViem().then((viem) => viem.http(href, { ...http, fetchFn })(client).request as RequestFunction)
+      return (await inner)(call, requestOptions)
+    }
     return { config: { key, name, type: 'http', methods, request }, request, value: { url: href } }
   }
+}
+
+/** The program's own viem comes first, as viem tells its errors by their class, which a copy does not share. */
+async function loadViem(): Promise<Viem> {
+  const installed = await import(VIEM).then(
+    (viem: Viem) => viem,
+    () => undefined,
+  )
+  return installed && (await usesGivenFetch(installed)) ? installed : import('./viem-copy.js')
+}
+
+/** An old viem ignores `fetchFn`, and would send every call unattested. The URL of this trial leads nowhere. */
+async function usesGivenFetch(viem: Viem): Promise<boolean> {
+  let isUsed = false
+  const fetchFn = async (): Promise<Response> => {
+    isUsed = true
+    return Response.json({ result: null })
+  }
+  try {
+    await viem.http('data:,', { fetchFn, retryCount: 0 })({}).request({ method: 'eth_chainId' })
+  } catch {
+    // Only whether it was called counts.
+  }
+  return isUsed
 }

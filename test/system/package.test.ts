@@ -6,14 +6,28 @@ import { basename, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { promisify } from 'node:util'
 import { afterAll, beforeAll, expect, test } from 'vitest'
-import { redoubt, runHost } from '../support/commands.js'
+import { ENTRY_POINTS, PACKAGE } from '../integration/released/releases.js'
+import { redoubt, runHost, runUntilReady } from '../support/commands.js'
 import { folderWith, makeFolder, ROOT, removeFolder } from '../support/folders.js'
 import { build } from '../support/images.js'
 import { followTutorial } from './tutorial.js'
-import { TYPED_USE } from './type-checks.js'
+import { importingAll, TYPED_USE, USE_WITH_LIBRARIES } from './type-checks.js'
 
 const SLOW = 900_000
+const MAX_INSTALLED_BYTES = 70e6
+/** From before its `http` took a `fetchFn`. */
+const OLD_VIEM = 'viem@2.21.0'
+
 const run = (program, args, cwd) => promisify(execFile)(program, args, { cwd })
+const commandIn = (cwd, name = 'redoubt') => ({ command: [join(cwd, 'node_modules/.bin', name)], cwd })
+const asTested = (name) => `${name}@${PACKAGE.devDependencies[name]}`
+
+/** A project outside the checkout, with nothing installed but `packages`. */
+async function projectWith(packages, files = {}) {
+  const folder = folderWith({ 'package.json': '{ "type": "module" }', ...files })
+  await run('npm', ['install', ...packages], folder)
+  return folder
+}
 
 const clone = makeFolder()
 const sources = { 'a git URL': `git+${pathToFileURL(clone)}` }
@@ -32,12 +46,15 @@ beforeAll(async () => {
 afterAll(() => removeFolder(clone))
 
 test.each(['npm pack', 'a git URL'])(
-  'installed from %s into an empty folder, run and attest work and give the workload ID of the clone',
+  'installed from %s into an empty folder, it is small, and run and attest give the workload ID of the clone',
   async (source) => {
-    const cwd = folderWith({ 'package.json': '{ "type": "module" }' })
-    await run('npm', ['install', sources[source]], cwd)
+    const cwd = await projectWith([sources[source]])
+    const kibibytes = Number.parseInt((await run('du', ['-sk', 'node_modules'], cwd)).stdout, 10)
+    console.log(`Installed from ${source}: ${((kibibytes * 1024) / 1e6).toFixed(1)} MB`)
+    expect(kibibytes * 1024).toBeLessThanOrEqual(MAX_INSTALLED_BYTES)
+
     cpSync(join(cwd, 'node_modules/redoubt/examples/commitment'), cwd, { recursive: true })
-    const installed = { command: [join(cwd, 'node_modules/.bin/redoubt')], cwd }
+    const installed = commandIn(cwd)
     const host = await runHost('redoubt.toml', installed)
     const pins = ['--trust-root', host.trustRoot, '--workload-id', workloadId]
     const attested = await redoubt(['attest', host.endpoints.control, '--json', ...pins], installed)
@@ -50,59 +67,63 @@ test.each(['npm pack', 'a git URL'])(
     expect(await redoubt(['dev', '--port', '0', '--blocks', '1'], installed)).toMatchObject({ code: 0 })
 
     const example = 'examples/image/redoubt.toml'
-    const [ours, theirs] = [
-      await build(join(ROOT, example), 'tdx'),
-      await build(join(cwd, 'node_modules/redoubt', example), 'tdx', [], installed),
-    ]
+    const ours = await build(join(ROOT, example), 'tdx')
+    const theirs = await build(join(cwd, 'node_modules/redoubt', example), 'tdx', [], installed)
     expect(theirs.files.map(({ sha256 }) => sha256)).toEqual(ours.files.map(({ sha256 }) => sha256))
+  },
+  SLOW,
+)
 
-    writeFileSync(
-      join(cwd, 'use.ts'),
-      `import { startEnclave } from 'redoubt'
-      import { verifyEvidence } from 'redoubt/attestation'
-      import { startDevnet } from 'redoubt/devnet'
-      import { verifyBlock } from 'redoubt/flashtestation'
-      import { measureImage } from 'redoubt/image'
-      // @ts-expect-error
-      await measureImage('image', { boot: 'floppy' })
-      const url: string = (await startEnclave({ name: 'x', control: { listen: '' } })).endpoints.control
-      // @ts-expect-error The types are real, not any.
-      await verifyEvidence(url, { workloadId: 5 })
-      // @ts-expect-error
-      await verifyBlock('latest', { rpcUrl: (await startDevnet()).chainId })`,
-    )
-    const flags = [
-      '--noEmit',
-      '--strict',
-      '--skipLibCheck',
-      '--target',
-      'es2023',
-      '--types',
-      'node',
-      '--typeRoots',
-      join(ROOT, 'node_modules/@types'),
-    ]
-    const command = [process.execPath, join(ROOT, 'node_modules/typescript/bin/tsc')]
-    writeFileSync(join(cwd, 'typed.ts'), TYPED_USE)
-    for (const [module, resolution] of [
-      ['nodenext', 'nodenext'],
-      ['esnext', 'bundler'],
-    ]) {
-      const args = [
-        ...flags,
-        '--module',
-        module,
-        '--moduleResolution',
-        resolution,
-        'use.ts',
-        'typed.ts',
-        'da-commit.ts',
-      ]
-      expect(await redoubt(args, { command, cwd })).toMatchObject({ code: 0, stdout: '' })
+test.each(['npm pack', 'a git URL'])(
+  'installed from %s, its declarations and their uses check in a strict project',
+  async (source) => {
+    const files = { 'all.ts': importingAll(ENTRY_POINTS), 'typed.ts': TYPED_USE }
+    const cwd = await projectWith([sources[source], asTested('typescript'), asTested('@types/node')], files)
+    cpSync(join(cwd, 'node_modules/redoubt/examples'), join(cwd, 'examples'), { recursive: true })
+    const examples = ['examples/demo.ts', 'examples/commitment/da-commit.ts', 'examples/starter/module.ts']
+    const strict = ['--noEmit', '--strict', '--target', 'es2023', '--lib', 'es2023', ...Object.keys(files), ...examples]
+    for (const modules of ['--module nodenext', '--module esnext --moduleResolution bundler']) {
+      const result = await redoubt([...strict, ...modules.split(' ')], commandIn(cwd, 'tsc'))
+      expect(result, modules).toMatchObject({ code: 0, stdout: '' })
     }
   },
   SLOW,
 )
+
+test("its types fit those of a project's own viem and prom-client", { timeout: SLOW }, async () => {
+  const libraries = ['typescript', '@types/node', 'viem', 'prom-client'].map(asTested)
+  const cwd = await projectWith([sources['npm pack'], ...libraries], { 'use.ts': USE_WITH_LIBRARIES })
+  const flags = ['--noEmit', '--strict', '--skipLibCheck', '--target', 'es2023', '--module', 'nodenext', 'use.ts']
+  expect(await redoubt(flags, commandIn(cwd, 'tsc'))).toMatchObject({ code: 0, stdout: '' })
+})
+
+const ASK_CHAIN_ID = `
+import { readFileSync } from 'node:fs'
+import { attestedHttp } from 'redoubt/attestation'
+const { endpoints, workloadId, trustRoot } = JSON.parse(readFileSync('dev.jsonl', 'utf8'))
+const transport = attestedHttp(endpoints['builder.orders'], { workloadId, trustRoot: readFileSync(trustRoot) })
+console.log(await transport({}).request({ method: 'eth_chainId' }))`
+
+test('the examples run from the tarball alone, and attestedHttp with no viem or an old one', {
+  timeout: SLOW,
+}, async () => {
+  const cwd = await projectWith([sources['npm pack']], { 'ask.js': ASK_CHAIN_ID })
+  const examples = join(cwd, 'node_modules/redoubt/examples')
+  const node = async (...args) => (await run(process.execPath, args, cwd)).stdout
+
+  // Node 20 runs no TypeScript.
+  await run(join(cwd, 'node_modules/.bin/esbuild'), [join(examples, 'demo.ts'), '--outfile=demo.js'], cwd)
+  expect((await node('demo.js')).match(/verified: built by that workload/g)).toHaveLength(3)
+  const starter = await redoubt(['inspect', join(examples, 'starter/redoubt.toml')], commandIn(cwd))
+  expect(starter, 'a lone module that imports zod').toMatchObject({ code: 0 })
+
+  const { ready } = await runUntilReady(['dev', '--port', '0', '--slot-seconds', '6', '--json'], commandIn(cwd))
+  writeFileSync(join(cwd, 'dev.jsonl'), JSON.stringify(ready))
+  expect(await node(join(examples, 'preconfirm.js'), 'dev.jsonl')).toContain("status: 'kept'")
+  expect(await node('ask.js')).toBe('0x539\n')
+  await run('npm', ['install', OLD_VIEM], cwd)
+  expect(await node('ask.js')).toBe('0x539\n')
+})
 
 test('publint has nothing to say of the tarball', async () => {
   const { stdout } = await run(join(ROOT, 'node_modules/.bin/publint'), [

@@ -1,7 +1,10 @@
 /** Each marked line must fail to compile, and every other line must compile. */
 export const TYPED_USE = `
-import { buildModule } from 'redoubt'
-import { verifyModuleKey, verifyStatement } from 'redoubt/attestation'
+import { buildModule, startEnclave } from 'redoubt'
+import { verifyEvidence, verifyModuleKey, verifyStatement } from 'redoubt/attestation'
+import { startDevnet } from 'redoubt/devnet'
+import { verifyBlock } from 'redoubt/flashtestation'
+import { measureImage } from 'redoubt/image'
 import { clientOf, defineContract, defineModule } from 'redoubt/module'
 import { signerClient } from 'redoubt/signer'
 import { startModule } from 'redoubt/testing'
@@ -61,4 +64,50 @@ await startModule('m.ts', { settings, config: { limit: '2' } })
 await startModule('m.ts', { settings, config: { limt: 2 } })
 // @ts-expect-error A wrong grant
 await startModule('m.ts', { stor: true })
+
+// @ts-expect-error A wrong choice
+await measureImage('image', { boot: 'floppy' })
+const url: string = (await startEnclave({ name: 'x', control: { listen: '' } })).endpoints.control
+// @ts-expect-error The types are real, not any.
+await verifyEvidence(url, { workloadId: 5 })
+// @ts-expect-error A number for a URL
+await verifyBlock('latest', { rpcUrl: (await startDevnet()).chainId })
+`
+
+/** Names every entry point, so that the compiler checks all of the declarations. */
+export const importingAll = (entryPoints) => `
+${entryPoints.map((name, at) => `export * as entry${at} from '${name}'`).join('\n')}
+import { connectAttestedWebSocket } from 'redoubt/attestation'
+import type { Context } from 'redoubt/module'
+declare const context: Context
+const { webSocket } = await connectAttestedWebSocket('wss://enclave.example')
+// @ts-expect-error The libraries' types are real, not any.
+webSocket.sned('')
+// @ts-expect-error A wrong label
+context.metrics.counter({ name: 'n', help: 'h', labelNames: ['result'] }).inc({ reslut: 'ok' })
+`
+
+/** For a project that has installed viem and prom-client itself. */
+export const USE_WITH_LIBRARIES = `
+import type { Counter } from 'prom-client'
+import { provision } from 'redoubt'
+import { attestedHttp } from 'redoubt/attestation'
+import type { Context } from 'redoubt/module'
+import { createPublicClient, createWalletClient, fallback, type HttpTransportConfig, http, type Transport } from 'viem'
+import { privateKeyToAccount } from 'viem/accounts'
+import { mainnet } from 'viem/chains'
+
+declare const context: Context
+declare const options: HttpTransportConfig
+const counter: Counter<'result'> = context.metrics.counter({ name: 'n', help: 'h', labelNames: ['result'] })
+const account = privateKeyToAccount('0x01')
+const transport = attestedHttp('https://enclave.example', { http: options })
+const general: Transport = transport
+const client = createPublicClient({ chain: mainnet, transport })
+const number: bigint = await client.getBlockNumber()
+const id: \`0x\${string}\` = await client.request({ method: 'eth_chainId' })
+await createWalletClient({ account, chain: mainnet, transport: fallback([transport, http()]) }).sendTransaction({ to: id })
+await provision(client.transport.url, { workloadId: id, operator: account, values: {} })
+// @ts-expect-error A wrong option of viem's
+attestedHttp('https://enclave.example', { http: { retryCount: 'two' } })
 `

@@ -1,6 +1,6 @@
 // The published declarations, rolled up into one file that has a namespace for each entry point.
 import { execFileSync } from 'node:child_process'
-import { join } from 'node:path'
+import { join, relative } from 'node:path'
 import ts from 'typescript'
 import { ROOT } from '../../support/scratch.js'
 import { ENTRY_POINTS, PACKAGE } from './releases.js'
@@ -22,10 +22,12 @@ export const declarationsOf = (entryPoint) => join(ROOT, PACKAGE.exports[entryPo
 
 /** `npm run build` leaves dist/types as it is. */
 export function buildDeclarations() {
-  execFileSync('npx', ['tsc', '-p', 'tsconfig.types.json'], { cwd: ROOT })
+  execFileSync('npx', ['tsx', 'tools/build/types.ts'], { cwd: ROOT })
 }
 
-const isOurs = (node) => node.getSourceFile().fileName.startsWith(join(ROOT, 'dist/types/'))
+const isOurs = (node) => /^dist\/types\/(?!libraries\/)/.test(relative(ROOT, node.getSourceFile().fileName))
+/** A record is compiled as a file in test/. */
+const fromRecord = (specifier) => specifier.replace(/^[./]*\/libraries\//, '../dist/types/libraries/')
 const statementOf = (node) => (ts.isVariableDeclaration(node) ? node.parent.parent : node)
 const isTopLevel = (node) => statementOf(node).parent && ts.isSourceFile(statementOf(node).parent)
 
@@ -56,7 +58,7 @@ export function rollUpDeclarations() {
     const [declaration] = symbol?.declarations ?? []
     const statement = declaration && isOurs(declaration) && ts.findAncestor(declaration, ts.isImportDeclaration)
     if (!statement) return identifier.text
-    const library = statement.moduleSpecifier.text
+    const library = fromRecord(statement.moduleSpecifier.text)
     const alias = namespaceOf(library)
     imports.add(`import type * as ${alias} from '${library}';`)
     if (ts.isNamespaceImport(declaration)) return alias
@@ -66,7 +68,8 @@ export function rollUpDeclarations() {
   function tokensOf(node) {
     if (ts.isJSDoc(node) || node.kind === ts.SyntaxKind.ExportKeyword) return []
     if (ts.isIdentifier(node)) return [renamed(node)]
-    if (ts.isImportTypeNode(node) && /^(\.|redoubt)/.test(node.argument.literal.text)) {
+    if (ts.isStringLiteral(node) && node.text.includes('/libraries/')) return [`'${fromRecord(node.text)}'`]
+    if (ts.isImportTypeNode(node) && /^\.(?!.*\/libraries\/)/.test(node.argument.literal.text)) {
       const children = node.getChildren()
       const rest = children.slice(children.indexOf(node.qualifier)).flatMap(tokensOf)
       return node.isTypeOf ? ['typeof', ...rest] : rest

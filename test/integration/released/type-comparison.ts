@@ -23,7 +23,7 @@ const isPublic = (field) =>
   !field.name.startsWith('#') && !(ts.getDeclarationModifierFlagsFromSymbol(field) & ts.ModifierFlags.Private)
 const isFromLibrary = (type) =>
   !(type.objectFlags & ts.ObjectFlags.Mapped) &&
-  type.symbol?.declarations?.some((node) => node.getSourceFile().fileName.includes('/node_modules/'))
+  type.symbol?.declarations?.some((node) => /\/(node_modules|types\/libraries)\//.test(node.getSourceFile().fileName))
 
 const under = (step, problems) => problems.map((problem) => step + problem)
 const fewest = (lists) => lists.reduce((best, list) => (list.length < best.length ? list : best))
@@ -75,7 +75,9 @@ export class TypeComparison {
   /** A library's type, or a tuple. If it is still the same one, only its arguments can have changed. */
   #foreign(was, now, flow) {
     const originOf = (type) =>
-      this.#checker.isTupleType(type) ? type.target.elementFlags.join() : (type.aliasSymbol ?? type.symbol)
+      this.#checker.isTupleType(type)
+        ? type.target.elementFlags.join()
+        : isFromLibrary(type) && (type.aliasSymbol ?? type.symbol).name
     const argumentsOf = (type) =>
       type.target?.typeParameters
         ? this.#checker.getTypeArguments(type).slice(0, type.target.typeParameters.length)
