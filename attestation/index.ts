@@ -20,16 +20,19 @@ export type { Hex } from '../base/bytes.js'
 export { CodedError } from '../base/coded-error.js'
 export { createQuoter, type Quoter } from './attester.js'
 export type { Binding } from './binding.js'
-export { INTEL_HOSTS } from './collateral/service.js'
+export {
+  INTEL_HOSTS,
+  openAzureDevice,
+  openNsmDevice,
+  openTdxDevice,
+  type Platform,
+  pinsEveryPeer,
+} from './deprecated.js'
 export { type PolicyCode, PolicyError, RefusalError, type VerificationCode, VerificationError } from './errors.js'
 export { replayEventLog } from './event-logs/replay.js'
 export type { EvidenceDocument, EvidenceInput } from './evidence.js'
 export type { Grants, ListenGrant, OperatorChosen } from './module-events.js'
 export type { VerifyOptions } from './options.js'
-export { openAzureDevice } from './platform/azure-device.js'
-export { openNsmDevice } from './platform/nsm-device.js'
-export type { Platform } from './platform/platform.js'
-export { openTdxDevice } from './platform/tdx-device.js'
 export type { PolicyInput } from './policy/read.js'
 export { createNitroSimulator } from './simulator/nitro-simulator.js'
 export { createTdxSimulator, type TdxSimulatorOptions } from './simulator/tdx-simulator.js'
@@ -49,7 +52,6 @@ export {
   type ConnectOptions,
   connectAttested,
 } from './tls/client.js'
-export { pinsEveryPeer } from './tls/client-checks.js'
 export { type AttestedFetch, createAttestedFetch } from './tls/fetch.js'
 export type { AttestedServer } from './tls/listener.js'
 export { type Peer, peerOf, type VerifiedPeer } from './tls/peer.js'

@@ -7,18 +7,13 @@ import { recognise } from './compat/index.js'
 
 export { CodedError } from '../base/coded-error.js'
 export type { KeyEvidence } from '../modules/signer/contract.js'
-export {
-  type KeyFiles,
-  type KeyFormat,
-  type KeyLocations,
-  type ProxyFiles,
-  readKeys,
-} from '../modules/signer/key-files/read-keys.js'
-export { type KeystoreFile, packKeystores } from '../modules/signer/keys/key-pack.js'
-export { type KeyEvidenceOptions, type VerifiedKey, verifyKeyEvidence } from '../modules/signer/verify-key-evidence.js'
+export type { KeyFiles, KeyFormat, KeyLocations, ProxyFiles } from '../modules/signer/key-files/read-keys.js'
+export type { KeystoreFile } from '../modules/signer/keys/key-pack.js'
+export type { KeyEvidenceOptions, VerifiedKey } from '../modules/signer/verify-key-evidence.js'
 export type { FleetStatus } from '../runtime/fleet/protocol.js'
 export type { Health } from '../runtime/host/control/health.js'
-export { fromCommitBoost, fromMevBoost, type MevBoostFlags, type SidecarOptions } from './compat/index.js'
+export type { MevBoostFlags, SidecarOptions } from './compat/index.js'
+export { fromCommitBoost, fromMevBoost, packKeystores, readKeys, verifyKeyEvidence } from './deprecated.js'
 export { type BuiltModule, buildModule } from './kit/build-module.js'
 export { approveUpgrade, fleetStatus, moveKeys } from './operator/fleet.js'
 export { type Operator, type Provisioned, type ProvisionOptions, provision } from './operator/provision.js'

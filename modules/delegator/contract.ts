@@ -7,10 +7,18 @@ import { hexSchema } from 'redoubt/ethereum'
 import { defineContract, type Hex, type Schema } from 'redoubt/module'
 import * as z from 'zod'
 
-/** The names of the services in `delegatorContract`. */
+/**
+ * The names of the services in `delegatorContract`.
+ *
+ * @deprecated Use `delegatorContract` with `clientOf`.
+ */
 export const SERVICES = ['delegations'] as const
 
-/** A slot that one of the operator's validators has handed to a gateway. */
+/**
+ * A slot that one of the operator's validators has handed to a gateway.
+ *
+ * @deprecated Use `Delegation` from `redoubt/ethereum`.
+ */
 export type DelegatedSlot = {
   readonly proposer: Hex
   readonly delegate: Hex

@@ -9,7 +9,11 @@ import { defineContract, type Hex, type Schema } from 'redoubt/module'
 import * as z from 'zod'
 import { identitySchema } from './identity.js'
 
-/** The names of the services in `gatewayContract`. */
+/**
+ * The names of the services in `gatewayContract`.
+ *
+ * @deprecated Use `gatewayContract` with `clientOf`.
+ */
 export const SERVICES = ['identity', 'promises', 'inquiries', 'answer', 'records'] as const
 
 /** The gateway's public keys, and its chain. */
@@ -27,14 +31,30 @@ export type GatewayIdentity = {
   }
 }
 
-/** The constraint that a commitment will become. */
+/**
+ * The constraint that a commitment will become.
+ *
+ * @deprecated It is for the built-in modules. Use `connectGateway` from `redoubt/commitments`.
+ */
 export type GatewayPromise = { readonly type: number; readonly payload: Hex }
 
-/** How would these run, in order, after the head? With `isClosing` they have been promised already. */
+/**
+ * How would these run, in order, after the head? With `isClosing` they have been promised already.
+ *
+ * @deprecated It is for the built-in modules. Use `connectGateway` from `redoubt/commitments`.
+ */
 export type Inquiry = { readonly id: number; readonly promises: readonly GatewayPromise[]; readonly isClosing: boolean }
-/** Either continues the sentence "The transaction …". */
+/**
+ * Either continues the sentence "The transaction …".
+ *
+ * @deprecated It is for the built-in modules. Use `connectGateway` from `redoubt/commitments`.
+ */
 export type Finding = { readonly invalid?: string | undefined; readonly violation?: string | undefined }
-/** One finding for each promise, or undefined if the builder cannot say. */
+/**
+ * One finding for each promise, or undefined if the builder cannot say.
+ *
+ * @deprecated It is for the built-in modules. Use `connectGateway` from `redoubt/commitments`.
+ */
 export type Answer = { readonly id: number; readonly findings: readonly Finding[] | undefined }
 
 /** The `data.code` of a refusal. */

@@ -10,7 +10,11 @@ export const SERVICES = ['slots', 'relays', 'records'] as const
 
 export type SlotQuery = { readonly slot?: number | undefined; readonly limit?: number | undefined }
 
-/** Why a relay has no bid in the running. */
+/**
+ * Why a relay has no bid in the running.
+ *
+ * @deprecated Later forks bring other reasons. Use `string` for a bid's `outcome`.
+ */
 export type DropReason =
   | 'no-bid'
   | 'benched'
@@ -73,6 +77,7 @@ export type DeliveryRecord = Moment & {
 }
 
 export type SubmissionRecord = Moment & {
+  /** @deprecated It names a route that Gloas lacks. Use the `outcome` of each of `relays`. */
   readonly version: 1 | 2
   readonly blockHash: Hex
   /** The relay whose answer the beacon node got. */

@@ -1,5 +1,5 @@
 /**
- * The signer's services, for the modules that call it.
+ * The signer's services, for the modules that call it, and the functions that go with its keys.
  *
  * @module
  */
@@ -25,4 +25,6 @@ export type {
   SignRequest,
 } from './bus/messages.js'
 export { signerContract } from './bus/schemas.js'
+export { type KeystoreFile, packKeystores } from './keys/key-pack.js'
 export { KEYSTORES_SECRET, SECRETS, SERVICES } from './names.js'
+export { type KeyEvidenceOptions, type VerifiedKey, verifyKeyEvidence } from './verify-key-evidence.js'

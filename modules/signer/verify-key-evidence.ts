@@ -7,7 +7,7 @@ import {
   verifyEvidence,
 } from 'redoubt/attestation'
 import * as z from 'zod'
-import type { KeyEvidence } from './contract.js'
+import type { KeyEvidence } from './bus/messages.js'
 import { statementSchema } from './key-statement.js'
 
 export type KeyEvidenceOptions = Omit<VerifyOptions, 'binding' | 'nonce'> & {

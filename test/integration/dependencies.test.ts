@@ -2,6 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs'
 import { isBuiltin } from 'node:module'
 import { join } from 'node:path'
+import { buildSync } from 'esbuild'
 import { expect, test } from 'vitest'
 import { ROOT } from '../support/scratch.js'
 
@@ -32,4 +33,14 @@ test("no bundled library is also a dependency, but for an addon's wrapper and th
   const notices = read('dist/THIRD-PARTY-LICENSES').split(/^-{80}\n/m)
   const bundled = notices.map((notice) => notice.split(' ')[0])
   expect(dependencies.filter((name) => bundled.includes(name))).toEqual(['secp256k1', 'zod'])
+})
+
+test('redoubt/signer, which a verifier of keys imports, does not load the host', () => {
+  const options = { bundle: true, write: false, metafile: true, format: 'esm', platform: 'node', packages: 'external' }
+  const loadsHost = (entry) => {
+    const { inputs } = buildSync({ ...options, absWorkingDir: ROOT, entryPoints: [entry], logLevel: 'silent' }).metafile
+    return Object.keys(inputs).some((path) => path.startsWith('dist/host/'))
+  }
+  expect(loadsHost('dist/signer.js')).toBe(false)
+  expect(loadsHost('dist/index.js')).toBe(true)
 })

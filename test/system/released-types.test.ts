@@ -1,15 +1,70 @@
-import { describe, expect, test } from 'vitest'
+import { beforeAll, describe, expect, test } from 'vitest'
 import { buildDeclarations, namespaceOf } from '../integration/released/declarations.js'
 import { findNarrowedTypes } from '../integration/released/narrowed-types.js'
 import { ENTRY_POINTS, RELEASES } from '../integration/released/releases.js'
+import { deprecationsIn } from './editor.js'
 
 const SLOW = 600_000
 
+beforeAll(buildDeclarations, SLOW)
+
 test('a program written against any release still compiles', { timeout: SLOW }, () => {
-  buildDeclarations()
   const present = ENTRY_POINTS.map((name) => `export * as ${namespaceOf(name)} from '${name}'`).join('\n')
   for (const { version, text } of RELEASES)
     expect(findNarrowedTypes(text('types.d.ts'), [present]), version).toEqual([[]])
+})
+
+/** By entry point and name, part of the advice. */
+const DEPRECATED = {
+  redoubt: {
+    verifyKeyEvidence: 'redoubt/signer',
+    packKeystores: 'redoubt/signer',
+    readKeys: 'redoubt provision',
+    fromCommitBoost: 'startEnclave',
+    fromMevBoost: '--print-manifest',
+  },
+  'redoubt/attestation': {
+    openTdxDevice: "platform: 'tdx'",
+    openNsmDevice: "platform: 'nitro'",
+    openAzureDevice: "platform: 'azure-tdx'",
+    Platform: "platform's name",
+    pinsEveryPeer: 'modulesProven',
+    INTEL_HOSTS: 'collateralUrls',
+  },
+  'redoubt/module': { BuiltIn: 'descriptor' },
+  'redoubt/signer': { KEYSTORES_SECRET: 'SECRETS.keystores' },
+  'redoubt/gateway': {
+    SERVICES: 'gatewayContract',
+    GatewayPromise: 'connectGateway',
+    Inquiry: 'connectGateway',
+    Finding: 'connectGateway',
+    Answer: 'connectGateway',
+  },
+  'redoubt/delegator': { SERVICES: 'delegatorContract', DelegatedSlot: 'redoubt/ethereum' },
+  'redoubt/pbs': { DropReason: 'string' },
+}
+
+test('an editor strikes through each deprecated name with its advice, and none of the successors', {
+  timeout: SLOW,
+}, () => {
+  const cases = Object.entries(DEPRECATED).flatMap(([entryPoint, names]) =>
+    Object.entries(names).map(([name, advice]) => [`import { ${name} } from '${entryPoint}'`, name, advice]),
+  )
+  cases.push([
+    "import type { SubmissionRecord } from 'redoubt/pbs'; (record: SubmissionRecord) => record.version",
+    'version',
+    'outcome',
+  ])
+  const successors = `
+    import { packKeystores, SECRETS, verifyKeyEvidence } from 'redoubt/signer'
+    import { collateralUrls, type Delegation } from 'redoubt/ethereum'
+    import { gatewayContract } from 'redoubt/gateway'
+    import { delegatorContract } from 'redoubt/delegator'
+    SECRETS.keystores`
+  const [ofSuccessors, ...found] = deprecationsIn([successors, ...cases.map(([source]) => source)])
+  expect(ofSuccessors).toEqual([])
+  for (const [at, [source, name, advice]] of cases.entries())
+    expect.soft(found[at], source).toEqual([{ name, advice: expect.stringContaining(advice) }])
 })
 
 /** Each is `[what, text in the record, its replacement, part of the problem]`. */

@@ -69,7 +69,7 @@ export type RecordReply = {
   readonly lastNonce?: bigint
 }
 
-/** A module statement that the signer generated a key. `verifyKeyEvidence` from `redoubt` checks it. */
+/** A module statement that the signer generated a key. `verifyKeyEvidence` checks it. */
 export type KeyEvidence = { readonly statement: string; readonly evidence: Hex }
 
 /** One request of Commit-Boost's Signer API, without its token: the bus says who calls. */

@@ -5,6 +5,7 @@ import { inspectManifest, verifyKeyEvidence } from 'redoubt'
 import { verifyEvidence, verifyModuleKey, verifyStatement } from 'redoubt/attestation'
 import { verifyCommitment } from 'redoubt/commitments'
 import { buildImage } from 'redoubt/image'
+import * as signer from 'redoubt/signer'
 import { toHex } from 'viem'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { eventually, failureOf, manifestOf } from '../../support/enclaves.js'
@@ -130,8 +131,10 @@ describe.each(RELEASES)('from release $version', ({ path, text, json }) => {
       publicKey: Buffer.alloc(32, 1),
     })
     const key = facts.generated
-    const proven = await verifyKeyEvidence(tdx.keyEvidence, { ...checksOf(tdx), key, document: tdx.document })
-    expect(proven).toMatchObject({ key, storeKey: 'operator' })
+    for (const verify of [verifyKeyEvidence, signer.verifyKeyEvidence]) {
+      const proven = await verify(tdx.keyEvidence, { ...checksOf(tdx), key, document: tdx.document })
+      expect(proven).toMatchObject({ key, storeKey: 'operator' })
+    }
   })
 
   test("a gateway's receipt verifies", () => {
