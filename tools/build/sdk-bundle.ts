@@ -42,7 +42,7 @@ export async function bundleSdk(all: readonly EntryPoint[]): Promise<Metafile> {
   const entryFiles = entryPoints.map(outputOf)
   for (const file of Object.keys(metafile.outputs).filter((each) => !each.startsWith(PIECES))) {
     const code = withoutUnusedBanner(await readFile(file, 'utf8'))
-    await writeFile(file, entryFiles.includes(file) ? asReExports(code) : code)
+    await writeFile(file, entryFiles.includes(file) ? asReExports(withoutBareImports(code)) : code)
   }
   return metafile
 }
@@ -50,6 +50,11 @@ export async function bundleSdk(all: readonly EntryPoint[]): Promise<Metafile> {
 function withoutUnusedBanner(code: string): string {
   const rest = code.slice(REQUIRE_BANNER.length + 1)
   return /\brequire\b/.test(rest) ? code : rest
+}
+
+/** An entry would load every chunk that it could reach. None has side effects, and each imports what it needs. */
+function withoutBareImports(code: string): string {
+  return code.replace(/^import "\.\/sdk\/[^"]+";\n/gm, '')
 }
 
 /** esbuild imports each name and then exports it, which to a bundler is a use of every one. */
