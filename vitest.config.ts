@@ -6,6 +6,9 @@ import { defineConfig } from 'vitest/config'
 const shared = { testTimeout: 90_000, hookTimeout: 90_000, server: { deps: { external: [/\/dist\//] } } }
 const tier = (name, more = {}) => ({ test: { ...shared, name, include: [`test/${name}/**/*.test.ts`], ...more } })
 
+// Loading the libraries anew for each file would take a good part of the run.
+const sharingWorkers = { isolate: false, setupFiles: ['test/support/between-tests.ts'] }
+
 // Unit tests need no build, so for them each entry point is its source.
 const { paths } = JSON.parse(readFileSync(new URL('tsconfig.json', import.meta.url), 'utf8')).compilerOptions
 const alias = Object.entries(paths).map(([name, [source]]) => ({
@@ -17,8 +20,8 @@ export default defineConfig({
   test: {
     maxWorkers: 2,
     projects: [
-      { ...tier('unit', { alias }), define: { BUILT_VERSION: '"0.0.0"' } },
-      tier('integration'),
+      { ...tier('unit', { ...sharingWorkers, alias }), define: { BUILT_VERSION: '"0.0.0"' } },
+      tier('integration', sharingWorkers),
       tier('conformance'),
       tier('system'),
       tier('soak', { include: ['test/bench/*.soak.ts'] }),
