@@ -1,7 +1,8 @@
 import * as z from 'zod'
-import { type Hex, parseHex } from '../base/bytes.js'
+import { fromHex, type Hex } from '../base/bytes.js'
 import { CodedError } from '../base/coded-error.js'
 import { fieldOf } from '../base/fields.js'
+import { looseHexOf } from '../base/hex-schema.js'
 import { Malformed, parseJson, parseShape, printable } from '../base/malformed.js'
 import { decodeText } from '../base/text.js'
 import { type AzureEvidence, isAzureDocument, readAzureDocument } from './azure/evidence.js'
@@ -46,7 +47,7 @@ export type Evidence = Attached &
     | { readonly platform: 'nitro'; readonly document: Uint8Array }
   )
 
-const hex = z.string().transform(parseHexField)
+const hex = z.string().toLowerCase().pipe(looseHexOf()).transform(fromHex)
 const envelope = z.object({ format: z.number(), platform: z.string() })
 const contents = z.object({
   evidence: hex,
@@ -57,12 +58,6 @@ const contents = z.object({
 })
 /** The labels pick nothing: the platform follows from the evidence, and whether it is simulated from its root. */
 const PLATFORM_LABELS = ['tdx', 'sim-tdx', 'nitro', 'sim-nitro', 'azure-tdx']
-
-function parseHexField(text: string, context: z.RefinementCtx): Buffer {
-  const bytes = parseHex(text)
-  if (!bytes) context.addIssue({ code: 'custom', message: 'expected hex' })
-  return bytes ?? z.NEVER
-}
 
 export function tooLarge(): VerificationError {
   return new VerificationError(

@@ -1,7 +1,9 @@
 // What a module says in a form that can be sent anywhere, and the checks that match it.
+
 import * as z from 'zod'
-import { fromHex, type Hex, parseHex } from '../base/bytes.js'
+import { fromHex, type Hex } from '../base/bytes.js'
 import { CodedError } from '../base/coded-error.js'
+import { hexOf } from '../base/hex-schema.js'
 import { parseShape, printable } from '../base/malformed.js'
 import type { Binding, Bytes } from './binding.js'
 import { PolicyError, parseAs, VerificationError } from './errors.js'
@@ -21,10 +23,7 @@ export type ProofOptions = Omit<VerifyOptions, 'binding' | 'nonce'> & {
   readonly module: string
 }
 
-const hex = z.custom<Hex>(
-  (text) => typeof text === 'string' && text.startsWith('0x') && parseHex(text),
-  'expected hex with 0x',
-)
+const hex = hexOf()
 const proof = { format: z.literal(1, 'this version reads format 1'), module: z.string(), document: z.looseObject({}) }
 const statementShape = z.object({ ...proof, data: hex })
 const keyShape = z.object({ ...proof, algorithm: z.string(), publicKey: hex, challenge: hex })

@@ -1,18 +1,30 @@
 import * as z from 'zod'
 import type { Hex } from './bytes.js'
 
-/** `length` bytes as 0x hex in either case, parsed to lower case. */
-export function hexOf(length: number): z.ZodType<Hex, string> {
+/** Hex of `length` bytes, or of any number, in either case. It gives lower case with `0x`. */
+export function hexSchema(
+  prefix: 'required' | 'optional',
+  length: number | undefined,
+  message: string,
+): z.ZodType<Hex, string> {
+  const digits = length === undefined ? '*' : `{${length * 2}}`
+  const pattern = new RegExp(`^${prefix === 'required' ? '0x' : '(?:0x)?'}[0-9a-fA-F]${digits}$`)
   return z
     .string()
-    .regex(new RegExp(`^0x[0-9a-fA-F]{${length * 2}}$`), `must be ${length} bytes in hex, starting with 0x`)
-    .transform((text) => text.toLowerCase() as Hex)
+    .refine((text) => text.length % 2 === 0 && pattern.test(text), message)
+    .transform((text) => (text.startsWith('0x') ? text : `0x${text}`).toLowerCase() as Hex)
 }
 
-/** The same with or without its 0x, as key files and Commit-Boost's settings have it. */
-export function looseHexOf(length: number): z.ZodType<Hex, string> {
-  return z
-    .string()
-    .regex(new RegExp(`^(0x)?[0-9a-fA-F]{${length * 2}}$`), `must be ${length} bytes in hex`)
-    .transform((text): Hex => `0x${text.slice(-length * 2).toLowerCase()}`)
+function bytesInHex(length: number | undefined): string {
+  return length === undefined ? 'bytes in hex' : `${length} bytes in hex`
+}
+
+/** A zod schema for `length` bytes, or any number, as hex with `0x` in either case. It gives lower case. */
+export function hexOf(length?: number): z.ZodType<Hex, string> {
+  return hexSchema('required', length, `must be ${bytesInHex(length)}, starting with 0x`)
+}
+
+/** The same with or without the `0x`, as key files and Commit-Boost's settings have it. */
+export function looseHexOf(length?: number): z.ZodType<Hex, string> {
+  return hexSchema('optional', length, `must be ${bytesInHex(length)}`)
 }

@@ -39,7 +39,8 @@ export function parseHclReport(bytes: Buffer): HclReport {
   const cursor = new Cursor(bytes)
   const { signature, tdReport, reportType, hashType } = HCL_HEADER.read(cursor, 'the HCL report')
   if (signature.toString('latin1') !== SIGNATURE) throw new Malformed(`the HCL report does not start with ${SIGNATURE}`)
-  const [type, hash] = [reportType.readUInt32LE(), hashType.readUInt32LE()]
+  const type = reportType.readUInt32LE()
+  const hash = hashType.readUInt32LE()
   if (type === REPORT_TYPE.sevSnp) {
     throw new VerificationError(
       'EVIDENCE_UNSUPPORTED',

@@ -74,7 +74,8 @@ export function parseAttest(bytes: Buffer): Attest {
 /** The bare signature in a TPMT_SIGNATURE that fills the rest of `cursor`. */
 export function readSignature(cursor: Cursor): Buffer {
   const what = 'the TPM signature'
-  const [scheme, hash] = [readUintBE(cursor, 2, what), readUintBE(cursor, 2, what)]
+  const scheme = readUintBE(cursor, 2, what)
+  const hash = readUintBE(cursor, 2, what)
   if (scheme !== ALGORITHM.rsassa || hash !== ALGORITHM.sha256) {
     throw new Malformed(
       `${what} has scheme 0x${scheme.toString(16)} and hash 0x${hash.toString(16)}; RSASSA with SHA-256 is 0x14 and 0xb`,

@@ -92,7 +92,8 @@ function checkWorkloadIsSelected(pcrs: Pcrs): void {
 export function isAzureBoundTo(evidence: AzureEvidence, facts: AzureFacts, reportData: Buffer): boolean {
   if (reportData.length !== 64) return false
   const nonce = fromHex(facts.azure.tpmNonce)
-  const [head, tail] = [reportData.subarray(0, 32), reportData.subarray(32)]
+  const head = reportData.subarray(0, 32)
+  const tail = reportData.subarray(32)
   if (evidence.generation === 1) return isZero(tail) && nonce.equals(sha256(evidence.instanceInfo, head))
   return nonce.equals(head) && fromHex(facts.reportData).equals(reportData)
 }

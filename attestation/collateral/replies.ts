@@ -1,5 +1,7 @@
 // Intel's own replies, as a PCCS passes them on and as people save them, put together into one set of collateral.
+
 import { asBuffer, parseHex } from '../../base/bytes.js'
+import { isRecord } from '../../base/fields.js'
 import { Malformed, parseJson } from '../../base/malformed.js'
 import { textOf } from '../../base/text.js'
 import { parseCertificate } from '../x509/certificate.js'
@@ -70,7 +72,8 @@ function chainsIn(text: string): Buffer[][] {
 
 /** The signature covers the inner object's exact text. One that was indented since has had only white space added. */
 function readSignedReply(text: string): [string, string][] {
-  const reply = Object(parseJson(text)) as Record<string, unknown>
+  const json = parseJson(text)
+  const reply = isRecord(json) ? json : {}
   const [key, field] = Object.entries(DOCUMENTS).find(([name]) => name in reply) ?? []
   if (!key || !field || typeof reply.signature !== 'string') {
     throw new Malformed('a JSON file has neither tcbInfo nor enclaveIdentity, with a signature')

@@ -1,6 +1,7 @@
 // Version 4 of Intel's Provisioning Certification Service, which a PCCS mirrors.
 
 import { setTimeout as sleep } from 'node:timers/promises'
+import { backOffMs } from '../../base/back-off.js'
 import { readBounded } from '../../base/bounded-read.js'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { MAX_COLLATERAL_BYTES, readCollateral, type TdxCollateral } from '../tdx/collateral.js'
@@ -62,7 +63,7 @@ async function getWithRetries(
   { timeoutMs = 10_000, signal, fetch = globalThis.fetch }: Service & { signal: AbortSignal },
 ): Promise<Uint8Array[]> {
   for (let attempt = 1; ; attempt++) {
-    let pauseMs = FIRST_PAUSE_MS * 2 ** (attempt - 1)
+    let pauseMs = backOffMs(attempt, { firstMs: FIRST_PAUSE_MS, longestMs: Infinity })
     let problem: string
     let isFinal = attempt === ATTEMPTS
     const timeout = new AbortController()

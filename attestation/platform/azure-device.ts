@@ -3,6 +3,7 @@ import { backOffMs } from '../../base/back-off.js'
 import { isZero, toHex } from '../../base/bytes.js'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { Malformed } from '../../base/malformed.js'
+import { serial } from '../../base/serial.js'
 import { textOf } from '../../base/text.js'
 import { MAX_INTERMEDIATES, withoutPadding, writeAzureDocument } from '../azure/evidence.js'
 import { type HclReport, parseClaims, parseHclReport, reportDataOfClaims } from '../azure/hcl-report.js'
@@ -79,7 +80,7 @@ type Operation<T> = (tpm: Exchange, signal: AbortSignal) => Promise<T>
 
 /** There is one slot for user data, so operations take turns. A caller is released at its deadline in any case. */
 function oneAtATime(path: string, timeoutMs: number): <T>(what: string, operation: Operation<T>) => Promise<T> {
-  let last: Promise<unknown> = Promise.resolve()
+  const inTurn = serial()
   return (what, operation) =>
     new Promise((resolve, reject) => {
       const deadline = new AbortController()
@@ -88,8 +89,7 @@ function oneAtATime(path: string, timeoutMs: number): <T>(what: string, operatio
         reject(new CodedError('DEVICE_TIMEOUT', message))
         deadline.abort()
       }, timeoutMs)
-      last = last
-        .then(() => withTpm(path, deadline.signal, (tpm) => operation(tpm, deadline.signal)))
+      void inTurn(() => withTpm(path, deadline.signal, (tpm) => operation(tpm, deadline.signal)))
         .then(resolve, (error) => reject(deviceError(what, path, error)))
         .finally(() => clearTimeout(timer))
     })

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { backOffMs } from '../../base/back-off.js'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
 import { printable } from '../../base/malformed.js'
 import { type CollateralInput, readCollateral } from '../tdx/collateral.js'
@@ -80,7 +81,7 @@ async function getQuote(files: DeviceFiles, reportData: Uint8Array): Promise<Uin
       return checkReply(await withEntry(files, (entry) => exchange(files, entry, reportData)), reportData)
     } catch (error) {
       if (codeOf(error) !== 'EBUSY' || attempt === BUSY_RETRIES) throw error
-      await sleep(20 * 2 ** attempt)
+      await sleep(backOffMs(attempt + 1, { firstMs: 20, longestMs: Infinity }))
     }
   }
 }

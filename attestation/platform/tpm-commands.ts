@@ -1,5 +1,7 @@
 // TPM 2.0 Library, part 3: the few commands that attesting on Azure takes.
+
 import { setTimeout as sleep } from 'node:timers/promises'
+import { backOffMs } from '../../base/back-off.js'
 import { Cursor } from '../../base/binary.js'
 import { sha256 } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
@@ -51,7 +53,8 @@ class TpmError extends CodedError<'DEVICE_FAILED'> {
   readonly responseCode: number
 
   constructor(command: Command, handles: readonly number[], responseCode: number) {
-    const [target = '', code] = [handles.at(-1)?.toString(16), responseCode.toString(16)]
+    const target = handles.at(-1)?.toString(16) ?? ''
+    const code = responseCode.toString(16)
     super(
       'DEVICE_FAILED',
       `The TPM answered TPM2_${command}${target && ` on 0x${target}`} with the error 0x${code}. \`tpm2_rc_decode 0x${code}\` explains it. Check that this is an Azure TDX machine whose vTPM has no owner password.`,
@@ -79,7 +82,7 @@ async function run(tpm: Exchange, name: Command, handles: readonly number[], ...
       return authorized ? new Cursor(cursor.take(readUintBE(cursor, 4, what), what)) : cursor
     }
     if (!TRY_AGAIN.has(code) || attempt === RETRIES) throw new TpmError(name, handles, code)
-    await sleep(10 * 2 ** attempt)
+    await sleep(backOffMs(attempt + 1, { firstMs: 10, longestMs: Infinity }))
   }
 }
 

@@ -1,6 +1,9 @@
 // The measurement files of cvm-reverse-proxy, attested-tls-proxy and `attest measure`.
+
 import * as z from 'zod'
-import { fromHex, type Hex, parseHex, sha384, toHex } from '../../base/bytes.js'
+import { fromHex, type Hex, sha384, toHex } from '../../base/bytes.js'
+import { isRecord } from '../../base/fields.js'
+import { hexSchema } from '../../base/hex-schema.js'
 import { Malformed, parseShape, printable } from '../../base/malformed.js'
 import { replay } from '../register.js'
 import type { PlatformKind } from '../verified.js'
@@ -19,16 +22,16 @@ const PLATFORMS: ReadonlyMap<string, PlatformKind | undefined> = new Map([
 const TDX_BY_NUMBER = ['mrtd', 'rtmr0', 'rtmr1', 'rtmr2', 'rtmr3']
 const TDX_BY_NAME = [...TDX_BY_NUMBER, 'mrconfigid', 'mrowner', 'mrownerconfig']
 
-export function hexOf(bytes: number): z.ZodType<Hex> {
-  return z.string().transform((text, context) => {
-    const value = parseHex(text.trim(), bytes)
-    if (!value) context.addIssue({ code: 'custom', message: `expected ${bytes} bytes in hex` })
-    return value ? toHex(value) : z.NEVER
-  })
+export function pastedHexOf(bytes: number): z.ZodType<Hex> {
+  return z
+    .string()
+    .trim()
+    .toLowerCase()
+    .pipe(hexSchema('optional', bytes, `expected ${bytes} bytes in hex`))
 }
 
 const table = z.record(z.string(), z.unknown())
-const digest = hexOf(48).transform(fromHex)
+const digest = pastedHexOf(48).transform(fromHex)
 const imageHashes = z.object({
   uki_authenticode: digest,
   kernel_authenticode: digest,
@@ -63,7 +66,7 @@ function within<T>(place: string, parse: () => T): T {
 export function readMeasurements(file: unknown): MeasurementRecord[] {
   const entries = Array.isArray(file)
     ? file
-    : 'kind' in Object(file) || 'attestation_type' in Object(file)
+    : isRecord(file) && ('kind' in file || 'attestation_type' in file)
       ? [file]
       : undefined
   const records = entries
@@ -78,7 +81,7 @@ export function readMeasurements(file: unknown): MeasurementRecord[] {
 }
 
 function readEntry(entry: unknown): MeasurementRecord[] {
-  if ('kind' in Object(entry)) {
+  if (isRecord(entry) && 'kind' in entry) {
     const { kind, ...rest } = parseShape(toolOutput, entry)
     if (kind === 'azure') return [recordOf(kind, 'azure-tdx', rest)]
     const { azure, dcap } = rest as { azure?: Record<string, unknown> | null; dcap: z.output<typeof imageHashes> }
@@ -128,7 +131,7 @@ function registerName(key: string, platform: PlatformKind | undefined): string {
 
 /** `warnOnly` is read and has no effect, as in Flashbots' own check of these files. */
 function readValues(value: unknown, bytes: number): Hex[] {
-  const hex = hexOf(bytes)
+  const hex = pastedHexOf(bytes)
   if (typeof value === 'string') return [parseShape(hex, value)]
   const shape = z.object({ expected: hex.nullish(), expected_any: z.array(hex).min(1).nullish() })
   const { expected, expected_any: several } = parseShape(shape, value)

@@ -1,4 +1,4 @@
-import { canonicalJson, type Json } from '../../base/canonical-json.js'
+import { canonicalJson, type Json, type JsonObject } from '../../base/canonical-json.js'
 import { printable } from '../../base/malformed.js'
 import { PolicyError } from '../errors.js'
 import type { Grants } from '../module-events.js'
@@ -26,14 +26,16 @@ function isWithinApi(pattern: string, entry: string): boolean {
 /** The first setting that differs from what is wanted. Tables may have more keys. */
 function differingSetting(wanted: Json, found: Json | undefined, path: string): string | undefined {
   if (typeof wanted !== 'object' || wanted === null || Array.isArray(wanted)) {
-    const [has, wants] = [found === undefined ? 'nothing' : canonicalJson(found), canonicalJson(wanted)]
+    const has = found === undefined ? 'nothing' : canonicalJson(found)
+    const wants = canonicalJson(wanted)
     return has === wants
       ? undefined
       : `has ${printable(has)} in ${printable(path)}; the policy wants ${printable(wants)}`
   }
+  const table = (typeof found === 'object' && found !== null ? found : {}) as JsonObject
   return Object.entries(wanted)
     .map(([key, value]) =>
-      differingSetting(value, Object.hasOwn(Object(found), key) ? Object(found)[key] : undefined, `${path}.${key}`),
+      differingSetting(value, Object.hasOwn(table, key) ? table[key] : undefined, `${path}.${key}`),
     )
     .find((each) => each !== undefined)
 }
@@ -43,7 +45,8 @@ function breachOf({ hash, settings, grants }: VerifiedModule, rule: ModuleRule):
   const setting = rule.settings && differingSetting(rule.settings, settings, 'config')
   if (setting) return setting
   for (const grant of LIST_GRANTS) {
-    const [only, never] = [rule.only?.[grant], rule.never?.[grant]]
+    const only = rule.only?.[grant]
+    const never = rule.never?.[grant]
     const breach = entriesOf(grants, grant).find(
       (entry) =>
         (only && !only.some((pattern) => matches(pattern, entry))) ||

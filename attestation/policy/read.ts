@@ -6,7 +6,7 @@ import { nearest } from '../../base/nearest.js'
 import { textOf } from '../../base/text.js'
 import { PLATFORM_KINDS, TCB_STATUSES } from '../verified.js'
 import { computeWorkloadIds } from '../workload-id.js'
-import { hexOf, readMeasurements } from './flashbots.js'
+import { pastedHexOf, readMeasurements } from './flashbots.js'
 import type { Policy } from './policy.js'
 
 export const MAX_POLICY_BYTES = 8 * 1024 * 1024
@@ -15,7 +15,7 @@ export const MAX_POLICY_BYTES = 8 * 1024 * 1024
 export type PolicyInput = string | Uint8Array | object
 
 const names = z.array(z.string())
-const hashes = z.preprocess((value) => [value].flat(), z.array(hexOf(32)).min(1))
+const hashes = z.preprocess((value) => [value].flat(), z.array(pastedHexOf(32)).min(1))
 const bits = z.array(z.int().min(0).max(63))
 const yes = z.literal(true)
 
@@ -73,7 +73,7 @@ const schema = z
     format: z.literal(1, 'this version reads format 1'),
     measurements: z.unknown(),
     workload_ids: hashes,
-    firmware: z.array(hexOf(48)).min(1),
+    firmware: z.array(pastedHexOf(48)).min(1),
     platforms: z.array(z.enum(PLATFORM_KINDS)).min(1),
     allow_unpinned: z.boolean(),
     allow_tcb: z.array(z.enum(TCB_STATUSES).exclude(['Revoked'])),

@@ -17,7 +17,8 @@ export function rootIn(file: string | undefined, issue: () => Identity): Identit
     const text = decodeText(readFileSync(file), file)
     if (!/BEGIN CERTIFICATE.*BEGIN PRIVATE KEY/s.test(text))
       throw new Error('it must hold a certificate and then its key')
-    const [certificate, privateKey] = [new X509Certificate(text), createPrivateKey(text)]
+    const certificate = new X509Certificate(text)
+    const privateKey = createPrivateKey(text)
     const { subject, publicKey } = parseCertificate(certificate.raw)
     if (!subject.equals(fresh.name) || !certificate.checkPrivateKey(privateKey))
       throw new Error('it was not made by this kind of simulator')

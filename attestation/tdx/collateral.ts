@@ -1,5 +1,6 @@
 import * as z from 'zod'
 import { CodedError, messageOf } from '../../base/coded-error.js'
+import { isRecord } from '../../base/fields.js'
 import { Malformed, parseJson, parseShape } from '../../base/malformed.js'
 import { textOf } from '../../base/text.js'
 import { assembleReplies } from '../collateral/replies.js'
@@ -62,11 +63,15 @@ export function readCollateral(input: unknown): TdxCollateral {
         ? [input]
         : undefined
     if (!files) return parseShape(schema, input)
-    if (files.some((file) => Object(file).length > MAX_COLLATERAL_BYTES)) {
+    if (
+      files.some(
+        (file) => (typeof file === 'string' || file instanceof Uint8Array) && file.length > MAX_COLLATERAL_BYTES,
+      )
+    ) {
       throw new Malformed(`it is over the limit of ${MAX_COLLATERAL_BYTES} bytes`)
     }
     const whole = files.length === 1 ? parseJson(textOf(files[0], 'it')) : undefined
-    const isReply = whole === undefined || 'signature' in Object(whole)
+    const isReply = whole === undefined || (isRecord(whole) && 'signature' in whole)
     return isReply ? fromReplies(files) : parseShape(schema, whole)
   } catch (error) {
     throw new CodedError(

@@ -1,12 +1,10 @@
 // The two documents that Intel's TCB signing key signs: TCB info version 3 and enclave identity version 2.
+
 import * as z from 'zod'
+import { fromHex } from '../../base/bytes.js'
+import { looseHexOf } from '../../base/hex-schema.js'
 
-const hex = (size: number) =>
-  z
-    .string()
-    .regex(new RegExp(`^[0-9a-fA-F]{${size * 2}}$`))
-    .transform((digits) => Buffer.from(digits, 'hex'))
-
+const hex = (size: number) => looseHexOf(size).transform(fromHex)
 const svn = z.int().min(0).max(0xffff)
 const instant = z.iso.datetime().transform(Date.parse)
 const components = z

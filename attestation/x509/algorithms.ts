@@ -72,7 +72,8 @@ function curveJwk(crv: Curve, point: Buffer): JsonWebKey {
 function rsaJwk(publicKey: Buffer): JsonWebKey {
   const [modulus, exponent, ...rest] = children(readDer(publicKey))
   if (rest.length > 0) throw new Malformed('stray fields follow its RSA key')
-  const [n, e] = [readPositive(modulus), readPositive(exponent)]
+  const n = readPositive(modulus)
+  const e = readPositive(exponent)
   const size = n.length * 8 - (Math.clz32(n.readUInt8()) - 24)
   if (size < RSA_BITS.least || size > RSA_BITS.most) {
     throw new Malformed(`its RSA key has ${size} bits, where ${RSA_BITS.least} to ${RSA_BITS.most} are accepted`)

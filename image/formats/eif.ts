@@ -39,7 +39,8 @@ function checksumOf(file: Buffer): number {
 }
 
 export function writeEif(sections: readonly EifSection[]): Buffer {
-  const [offsets, sizes] = [Buffer.alloc(8 * MAX_SECTIONS), Buffer.alloc(8 * MAX_SECTIONS)]
+  const offsets = Buffer.alloc(8 * MAX_SECTIONS)
+  const sizes = Buffer.alloc(8 * MAX_SECTIONS)
   let offset = HEADER.size
   const parts = sections.flatMap(({ type, bytes }, index) => {
     offsets.writeBigUInt64BE(BigInt(offset), 8 * index)

@@ -101,7 +101,8 @@ async function startOf(
 ): Promise<Machine['start']> {
   if ('eif' in image) {
     // As Nitro's hypervisor does.
-    const [kernel, initrd] = [join(state, 'kernel'), join(state, 'initrd')]
+    const kernel = join(state, 'kernel')
+    const initrd = join(state, 'initrd')
     await writeFile(kernel, partsOf(image.eif, 'kernel'))
     await writeFile(initrd, partsOf(image.eif, 'ramdisk'))
     return { kernel, initrd, commandLine: image.commandLine }

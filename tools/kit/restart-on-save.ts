@@ -1,5 +1,6 @@
 import { readdirSync } from 'node:fs'
 import { dirname, join } from 'node:path'
+import { serial } from '../../base/serial.js'
 import { watchFiles } from '../../runtime/host/watch-files.js'
 
 export type Restartable = {
@@ -32,7 +33,7 @@ export async function restartOnSave({ check, run, report }: Restartable, signal:
   let files = await check()
   let isBroken = false
   let round = new AbortController()
-  let checking = Promise.resolve()
+  const inTurn = serial()
   const onSave = (): Promise<void> =>
     check().then(
       (next) => {
@@ -48,7 +49,7 @@ export async function restartOnSave({ check, run, report }: Restartable, signal:
   const stopWatching = await watchFiles(
     () => withNeighbours(files),
     (changed) => {
-      checking = checking.then(() => (isBroken || changed.some((file) => files.includes(file)) ? onSave() : undefined))
+      void inTurn(() => (isBroken || changed.some((file) => files.includes(file)) ? onSave() : undefined))
     },
   )
   // The watch alone would let the process exit.

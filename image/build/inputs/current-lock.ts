@@ -49,7 +49,9 @@ async function debianIndex(options: InputOptions): Promise<(name: string) => Lis
       .filter(({ text }) => text.startsWith(`Package: ${name}\n`))
       .map(({ archive, text }): Listed => {
         const field = (key: string): string => new RegExp(`^${key}: (.*)$`, 'm').exec(text)?.[1] ?? ''
-        const [version, path, depends] = [field('Version'), field('Filename'), field('Depends')]
+        const version = field('Version')
+        const path = field('Filename')
+        const depends = field('Depends')
         return { source: 'debian', name, version, archive, path, hash: `sha256:${field('SHA256')}`, depends }
       })
     const newest = listed.sort((a, b) => (versionKey(a.version) < versionKey(b.version) ? -1 : 1)).at(-1)
