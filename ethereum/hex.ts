@@ -1,15 +1,18 @@
 import type { Hex } from 'redoubt/module'
 import { toHex } from '../base/bytes.js'
 
+/** Twenty zero bytes. */
 export const ZERO_ADDRESS: Hex = `0x${'0'.repeat(40)}`
+
+/** Thirty-two zero bytes. */
 export const ZERO_HASH: Hex = `0x${'0'.repeat(64)}`
 
-/** A JSON-RPC quantity. */
+/** A number as JSON-RPC writes it: hex with no leading zeros. */
 export function toQuantity(value: bigint | number): Hex {
   return `0x${value.toString(16)}`
 }
 
-/** Big-endian bytes. None is zero. */
+/** The number that big-endian bytes hold. No bytes are zero. */
 export function toBigInt(bytes: Uint8Array): bigint {
   return bytes.length === 0 ? 0n : BigInt(toHex(bytes))
 }

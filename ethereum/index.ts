@@ -25,6 +25,7 @@ export { excerpt, JsonClient, routeUnder } from './clients/http/json-client.js'
 export { atDeadline, type Exchange, type Reply, Upstream } from './clients/http/upstream.js'
 export { JsonRpcClient, type JsonRpcOptions, type JsonRpcTransport } from './clients/json-rpc/client.js'
 export { Lookahead } from './clients/lookahead.js'
+export { BID_TRACE_FIELDS, type BidTrace, bidTraceRoot } from './consensus/bid-trace.js'
 export {
   BUILDER_FORKS,
   type BuilderFork,
@@ -47,8 +48,6 @@ export {
 } from './consensus/encodings.js'
 export { type EngineAttributes, type Envelope, fromEnvelope, toEngineWithdrawal } from './consensus/payloads.js'
 export {
-  type BidTrace,
-  bidTraceRoot,
   builderDomain,
   commitBoostDomain,
   commitmentSigningRoot,
@@ -57,10 +56,11 @@ export {
   signingRoot,
 } from './consensus/signing.js'
 export { msIntoSlot, slotAtTime, slotTime } from './consensus/slot-clock.js'
+export type { Sidecar } from './execution/blobs.js'
 export { BLOB_GAS, blobBaseFee, least, most, nextBaseFee, nextGasLimit, type ParentGas } from './execution/fees.js'
-export { intrinsicGas, staticProblem, TRANSFER_GAS } from './execution/intrinsic-gas.js'
+export { intrinsicGas, staticProblem, TRANSFER_GAS, transferGas } from './execution/intrinsic-gas.js'
 export { keccak } from './execution/keccak.js'
-export { checkSidecar, kzgContext, type Sidecar } from './execution/kzg.js'
+export { checkSidecar, kzgContext, verifyKzgProof } from './execution/kzg.js'
 export { readPrivateKey } from './execution/private-key.js'
 export { addressOf, recoverAddress, recoverKey, sign } from './execution/secp256k1.js'
 export {
@@ -95,16 +95,8 @@ export { type Demands, findProofProblem, makeProofs } from './fabric/proofs.js'
 export { relaysSchema } from './fabric/relay-settings.js'
 export { constraintsRoot, delegationRoot, receiverRoot, registrationRoot, signingRootOf } from './fabric/roots.js'
 export { SlotConstraints } from './fabric/slot-constraints.js'
-export {
-  type Chain,
-  chainSchema,
-  chainWithId,
-  type Network,
-  nameOf,
-  networkSchema,
-  type TimedChain,
-  timedChainSchema,
-} from './forks/chains.js'
+export { chainSchema, chainWithId, networkSchema, timedChainSchema } from './forks/chain-schema.js'
+export { type Chain, type Network, nameOf, type TimedChain } from './forks/chains.js'
 export { declareForks } from './forks/declare-forks.js'
 export { EXECUTION_FORKS, type ExecutionFork, FORK_NAMES, FORKS, type Fork, type ForkName } from './forks/forks.js'
 export { forkAt, forkProblem } from './forks/schedule.js'

@@ -12,9 +12,10 @@ function isAddress(text: string): boolean {
   return Number(port) <= 65535 && (bracketed === undefined || isIPv6(bracketed))
 }
 
-/** A built-in module's `listen` setting. */
+/** A `listen` setting: `host:port`. */
 export const listenAddress = z.string().toLowerCase().refine(isAddress, 'must be host:port, such as "127.0.0.1:8080"')
 
+/** An http or https URL, or one of other `protocols`. Undefined for any other text, and for a login that cannot be decoded. */
 export function parseUrl(text: string, protocols = /^https?:$/): URL | undefined {
   try {
     const url = new URL(text.trim())
@@ -25,12 +26,13 @@ export function parseUrl(text: string, protocols = /^https?:$/): URL | undefined
   }
 }
 
+/** A setting that is an http or https URL. */
 export const httpUrl = z
   .string()
   .trim()
   .refine((text) => parseUrl(text), 'must be an http or https URL')
 
-/** An execution node, over HTTP, WebSocket or IPC. */
+/** A setting that names an execution node as `ExecutionClient` takes it: over HTTP, WebSocket or IPC. */
 export const nodeUrl = z
   .string()
   .trim()
@@ -39,7 +41,7 @@ export const nodeUrl = z
     'must be an http(s) or ws(s) URL, or unix:/path',
   )
 
-/** An amount of ETH, as wei. A float is read by its shortest decimal form, so that 0.1 is a tenth exactly. */
+/** A setting in ETH, parsed to wei. A float is read by its shortest decimal form, so that 0.1 is a tenth exactly. */
 export const wei = z.transform((eth: unknown, context): bigint => {
   const text =
     typeof eth === 'number' ? eth.toLocaleString('en', { useGrouping: false, maximumFractionDigits: 18 }) : eth
@@ -50,14 +52,20 @@ export const wei = z.transform((eth: unknown, context): bigint => {
   return z.NEVER
 })
 
-/** The settings that decide a module's grants. Throws if one was left to an operator. */
+/** For a module's hooks: parses the settings that decide its grants. Throws if one was left to an operator. */
 export function readMeasured<Settings>(schema: z.ZodType<Settings>, given: JsonObject): Settings {
   const result = schema.safeParse(given)
   if (result.success) return result.data
   throw new Error(`must give ${result.error.issues[0]?.path.join('.')} in the manifest itself, so that it is measured`)
 }
 
-/** The grants for URLs as a manifest has them, where one may still be a reference to what an operator sends. */
+/**
+ * For a module's hooks: the `connect` grants for URLs as a manifest has them, where one may still be a reference to
+ * what an operator sends.
+ *
+ * @example
+ * const connect = connectGrants(['https://relay.example', 'unix:/run/geth.ipc'])
+ */
 export function connectGrants(urls: readonly (Json | undefined)[]): Grants['connect'] {
   return urls.flatMap((url) => (typeof url === 'string' ? targetOf(url.trim()) : ((url as OperatorChosen) ?? [])))
 }
@@ -67,4 +75,5 @@ export function urlsIn(list: Json | undefined): (Json | undefined)[] {
   return Array.isArray(list) ? list.map((each) => fieldOf(each, 'url') as Json | undefined) : []
 }
 
+/** A setting that names another module of the manifest. */
 export const moduleName = z.string().regex(/^[\w-]{1,64}$/, "must be a module's name")

@@ -1,41 +1,36 @@
 // The Builder API's messages in each fork, and their two encodings.
 import { setHasher } from '@chainsafe/persistent-merkle-tree'
 import { hasher } from '@chainsafe/persistent-merkle-tree/hasher/as-sha256'
-import { ContainerType, type Type } from '@chainsafe/ssz'
+import { ByteVectorType, ContainerType, type Type, UintBigintType } from '@chainsafe/ssz'
 import { type deneb, type electra, ssz } from '@lodestar/types'
 import type { Hex } from 'redoubt/module'
 import { toHex } from '../../base/bytes.js'
 import type { Network } from '../forks/chains.js'
 import { type BlindedFork, FORKS } from '../forks/forks.js'
 import { forkAt, forksAt } from '../forks/schedule.js'
-import type { BidTrace as Trace } from './signing.js'
+import { BID_TRACE_FIELDS, type BidTrace, type BidTraceOf } from './bid-trace.js'
 
 // Several times as fast as the default, which counts when a payload's root is checked.
 setHasher(hasher)
 
-/** These have the fields that all forks share. Values hold their own fork's others too. */
+/** A relay's bid. The type has the fields that all forks share, and a value holds its own fork's others too. */
 export type SignedBid = deneb.SignedBuilderBid
+
+/** What a proposer signs for a bid, with the fields that all forks share. */
 export type SignedBlindedBlock = deneb.SignedBlindedBeaconBlock
+
+/** What a relay reveals for a signed blinded block. */
 export type PayloadAndBlobs = deneb.ExecutionPayloadAndBlobsBundle
 
-const BidTrace = new ContainerType(
-  {
-    slot: ssz.UintBn64,
-    parentHash: ssz.Bytes32,
-    blockHash: ssz.Bytes32,
-    builderPubkey: ssz.BLSPubkey,
-    proposerPubkey: ssz.BLSPubkey,
-    proposerFeeRecipient: ssz.ExecutionAddress,
-    gasLimit: ssz.UintBn64,
-    gasUsed: ssz.UintBn64,
-    value: ssz.UintBn256,
-  },
-  { jsonCase: 'eth2' },
-)
+const traceFields = Object.entries(BID_TRACE_FIELDS).map(([name, { kind, bytes }]) => [
+  name,
+  kind === 'uint' ? new UintBigintType(bytes) : new ByteVectorType(bytes),
+])
+const traceType = new ContainerType(Object.fromEntries(traceFields), { jsonCase: 'eth2' })
 
 /** A builder's block, as a relay takes it. Deneb's has no requests. */
 export type Submission = PayloadAndBlobs & {
-  message: ReturnType<typeof BidTrace.defaultValue>
+  message: BidTraceOf<Uint8Array>
   executionRequests: electra.ExecutionRequests
   signature: Uint8Array
 }
@@ -59,7 +54,7 @@ export type BuilderFork = {
 function typesOf({ name, number, blobs, requests }: BlindedFork): BuilderFork {
   const types = ssz[name] as unknown as typeof ssz.deneb
   const submission = {
-    message: BidTrace,
+    message: traceType,
     executionPayload: types.ExecutionPayload,
     blobsBundle: types.BlobsBundle,
     ...(requests.length > 0 && { executionRequests: ssz.electra.ExecutionRequests }),
@@ -112,7 +107,8 @@ export function headerRoot(fork: BuilderFork, header: deneb.ExecutionPayloadHead
   return toHex(fork.header.hashTreeRoot(header))
 }
 
-export function traceOf({ message }: Pick<Submission, 'message'>): Trace {
+/** The bid trace of a builder's submission, with its bytes as hex. */
+export function traceOf({ message }: Pick<Submission, 'message'>): BidTrace {
   const entries = Object.entries(message).map(([name, value]) => [
     name,
     typeof value === 'bigint' ? value : toHex(value),

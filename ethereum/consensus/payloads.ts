@@ -25,6 +25,7 @@ const KNOWN_FIELDS: readonly string[] = [...BYTES, ...NUMBERS, ...BIG_NUMBERS, '
 
 export type EngineWithdrawal = Fields<'index' | 'validatorIndex' | 'address' | 'amount'>
 
+/** The Engine API's payload attributes. */
 export type EngineAttributes = Fields<
   'timestamp' | 'prevRandao' | 'suggestedFeeRecipient' | 'parentBeaconBlockRoot'
 > & {
@@ -37,6 +38,7 @@ export type EnginePayload = Fields<(typeof BYTES | typeof NUMBERS | typeof BIG_N
   readonly withdrawals: readonly EngineWithdrawal[]
 }
 
+/** A block as `engine_getPayload` and `testing_buildBlockV1` give it. */
 export type Envelope = {
   readonly executionPayload: EnginePayload
   /** The tips that the block pays. */
@@ -45,6 +47,7 @@ export type Envelope = {
   readonly executionRequests: readonly Hex[]
 }
 
+/** A withdrawal of the consensus layer, as the Engine API writes it. */
 export function toEngineWithdrawal({ index, validatorIndex, address, amount }: capella.Withdrawal): EngineWithdrawal {
   return {
     index: toQuantity(index),

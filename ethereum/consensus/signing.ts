@@ -1,7 +1,6 @@
 // Signing roots as the consensus specification and Commit-Boost compute them. Every container here has only
 // fixed-size fields, so its SSZ root is a few SHA-256 calls.
 import { hash } from 'node:crypto'
-import type { Hex } from 'redoubt/module'
 import { fromHex } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
 import { type Network, nameOf } from '../forks/chains.js'
@@ -11,7 +10,7 @@ const CHUNK_BYTES = 32
 const chunks = new Uint8Array(2 * CHUNK_BYTES)
 
 /** The root of two chunks. A shorter value is padded with zeros, as SSZ packs it. */
-function pair(left: Uint8Array, right: Uint8Array): Buffer {
+export function pair(left: Uint8Array, right: Uint8Array): Buffer {
   chunks.fill(0).set(left)
   chunks.set(right, CHUNK_BYTES)
   return hash('sha256', chunks, 'buffer')
@@ -86,7 +85,7 @@ export function commitmentRoot({ objectRoot, signingId, nonce, chainId }: Commit
 }
 
 /** For a value of up to two chunks. */
-function rootOf(bytes: Uint8Array): Uint8Array {
+export function rootOf(bytes: Uint8Array): Uint8Array {
   return bytes.length > CHUNK_BYTES ? pair(bytes.subarray(0, CHUNK_BYTES), bytes.subarray(CHUNK_BYTES)) : bytes
 }
 
@@ -95,39 +94,17 @@ export function proxyDelegationRoot(delegator: Uint8Array, proxy: Uint8Array): B
   return pair(rootOf(delegator), rootOf(proxy))
 }
 
-/** What a builder signs of a block that it submits. */
-export type BidTrace = {
-  readonly slot: bigint
-  readonly parentHash: Hex
-  readonly blockHash: Hex
-  readonly builderPubkey: Hex
-  readonly proposerPubkey: Hex
-  readonly proposerFeeRecipient: Hex
-  readonly gasLimit: bigint
-  readonly gasUsed: bigint
-  readonly value: bigint
-}
-
-export function bidTraceRoot(trace: BidTrace): Uint8Array {
-  const { parentHash, blockHash, builderPubkey, proposerPubkey, proposerFeeRecipient } = trace
-  const fields = [
-    uint64(trace.slot),
-    ...[parentHash, blockHash, builderPubkey, proposerPubkey, proposerFeeRecipient].map((hex) => rootOf(fromHex(hex))),
-    ...[trace.gasLimit, trace.gasUsed].map(uint64),
-    Buffer.from(trace.value.toString(16).padStart(2 * CHUNK_BYTES, '0'), 'hex').reverse(),
-  ]
-  const subtree = (first: number, width: number): Uint8Array =>
-    width === 1
-      ? (fields[first] ?? new Uint8Array())
-      : pair(subtree(first, width / 2), subtree(first + width / 2, width / 2))
-  return subtree(0, 16)
-}
-
-/** `compute_signing_root`: what a key signs. */
+/**
+ * `compute_signing_root`: what a key signs for an object in a domain.
+ *
+ * @example
+ * const root = signingRoot(new Uint8Array(32), signingDomain(chainSchema.parse('mainnet'), 'builder'))
+ */
 export function signingRoot(objectRoot: Uint8Array, domain: Uint8Array): Buffer {
   return pair(objectRoot, domain)
 }
 
+/** What a key signs for a request to Commit-Boost's signer. The `domain` is the chain's `commit-boost`. */
 export function commitmentSigningRoot(commitment: Commitment, domain: Uint8Array): Buffer {
   return signingRoot(commitmentRoot(commitment), domain)
 }

@@ -5,7 +5,7 @@ export function slotTime({ genesisTime, slotSeconds }: Network, slot: number): n
   return genesisTime === undefined ? undefined : genesisTime + slot * slotSeconds
 }
 
-/** Negative before the slot starts. */
+/** How far a time, in Unix milliseconds, is into a slot. Negative before it, and undefined without a genesis time. */
 export function msIntoSlot(network: Network, slot: number, nowMs: number = Date.now()): number | undefined {
   const start = slotTime(network, slot)
   return start === undefined ? undefined : Math.round(nowMs - start * 1000)

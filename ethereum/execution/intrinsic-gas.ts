@@ -6,11 +6,16 @@ import type { Message } from './transactions.js'
 
 export const TRANSFER_GAS = BigInt(FORKS.fulu.gas.transaction)
 
+/** The gas of a plain transfer. */
+export function transferGas(fork: SingleGasFork): bigint {
+  return BigInt(fork.gas.transaction)
+}
+
 /**
  * What a transaction pays before it runs. `floor` is the least that it pays in all, by EIP-7623.
  *
  * @example
- * const { gas, floor } = intrinsicGas(decodeTransaction(bytes).transaction, FORKS.fulu)
+ * const { gas, floor } = intrinsicGas(decodeTransaction(raw).transaction, FORKS.fulu)
  */
 export function intrinsicGas(
   { to, data, accessList = [], authorizations = [] }: Message,

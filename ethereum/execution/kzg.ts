@@ -1,18 +1,6 @@
-// Blob sidecars. Prague's have one proof a blob (version 0), and Osaka's one for each of its 128 cells (version 1).
-import { hash } from 'node:crypto'
+// KZG proofs, in native code.
 import kzg from '@crate-crypto/node-eth-kzg'
-import type { Hex } from 'redoubt/module'
-import { toHex } from '../../base/bytes.js'
-
-export const BLOB_BYTES = 131_072
-export const CELLS = 128
-
-export type Sidecar = {
-  readonly version: 0 | 1
-  readonly blobs: Uint8Array[]
-  readonly commitments: Uint8Array[]
-  readonly proofs: Uint8Array[]
-}
+import { CELLS, type Sidecar } from './blobs.js'
 
 let loaded: kzg.DasContextJs | undefined
 
@@ -22,8 +10,9 @@ export function kzgContext(): kzg.DasContextJs {
   return loaded
 }
 
-export function versionedHash(commitment: Uint8Array): Hex {
-  return toHex(hash('sha256', commitment, 'buffer').fill(1, 0, 1))
+/** Whether a proof shows that the committed polynomial is `y` at `z`, as EIP-4844's precompile asks. */
+export function verifyKzgProof(commitment: Uint8Array, z: Uint8Array, y: Uint8Array, proof: Uint8Array): boolean {
+  return kzgContext().verifyKzgProof(commitment, z, y, proof)
 }
 
 /** The sidecar with proofs of `version`. Undefined if its own proofs do not hold. */

@@ -12,6 +12,7 @@ export function recoverKey(digest: Uint8Array, { signature, parity }: Signature)
   return secp256k1.ecdsaRecover(signature, parity, digest, false).subarray(1)
 }
 
+/** The address that signed a digest. Undefined if the signature is malformed. */
 export function recoverAddress(digest: Uint8Array, signature: Signature): Hex | undefined {
   try {
     return toHex(keccak(recoverKey(digest, signature)).subarray(-20))
@@ -20,11 +21,13 @@ export function recoverAddress(digest: Uint8Array, signature: Signature): Hex | 
   }
 }
 
+/** Signs 32 bytes with secp256k1. The `signature` is r ‖ s. */
 export function sign(digest: Uint8Array, secret: Uint8Array): Signature {
   const { signature, recid } = secp256k1.ecdsaSign(digest, secret)
   return { signature, parity: recid }
 }
 
+/** The address of a private key of 32 bytes. */
 export function addressOf(secret: Uint8Array): Hex {
   return toHex(keccak(secp256k1.publicKeyCreate(secret, false).subarray(1)).subarray(-20))
 }

@@ -3,8 +3,8 @@ import { RLP } from '@ethereumjs/rlp'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from '../../base/bytes.js'
 import { toBigInt, toBytes } from '../hex.js'
+import { BLOB_BYTES, CELLS, type Sidecar, versionedHash } from './blobs.js'
 import { keccak } from './keccak.js'
-import { BLOB_BYTES, CELLS, type Sidecar, versionedHash } from './kzg.js'
 import { recoverAddress, sign } from './secp256k1.js'
 
 /** EIP-2: no transaction's s lies in the upper half of the curve's order. */
@@ -47,6 +47,7 @@ export type Message = {
   readonly authorizations?: readonly Authorization[] | undefined
 }
 
+/** A signed transaction of any type, with its sender. */
 export type Transaction = Message & {
   readonly type: number
   readonly hash: Hex
@@ -58,7 +59,13 @@ export type Transaction = Message & {
 
 type Item = Uint8Array | Item[]
 
-/** Takes a blob transaction with or without its sidecar. An error continues the sentence "The transaction …". */
+/**
+ * Reads a signed transaction and recovers its sender. A blob transaction may have its sidecar, whose proofs
+ * `checkBlobSidecar` checks. An error continues the sentence "The transaction …".
+ *
+ * @example
+ * const { transaction, sidecar } = decodeTransaction(raw)
+ */
 export function decodeTransaction(bytes: Uint8Array): { transaction: Transaction; sidecar: Sidecar | undefined } {
   const first = bytes[0] ?? 0
   const type = first >= 0xc0 ? 0 : first
@@ -107,15 +114,24 @@ export function decodeTransaction(bytes: Uint8Array): { transaction: Transaction
   return { transaction, sidecar }
 }
 
-/** A blob transaction as nodes take it. */
+/** A blob transaction's bytes with its sidecar, as nodes take it. */
 export function withSidecar({ raw }: Transaction, { version, blobs, commitments, proofs }: Sidecar): Uint8Array {
   const parts = [RLP.decode(raw.subarray(1)), ...(version === 0 ? [] : [version]), blobs, commitments, proofs]
   return Buffer.concat([raw.subarray(0, 1), RLP.encode(parts)])
 }
 
+/** What `signTransaction` takes. */
 export type Unsigned = Pick<Message, 'to' | 'nonce' | 'value' | 'data' | 'gasLimit' | 'maxFee' | 'maxTip'>
 
-/** Of type 2. */
+/**
+ * Signs a transaction of type 2.
+ *
+ * @example
+ * const secret = readPrivateKey(await context.secrets.get('key'), 'key')
+ * const fees = { gasLimit: 21_000n, maxFee: 10n ** 10n, maxTip: 10n ** 9n }
+ * const transfer = { to: ZERO_ADDRESS, nonce: 0n, value: 1n, data: new Uint8Array(), ...fees }
+ * const { hash, from } = signTransaction(transfer, 1n, secret)
+ */
 export function signTransaction(message: Unsigned, chainId: bigint, secret: Uint8Array): Transaction {
   const { nonce, maxTip, maxFee, gasLimit, to, value, data } = message
   const type = Uint8Array.of(2)

@@ -19,6 +19,7 @@ import {
   signedJson,
 } from './messages.js'
 
+/** The Constraints API's routes. Where the specification and the reference code differ, both are given. */
 export const ROUTES = {
   delegate: { spec: '/constraints/v0/builder/delegate', reference: '/delegation' },
   constrain: { spec: '/constraints/v0/builder/constraints', reference: '/constraints' },
@@ -41,6 +42,7 @@ const NOTICE_BYTES = 64 * 2 ** 10
 /** A slot has one delegation, so a relay that lists many only wants them verified. */
 const DELEGATIONS_READ = 2
 
+/** The `X-Receiver-*` headers with which a key asks for a slot's constraints, from the signer's `signReceiver`. */
 export function receiverHeaders(receiver: Seal & { readonly pubkey: Hex }): OutgoingHttpHeaders {
   return Object.fromEntries(
     Object.entries(RECEIVER_HEADERS).map(([field, header]) => [

@@ -5,7 +5,10 @@ import { fromHex, toHex } from '../../base/bytes.js'
 import { toBigInt, toBytes } from '../hex.js'
 import type { Constraint } from './messages.js'
 
-/** `anywhere` is Fabric's: `(uint64 slot, bytes signed_tx)`. `atIndex` is our own, and adds `uint64 index`. */
+/**
+ * The types of commitment and constraint that promise inclusion. `anywhere` is Fabric's: `(uint64 slot, bytes signed_tx)`.
+ * `atIndex` is our own, and adds `uint64 index`.
+ */
 export const INCLUSION = { anywhere: 1, atIndex: 2 } as const
 export const INCLUSION_TYPES: readonly number[] = Object.values(INCLUSION)
 
@@ -28,6 +31,7 @@ function encode({ slot, signedTransaction, index }: Inclusion): Buffer {
   )
 }
 
+/** The type and payload that ask for a transaction to be in a slot, and at an `index` if one is given. */
 export function writeInclusion(inclusion: Inclusion): { type: number; payload: Hex } {
   return {
     type: inclusion.index === undefined ? INCLUSION.anywhere : INCLUSION.atIndex,
@@ -35,7 +39,7 @@ export function writeInclusion(inclusion: Inclusion): { type: number; payload: H
   }
 }
 
-/** Only the one encoding is read, so that a contract cannot read the same bytes otherwise. */
+/** The reverse of `writeInclusion`. Only the one encoding is read, so that a contract cannot read the same bytes otherwise. */
 export function readInclusion({ type, payload }: Constraint): Inclusion {
   if (!INCLUSION_TYPES.includes(type))
     throw new Error(`the type ${type} is not one of inclusion, ${INCLUSION_TYPES.join(' or ')}`)

@@ -19,7 +19,10 @@ export type Delegation = {
 /** Whose routes and spellings: the specification's, or the reference code's. */
 export type Dialect = 'spec' | 'reference'
 
+/** One thing that a block must do. `readInclusion` reads the types that Redoubt knows. */
 export type Constraint = { readonly type: number; readonly payload: Hex }
+
+/** What a gateway signs for a slot. With `receivers`, only those keys may read it before the slot. */
 export type Constraints = {
   readonly proposer: Hex
   readonly delegate: Hex
@@ -27,11 +30,14 @@ export type Constraints = {
   readonly constraints: readonly Constraint[]
   readonly receivers: readonly Hex[]
 }
-/** One for each constraint. */
+
+/** That a block keeps a slot's constraints: one type and one payload for each. */
 export type Proofs = { readonly types: readonly number[]; readonly payloads: readonly Hex[] }
 
-/** What Commit-Boost's signing root takes besides the object. */
+/** A signature, with what Commit-Boost's signing root takes besides the object. */
 export type Seal = { readonly nonce: bigint; readonly signingId: Hex; readonly signature: Hex }
+
+/** One of Fabric's messages, with its signature. */
 export type Signed<Message> = Seal & { readonly message: Message }
 
 /** A 64-bit number in JSON, quoted or bare, as a bigint. */
@@ -56,6 +62,7 @@ const constraint = alsoSpelt(
   z.object({ constraint_type: whole, payload: hexSchema() }),
 ).transform(({ constraint_type, payload }): Constraint => ({ type: constraint_type, payload }))
 
+/** A signed delegation in JSON. `delegationProblem` checks its signature. */
 export const signedDelegationSchema = signedOf<Delegation>(
   z.object({ ...parties, committer: hexSchema(20), metadata: hexSchema() }),
 )
@@ -66,6 +73,8 @@ export const signedConstraintsSchema = signedOf<Constraints>(
     receivers: z.array(hexSchema(48)).max(FABRIC_LIMITS.receivers).default([]),
   }),
 )
+
+/** A bid's `proofs` in JSON, in either spelling. */
 export const proofsSchema: z.ZodType<Proofs> = alsoSpelt(
   'constraintTypes',
   'constraint_types',
@@ -82,7 +91,10 @@ export function readAs<Value>(schema: z.ZodType<Value>, given: unknown): Value {
   throw new Error(`${error.issues[0]?.path.join('.') || 'it'}: ${error.issues[0]?.message}`)
 }
 
-/** The reference code's nonces are bare numbers above 2^53, which JSON.parse would round. */
+/**
+ * Parses JSON that holds Fabric's messages. The reference code's nonces are bare numbers above 2^53, which JSON.parse
+ * would round.
+ */
 export function parseMessages(body: Buffer | string): unknown {
   return parseJson(Buffer.from(String(body).replace(/("nonce"\s*:\s*)(\d{16,})/g, '$1"$2"')), FABRIC_LIMITS.values)
 }
@@ -92,6 +104,10 @@ export function listIn(given: unknown, key: string): unknown[] {
   return [fieldOf(given, key) ?? given ?? []].flat()
 }
 
+/**
+ * A signed delegation or signed constraints as JSON. The `reference` dialect has bigints, so write it with
+ * `stringifyWithBigInts`.
+ */
 export function signedJson<Message extends Delegation | Constraints>(
   { message, nonce, signingId, signature }: Signed<Message>,
   dialect: Dialect,
@@ -108,7 +124,7 @@ export function signedJson<Message extends Delegation | Constraints>(
   }
 }
 
-/** Each reader passes over the spelling that it does not know. */
+/** Proofs as JSON, in both spellings. Each reader passes over the one that it does not know. */
 export const proofsJson = ({ types, payloads }: Proofs): object => ({
   constraintTypes: types,
   constraint_types: types,

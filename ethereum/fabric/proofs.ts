@@ -16,7 +16,8 @@ export type Demand = {
   readonly leaf: Uint8Array
   readonly index: number | undefined
 }
-/** A list for each signed message. The order binds within one. */
+
+/** What a slot's constraints ask of a block: a list for each signed message. The order binds within one list. */
 export type Demands = readonly (readonly Demand[])[]
 
 export function demandOf(constraint: Constraint): Demand {
@@ -60,7 +61,7 @@ function findMisplaced(demands: Demands, places: ReadonlyMap<Hex, number>, missi
   return undefined
 }
 
-/** Throws with the constraint that the block does not keep. */
+/** Proves that a block of these transactions keeps a slot's constraints. Throws with the constraint that it does not keep. */
 export function makeProofs(transactions: readonly Uint8Array[], demands: Demands): Proofs {
   const places = new Map(transactions.map((raw, at) => [toHex(keccak(raw)), at]))
   const problem = findMisplaced(demands, places, 'is not in the block')

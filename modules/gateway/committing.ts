@@ -12,6 +12,7 @@ import {
   type Sidecar,
   staticProblem,
   type Transaction,
+  transferGas,
 } from 'redoubt/ethereum'
 import { reasonOf } from 'redoubt/module'
 import type { Promised, SlotPage } from './book.js'
@@ -162,7 +163,7 @@ async function promise(gateway: Gateway, request: CommitmentRequest): Promise<Pr
     checkFees(transaction, pricesFor(gateway, head, slot), slot)
     checkRoom(claim, page.promises, context.settings, {
       gas: head.gasLimit,
-      transferGas: BigInt(forkOf(gateway, slot).gas.transaction),
+      transferGas: transferGas(forkOf(gateway, slot)),
     })
     if (isChecked) return book.add(claim, keys.signCommitment({ ...request, requestHash: hash }, slot))
     // The dearest checks come last, and the others are then made again.

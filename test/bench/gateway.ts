@@ -20,7 +20,8 @@ const SENDERS = 16
 const REQUESTS = 256
 
 function bare(file: number, record: Buffer): number {
-  const [key, began] = [randomBytes(32), performance.now()]
+  const key = randomBytes(32)
+  const began = performance.now()
   for (let count = 0; count < REQUESTS; count++) {
     writeSync(file, Buffer.concat([record, secp256k1.ecdsaSign(randomBytes(32), key).signature]))
     fdatasyncSync(file)
@@ -52,7 +53,8 @@ export async function benchGateway(): Promise<Row[]> {
     return Promise.all(senders.map((from) => Promise.all(nonces.map((nonce) => one(from, nonce)))))
   }
   const run = async (lanes) => {
-    const [waits, began] = [[], performance.now()]
+    const waits = []
+    const began = performance.now()
     await Promise.all(
       lanes.map(async (bodies) => {
         for (const body of bodies) {
@@ -69,7 +71,8 @@ export async function benchGateway(): Promise<Row[]> {
     while (slots.length < 2 * (ROUNDS + WARM_ROUNDS)) slots = (await sleep(200).then(() => post(bodyOf('slots')))).slots
     const rounds = []
     for (let round = 0; round < ROUNDS + WARM_ROUNDS; round++) {
-      const [lone, crowd] = [await requestsFor(slots[2 * round].slot), await requestsFor(slots[2 * round + 1].slot)]
+      const lone = await requestsFor(slots[2 * round].slot)
+      const crowd = await requestsFor(slots[2 * round + 1].slot)
       rounds.push({
         lone: await run([lone.flat()]),
         crowd: await run(crowd),
@@ -85,13 +88,17 @@ export async function benchGateway(): Promise<Row[]> {
       ].flatMap(([open, ms, wait]) => [
         {
           name: `Commitments, ${open} at a time, against bare signing and a flush`,
-          ...{ ours: `${(1000 / ms).toFixed(0)}/s`, baseline: `${(1000 / baseline).toFixed(0)}/s` },
-          ...{ ratio: baseline / ms, target: 'none' },
+          ours: `${(1000 / ms).toFixed(0)}/s`,
+          baseline: `${(1000 / baseline).toFixed(0)}/s`,
+          ratio: baseline / ms,
+          target: 'none',
         },
         {
           name: 'Their latency',
-          ...{ ours: `${wait.toFixed(2)} ms`, baseline: `${baseline.toFixed(2)} ms` },
-          ...{ ratio: wait / baseline, target: 'none' },
+          ours: `${wait.toFixed(2)} ms`,
+          baseline: `${baseline.toFixed(2)} ms`,
+          ratio: wait / baseline,
+          target: 'none',
         },
       ]),
     ]

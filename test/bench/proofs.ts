@@ -16,7 +16,9 @@ const SLOT_COUNT = 40
 const WARM_SLOTS = 10
 const REPEATS = 5
 
-const [relayKey, proposer, gateway] = [newKey(), newKey(), newKey()]
+const relayKey = newKey()
+const proposer = newKey()
+const gateway = newKey()
 
 /** By route. Every other transaction is a constraint, which makes the multiproof longest. */
 function answersFor(slot: number): Record<string, Buffer> {
@@ -35,7 +37,9 @@ function answersFor(slot: number): Record<string, Buffer> {
 
 function tenVerifications(): number {
   const root = randomBytes(32)
-  const [pubkey, signature, began] = [relayKey.toPublicKey(), relayKey.sign(root), performance.now()]
+  const pubkey = relayKey.toPublicKey()
+  const signature = relayKey.sign(root)
+  const began = performance.now()
   for (let count = 0; count < 10; count++) if (!verify(root, pubkey, signature)) throw new Error('It did not verify.')
   return performance.now() - began
 }
@@ -61,7 +65,9 @@ export async function benchProofs(): Promise<Row[]> {
     return performance.now() - began
   }
   try {
-    const [cold, warm, bls] = [[], [], []]
+    const cold = []
+    const warm = []
+    const bls = []
     for (let at = 0; at < SLOT_COUNT; at++) {
       for (let repeat = 0; repeat <= REPEATS; repeat++) {
         const added = (await time('proven', SLOTS.fulu + at)) - (await time('plain', SLOTS.fulu + at))
@@ -70,8 +76,11 @@ export async function benchProofs(): Promise<Row[]> {
       bls.push(tenVerifications())
     }
     const row = (name: string, added: number[], target: string): Row => ({
-      ...{ name, target, ratio: median(added) / median(bls) },
-      ...{ ours: `${median(added).toFixed(2)} ms`, baseline: `${median(bls).toFixed(2)} ms, 10 BLS verifications` },
+      name,
+      target,
+      ratio: median(added) / median(bls),
+      ours: `${median(added).toFixed(2)} ms`,
+      baseline: `${median(bls).toFixed(2)} ms, 10 BLS verifications`,
     })
     return [
       row(`Added to getHeader by ${CONSTRAINTS} proofs`, warm, '< 1× the time'),

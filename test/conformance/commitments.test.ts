@@ -58,7 +58,9 @@ describe('the mainnet block', () => {
 
   test('is the one that is described', () => {
     expect({
-      ...{ slot: message.slot, block_hash: toHex(payload.blockHash), transactions: transactions.length },
+      slot: message.slot,
+      block_hash: toHex(payload.blockHash),
+      transactions: transactions.length,
       block_root: toHex(ssz.deneb.BeaconBlock.hashTreeRoot(message)),
       payload_root: toHex(ssz.deneb.ExecutionPayload.hashTreeRoot(payload)),
       blob_commitments: message.body.blobKzgCommitments.length,
@@ -129,8 +131,10 @@ test("the trie proof leads from the block's header to its transaction", async ()
   const { index, proof } = readVectorJson('commitments/tx_mpt_proof_20785012.json')
   const header = readVectorJson('commitments/header_20785012.json').result
   expect(await verifyTransactionProof({ header, index, proof })).toEqual({
-    ...{ blockHash: expected.block_hash, transactionsRoot: expected.transactions_root },
-    ...{ transactionHash: expected.tx_hash, sender: expected.sender.toLowerCase() },
+    blockHash: expected.block_hash,
+    transactionsRoot: expected.transactions_root,
+    transactionHash: expected.tx_hash,
+    sender: expected.sender.toLowerCase(),
   })
   expect([index, keccak256(readVectorJson('commitments/signed_tx_20785012_1.json').raw)]).toEqual([
     expected.index,

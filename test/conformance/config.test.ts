@@ -2,7 +2,7 @@
 import { join } from 'node:path'
 import { fromCommitBoost, inspectManifest } from 'redoubt'
 import { expect, test } from 'vitest'
-import { networkSchema } from '../../ethereum/forks/chains.js'
+import { networkSchema } from '../../ethereum/forks/chain-schema.js'
 import { folderWith } from '../support/folders.js'
 import { readVector, readVectorJson } from './vectors.js'
 

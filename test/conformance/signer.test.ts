@@ -9,7 +9,7 @@ import {
   proxyDelegationRoot,
   signingRoot,
 } from '../../ethereum/consensus/signing.js'
-import { chainSchema } from '../../ethereum/forks/chains.js'
+import { chainSchema } from '../../ethereum/forks/chain-schema.js'
 import { signRoot } from '../../modules/signer/keys/schemes.js'
 import { bytes, hex } from '../support/builder-messages.js'
 import { boot, manifestOf, puppet } from '../support/enclaves.js'

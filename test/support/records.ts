@@ -25,3 +25,7 @@ export async function metricOf(enclave, name) {
   const lines = (await enclave.fetch('/metrics')).text.split('\n').filter((line) => line.startsWith(`${name}{`))
   return lines.length === 0 ? undefined : lines.reduce((sum, line) => sum + Number(line.split(' ').at(-1)), 0)
 }
+
+/** What an archive without ClickHouse has written to the log. */
+export const rowsIn = ({ logs }, table) =>
+  logs.flatMap(({ msg, data }) => (msg === 'Record' && data.table === table ? data : []))

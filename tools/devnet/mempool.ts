@@ -1,8 +1,9 @@
 // Transactions that were sent to the devnet's node in the open.
 
 import type { Hex } from 'redoubt/module'
+import type { Sidecar } from '../../ethereum/execution/blobs.js'
 import { staticProblem } from '../../ethereum/execution/intrinsic-gas.js'
-import { checkSidecar, type Sidecar } from '../../ethereum/execution/kzg.js'
+import { checkSidecar } from '../../ethereum/execution/kzg.js'
 import type { Transaction } from '../../ethereum/execution/transactions.js'
 import { EXECUTION_FORKS } from '../../ethereum/forks/forks.js'
 import type { Executor } from '../../modules/builder/evm/executor.js'

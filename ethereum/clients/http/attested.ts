@@ -13,6 +13,10 @@ const ATTESTATION_MS = 10_000
 
 export type Reach = { readonly network: Pick<Network, 'connect'>; readonly client: JsonClient }
 
+/**
+ * A setting that says which enclave a server must be: `workload_ids` or `policy`, and optionally `trust_root`,
+ * `listener`, `protocol`, `pccs` and `offline`. It gives the options of `attestedDialer`, and refuses any that pin nothing.
+ */
 export const attestationSchema = z
   .strictObject({
     workload_ids: z.array(looseHexOf(32)).min(1).optional(),
@@ -41,7 +45,7 @@ export const attestationSchema = z
     return z.NEVER
   })
 
-/** Puts the content of `policy` and `trust_root` in the place of their paths. */
+/** For a module's hooks: puts the content of that setting's `policy` and `trust_root` in the place of their paths. */
 export function attestationFrom(readText: ReadText): Change {
   const policy: Change = async (path) => {
     if (typeof path !== 'string') return path
@@ -55,13 +59,13 @@ export function attestationFrom(readText: ReadText): Change {
   return (table) => changeKeys(table, { policy, trust_root: pemFrom(readText) })
 }
 
-/** For the settings as they are written. */
+/** For a module's hooks: the URLs that verifying needs grants for, from that setting as the manifest has it. */
 export function collateralUrls({ offline, pccs, trust_root }: JsonObject): readonly Json[] {
   if (offline === true) return []
   return pccs === undefined ? (trust_root === undefined ? INTEL_HOSTS : []) : [pccs]
 }
 
-/** Every connection is attested before a request is written to it. */
+/** Connections to a server that is attested before a request is written to any of them. `client` fetches the collateral. */
 export function attestedDialer(
   url: URL,
   { listener, protocol, ...checks }: ConnectOptions,

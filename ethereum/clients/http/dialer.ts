@@ -6,6 +6,7 @@ import type { Network } from 'redoubt/module'
 
 const HANDSHAKE_MS = 10_000
 
+/** Opens one connection to a server. */
 export type Dial = () => Promise<Socket>
 
 let publicRoots: SecureContext | undefined
@@ -19,7 +20,7 @@ export function targetOf(url: string | URL): string {
 
 const isSecure = (protocol: string): boolean => protocol === 'https:' || protocol === 'wss:'
 
-/** Certificates are checked against Node's own roots, or against `ca` alone. */
+/** Connections to a URL, with TLS for https and wss. Certificates are checked against Node's own roots, or against `ca` alone. */
 export function dialerFor(network: Pick<Network, 'connect'>, url: URL, ca?: string): Dial {
   const target = targetOf(url)
   if (!isSecure(url.protocol)) return () => network.connect(target)

@@ -6,6 +6,7 @@ import { parseWith, type Schema } from '../../../runtime/module/schema.js'
 const BATCH_CALLS = 300
 const TIMEOUT_MS = 5000
 
+/** One call, as it goes on the wire. */
 export type JsonRpcCall = {
   readonly jsonrpc: '2.0'
   readonly id: number

@@ -1,4 +1,4 @@
-import { type BidTrace, bytes, type Delegation } from 'redoubt/ethereum'
+import { BID_TRACE_FIELDS, type BidTrace, bytes, type Delegation } from 'redoubt/ethereum'
 import { defineContract, type Hex, type Schema, toHex } from 'redoubt/module'
 import * as z from 'zod'
 import { LIMITS } from '../limits.js'
@@ -68,20 +68,16 @@ const message = {
   ),
 }
 
-const bidTrace = z.strictObject({
-  slot: z.uint64(),
-  parentHash: bytesOf(32),
-  blockHash: bytesOf(32),
-  builderPubkey: bytesOf(48),
-  proposerPubkey: bytesOf(48),
-  proposerFeeRecipient: bytesOf(20),
-  gasLimit: z.uint64(),
-  gasUsed: z.uint64(),
-  value: z
-    .bigint()
-    .min(0n)
-    .lt(2n ** 256n),
-})
+const traceFields = Object.entries(BID_TRACE_FIELDS).map(([name, { kind, bytes }]) => [
+  name,
+  kind === 'uint'
+    ? z
+        .bigint()
+        .min(0n)
+        .max(2n ** BigInt(8 * bytes) - 1n)
+    : bytesOf(bytes),
+])
+const bidTrace = z.strictObject(Object.fromEntries(traceFields)) as z.ZodType as z.ZodType<BidTrace>
 
 const delegation = z.strictObject({
   proposer: bytesOf(48),

@@ -1,13 +1,8 @@
-import { keccak256 } from 'viem'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { boot, eventually, manifestOf } from '../../../support/enclaves.js'
-import { openGatewayNet } from '../../../support/gateway.js'
-import { toolbox } from '../../../support/orders.js'
-import { bids, emit, metricOf, recordSource } from '../../../support/records.js'
+import { bids, emit, metricOf, recordSource, rowsIn } from '../../../support/records.js'
 import { httpServer } from '../../../support/relays.js'
 
-const rowsIn = ({ logs }, table) =>
-  logs.flatMap(({ msg, data }) => (msg === 'Record' && data.table === table ? data : []))
 const withSource = (config) =>
   boot(
     manifestOf({
@@ -15,48 +10,6 @@ const withSource = (config) =>
       archive: { use: 'archive', config: { sources: ['source'], flush_ms: 10, ...config } },
     }),
   )
-
-test('blocks, bids, bundles and commitments come out as JSON lines, with nothing of what did not land', async () => {
-  const config = { sources: ['builder', 'gateway', 'pbs'], flush_ms: 10 }
-  const net = await openGatewayNet({ modules: () => ({ archive: { use: 'archive', config } }) })
-  onTestFinished(net.close)
-  const [ann, bob, cat] = net.users
-  const raws = [
-    await net.tx(ann),
-    await net.tx(ann, { ...toolbox('fail', 'no'), ahead: 1 }),
-    await net.tx(bob, toolbox('fail', 'no')),
-  ]
-  const landing = await net.send(ann, raws.slice(0, 2), { droppingTxHashes: [keccak256(raws[1])] })
-  const failing = await net.send(bob, [raws[2]])
-  const slot = (await net.openSlot()) + 1
-  await net.commit(slot, net.tx(cat))
-  const block = await net.endSlot(landing, failing)
-  for (let count = 0; count < 2; count++) await net.endSlot()
-
-  await eventually(() =>
-    expect(rowsIn(net, 'bundles')).toMatchObject([
-      {
-        signer: ann.address.toLowerCase(),
-        status: 'landed',
-        block_number: block.number,
-        landed_transactions: [landing.hashes[0]],
-      },
-      { signer: bob.address.toLowerCase(), status: 'missed', landed_transactions: [] },
-    ]),
-  )
-  const ofBlock = (table) => rowsIn(net, table).filter(({ block_hash }) => block_hash === block.hash)
-  expect(ofBlock('blocks')).toMatchObject([
-    { slot: block.slot, value: String(block.value), transactions: 3, proven: 1 },
-  ])
-  expect(
-    ofBlock('bids')
-      .map(({ source, outcome }) => `${source} ${outcome}`)
-      .sort(),
-  ).toEqual(['builder ok', 'pbs won'])
-  expect(rowsIn(net, 'commitments')).toMatchObject([{ slot, sender: cat.address.toLowerCase() }])
-  for (const raw of raws.slice(1))
-    for (const trace of [raw, keccak256(raw)]) expect(JSON.stringify(net.logs)).not.toContain(trace.slice(-40))
-})
 
 test('only named fields leave, and a record that does not fit is counted and stops no other', async () => {
   const enclave = await withSource()

@@ -1,13 +1,13 @@
 import { startEnclave } from 'redoubt'
 import { policyAbi, registryAbi } from 'redoubt/flashtestation'
-import { encodeFunctionData, parseAbi, toHex } from 'viem'
-import { privateKeyToAccount } from 'viem/accounts'
+import { parseAbi, toHex } from 'viem'
 import { expect, test } from 'vitest'
 import { redoubt } from '../../../support/commands.js'
-import { bootDevnet, shareDevnet } from '../../../support/devnet.js'
+import { shareDevnet } from '../../../support/devnet.js'
 import { eventually, failureOf, manifestOf, operatorKey } from '../../../support/enclaves.js'
 import { folderWith } from '../../../support/folders.js'
 import { addressAt } from '../../../support/orders.js'
+import { asOwner, dropWorkload, proposeUntil } from './owner.js'
 
 const net = await shareDevnet()
 
@@ -16,22 +16,6 @@ const verifierAbi = parseAbi([
   'function verifyAndAttestOnChain(bytes quote) view returns (bool, bytes)',
 ])
 const registered = parseAbi(['event TEEServiceRegistered(address indexed tee, bytes rawQuote, bool existed)'])
-
-/** Ends slots until something holds. */
-const proposeUntil = (devnet, check) => eventually(() => devnet.propose().then(check))
-
-async function asOwner(devnet, ...calls) {
-  const owner = privateKeyToAccount(devnet.owner.privateKey)
-  const txs = calls.map(([to, abi, functionName, ...args], ahead) =>
-    devnet.tx(owner, { to, data: encodeFunctionData({ abi, functionName, args }), gas: 2_000_000n, ahead }),
-  )
-  const hashes = []
-  for (const serializedTransaction of await Promise.all(txs))
-    hashes.push(await devnet.node.sendRawTransaction({ serializedTransaction }))
-  await proposeUntil(devnet, async () => {
-    for (const hash of hashes) expect((await devnet.node.getTransactionReceipt({ hash })).status).toBe('success')
-  })
-}
 
 test("the devnet's verifier checks the simulator's signature", async () => {
   const { node, contracts } = net
@@ -62,10 +46,15 @@ test('the key outlives its module, and is attested again when its registration i
   const status = () =>
     net.node.readContract({ address: registry, abi: registryAbi, functionName: 'getRegistrationStatus', args: [key] })
   const [, quoteHash] = await status()
+  const [{ transactionHash }] = await net.node.getLogs({ events: registered, fromBlock: 0n })
+  const { from: address, nonce } = await net.node.getTransaction({ hash: transactionHash })
   await asOwner(
     net,
     [verifier, verifierAbi, 'revoke', quoteHash],
     [registry, registryAbi, 'invalidateAttestation', key],
+  )
+  await eventually(async () =>
+    expect(await net.node.getTransactionCount({ address, blockTag: 'pending' })).toBe(nonce + 2),
   )
   await proposeUntil(net, async () => expect(await status()).toEqual([true, expect.not.stringMatching(quoteHash)]))
   expect((await net.verify((await net.nextBlock()).number)).builder).toBe(key)
@@ -106,11 +95,6 @@ test('contracts deploy puts a registry and a policy on a chain', async () => {
   expect(await read(registry, abi, 'attestationContract')).toBe(net.contracts.verifier)
 })
 
-function dropWorkload(devnet) {
-  const abi = parseAbi(['function removeWorkloadFromPolicy(bytes32)'])
-  return asOwner(devnet, [devnet.contracts.policy, abi, 'removeWorkloadFromPolicy', devnet.workloadId])
-}
-
 // This one is the last on the shared devnet, whose builder bids no more after it.
 test('once the policy drops the workload, the builder does not bid', async () => {
   await dropWorkload(net)
@@ -118,10 +102,4 @@ test('once the policy drops the workload, the builder does not bid', async () =>
     expect(await net.metrics()).toMatch(/builder_slots_total\{outcome="proof-refused"/),
   )
   expect(net.logs.some(({ data }) => data?.code === 'PROOF_REFUSED')).toBe(true)
-})
-
-test('with allow_unproven_blocks it then bids without a proof', async () => {
-  const lenient = await bootDevnet({ builder: { allow_unproven_blocks: true } })
-  await dropWorkload(lenient)
-  expect((await failureOf(lenient.verify((await lenient.nextBlock()).number))).code).toBe('PROOF_MISSING')
 })

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { blockContentHash, verifyBlock, verifyBlocks } from 'redoubt/flashtestation'
+import { blockContentHash, policyAbi, verifyBlock, verifyBlocks } from 'redoubt/flashtestation'
 import { keccak256, parseAbiItem, slice } from 'viem'
 import { expect, test } from 'vitest'
 import { redoubt } from '../../../support/commands.js'
@@ -8,8 +8,9 @@ import { shareDevnet } from '../../../support/devnet.js'
 import { failureOf } from '../../../support/enclaves.js'
 import { folderWith } from '../../../support/folders.js'
 import { TOOLBOX, toolbox } from '../../../support/orders.js'
+import { asOwner, dropWorkload } from './owner.js'
 
-const net = await shareDevnet({ chainId: 1301 })
+const net = await shareDevnet({ chainId: 1301, builder: { allow_unproven_blocks: true } })
 const { workloadId, node, tx } = net
 const rpcUrl = net.endpoints.rpc
 const [ann] = net.users
@@ -96,6 +97,13 @@ test('following gives each new head', async () => {
   const { hash } = await net.nextBlock()
   expect((await blocks.next()).value).toMatchObject({ ok: true, hash })
   await blocks.return()
+})
+
+test('under allow_unproven_blocks, blocks have no proof for as long as the policy lacks the workload', async () => {
+  await dropWorkload(net)
+  expect((await failureOf(net.verify((await net.nextBlock()).number))).code).toBe('PROOF_MISSING')
+  await asOwner(net, [net.contracts.policy, policyAbi, 'addWorkloadToPolicy', workloadId, 'again', ['a test']])
+  expect((await net.verify((await net.nextBlock()).number)).commitHash).toBe('again')
 })
 
 // With the enclave gone, the proposer builds its own blocks from the mempool, as any other builder could.

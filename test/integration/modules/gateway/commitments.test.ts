@@ -6,10 +6,14 @@ import { eventually, failureOf } from '../../../support/enclaves.js'
 import { inclusion, SLASHER } from '../../../support/fabric.js'
 import { openGatewayNet } from '../../../support/gateway.js'
 import { addressAt, blobOf, signed, TOOLBOX, toolbox } from '../../../support/orders.js'
+import { rowsIn } from '../../../support/records.js'
 import { commitmentRoot } from '../../../support/signer-api.js'
 
+const [hal, ivy, joe] = Array.from({ length: 3 }, () => privateKeyToAccount(generatePrivateKey()))
 const net = await openGatewayNet({
   gateway: { at_index: true, slot_commitments: 5, slot_gas: 2_000_000, slot_blobs: 1 },
+  funded: [hal, ivy, joe],
+  modules: () => ({ archive: { use: 'archive', config: { sources: ['builder', 'gateway', 'pbs'], flush_ms: 100 } } }),
 })
 afterAll(net.close)
 const { gateway, commit, tx, send, endSlot, outcome, rpc } = net
@@ -20,6 +24,45 @@ const through = async (slot, ...orders) => {
   while ((await net.openSlot()) < slot) await endSlot()
   return endSlot(...orders)
 }
+
+// The archive's sources are all in this enclave. This test is the first, so that its rows are the only ones.
+test('an archive gives blocks, bids, bundles and commitments as JSON lines, with nothing of what did not land', async () => {
+  const raws = [
+    await net.tx(hal),
+    await net.tx(hal, { ...toolbox('fail', 'no'), ahead: 1 }),
+    await net.tx(ivy, toolbox('fail', 'no')),
+  ]
+  const landing = await net.send(hal, raws.slice(0, 2), { droppingTxHashes: [keccak256(raws[1])] })
+  const failing = await net.send(ivy, [raws[2]])
+  const slot = (await net.openSlot()) + 1
+  await net.commit(slot, net.tx(joe))
+  const block = await net.endSlot(landing, failing)
+  for (let count = 0; count < 2; count++) await net.endSlot()
+
+  await eventually(() =>
+    expect(rowsIn(net, 'bundles')).toMatchObject([
+      {
+        signer: hal.address.toLowerCase(),
+        status: 'landed',
+        block_number: block.number,
+        landed_transactions: [landing.hashes[0]],
+      },
+      { signer: ivy.address.toLowerCase(), status: 'missed', landed_transactions: [] },
+    ]),
+  )
+  const ofBlock = (table) => rowsIn(net, table).filter(({ block_hash }) => block_hash === block.hash)
+  expect(ofBlock('blocks')).toMatchObject([
+    { slot: block.slot, value: String(block.value), transactions: 3, proven: 1 },
+  ])
+  expect(
+    ofBlock('bids')
+      .map(({ source, outcome }) => `${source} ${outcome}`)
+      .sort(),
+  ).toEqual(['builder ok', 'pbs won'])
+  expect(rowsIn(net, 'commitments')).toMatchObject([{ slot, sender: joe.address.toLowerCase() }])
+  for (const raw of raws.slice(1))
+    for (const trace of [raw, keccak256(raw)]) expect(JSON.stringify(net.logs)).not.toContain(trace.slice(-40))
+})
 
 test("a commitment is signed as Fabric's are, given again on request, and kept with a proof that the proposer checks", async () => {
   const slot = await nextOpen()
