@@ -1,8 +1,8 @@
 import { escapeControls } from '../../../base/escape-controls.js'
+import { Pace, type Rate } from '../../../base/pace.js'
 import { HEALTH_LIMITS, type HealthProblem } from '../../bus/protocol.js'
 import type { Logger } from '../telemetry/logger.js'
 import type { Redactor } from '../telemetry/redactor.js'
-import { Pace, type Rate } from './pace.js'
 
 const RATE: Rate = { burst: 20, everyMs: 1000 }
 /** Such a module can still bring about the host's findings, and so signal through them. */
