@@ -16,14 +16,19 @@ export class Pace {
   }
 
   /** The milliseconds until the next turn. */
-  get waitMs(): number {
+  get #waitMs(): number {
     const { burst, everyMs } = this.#rate
     return Math.max(0, this.#restedAt - performance.now() - (burst - 1) * everyMs)
   }
 
+  /** Takes the next turn only if it has come. */
+  take(): boolean {
+    return this.#waitMs === 0 && this.reserve() === 0
+  }
+
   /** Takes the next turn, and gives the milliseconds until it comes. */
   reserve(): number {
-    const { waitMs } = this
+    const waitMs = this.#waitMs
     this.#restedAt = Math.max(this.#restedAt, performance.now()) + this.#rate.everyMs
     return waitMs
   }

@@ -1,5 +1,6 @@
 import type { Grants } from '../../attestation/module-events.js'
 import { CodedError } from '../../base/coded-error.js'
+import { type Serial, serial } from '../../base/serial.js'
 import type { SecretDelivery } from '../bus/protocol.js'
 import type { Secrets } from '../module/index.js'
 import { secretText } from '../provisioning/secret-text.js'
@@ -9,7 +10,7 @@ type Slot = {
   value?: Uint8Array
   accept?: (value: Uint8Array) => unknown
   /** Values are accepted one at a time, in order of arrival. */
-  turn: Promise<unknown>
+  readonly inTurn: Serial
   readonly waiting: ((value: Uint8Array) => void)[]
 }
 
@@ -59,15 +60,13 @@ export class GuestSecrets {
   }
 
   #slot(name: string): Slot {
-    const slot = this.#slots.get(name) ?? { turn: Promise.resolve(), waiting: [] }
+    const slot = this.#slots.get(name) ?? { inTurn: serial(), waiting: [] }
     this.#slots.set(name, slot)
     return slot
   }
 
   #inTurn<Result>(name: string, step: (slot: Slot) => Promise<Result>): Promise<Result> {
     const slot = this.#slot(name)
-    const result = slot.turn.then(() => step(slot))
-    slot.turn = result.catch(() => {})
-    return result
+    return slot.inTurn(() => step(slot))
   }
 }

@@ -4,6 +4,7 @@ import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { parseHex } from '../../base/bytes.js'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
+import { Pace } from '../../base/pace.js'
 import { serial } from '../../base/serial.js'
 import type { Logger } from '../host/telemetry/logger.js'
 import { STORE_KEY_NAME } from '../provisioning/protocol.js'
@@ -173,12 +174,15 @@ export class Stores {
   }
 
   #storeOver(files: StoreFiles, module: string): ModuleStore {
+    // On a disk that takes some writes and not others, a module can cause this line at will.
+    const lines = new Pace({ burst: 2, everyMs: 30_000 })
     return new ModuleStore(files, {
       module,
       quotaBytes: this.#quotaBytes,
       room: this.#room,
       place: this.#volume.place(fileOf(module)),
-      report: (error) => this.#log.error({ module }, `The store cannot be written: ${messageOf(error)}`),
+      report: (error) =>
+        lines.take() && this.#log.error({ module }, `The store cannot be written: ${messageOf(error)}`),
       onProblems: () => this.#showProblems(),
     })
   }

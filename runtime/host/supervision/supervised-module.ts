@@ -135,9 +135,7 @@ export class SupervisedModule {
 
   /** A request of the module's met a fault in the host. The error may quote the request, and can be caused at will. */
   hostFailed(error: unknown): void {
-    if (this.#failureLines.waitMs > 0) return
-    this.#failureLines.reserve()
-    this.#log.error(`A host service failed: ${this.quote(messageOf(error))}`)
+    if (this.#failureLines.take()) this.#log.error(`A host service failed: ${this.quote(messageOf(error))}`)
   }
 
   begin(): void {

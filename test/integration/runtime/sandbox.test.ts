@@ -94,8 +94,10 @@ describeForEachUser('a confined module', (user, isRoot) => {
         const socket = await network.connect(target)
         const koffi = require(Object.keys(require.cache).find((path) => path.endsWith('koffi.node')))
         const syscall = koffi.load(null).func('syscall', 'long', new Array(7).fill('long'))
-        const [zeros, node] = [Buffer.alloc(64), Buffer.from(`${process.execPath}\0`)]
-        const [blank, fd] = [koffi.address(zeros), socket._handle.fd]
+        const zeros = Buffer.alloc(64)
+        const node = Buffer.from(`${process.execPath}\0`)
+        const blank = koffi.address(zeros)
+        const { fd } = socket._handle
         const calls = {
           execve: [59, koffi.address(node), blank, blank],
           fork: [57],

@@ -1,4 +1,5 @@
 // The log, the metrics and health are public, so a module without the logs grant must have no say in them.
+import { createTdxSimulator } from 'redoubt/attestation'
 import { expect, test } from 'vitest'
 import { boot, eventually, manifestOf, puppet } from '../../support/enclaves.js'
 import { freePort } from '../../support/free-port.js'
@@ -64,6 +65,22 @@ test('it cannot choose the number in its exit, nor have the connections that it 
   expect(enclave.health().modules.mute.lastExit).toBe('exited')
   expect(enclave.logs.filter(({ level }) => level === 'error')).toMatchObject([{ msg: 'The module exited' }])
   expect((await enclave.fetch('/metrics')).text).not.toContain('redoubt_connections_refused_total{')
+})
+
+test('a fault in the host that it can cause at will is logged seldom, and without its text', async () => {
+  const simulator = createTdxSimulator()
+  const platform = { ...simulator, quote: (data) => simulator.quote(data) }
+  const enclave = await boot(manifestOf({ mute: puppet({ logs: false }) }), { platform })
+  platform.quote = async (data) => {
+    throw new Error(`No quote for ${Buffer.from(data).toString('hex')}`)
+  }
+  const began = Date.now()
+  await enclave.inModule('mute', async ({ attestation }) => {
+    for (let count = 0; count < 20; count++) await attestation.statement(Buffer.of(count)).catch(() => {})
+  })
+  const errors = enclave.logs.filter(({ level }) => level === 'error').map(({ msg }) => msg)
+  expect(new Set(errors)).toEqual(new Set([expect.stringContaining('withheld')]))
+  expect(errors.length).toBeLessThanOrEqual(2 + (Date.now() - began) / 30_000)
 })
 
 test('on the platform none it cannot reload, and the requests of a module with the grant share their reloads', async () => {
