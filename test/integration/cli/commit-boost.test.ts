@@ -1,10 +1,11 @@
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { fromCommitBoost } from 'redoubt'
 import { stringify } from 'smol-toml'
 import { expect, test } from 'vitest'
 import { CHAIN, makeBlock, PROPOSER } from '../../support/builder-messages.js'
 import { redoubt, runHost } from '../../support/commands.js'
-import { eventually, operator, operatorKey } from '../../support/enclaves.js'
+import { boot, eventually, failureOf, operator, operatorKey } from '../../support/enclaves.js'
 import { folderWith } from '../../support/folders.js'
 import { makeKeystore } from '../../support/keystores.js'
 import { pbsClient, startRelay } from '../../support/relays.js'
@@ -103,6 +104,11 @@ test.each([
 ])('%j is refused by name', async (changes, variables, message) => {
   const { file, write } = deployment()
   write(changes)
-  const { code, json } = await redoubt(['run', file, '--json', '--platform', 'none'], { env: variables })
-  expect([code, json().error.message]).toEqual([1, expect.stringMatching(message)])
+  const error = await failureOf(boot(fromCommitBoost(file, { env: variables }), { platform: 'none' }))
+  expect(error).toMatchObject({ name: 'CodedError', message: expect.stringMatching(message) })
+})
+
+test('the command reports such a refusal, and exits 1', async () => {
+  const { code, json } = await redoubt(['run', deployment().file, '--json', '--platform', 'none'])
+  expect([code, json().error.message]).toEqual([1, expect.stringContaining('CB_JWTS has no secret')])
 })

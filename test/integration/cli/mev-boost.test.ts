@@ -1,9 +1,10 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { fromMevBoost } from 'redoubt'
 import { expect, test } from 'vitest'
 import { CHAIN, makeBlock, newKey, PROPOSER, SLOTS } from '../../support/builder-messages.js'
 import { redoubt, runUntilReady } from '../../support/commands.js'
-import { eventually } from '../../support/enclaves.js'
+import { boot, eventually, failureOf } from '../../support/enclaves.js'
 import { folderWith } from '../../support/folders.js'
 import { pbsClient, startRelay } from '../../support/relays.js'
 
@@ -91,14 +92,30 @@ test('a flag overrides its variable, and each network has its switch', async () 
 })
 
 test.each([
-  [[], {}, 'No relay is given'],
-  [['-relay', 'http://relay.invalid'], {}, "Relay 1 of -relay lacks the relay's public key"],
-  [['-relay', `http://0x${'11'.repeat(48)}@127.0.0.1:1`], {}, 'is not a BLS public key'],
-  [['-relay', RELAY, '-min-bid', 'much'], {}, '-min-bid must be an amount of ETH'],
-  [['-relay', RELAY], { RELAY_TIMEOUT_MS_REGVAL: '3s' }, 'RELAY_TIMEOUT_MS_REGVAL is "3s"'],
-  [['-relay', RELAY], { MAX_HEADER_BYTES: '1' }, 'MAX_HEADER_BYTES is not supported'],
-  [['-relay', RELAY, '-goerli'], {}, "unknown option '--goerli'"],
-])('%j with %j is refused by name', async (args, env, message) => {
-  const { code, json } = await redoubt(['pbs', '-json', '--platform', 'none', '-addr', '127.0.0.1:0', ...args], { env })
+  [{}, {}, 'No relay is given'],
+  [{ relay: ['http://relay.invalid'] }, {}, "Relay 1 of -relay lacks the relay's public key"],
+  [{ relay: [`http://0x${'11'.repeat(48)}@127.0.0.1:1`] }, {}, 'is not a BLS public key'],
+  [{ relay: [RELAY] }, { RELAY_TIMEOUT_MS_REGVAL: '3s' }, 'RELAY_TIMEOUT_MS_REGVAL is "3s"'],
+  [{ relay: [RELAY] }, { MAX_HEADER_BYTES: '1' }, 'MAX_HEADER_BYTES is not supported'],
+])('%j with %j is refused by name', async (flags, env, message) => {
+  const error = await failureOf(boot(fromMevBoost({ addr: '127.0.0.1:0', ...flags }, { env }), { platform: 'none' }))
+  expect(error).toMatchObject({ name: 'CodedError', message: expect.stringContaining(message) })
+})
+
+test.each([
+  [['-min-bid', 'much'], '-min-bid must be an amount of ETH'],
+  [['-goerli'], "unknown option '--goerli'"],
+])('the command refuses %j by name, and exits 1', async (args, message) => {
+  const { code, json } = await redoubt([
+    'pbs',
+    '-json',
+    '--platform',
+    'none',
+    '-addr',
+    '127.0.0.1:0',
+    '-relay',
+    RELAY,
+    ...args,
+  ])
   expect([code, json().error.message]).toEqual([1, expect.stringContaining(message)])
 })
