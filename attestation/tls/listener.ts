@@ -3,6 +3,7 @@
 import type { Socket } from 'node:net'
 import type { TLSSocket } from 'node:tls'
 import { CodedError, messageOf } from '../../base/coded-error.js'
+import { ConnectionBudget } from '../../base/connection-budget.js'
 import { RefusalError } from '../errors.js'
 import type { Verifier } from '../verifier.js'
 import { sourceOf } from './address.js'
@@ -33,9 +34,7 @@ export function createListener(options: ListenerOptions, clients?: Verifier): At
   const { onConnection, onRefused } = options
   const limits = { ...LIMITS, ...options.limits }
   const protocol = new ServerHandshakes(options, clients)
-  const handshakes = new Set<TLSSocket>()
-  /** Oldest first. */
-  const byPeer = new Map<string, Set<TLSSocket>>()
+  const handshakes = new ConnectionBudget(limits.overall, limits.perPeer)
   let closed = false
 
   async function handshake(raw: Socket, source: string): Promise<[TLSSocket, Peer]> {
@@ -49,8 +48,12 @@ export function createListener(options: ListenerOptions, clients?: Verifier): At
       const message = `The handshake with ${source} took more than the limit of ${limits.timeoutMs} ms.`
       socket.destroy(new CodedError('HANDSHAKE_TIMEOUT', message))
     }, limits.timeoutMs)
-    handshakes.add(socket)
-    byPeer.set(source, (byPeer.get(source) ?? new Set<TLSSocket>()).add(socket))
+    handshakes.admit(raw, source, (limit) => {
+      const named =
+        limit === 'source' ? `${limits.perPeer} handshakes for one peer` : `${limits.overall} handshakes overall`
+      const message = `A handshake with ${source} gave way to a newer one at the limit of ${named}.`
+      socket.destroy(new CodedError('HANDSHAKE_LIMIT', message))
+    })
     try {
       const peer = await done
       if (socket.destroyed) throw new Error('the connection closed')
@@ -65,31 +68,8 @@ export function createListener(options: ListenerOptions, clients?: Verifier): At
     } finally {
       clearTimeout(timer)
       socket.off('close', gone)
-      forget(socket, source)
+      handshakes.forget(raw)
     }
-  }
-
-  function forget(socket: TLSSocket, source: string): void {
-    handshakes.delete(socket)
-    byPeer.get(source)?.delete(socket)
-    if (byPeer.get(source)?.size === 0) byPeer.delete(source)
-  }
-
-  /** Ends the oldest handshake of whoever holds the most, so that a few addresses cannot lock out all others. */
-  function makeRoom(held: number): boolean {
-    const [source, sockets] = [...byPeer].reduce((most, next) => (next[1].size > most[1].size ? next : most))
-    const [oldest] = sockets
-    if (!oldest || sockets.size <= held + 1) return false
-    forget(oldest, source)
-    const message = `A handshake with ${source} gave way to another peer at the limit of ${limits.overall} handshakes overall.`
-    oldest.destroy(new CodedError('HANDSHAKE_LIMIT', message))
-    return true
-  }
-
-  function limitReached(source: string): string | undefined {
-    const held = byPeer.get(source)?.size ?? 0
-    if (held >= limits.perPeer) return `${limits.perPeer} handshakes for one peer`
-    return handshakes.size >= limits.overall && !makeRoom(held) ? `${limits.overall} handshakes overall` : undefined
   }
 
   function refuse(raw: Socket, source: string, error: unknown): void {
@@ -105,11 +85,6 @@ export function createListener(options: ListenerOptions, clients?: Verifier): At
       raw.on('error', () => raw.destroy())
       if (closed || raw.destroyed) return void raw.destroy()
       const source = sourceOf(raw.remoteAddress)
-      const limit = limitReached(source)
-      if (limit) {
-        const message = `A connection from ${source} was dropped at the limit of ${limit}.`
-        return refuse(raw, source, new CodedError('HANDSHAKE_LIMIT', message))
-      }
       raw.setNoDelay(true)
       handshake(raw, source)
         .then((connection) => onConnection(...connection))
@@ -117,7 +92,7 @@ export function createListener(options: ListenerOptions, clients?: Verifier): At
     },
     close() {
       closed = true
-      for (const socket of handshakes) socket.destroy()
+      handshakes.destroyAll()
     },
   }
 }

@@ -160,12 +160,15 @@ describe('under abuse', () => {
     async () => {
       const { port, url, refusals } = await serve({ attester, limits: { perPeer: 2, overall: 3 } })
       const idle = [await dial(port), await dial(port)]
-      await closed(await dial(port))
+      idle.push(await dial(port))
+      await closed(idle.shift())
       idle.push(await dial(port, '127.0.0.2'))
       idle.push(await dial(port, '127.0.0.3'))
-      // The peer that holds the most gives way, until all hold as few.
+      // The peer that holds the most gives way, and once all hold as few, the oldest.
       await closed(idle.shift())
-      await closed(await dial(port, '127.0.0.4'))
+      idle.push(await dial(port, '127.0.0.4'))
+      await closed(idle.shift())
+      await eventually(() => expect(refusals).toHaveLength(3))
       expect(refusals.map(({ message }) => /limit of (.*)\./.exec(message)?.[1])).toEqual([
         '2 handshakes for one peer',
         '3 handshakes overall',
@@ -175,6 +178,12 @@ describe('under abuse', () => {
       expect(await echo(owned((await connectAttested(url, { trustRoot })).socket), 'room')).toBe('room')
     },
   )
+
+  test('silent connections from its own address do not keep a client from its handshake', async () => {
+    const { port, url } = await serve({ attester, limits: { perPeer: 8 } })
+    for (let opened = 0; opened < 12; opened++) await dial(port)
+    expect(await echo(owned((await connectAttested(url, { trustRoot })).socket), 'in')).toBe('in')
+  })
 
   test('garbage and resets, before or after the handshake, end only that connection', async () => {
     const { port, url, accepted } = await serve({ attester })
