@@ -3,7 +3,8 @@ import { type capella, ssz } from '@lodestar/types'
 import { LRUCache } from 'lru-cache'
 import { followAttributes, hexOf, type JsonClient, routeUnder } from 'redoubt/ethereum'
 import type { Hex, Log } from 'redoubt/module'
-import { toHex } from 'redoubt/module'
+import { fieldOf, toHex } from 'redoubt/module'
+import * as z from 'zod'
 
 const REMEMBERED_EVENTS = 64
 const QUERY_MS = 3000
@@ -11,6 +12,9 @@ const QUERY_MS = 3000
 export type Attributes = { readonly prevRandao: Hex; readonly withdrawalsRoot: Hex }
 
 const root = hexOf(32)
+const headSchema = z.object({
+  message: z.object({ state_root: root, body: z.object({ execution_payload_header: z.object({ block_hash: root }) }) }),
+})
 
 function attributesOf(randao: unknown, withdrawals: capella.Withdrawals): Attributes {
   const withdrawalsRoot = toHex(ssz.capella.Withdrawals.hashTreeRoot(withdrawals))
@@ -35,15 +39,15 @@ export class BeaconNode {
   async attributes(slot: number, parentHash: Hex): Promise<Attributes> {
     const announced = this.#announced.get(`${slot}/${parentHash}`)
     if (announced) return announced
-    const { message } = Object(await this.#data('/eth/v1/beacon/blinded_blocks/head'))
-    const head = root.parse(message?.body?.execution_payload_header?.block_hash)
+    const { message } = headSchema.parse(await this.#data('/eth/v1/beacon/blinded_blocks/head'))
+    const head = message.body.execution_payload_header.block_hash
     if (head !== parentHash) throw new Error(`its head has the payload ${head}, which is not the parent`)
-    const state = root.parse(message.state_root)
+    const state = message.state_root
     const [mix, withdrawals] = await Promise.all([
       this.#data(`/eth/v1/beacon/states/${state}/randao`),
       this.#data(`/eth/v1/builder/states/${state}/expected_withdrawals?proposal_slot=${slot}`),
     ])
-    return attributesOf(Object(mix).randao, ssz.capella.Withdrawals.fromJson(withdrawals))
+    return attributesOf(fieldOf(mix, 'randao'), ssz.capella.Withdrawals.fromJson(withdrawals))
   }
 
   /** Throws if the node cannot tell. */
@@ -52,8 +56,8 @@ export class BeaconNode {
     const { status } = await this.#client.send(address, { timeoutMs: QUERY_MS })
     if (status === 200) return true
     if (status !== 404) throw new Error(`it answered ${status}`)
-    const { is_syncing, el_offline } = Object(await this.#data('/eth/v1/node/syncing'))
-    if (is_syncing !== false || el_offline) throw new Error('it is not in sync')
+    const sync = await this.#data('/eth/v1/node/syncing')
+    if (fieldOf(sync, 'is_syncing') !== false || fieldOf(sync, 'el_offline')) throw new Error('it is not in sync')
     return false
   }
 
@@ -74,6 +78,6 @@ export class BeaconNode {
   }
 
   async #data(route: string): Promise<unknown> {
-    return Object(await this.#client.request(routeUnder(this.#url, route), { timeoutMs: QUERY_MS })).data
+    return fieldOf(await this.#client.request(routeUnder(this.#url, route), { timeoutMs: QUERY_MS }), 'data')
   }
 }

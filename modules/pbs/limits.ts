@@ -4,7 +4,9 @@ export const LIMITS = {
   muxes: 1024,
   headerBytes: 16 * 2 ** 10,
   requestMs: 30_000,
-  /** Of all requests that are being read or served. */
+  /** Longer than an epoch, so that the beacon node is the one to close, and never sends a block into a closing socket. */
+  idleMs: 600_000,
+  /** Of all open bodies and unread replies. */
   heldBytes: 256 * 2 ** 20,
   registrationsBytes: 96 * 2 ** 20,
   registrations: 200_000,

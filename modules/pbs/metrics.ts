@@ -32,7 +32,8 @@ export type PbsMetrics = {
 
 export function createMetrics(metrics: Metrics, dialect: Settings['dialect']): PbsMetrics {
   const isMevBoost = dialect === 'mev-boost'
-  const [prefix, relayLabel] = isMevBoost ? ['mev_boost_', 'relay'] : ['cb_pbs_', 'relay_id']
+  const prefix = isMevBoost ? 'mev_boost_' : 'cb_pbs_'
+  const relayLabel = isMevBoost ? 'relay' : 'relay_id'
   const tag = (endpoint: Endpoint): string => ENDPOINTS[endpoint][isMevBoost ? 0 : 1]
   const counter = (name: string, help: string, ...labelNames: string[]) => metrics.counter({ name, help, labelNames })
   const gauge = (name: string, help: string) => metrics.gauge({ name: prefix + name, help, labelNames: [relayLabel] })

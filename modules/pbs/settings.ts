@@ -1,4 +1,5 @@
 import { httpUrl, listenAddress, looseHexOf, moduleName, networkSchema, wei } from 'redoubt/ethereum'
+import { fieldOf } from 'redoubt/module'
 import * as z from 'zod'
 import { loaderSchema } from './key-loaders/loader.js'
 import { LIMITS } from './limits.js'
@@ -83,7 +84,7 @@ export const settingsSchema = z
   })
 
 export function readsContract(loader: unknown): boolean {
-  return /^(lido|stader)$/i.test(String(Object(loader).registry))
+  return /^(lido|stader)$/i.test(String(fieldOf(loader, 'registry')))
 }
 
 export type Settings = z.output<typeof settingsSchema>

@@ -1,24 +1,25 @@
 import { LRUCache } from 'lru-cache'
 import type { JsonClient } from 'redoubt/ethereum'
 import { builderDomain } from 'redoubt/ethereum'
-import type { Bus, Log } from 'redoubt/module'
+import type { Bus, Clock, Log } from 'redoubt/module'
 import { Delegations } from './auction/constraints.js'
 import { BeaconNode } from './beacon-node.js'
-import type { Ledger } from './ledger.js'
 import type { PbsMetrics } from './metrics.js'
 import { Bench } from './relays/bench.js'
 import type { Reach } from './relays/link.js'
 import { RelaySets } from './relays/relay-sets.js'
 import type { Settings } from './settings.js'
 import { SlotRecords } from './slot-records.js'
+import type { WriteBehindStore } from './write-behind-store.js'
 
 const REMEMBERED_BLOCKS = 256
 
 /** What outlasts a reload. */
-export type Lasting = Reach & {
+export type LastingParts = Reach & {
   readonly log: Log
+  readonly clock: Clock
   readonly metrics: PbsMetrics
-  readonly ledger: Ledger
+  readonly store: WriteBehindStore
   readonly records: SlotRecords
   readonly bench: Bench
   readonly delegations: Delegations
@@ -27,34 +28,34 @@ export type Lasting = Reach & {
 }
 
 /** All that a request works with. It keeps the one that it began with, so a reload changes nothing under it. */
-export type Sidecar = Lasting & {
+export type Sidecar = LastingParts & {
   readonly settings: Settings
   readonly domain: Uint8Array
   readonly relays: RelaySets
   readonly beacon: BeaconNode | undefined
 }
 
-export function createLasting(
-  parts: Omit<Lasting, 'records' | 'bench' | 'winners' | 'delegations'>,
+export function createLastingParts(
+  parts: Omit<LastingParts, 'records' | 'bench' | 'winners' | 'delegations'>,
   bus?: Bus,
-): Lasting {
-  const { ledger } = parts
-  const winners: Lasting['winners'] = new LRUCache({ max: REMEMBERED_BLOCKS })
+): LastingParts {
+  const { store, clock } = parts
+  const winners: LastingParts['winners'] = new LRUCache({ max: REMEMBERED_BLOCKS })
   return {
     ...parts,
-    records: new SlotRecords(ledger),
-    bench: new Bench(ledger),
+    records: new SlotRecords(store, clock),
+    bench: new Bench(store, clock),
     delegations: new Delegations(bus),
     winners,
   }
 }
 
-export function createSidecar(lasting: Lasting, settings: Settings, former?: Sidecar): Sidecar {
+export function createSidecar(lasting: LastingParts, settings: Settings, former?: Sidecar): Sidecar {
   return {
     ...lasting,
     settings,
     domain: builderDomain(settings.chain),
-    relays: new RelaySets(settings, lasting, lasting.metrics, former?.relays),
+    relays: new RelaySets(settings, lasting, former?.relays),
     beacon: beaconOf(settings, lasting.client, lasting.log, former),
   }
 }
@@ -62,9 +63,4 @@ export function createSidecar(lasting: Lasting, settings: Settings, former?: Sid
 function beaconOf({ beacon_url: url }: Settings, client: JsonClient, log: Log, former?: Sidecar): Sidecar['beacon'] {
   if (url === undefined) return undefined
   return former?.settings.beacon_url === url ? former.beacon : new BeaconNode(url, client, log)
-}
-
-/** Relays tell clients apart by what follows the sidecar's name. */
-export function userAgent(caller: string | undefined): string {
-  return caller ? `redoubt ${caller}` : 'redoubt'
 }

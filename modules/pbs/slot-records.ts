@@ -1,37 +1,50 @@
 import { Outbox } from 'redoubt/archive'
 import type { Network } from 'redoubt/ethereum'
 import { msIntoSlot } from 'redoubt/ethereum'
-import type { AuctionRecord, Moment, SlotQuery, SlotRecord, SubmissionRecord } from './contract.js'
-import type { Ledger } from './ledger.js'
+import type { Clock } from 'redoubt/module'
 import { LIMITS } from './limits.js'
+import type { AuctionRecord, Moment, SlotQuery, SlotRecord, SubmissionRecord } from './records.js'
+import type { WriteBehindStore } from './write-behind-store.js'
 
 const PREFIX = 'slot/'
 const keyOf = (slot: number): string => PREFIX + String(slot).padStart(16, '0')
 
-export function momentIn(chain: Network, slot: number): Moment {
-  const time = Date.now()
+type Timing = { readonly settings: { readonly chain: Network }; readonly clock: Clock }
+
+export function momentIn({ settings: { chain }, clock }: Timing, slot: number): Moment {
+  const time = clock.now()
   return { time, msIntoSlot: msIntoSlot(chain, slot, time) }
 }
 
 /** What happened in the latest slots that were asked about. */
 export class SlotRecords {
   retention = Number.POSITIVE_INFINITY
-  readonly outbox = new Outbox()
-  readonly #ledger: Ledger
+  readonly outbox: Outbox
+  readonly #store: WriteBehindStore
   readonly #slots = new Map<number, SlotRecord>()
 
-  constructor(ledger: Ledger) {
-    this.#ledger = ledger
+  constructor(store: WriteBehindStore, clock: Clock) {
+    this.outbox = new Outbox(clock)
+    this.#store = store
   }
 
   async load(): Promise<void> {
-    for await (const [, record] of this.#ledger.read<SlotRecord>(PREFIX)) this.#slots.set(record.slot, record)
+    for await (const [, record] of this.#store.read<SlotRecord>(PREFIX)) this.#slots.set(record.slot, record)
   }
 
   addAuction(slot: number, auction: AuctionRecord): void {
     keepLatest(this.#open(slot).auctions, auction)
     for (const { time, relay, outcome, blockHash, value, detail } of auction.bids)
-      this.outbox.add({ table: 'bids', time_ms: time, slot, relay, outcome, block_hash: blockHash, value, detail })
+      this.outbox.add({
+        table: 'bids',
+        time_ms: Math.floor(time),
+        slot,
+        relay,
+        outcome,
+        block_hash: blockHash,
+        value,
+        detail,
+      })
   }
 
   addSubmission(slot: number, submission: SubmissionRecord): void {
@@ -40,7 +53,7 @@ export class SlotRecords {
 
   /** Stores a record again, after a submission in it has changed. */
   touch(slot: number): void {
-    this.#ledger.write(keyOf(slot), this.#slots.get(slot))
+    this.#store.write(keyOf(slot), this.#slots.get(slot))
   }
 
   read({ slot, limit = LIMITS.recordRead }: SlotQuery): SlotRecord[] {

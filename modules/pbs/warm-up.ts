@@ -7,8 +7,8 @@ import { Duplex } from 'node:stream'
 import { SecretKey } from '@chainsafe/blst'
 import {
   acceptedEncoding,
-  BUILDER_FORKS,
   type BuilderFork,
+  builderForksAt,
   type Encoding,
   encode,
   headerOf,
@@ -17,18 +17,20 @@ import {
   signingRoot,
   Upstream,
 } from 'redoubt/ethereum'
-import type { Log, Metrics } from 'redoubt/module'
+import type { Clock, Log, Metrics } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
 import { createApi } from './api/server.js'
-import { Ledger } from './ledger.js'
 import { LIMITS } from './limits.js'
 import { createMetrics } from './metrics.js'
 import { type Settings, settingsSchema } from './settings.js'
-import { createLasting, createSidecar } from './sidecar.js'
+import { createLastingParts, createSidecar } from './sidecar.js'
+import { WriteBehindStore } from './write-behind-store.js'
 
 const AUCTIONS = 100
 /** One auction in this many goes on to its block. */
 const BLOCK_EVERY = 25
+/** One in this many checks its bid's signature. That is a third of an auction's time, in native code that needs no warming. */
+const SIGNATURE_EVERY = 7
 const TIMEOUT_MS = 10_000
 
 const nothing = (): void => {}
@@ -37,8 +39,7 @@ const idleMetric = () => ({ inc: nothing, set: nothing, observe: nothing }) as n
 const idleMetrics: Metrics = { counter: idleMetric, gauge: idleMetric, histogram: idleMetric }
 
 /** Throws if a bid or a block does not get through, which would mean that the module cannot do its work. */
-export async function warmUp(dialect: Settings['dialect']): Promise<void> {
-  const fork = [...BUILDER_FORKS.values()].at(-1) as BuilderFork
+export async function warmUp(dialect: Settings['dialect'], clock: Clock): Promise<void> {
   const key = SecretKey.fromKeygen(randomBytes(32))
   const pubkey = key.toPublicKey().toHex()
   const sockets: Duplex[] = []
@@ -51,8 +52,18 @@ export async function warmUp(dialect: Settings['dialect']): Promise<void> {
     relays: ['ssz', 'json'].map((host) => ({ url: `http://${pubkey}@${host}` })),
     timeout_get_header_ms: TIMEOUT_MS,
   })
-  const parts = { network, client: new JsonClient(network), log: silentLog, ledger: new Ledger(undefined, silentLog) }
-  const sidecar = createSidecar(createLasting({ ...parts, metrics: createMetrics(idleMetrics, dialect) }), settings)
+  const [fork] = builderForksAt(settings.chain, 0)
+  const lasting = createLastingParts({
+    network,
+    clock,
+    client: new JsonClient(network),
+    log: silentLog,
+    store: new WriteBehindStore(undefined, silentLog),
+    metrics: createMetrics(idleMetrics, dialect),
+  })
+  const checking = createSidecar(lasting, settings)
+  const trusting = createSidecar(lasting, { ...settings, skip_sigverify: true }, checking)
+  let sidecar = checking
   const { bid, block, revealed } = messagesOf(fork, key, sidecar.domain)
   const relayOf = (encoding: Encoding): Server => {
     const bidBody = encode(fork.signedBid, bid, encoding, fork.name)
@@ -75,6 +86,7 @@ export async function warmUp(dialect: Settings['dialect']): Promise<void> {
     if (status !== 200) throw new Error(`The module's own trial of ${path} ended with status ${status}.`)
   }
   for (let slot = 0; slot < AUCTIONS; slot++) {
+    sidecar = slot % SIGNATURE_EVERY === 0 ? checking : trusting
     const accept = slot % 2 ? MEDIA_TYPES.ssz : MEDIA_TYPES.json
     await send(`/eth/v1/builder/header/${slot}/${toHex(bid.message.header.parentHash)}/${pubkey}`, accept)
     if (slot % BLOCK_EVERY > 0) continue

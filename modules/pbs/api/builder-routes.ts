@@ -1,8 +1,7 @@
 // The Builder API, as a beacon node sees it.
-import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { BuilderFork } from 'redoubt/ethereum'
-import { acceptedEncoding, type Encoding, encode, MEDIA_TYPES } from 'redoubt/ethereum'
-import { CodedError, type Hex } from 'redoubt/module'
+import { acceptedEncoding, type Encoding, encode, encodingOf, MEDIA_TYPES } from 'redoubt/ethereum'
+import { CodedError, type Hex, type HttpReply, type HttpRequest } from 'redoubt/module'
 import { runAuction } from '../auction/auction.js'
 import { LIMITS } from '../limits.js'
 import { forwardRegistrations } from '../registrations/forward.js'
@@ -11,21 +10,10 @@ import { anyOf, probeRelays } from '../relays/status.js'
 import { readBlindedBlock } from '../reveal/blinded-block.js'
 import { reveal } from '../reveal/reveal.js'
 import type { Sidecar } from '../sidecar.js'
-import { readBody } from './request-body.js'
-
-export type Call = {
-  readonly sidecar: Sidecar
-  readonly request: IncomingMessage
-  readonly response: ServerResponse
-  /** What the route's pattern captured. */
-  readonly parts: readonly string[]
-}
-
-export type Answer = { readonly status: number; readonly headers?: Record<string, string>; readonly body?: Uint8Array }
 
 const invalid = (message: string): CodedError => new CodedError('REQUEST_INVALID', message)
 
-export async function status({ sidecar, request }: Call): Promise<Answer> {
+export async function status(sidecar: Sidecar, request: HttpRequest): Promise<HttpReply> {
   if (!sidecar.settings.relay_check || (await anyOf(probeRelays(sidecar, request.headers['user-agent'])))) {
     return { status: 200 }
   }
@@ -33,13 +21,15 @@ export async function status({ sidecar, request }: Call): Promise<Answer> {
   throw new CodedError(sidecar.settings.dialect === 'mev-boost' ? 'BUSY' : 'NO_RELAY', `No relay is up. ${causes}`)
 }
 
-export async function register({ sidecar, request, response }: Call): Promise<Answer> {
-  const { bytes, encoding } = await readBody(request, response, LIMITS.registrationsBytes)
+export async function register(sidecar: Sidecar, request: HttpRequest): Promise<HttpReply> {
+  const encoding = bodyEncoding(request)
+  const bytes = await request.body(LIMITS.registrationsBytes)
   await forwardRegistrations(sidecar, await readRows(bytes, encoding), request.headers['user-agent'])
   return { status: 200 }
 }
 
-export async function header({ sidecar, request, parts: [slot = '', parentHash, proposer] }: Call): Promise<Answer> {
+export async function header(sidecar: Sidecar, request: HttpRequest): Promise<HttpReply> {
+  const { slot = '', parentHash, proposer } = request.params
   if (!/^\d{1,15}$/.test(slot)) throw invalid('The slot must be a whole number of up to 15 digits.')
   const encoding = replyEncoding(request)
   const timeout = Number(request.headers['x-timeout-ms'])
@@ -54,9 +44,10 @@ export async function header({ sidecar, request, parts: [slot = '', parentHash, 
   return versioned(bid.fork, encoding, encode(bid.fork.signedBid, bid.signed, encoding, bid.fork.name))
 }
 
-export async function blindedBlock({ sidecar, request, response }: Call, version: 1 | 2): Promise<Answer> {
+export async function blindedBlock(sidecar: Sidecar, request: HttpRequest, version: 1 | 2): Promise<HttpReply> {
   const wanted = version === 1 ? replyEncoding(request) : 'json'
-  const { bytes, encoding } = await readBody(request, response, LIMITS.blockBytes)
+  const encoding = bodyEncoding(request)
+  const bytes = await request.body(LIMITS.blockBytes)
   const named = request.headers['eth-consensus-version']?.toString()
   if (encoding === 'ssz' && !named) throw invalid('A block in SSZ needs the header Eth-Consensus-Version.')
   const block = readBlindedBlock(sidecar.settings.chain, bytes, encoding, named)
@@ -72,7 +63,14 @@ export async function blindedBlock({ sidecar, request, response }: Call, version
   return versioned(fork, wanted, encode(fork.payloadAndBlobs, payload, wanted, fork.name))
 }
 
-function replyEncoding({ headers }: IncomingMessage): Encoding {
+function bodyEncoding({ headers }: HttpRequest): Encoding {
+  const encoding = encodingOf(headers['content-type'])
+  if (encoding && (headers['content-encoding'] ?? 'identity') === 'identity') return encoding
+  const message = `The body must be ${MEDIA_TYPES.json} or ${MEDIA_TYPES.ssz}, and not compressed.`
+  throw new CodedError('MEDIA_UNSUPPORTED', message)
+}
+
+function replyEncoding({ headers }: HttpRequest): Encoding {
   const encoding = acceptedEncoding(headers.accept)
   if (encoding) return encoding
   throw new CodedError('NOT_ACCEPTABLE', `The Accept header must allow ${MEDIA_TYPES.json} or ${MEDIA_TYPES.ssz}.`)
@@ -83,6 +81,6 @@ function hexPart(name: string, text: string | undefined, bytes: number): Hex {
   throw invalid(`The ${name} must be ${bytes} bytes in hex, starting with 0x.`)
 }
 
-function versioned({ name }: BuilderFork, encoding: Encoding, body: Uint8Array): Answer {
+function versioned({ name }: BuilderFork, encoding: Encoding, body: Uint8Array): HttpReply {
   return { status: 200, headers: { 'content-type': MEDIA_TYPES[encoding], 'eth-consensus-version': name }, body }
 }

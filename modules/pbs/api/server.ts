@@ -1,65 +1,96 @@
-import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http'
+import type { Server } from 'node:http'
 import { BUILDER_FORKS } from 'redoubt/ethereum'
-import { CodedError } from 'redoubt/module'
+import {
+  CodedError,
+  codeOf,
+  HttpError,
+  type HttpReply,
+  type HttpRequest,
+  type HttpRoute,
+  httpServer,
+  jsonReply,
+  messageOf,
+} from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { Endpoint } from '../metrics.js'
-import { relaysReport, slotsReport } from '../reports.js'
+import { slotQuerySchema } from '../record-schemas.js'
+import type { SlotRecord } from '../records.js'
+import { relaysReport } from '../relays/report.js'
 import type { Sidecar } from '../sidecar.js'
-import { type Answer, blindedBlock, type Call, header, register, status } from './builder-routes.js'
+import { blindedBlock, header, register, status } from './builder-routes.js'
 
-const SERVER_OPTIONS = {
-  maxHeaderSize: LIMITS.headerBytes,
-  headersTimeout: LIMITS.requestMs,
-  requestTimeout: LIMITS.requestMs,
-  // Longer than an epoch, so that the beacon node is the one to close, and never sends a block into a closing socket.
-  keepAliveTimeout: 600_000,
-} as const
+const STATUSES: Readonly<Record<string, number>> = {
+  REQUEST_INVALID: 400,
+  FORK_UNSUPPORTED: 400,
+  RELOAD_UNAVAILABLE: 403,
+  NOT_ACCEPTABLE: 406,
+  REQUEST_TOO_LARGE: 413,
+  MEDIA_UNSUPPORTED: 415,
+  RELOAD_FAILED: 500,
+  NO_RELAY: 502,
+  NOT_REGISTERED: 502,
+  NOT_DELIVERED: 502,
+  BUSY: 503,
+}
 
-const STATUSES: ReadonlyMap<unknown, number> = new Map([
-  ['REQUEST_INVALID', 400],
-  ['FORK_UNSUPPORTED', 400],
-  ['RELOAD_UNAVAILABLE', 403],
-  ['NOT_FOUND', 404],
-  ['METHOD_NOT_ALLOWED', 405],
-  ['NOT_ACCEPTABLE', 406],
-  ['REQUEST_TOO_LARGE', 413],
-  ['MEDIA_UNSUPPORTED', 415],
-  ['RELOAD_FAILED', 500],
-  ['NO_RELAY', 502],
-  ['NOT_REGISTERED', 502],
-  ['NOT_DELIVERED', 502],
-  ['BUSY', 503],
-])
+/** The routes that metrics count. */
+const PATHS = {
+  header: '/eth/v1/builder/header/:slot/:parentHash/:proposer',
+  block1: '/eth/v1/builder/blinded_blocks',
+  block2: '/eth/v2/builder/blinded_blocks',
+  register: '/eth/v1/builder/validators',
+  status: '/eth/v1/builder/status',
+  reload: '/reload',
+} as const satisfies Record<Endpoint, string>
 
-type Route = readonly [method: string, path: RegExp, answer: (call: Call) => Answer | Promise<Answer>, Endpoint?]
+const ENDPOINTS = new Map<string | undefined, Endpoint>(
+  Object.entries(PATHS).map(([endpoint, path]) => [path, endpoint as Endpoint]),
+)
 
-const json = (status: number, value: unknown): Answer => ({
-  status,
-  headers: { 'content-type': 'application/json' },
-  body: Buffer.from(JSON.stringify(value)),
-})
+/** `current` gives the sidecar of the moment, which a request then keeps through any reload. */
+export function createApi(current: () => Sidecar, requestReload: () => Promise<void>): Server {
+  const { log, metrics } = current()
+  return httpServer({
+    routes: routesOf(current, requestReload),
+    limits: { ...LIMITS, bodyBytes: LIMITS.registrationsBytes },
+    statuses: STATUSES,
+    refusal({ status, message }, { route }) {
+      const endpoint = ENDPOINTS.get(route)
+      if (status < 500 && endpoint) log.warn(`A request was refused: ${message}`, { endpoint })
+      return jsonReply({ code: status, message }, status)
+    },
+    onFailure: (error) => log.error('A request failed', { error }),
+    onReply(status, { route }) {
+      const endpoint = ENDPOINTS.get(route)
+      if (endpoint) metrics.answered(endpoint, status)
+    },
+  })
+}
 
-function routesOf(requestReload: () => Promise<void>): readonly Route[] {
-  const reload = async (): Promise<Answer> => {
-    await requestReload().catch(({ code, message }) => {
-      throw new CodedError(code === 'RELOAD_UNAVAILABLE' ? code : 'RELOAD_FAILED', message)
-    })
-    return { status: 200 }
-  }
-  return [
-    ['GET', /^\/eth\/v1\/builder\/header\/([^/]*)\/([^/]*)\/([^/]*)$/, header, 'header'],
-    ['POST', /^\/eth\/v2\/builder\/blinded_blocks$/, (call) => blindedBlock(call, 2), 'block2'],
-    ['POST', /^\/eth\/v1\/builder\/blinded_blocks$/, (call) => blindedBlock(call, 1), 'block1'],
-    ['POST', /^\/eth\/v1\/builder\/validators$/, register, 'register'],
-    ['GET', /^\/eth\/v1\/builder\/status$/, status, 'status'],
-    ['POST', /^\/eth\/v1\/builder\/(execution_payload_bid\/|builder_preferences\/|beacon_blocks$)/, refuseGloas],
-    ['POST', /^\/reload$/, reload, 'reload'],
-    ['GET', /^\/redoubt\/v1\/relays$/, ({ sidecar }) => json(200, relaysReport(sidecar))],
-    ['GET', /^\/redoubt\/v1\/slots$/, ({ sidecar, request }) => json(200, slotsReport(sidecar, queryOf(request)))],
-    ['GET', /^\/redoubt\/v1\/slots\/([^/]+)$/, slot],
+function routesOf(current: () => Sidecar, requestReload: () => Promise<void>): Record<string, HttpRoute> {
+  return {
+    [`GET ${PATHS.header}`]: (request) => header(current(), request),
+    [`POST ${PATHS.block1}`]: (request) => blindedBlock(current(), request, 1),
+    [`POST ${PATHS.block2}`]: (request) => blindedBlock(current(), request, 2),
+    [`POST ${PATHS.register}`]: (request) => register(current(), request),
+    [`GET ${PATHS.status}`]: (request) => status(current(), request),
+    [`POST ${PATHS.reload}`]: () => reload(requestReload),
+    'POST /eth/v1/builder/execution_payload_bid/*': refuseGloas,
+    'POST /eth/v1/builder/builder_preferences/*': refuseGloas,
+    'POST /eth/v1/builder/beacon_blocks': refuseGloas,
+    'GET /redoubt/v1/relays': () => jsonReply(relaysReport(current())),
+    'GET /redoubt/v1/slots': ({ query }) => jsonReply(readSlots(current(), query)),
+    'GET /redoubt/v1/slots/:slot': (request) => oneSlot(current(), request),
     // mev-boost answers here, and health checks rely on it.
-    ['GET', /^\/$/, () => json(200, {})],
-  ]
+    'GET /': () => jsonReply({}),
+  }
+}
+
+async function reload(requestReload: () => Promise<void>): Promise<HttpReply> {
+  await requestReload().catch((error: unknown) => {
+    throw codeOf(error) === 'RELOAD_UNAVAILABLE' ? error : new CodedError('RELOAD_FAILED', messageOf(error))
+  })
+  return { status: 200 }
 }
 
 function refuseGloas(): never {
@@ -67,51 +98,17 @@ function refuseGloas(): never {
   throw new CodedError('FORK_UNSUPPORTED', `This route belongs to gloas; the supported forks are ${supported}.`)
 }
 
-function queryOf({ url = '' }: IncomingMessage): unknown {
-  return Object.fromEntries([...new URLSearchParams(url.split('?')[1])].map(([key, text]) => [key, Number(text)]))
+function readSlots({ records }: Sidecar, query: Iterable<[string, string]>): SlotRecord[] {
+  const numbers = Object.fromEntries([...query].map(([key, text]) => [key, Number(text)]))
+  const { data, error } = slotQuerySchema.safeParse(numbers)
+  if (data) return records.read(data)
+  const [issue] = error.issues
+  throw new CodedError('REQUEST_INVALID', `${issue?.path.join('.') || 'The request'}: ${issue?.message}.`)
 }
 
-function slot({ sidecar, parts }: Call): Answer {
-  const [record] = slotsReport(sidecar, { slot: Number(parts[0]) })
-  if (record) return json(200, record)
-  throw new CodedError(
-    'NOT_FOUND',
-    `Slot ${Number(parts[0])} is not among the ${sidecar.settings.record_slots} that are kept.`,
-  )
-}
-
-export function createApi(current: () => Sidecar, requestReload: () => Promise<void>): Server {
-  const routes = routesOf(requestReload)
-  return createServer(SERVER_OPTIONS, (request, response) => void respond(routes, current(), request, response))
-}
-
-async function respond(
-  routes: readonly Route[],
-  sidecar: Sidecar,
-  request: IncomingMessage,
-  response: ServerResponse,
-): Promise<void> {
-  const path = request.url?.split('?', 1)[0] ?? ''
-  const [method, pattern, handle, endpoint] = routes.find(([, pattern]) => pattern.test(path)) ?? []
-  let answer: Answer
-  try {
-    if (!pattern || !handle) throw new CodedError('NOT_FOUND', 'There is no such route.')
-    if (request.method !== method && (request.method !== 'HEAD' || method !== 'GET')) {
-      throw new CodedError('METHOD_NOT_ALLOWED', `This route takes ${method}.`)
-    }
-    answer = await handle({ sidecar, request, response, parts: pattern.exec(path)?.slice(1) ?? [] })
-  } catch (error) {
-    answer = refusalFor(error, sidecar, endpoint)
-  }
-  const { status, headers, body } = answer
-  response.writeHead(status, status === 204 ? headers : { ...headers, 'content-length': body?.length ?? 0 }).end(body)
-  if (endpoint) sidecar.metrics.answered(endpoint, status)
-}
-
-function refusalFor(error: unknown, { log }: Sidecar, endpoint: Endpoint | undefined): Answer {
-  const { code, message } = error as CodedError
-  const status = STATUSES.get(code)
-  if (status === undefined) log.error('A request failed', { error })
-  else if (status < 500 && endpoint) log.warn(`A request was refused: ${message}`, { endpoint })
-  return json(status ?? 500, { code: status ?? 500, message: status ? message : 'Internal error. See the log.' })
+function oneSlot(sidecar: Sidecar, { params: { slot } }: HttpRequest): HttpReply {
+  if (!slot) throw new HttpError(404, 'There is no such route.')
+  const [record] = readSlots(sidecar, [['slot', slot]])
+  if (record) return jsonReply(record)
+  throw new HttpError(404, `Slot ${Number(slot)} is not among the ${sidecar.settings.record_slots} that are kept.`)
 }

@@ -1,18 +1,18 @@
 // getHeader: asks a validator's relays at once, and picks the best bid that passes, by one deadline.
 
-import { randomUUID } from 'node:crypto'
 import type { SlotConstraints } from 'redoubt/ethereum'
 import { atDeadline, type BuilderFork, builderForksAt, slotTime } from 'redoubt/ethereum'
-import type { Hex } from 'redoubt/module'
 import type { Relay } from '../relays/relay.js'
 import type { RelaySet } from '../relays/relay-sets.js'
-import { type Sidecar, userAgent } from '../sidecar.js'
+import { slotHeaders } from '../relays/request-headers.js'
+import type { Sidecar } from '../sidecar.js'
 import { momentIn } from '../slot-records.js'
 import { type Bid, checkAgainstRequest, checkSize, type Drop } from './bid-checks.js'
 import { decodeBid, type RawBid } from './bid-decoding.js'
-import { type Ask, msLeft, pollBids } from './bid-polling.js'
+import { type BidQuery, msLeft, pollBids } from './bid-polling.js'
 import { streamBids } from './bid-stream.js'
 import type { Delegated } from './constraints.js'
+import type { HeaderRequest } from './header-request.js'
 import { OrderBook } from './order-book.js'
 import { type Lookups, lookUp, NODE_PATIENCE_MS } from './references.js'
 import { type Outcome, reportAuction, reportLate } from './report.js'
@@ -22,16 +22,7 @@ const REPLY_MARGIN_MS = 25
 /** While some relay is still awaited, the leader is verified after this pause, and so not at the deadline. */
 const LULL_MS = 20
 
-export type HeaderRequest = {
-  readonly slot: number
-  readonly parentHash: Hex
-  readonly proposer: Hex
-  /** The caller's `X-Timeout-Ms`. */
-  readonly patienceMs: number
-  readonly caller: string | undefined
-}
-
-type Round = Pick<Ask, 'deadline' | 'slotStart'> & {
+type Round = Pick<BidQuery, 'deadline' | 'slotStart'> & {
   readonly request: HeaderRequest
   readonly set: RelaySet
   readonly forks: readonly BuilderFork[]
@@ -46,20 +37,13 @@ type Proving = {
   readonly settled: Promise<unknown>
 }
 
-let latestSlot = { slot: -1, id: '' }
-
-/** What relays know one slot's requests by. */
-export function slotHeaders(slot: number, caller: string | undefined): Record<string, string> {
-  if (latestSlot.slot !== slot) latestSlot = { slot, id: randomUUID() }
-  return { 'user-agent': userAgent(caller), 'x-mevboost-slotid': latestSlot.id }
-}
-
 /** Throws only for a slot in an unsupported fork. */
 export async function runAuction(sidecar: Sidecar, request: HeaderRequest): Promise<Bid | undefined> {
   const { settings } = sidecar
   const { slot, parentHash, proposer, patienceMs } = request
   const forks = builderForksAt(settings.chain, slot)
-  const [began, moment] = [performance.now(), momentIn(settings.chain, slot)]
+  const began = performance.now()
+  const moment = momentIn(sidecar, slot)
   const set = sidecar.relays.for(proposer)
   const callerMs = Math.max(patienceMs - REPLY_MARGIN_MS, patienceMs * 0.8)
   const budgetMs = Math.min(set.timeoutMs, set.lateMs - (moment.msIntoSlot ?? -Infinity), callerMs)
@@ -125,7 +109,7 @@ async function collect(sidecar: Sidecar, round: Round, proving?: Proving): Promi
     dialect: settings.dialect,
     references,
     constraints: proving?.constraints,
-    msLeft: () => msLeft(ask),
+    msLeft: () => msLeft(query),
   })
   const expected = { parentHash, timestamp: slotTime(settings.chain, slot), minimum: settings.min_bid_eth }
   // Commit-Boost's skip_sigverify skips the key as well, and mev-boost's does not.
@@ -135,7 +119,7 @@ async function collect(sidecar: Sidecar, round: Round, proving?: Proving): Promi
 
   const read = (relay: Relay, answer: RawBid | Drop): { bid: Bid | undefined; drop: Drop | undefined } => {
     const decoded =
-      'reason' in answer ? answer : (checkSize(answer.body.length, msLeft(ask)) ?? decodeBid(answer, forks))
+      'reason' in answer ? answer : (checkSize(answer.body.length, msLeft(query)) ?? decodeBid(answer, forks))
     if ('reason' in decoded) return { bid: undefined, drop: decoded }
     if (!proving?.wantsProofs) relay.link.encodings.blocks = (answer as RawBid).encoding
     return {
@@ -143,13 +127,15 @@ async function collect(sidecar: Sidecar, round: Round, proving?: Proving): Promi
       drop: checkAgainstRequest(decoded, { ...expected, pubkey: checksKey ? relay.pubkey : undefined }),
     }
   }
-  const ask: Ask = {
+  const query: BidQuery = {
     subject: `/${slot}/${parentHash}/${proposer}`,
     headers: slotHeaders(slot, request.caller),
-    ...{ deadline, slotStart, wantsProofs: proving?.wantsProofs ?? false },
+    deadline,
+    slotStart,
+    wantsProofs: proving?.wantsProofs ?? false,
     take(relay, order, answer) {
       if (isClosed) return
-      book.add({ relay, order, moment: momentIn(settings.chain, slot), ...read(relay, answer) })
+      book.add({ relay, order, moment: momentIn(sidecar, slot), ...read(relay, answer) })
       lull ??= setTimeout(() => {
         lull = undefined
         book.leader()
@@ -159,12 +145,14 @@ async function collect(sidecar: Sidecar, round: Round, proving?: Proving): Promi
 
   await Promise.all(
     set.relays.map((relay) => {
-      if (bench.until(relay, settings.bench_seconds)) return ask.take(relay, 0, { reason: 'benched' })
-      return relay.settings.get_header === 'stream' && !ask.wantsProofs ? streamBids(relay, ask) : pollBids(relay, ask)
+      if (bench.until(relay, settings.bench_seconds)) return query.take(relay, 0, { reason: 'benched' })
+      return relay.settings.get_header === 'stream' && !query.wantsProofs
+        ? streamBids(relay, query)
+        : pollBids(relay, query)
     }),
   )
   if (proving) await proving.settled
-  if (missing.size > 0 && book.leader()) await within(Math.min(ask.deadline, began + NODE_PATIENCE_MS), settled)
+  if (missing.size > 0 && book.leader()) await within(Math.min(query.deadline, began + NODE_PATIENCE_MS), settled)
   isClosed = true
   clearTimeout(lull)
   return { book, winner: book.leader() }

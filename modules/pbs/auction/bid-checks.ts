@@ -6,8 +6,8 @@ import { findProofProblem, proofsSchema, signingRoot, ZERO_HASH } from 'redoubt/
 import type { Hex } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
 import type { Attributes } from '../beacon-node.js'
-import type { DropReason } from '../contract.js'
 import { LIMITS } from '../limits.js'
+import type { DropReason } from '../records.js'
 
 const NO_TRANSACTIONS_ROOT = '0x7ffe241ea60187fdb0187bfa22de35d1f9bed7ab061d9401fd47e34a54fbede1'
 const GAS_LIMIT_STEP = 1024

@@ -2,7 +2,7 @@
 
 import type { BuilderFork, SignedBid } from 'redoubt/ethereum'
 import { type Encoding, fromJson } from 'redoubt/ethereum'
-import { parseJson, reasonOf, toHex } from 'redoubt/module'
+import { codeOf, fieldOf, parseJson, reasonOf, toHex } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { Bid, Drop } from './bid-checks.js'
 
@@ -11,19 +11,20 @@ export type RawBid = { readonly body: Buffer; readonly encoding: Encoding; reado
 /** `forks` are those that the slot may be in. The relay's word only chooses among them. */
 export function decodeBid({ body, encoding, version }: RawBid, forks: readonly BuilderFork[]): Bid | Drop {
   try {
-    const json = encoding === 'json' ? Object(parseJson(body, LIMITS.bidValues)) : undefined
-    const named = json?.version ?? version ?? (forks.length === 1 ? forks[0]?.name : 'not named')
+    const json = encoding === 'json' ? parseJson(body, LIMITS.bidValues) : undefined
+    const named = fieldOf(json, 'version') ?? version ?? (forks.length === 1 ? forks[0]?.name : 'not named')
     const fork = forks.find(({ name }) => name === String(named).toLowerCase())
     if (!fork) {
       return { reason: 'fork', detail: `${reasonOf(named)}; expected ${forks.map(({ name }) => name).join(' or ')}` }
     }
-    const signed: SignedBid = json ? fromJson(fork.signedBid, json.data) : fork.signedBid.deserialize(body)
+    const data = fieldOf(json, 'data')
+    const signed: SignedBid = encoding === 'json' ? fromJson(fork.signedBid, data) : fork.signedBid.deserialize(body)
     return {
       fork,
       signed,
       blockHash: toHex(signed.message.header.blockHash),
       bytes: body.length,
-      proofs: json?.data?.proofs,
+      proofs: fieldOf(data, 'proofs'),
     }
   } catch (error) {
     return { reason: 'undecodable', detail: reasonOf(error) }
@@ -32,5 +33,5 @@ export function decodeBid({ body, encoding, version }: RawBid, forks: readonly B
 
 export function dropFor(error: unknown): Drop {
   const reasons = { TIMEOUT: 'timeout', REPLY_TOO_LARGE: 'too-large', RELAY_UNATTESTED: 'unattested' } as const
-  return { reason: reasons[Object(error).code as keyof typeof reasons] ?? 'unreachable', detail: reasonOf(error) }
+  return { reason: reasons[codeOf(error) as keyof typeof reasons] ?? 'unreachable', detail: reasonOf(error) }
 }

@@ -11,7 +11,8 @@ import { dropFor, type RawBid } from './bid-decoding.js'
 
 const ACCEPT = 'application/octet-stream;q=1.0,application/json;q=0.9'
 
-export type Ask = {
+/** What one auction asks of each of its relays. */
+export type BidQuery = {
   /** `/<slot>/<parent hash>/<public key>`. */
   readonly subject: string
   /** Asks the Constraints API, which has only JSON. */
@@ -24,39 +25,39 @@ export type Ask = {
   take(relay: Relay, order: number, answer: RawBid | Drop): void
 }
 
-export const msLeft = ({ deadline }: Pick<Ask, 'deadline'>): number => Math.floor(deadline - performance.now())
+export const msLeft = ({ deadline }: Pick<BidQuery, 'deadline'>): number => Math.floor(deadline - performance.now())
 
 /** Resolves once every request has ended. It never rejects. */
-export async function pollBids(relay: Relay, ask: Ask): Promise<unknown> {
+export async function pollBids(relay: Relay, query: BidQuery): Promise<unknown> {
   const { enable_timing_games, target_first_request_ms: target, frequency_get_header_ms: frequency } = relay.settings
-  if (!enable_timing_games) return request(relay, ask, 0)
-  const first = (ask.slotStart ?? -Infinity) + (target ?? -Infinity)
+  if (!enable_timing_games) return request(relay, query, 0)
+  const first = (query.slotStart ?? -Infinity) + (target ?? -Infinity)
   // A target beyond the deadline would mean no bid at all.
-  if (first > performance.now() && first < ask.deadline) await sleep(first - performance.now())
-  const requests = [request(relay, ask, 0)]
-  const interval = Math.max(frequency ?? Infinity, msLeft(ask) / LIMITS.pollsOfRelay)
-  for (let next = performance.now() + interval; next < ask.deadline; next += interval) {
+  if (first > performance.now() && first < query.deadline) await sleep(first - performance.now())
+  const requests = [request(relay, query, 0)]
+  const interval = Math.max(frequency ?? Infinity, msLeft(query) / LIMITS.pollsOfRelay)
+  for (let next = performance.now() + interval; next < query.deadline; next += interval) {
     await sleep(Math.max(0, next - performance.now()))
-    if (msLeft(ask) > 0) requests.push(request(relay, ask, requests.length))
+    if (msLeft(query) > 0) requests.push(request(relay, query, requests.length))
   }
   return Promise.all(requests)
 }
 
-async function request(relay: Relay, ask: Ask, order: number, isRetry = false): Promise<void> {
-  const { subject, deadline } = ask
+async function request(relay: Relay, query: BidQuery, order: number, isRetry = false): Promise<void> {
+  const { subject, deadline } = query
   const headers = {
-    ...ask.headers,
-    accept: isRetry || ask.wantsProofs ? 'application/json' : ACCEPT,
-    'x-timeout-ms': Math.max(1, msLeft(ask)),
+    ...query.headers,
+    accept: isRetry || query.wantsProofs ? 'application/json' : ACCEPT,
+    'x-timeout-ms': Math.max(1, msLeft(query)),
   }
-  const path = (ask.wantsProofs ? ROUTES.header : '/eth/v1/builder/header') + subject
+  const path = (query.wantsProofs ? ROUTES.header : '/eth/v1/builder/header') + subject
   const answer = await relay
     .send('header', { method: 'GET', path, headers, deadline, maxBytes: LIMITS.bidBytes })
     .then(read, dropFor)
   // One more try, and in plain JSON, after a broken connection or a refusal of the Accept header.
-  const mayPass = answer === 'unacceptable' || ('reason' in answer && answer.reason === 'unreachable')
-  if (mayPass && !isRetry && msLeft(ask) > 0) return request(relay, ask, order, true)
-  ask.take(
+  const isTransient = answer === 'unacceptable' || ('reason' in answer && answer.reason === 'unreachable')
+  if (isTransient && !isRetry && msLeft(query) > 0) return request(relay, query, order, true)
+  query.take(
     relay,
     order,
     answer === 'unacceptable' ? { reason: 'status', detail: 'it accepts neither encoding' } : answer,

@@ -1,17 +1,26 @@
 // Which slots are delegated, and what their gateways have signed. A bid for such a slot must prove that it keeps that.
 import type { OutgoingHttpHeaders } from 'node:http'
 import { LRUCache } from 'lru-cache'
-import type { DelegatedSlot } from 'redoubt/delegator'
+import { type DelegatedSlot, delegatorContract } from 'redoubt/delegator'
 import type { Chain } from 'redoubt/ethereum'
 import { ConstraintsApi, msIntoSlot, receiverHeaders, SlotConstraints } from 'redoubt/ethereum'
-import type { Bus, Hex } from 'redoubt/module'
-import { reasonOf, subscribe } from 'redoubt/module'
-import { signerClient } from 'redoubt/signer'
+import type { Bus, Clock, Hex, Log } from 'redoubt/module'
+import { clientOf, reasonOf, subscribe } from 'redoubt/module'
+import { signerContract } from 'redoubt/signer'
 import type { Relay } from '../relays/relay.js'
-import type { Sidecar } from '../sidecar.js'
+import type { RelaySets } from '../relays/relay-sets.js'
+import type { Settings } from '../settings.js'
 
 const REMEMBERED_SLOTS = 512
 const PREFETCH = { everyMs: 250, timeoutMs: 2000 } as const
+
+/** The parts of a sidecar that reading constraints needs. */
+type SidecarParts = {
+  readonly settings: Settings
+  readonly relays: RelaySets
+  readonly log: Log
+  readonly clock: Clock
+}
 
 export type Delegated = {
   readonly known: SlotConstraints
@@ -39,27 +48,16 @@ export class Delegations {
   }
 
   /** Hears of each slot from the delegator, and reads its constraints in the slot before, so that getHeader need not. */
-  follow(delegator: string, sidecar: () => Sidecar): void {
-    if (this.#bus)
-      void subscribe<DelegatedSlot>(this.#bus, `${delegator}.delegations`, (delegation) =>
-        this.#note(sidecar(), delegation),
-      )
-    setInterval(() => {
-      const { chain } = sidecar().settings
-      for (const delegated of this.#slots.values()) {
-        const ms = msIntoSlot(chain, delegated.known.delegation.slot) ?? 0
-        if (ms >= 0 || ms < -chain.slotSeconds * 1000 || delegated.isPrefetching || delegated.known.messages.length > 0)
-          continue
-        delegated.isPrefetching = true
-        void this.read(sidecar(), delegated, performance.now() + PREFETCH.timeoutMs).all.then(() =>
-          Object.assign(delegated, { isPrefetching: false }),
-        )
-      }
-    }, PREFETCH.everyMs)
+  follow(delegator: string, current: () => SidecarParts, signal: AbortSignal): void {
+    if (!this.#bus) return
+    const { delegations } = clientOf(delegatorContract, this.#bus, delegator)
+    void subscribe(delegations, (delegation) => this.#note(current(), delegation), { signal })
+    const timer = setInterval(() => this.#prefetch(current()), PREFETCH.everyMs)
+    signal.addEventListener('abort', () => clearInterval(timer))
   }
 
   /** Undefined for a slot that is not delegated. Unless a delegator has named the slot, that is the relays' word. */
-  async find(sidecar: Sidecar, slot: number, proposer: Hex, deadline: number): Promise<Delegated | undefined> {
+  async find(sidecar: SidecarParts, slot: number, proposer: Hex, deadline: number): Promise<Delegated | undefined> {
     const { chain } = sidecar.settings
     const noted = this.#slots.get(`${slot}/${proposer}`)
     if (noted) return noted
@@ -71,7 +69,11 @@ export class Delegations {
   }
 
   /** Asks every relay. `first` resolves once any has given the delegate's message, or none will. Neither rejects. */
-  read(sidecar: Sidecar, delegated: Delegated, deadline: number): { first: Promise<unknown>; all: Promise<unknown> } {
+  read(
+    sidecar: SidecarParts,
+    delegated: Delegated,
+    deadline: number,
+  ): { first: Promise<unknown>; all: Promise<unknown> } {
     const { known } = delegated
     const headers = this.#headersFor(sidecar, delegated, deadline)
     const asked = sidecar.relays.for(known.delegation.proposer).relays.map(async (relay) => {
@@ -86,12 +88,29 @@ export class Delegations {
     return { first: Promise.any(asked).catch(() => {}), all: Promise.allSettled(asked) }
   }
 
+  #prefetch(sidecar: SidecarParts): void {
+    const { chain } = sidecar.settings
+    for (const delegated of this.#slots.values()) {
+      const ms = msIntoSlot(chain, delegated.known.delegation.slot, sidecar.clock.now()) ?? 0
+      const isNextSlot = ms < 0 && ms >= -chain.slotSeconds * 1000
+      if (!isNextSlot || delegated.isPrefetching || delegated.known.messages.length > 0) continue
+      delegated.isPrefetching = true
+      void this.read(sidecar, delegated, performance.now() + PREFETCH.timeoutMs).all.then(() => {
+        delegated.isPrefetching = false
+      })
+    }
+  }
+
   /** Without them, public constraints can still be read. */
-  async #headersFor({ settings, log }: Sidecar, delegated: Delegated, deadline: number): Promise<OutgoingHttpHeaders> {
+  async #headersFor(
+    { settings, log }: SidecarParts,
+    delegated: Delegated,
+    deadline: number,
+  ): Promise<OutgoingHttpHeaders> {
     const { slot, proposer: pubkey } = delegated.known.delegation
     const signer = settings.constraints?.signer
     if (!signer || !this.#bus) return {}
-    delegated.headers ??= await signerClient(this.#bus, signer)
+    delegated.headers ??= await clientOf(signerContract, this.#bus, signer)
       .signReceiver({ pubkey, slot }, { timeoutMs: (deadline - performance.now()) / 2 })
       .then(
         receiverHeaders,
@@ -101,7 +120,7 @@ export class Delegations {
     return delegated.headers ?? {}
   }
 
-  #note({ settings }: Sidecar, delegation: DelegatedSlot): Delegated {
+  #note({ settings }: SidecarParts, delegation: DelegatedSlot): Delegated {
     const key = `${delegation.slot}/${delegation.proposer}`
     const delegated = this.#slots.get(key) ?? { known: new SlotConstraints(settings.chain as Chain, delegation) }
     this.#slots.set(key, delegated)

@@ -1,7 +1,7 @@
 // The bids of one auction. A relay's latest good bid is the one that counts, and the highest of those wins.
 import type { SlotConstraints } from 'redoubt/ethereum'
-import type { BidRecord, Moment } from '../contract.js'
 import { LIMITS } from '../limits.js'
+import type { BidRecord, Moment } from '../records.js'
 import type { Relay } from '../relays/relay.js'
 import type { Settings } from '../settings.js'
 import {
@@ -91,7 +91,8 @@ export class OrderBook {
 
   /** `later` is of a relay further down the list. */
   #beats({ bid: later }: Standing, { bid: earlier }: Standing): boolean {
-    const [value, other] = [later.signed.message.value, earlier.signed.message.value]
+    const value = later.signed.message.value
+    const other = earlier.signed.message.value
     if (value !== other) return value > other
     return this.#rules.dialect === 'commit-boost' || later.blockHash < earlier.blockHash
   }

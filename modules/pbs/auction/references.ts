@@ -1,11 +1,15 @@
 // Asks the operator's own nodes what a bid must agree with, while the relays are being asked for bids.
 import type { Hex } from 'redoubt/module'
 import { reasonOf } from 'redoubt/module'
+import * as z from 'zod'
 import type { Sidecar } from '../sidecar.js'
 import type { ParentBlock, References } from './bid-checks.js'
 
 /** How long after its start an auction that has its bids goes on waiting for the nodes. */
 export const NODE_PATIENCE_MS = 250
+
+const quantity = z.union([z.string(), z.number()]).transform(Number).pipe(z.int())
+const parentSchema = z.object({ number: quantity, gasLimit: quantity })
 
 export type Lookups = {
   /** Filled in as the answers come. */
@@ -36,8 +40,9 @@ export function lookUp(sidecar: Sidecar, slot: number, parentHash: Hex, timeoutM
 }
 
 async function parentBlock({ client, settings }: Sidecar, hash: Hex, timeoutMs: number): Promise<ParentBlock> {
-  const block = Object(await client.call(String(settings.rpc_url), 'eth_getBlockByHash', [hash, false], timeoutMs))
-  const [number, gasLimit] = [Number(block.number ?? Number.NaN), Number(block.gasLimit ?? Number.NaN)]
-  if (!Number.isSafeInteger(number + gasLimit)) throw new Error('it does not have the parent block')
-  return { number, gasLimit }
+  const node = client.jsonRpc(String(settings.rpc_url), { name: 'it', timeoutMs })
+  const answer = await node.call('eth_getBlockByHash', hash, false)
+  const { data: block } = parentSchema.safeParse(answer)
+  if (!block) throw new Error('it does not have the parent block')
+  return block
 }

@@ -1,16 +1,16 @@
 // What an auction leaves behind: its record, its metrics, a log line, and who is to deliver.
 import { headerRoot } from 'redoubt/ethereum'
-import type { AuctionRecord, BidRecord, Moment } from '../contract.js'
+import type { AuctionRecord, BidRecord, Moment } from '../records.js'
 import type { RelaySet } from '../relays/relay-sets.js'
 import type { Sidecar } from '../sidecar.js'
-import type { HeaderRequest } from './auction.js'
+import type { HeaderRequest } from './header-request.js'
 import type { OrderBook, Standing } from './order-book.js'
 import type { Lookups } from './references.js'
 
 /** Outcomes that say nothing against a relay. */
 const ORDINARY = new Set<BidRecord['outcome']>(['won', 'outbid', 'superseded', 'no-bid', 'benched', 'below-minimum'])
 
-type Opening = { readonly request: HeaderRequest; readonly moment: Moment; readonly set: RelaySet }
+type AuctionStart = { readonly request: HeaderRequest; readonly moment: Moment; readonly set: RelaySet }
 
 export type Outcome = {
   readonly book: OrderBook
@@ -20,7 +20,7 @@ export type Outcome = {
   readonly unproven?: string
 }
 
-type Result = Opening &
+type Result = AuctionStart &
   Outcome & {
     readonly missing: Lookups['missing']
     readonly durationMs: number
@@ -28,16 +28,16 @@ type Result = Opening &
 
 function record(
   { records, metrics }: Sidecar,
-  { request: { slot, parentHash, proposer }, moment, set }: Opening,
+  { request: { slot, parentHash, proposer }, moment, set }: AuctionStart,
   rest: Pick<AuctionRecord, 'outcome' | 'durationMs' | 'unchecked' | 'constraints' | 'bids'>,
 ): void {
   if (moment.msIntoSlot !== undefined) metrics.called('header', moment.msIntoSlot)
   records.addAuction(slot, { ...moment, parentHash, proposer, mux: set.mux, ...rest })
 }
 
-export function reportLate(sidecar: Sidecar, opening: Opening): void {
-  const { request, moment, set } = opening
-  record(sidecar, opening, { outcome: 'late', durationMs: 0, unchecked: [], bids: [] })
+export function reportLate(sidecar: Sidecar, start: AuctionStart): void {
+  const { request, moment, set } = start
+  record(sidecar, start, { outcome: 'late', durationMs: 0, unchecked: [], bids: [] })
   sidecar.metrics.count('late')
   sidecar.log.warn(
     `No relay was asked, so this block is built locally: the request came ${moment.msIntoSlot} ms into the slot, and late_in_slot_time_ms is ${set.lateMs}. Check the clocks and the beacon node's load.`,

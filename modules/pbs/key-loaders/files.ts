@@ -1,4 +1,4 @@
-import type { Json, JsonObject } from 'redoubt/module'
+import { isRecord, type Json, type JsonObject, messageOf } from 'redoubt/module'
 import { parseKeyList } from './key-list.js'
 
 /** Adds the keys in each `loader` that is a path to its mux's `validator_pubkeys`. This runs in the host. */
@@ -8,7 +8,8 @@ export async function inlineKeyFiles(
 ): Promise<JsonObject> {
   if (!Array.isArray(settings.mux)) return settings
   const inline = async (mux: Json): Promise<Json> => {
-    const { loader, validator_pubkeys: own = [], ...rest } = Object(mux)
+    if (!isRecord(mux)) return mux
+    const { loader, validator_pubkeys: own = [], ...rest } = mux as JsonObject
     if (typeof loader !== 'string' || !Array.isArray(own)) return mux
     const loaded = keysIn(await readText(loader), loader)
     if (loaded.length + own.length === 0) throw new Error(`The key file ${loader} is an empty list.`)
@@ -23,7 +24,7 @@ function keysIn(text: string, path: string): string[] {
     return parseKeyList(JSON.parse(text))
   } catch (error) {
     const reason =
-      error instanceof SyntaxError ? 'it is not JSON, where a list like ["0x…"] is needed' : Object(error).message
+      error instanceof SyntaxError ? 'it is not JSON, where a list like ["0x…"] is needed' : messageOf(error)
     throw new Error(`The key file ${path} cannot be read: ${reason}.`)
   }
 }

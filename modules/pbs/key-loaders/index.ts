@@ -1,5 +1,5 @@
 // Where a mux's validator keys come from, besides its own list.
-import { CodedError, type Hex } from 'redoubt/module'
+import { CodedError, fieldOf, type Hex, messageOf } from 'redoubt/module'
 import { parseKeyList } from './key-list.js'
 import { lidoKeys } from './lido.js'
 import type { Loader, Sources } from './loader.js'
@@ -13,7 +13,7 @@ export async function loadKeys(loader: Loader, sources: Sources): Promise<Hex[]>
     return [...new Set(await fetchKeys(loader, sources))]
   } catch (error) {
     const source = 'url' in loader ? new URL(loader.url).host : `the ${loader.registry} registry`
-    const reason = String(Object(error).shortMessage ?? Object(error).message).replace(/\.$/, '')
+    const reason = String(fieldOf(error, 'shortMessage') ?? messageOf(error)).replace(/\.$/, '')
     throw new CodedError('KEYS_UNAVAILABLE', `Cannot load validator keys from ${source}: ${reason}.`)
   }
 }

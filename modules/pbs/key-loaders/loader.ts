@@ -1,3 +1,5 @@
+import type { JsonRpcClient } from 'redoubt/ethereum'
+import { isRecord } from 'redoubt/module'
 import * as z from 'zod'
 
 const enable_refreshing = z.boolean().default(false)
@@ -10,9 +12,7 @@ const fromUrl = z.strictObject({
 })
 
 const lowerCaseRegistry = (value: unknown): unknown =>
-  typeof Object(value).registry === 'string'
-    ? { ...Object(value), registry: Object(value).registry.toLowerCase() }
-    : value
+  isRecord(value) && typeof value.registry === 'string' ? { ...value, registry: value.registry.toLowerCase() } : value
 
 /** A mux's `loader`. A path is not among its forms, as the host has by then read that file. */
 export const loaderSchema = z.preprocess(
@@ -37,7 +37,8 @@ export type Loader = z.output<typeof loaderSchema>
 
 export type Sources = {
   readonly chainId: bigint | undefined
-  readonly rpcUrl?: string | undefined
+  /** The node at `rpc_url`. */
+  readonly node: JsonRpcClient | undefined
   readonly ssvNodeApiUrl?: string | undefined
   readonly ssvPublicApiUrl?: string | undefined
   /** Gives the reply's JSON. With a body the method is POST unless given: an SSV node wants a GET with a body. */

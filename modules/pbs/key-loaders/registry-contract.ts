@@ -9,14 +9,13 @@ export const PAGE = 250n
 /** Calls a view function, given by its Solidity signature, and gives its results. */
 export type Read = (signature: string, ...args: unknown[]) => Promise<readonly unknown[]>
 
-export function contractAt(to: Hex, { rpcUrl, request }: Sources): Read {
-  if (rpcUrl === undefined) throw new Error('it needs rpc_url')
+export function contractAt(to: Hex, { node }: Sources): Read {
+  if (!node) throw new Error('it needs rpc_url')
   return async (signature, ...args) => {
     const item = parseAbiItem(`function ${signature}` as string) as AbiFunction
-    const params = [{ to, data: encodeFunctionData({ abi: [item], args }) }, 'latest']
-    const { result, error } = Object(await request(rpcUrl, { jsonrpc: '2.0', id: 1, method: 'eth_call', params }))
+    const result = await node.call('eth_call', { to, data: encodeFunctionData({ abi: [item], args }) }, 'latest')
     if (result === '0x') throw new Error(`the node has no contract at ${to}; check that rpc_url is on this chain`)
-    if (typeof result !== 'string') throw new Error(`${item.name} failed: ${String(error?.message).slice(0, 200)}`)
+    if (typeof result !== 'string') throw new Error(`the node gave no result for ${item.name}`)
     return decodeAbiParameters(item.outputs, result as Hex)
   }
 }

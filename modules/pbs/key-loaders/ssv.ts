@@ -1,4 +1,4 @@
-import type { Hex } from 'redoubt/module'
+import { fieldOf, type Hex, messageOf } from 'redoubt/module'
 import { checkKeyCount, parseKeyList } from './key-list.js'
 import type { Sources } from './loader.js'
 
@@ -11,18 +11,16 @@ const PAGE = 100
 const under = (base: string, route: string): string => new URL(route, base.replace(/\/?$/, '/')).href
 
 const keysOf = (validators: unknown): Hex[] =>
-  parseKeyList(Array.isArray(validators) ? validators.map((each) => Object(each).public_key) : undefined)
+  parseKeyList(Array.isArray(validators) ? validators.map((each) => fieldOf(each, 'public_key')) : undefined)
 
 /** From the operator's own node, and failing that from SSV's public service. */
 export async function ssvKeys(operator: number, sources: Sources): Promise<Hex[]> {
   try {
     const url = under(sources.ssvNodeApiUrl ?? SSV_NODE_URL, 'validators')
-    return keysOf(Object(await sources.request(url, { operators: [operator] }, 'GET')).data)
+    return keysOf(fieldOf(await sources.request(url, { operators: [operator] }, 'GET'), 'data'))
   } catch (first) {
     return publicKeys(operator, sources).catch((second: unknown) => {
-      throw new Error(
-        `the node failed (${Object(first).message}), and so did the public service (${Object(second).message})`,
-      )
+      throw new Error(`the node failed (${messageOf(first)}), and so did the public service (${messageOf(second)})`)
     })
   }
 }
@@ -33,11 +31,12 @@ async function publicKeys(operator: number, { chainId, ssvPublicApiUrl, request 
   const keys: Hex[] = []
   for (let page = 1; ; page++) {
     const route = `${network}/validators/in_operator/${operator}?perPage=${PAGE}&page=${page}`
-    const { validators, pagination } = Object(await request(under(ssvPublicApiUrl ?? SSV_PUBLIC_URL, route)))
-    const found = keysOf(validators)
+    const reply = await request(under(ssvPublicApiUrl ?? SSV_PUBLIC_URL, route))
+    const total = fieldOf(fieldOf(reply, 'pagination'), 'total')
+    const found = keysOf(fieldOf(reply, 'validators'))
     checkKeyCount(keys.push(...found))
     if (found.length >= PAGE) continue
-    if (found.length === 0 || keys.length === pagination?.total) return keys
-    throw new Error(`it gave ${keys.length} of ${Number(pagination?.total)} keys`)
+    if (found.length === 0 || keys.length === total) return keys
+    throw new Error(`it gave ${keys.length} of ${Number(total)} keys`)
   }
 }

@@ -2,10 +2,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Exchange } from 'redoubt/ethereum'
 import { type Encoding, excerpt, MEDIA_TYPES } from 'redoubt/ethereum'
-import { CodedError, reasonOf } from 'redoubt/module'
+import { CodedError, codeOf, reasonOf, serial } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { Relay } from '../relays/relay.js'
-import { type Sidecar, userAgent } from '../sidecar.js'
+import { userAgent } from '../relays/request-headers.js'
+import type { Sidecar } from '../sidecar.js'
 import { ROW_BYTES, rowsToJson } from './rows.js'
 
 const PATH = '/eth/v1/builder/validators'
@@ -44,13 +45,13 @@ const countOf = (batches: Iterable<Batch>): number => [...batches].reduce((sum, 
 function batchesOf(rows: Buffer, size: number, turn: number): Batch[] {
   const batches: Batch[] = []
   // One conversion at a time, so that a turn of the event loop stays short however many batches there are.
-  let converting: Promise<unknown> = Promise.resolve()
+  const inTurn = serial()
   for (let at = 0; at < rows.length; at += size * ROW_BYTES) {
     const ssz = rows.subarray(at, Math.min(rows.length, at + size * ROW_BYTES))
     let json: Promise<Buffer> | undefined
     const encoded = async (encoding: Encoding): Promise<Buffer> => {
       if (encoding === 'ssz') return ssz
-      if (!json) converting = json = converting.then(() => rowsToJson(ssz))
+      json ??= inTurn(() => rowsToJson(ssz))
       return json
     }
     batches.push({ count: ssz.length / ROW_BYTES, encoded })
@@ -79,9 +80,9 @@ async function register(
     }
   }
   await Promise.all(Array.from({ length: Math.min(LIMITS.batchesAtOnce, batches.length) }, work))
+  const { log, clock } = round.sidecar
   const sent = countOf(batches)
-  relay.link.registrations = { time: Date.now(), sent, accepted, detail }
-  const { log } = round.sidecar
+  relay.link.registrations = { time: clock.now(), sent, accepted, detail }
   if (detail === undefined) log.info('Registered', { relay: relay.id, validators: sent })
   else log.warn(`A relay took ${accepted} of ${sent} registrations: ${detail}`, { relay: relay.id })
   return detail
@@ -102,13 +103,15 @@ async function sendBatch(round: Round, relay: Relay, batch: Batch): Promise<stri
       return undefined
     }
     // A relay that does not know SSZ may refuse it with any status, or by hanging up on it.
-    if (!hasSwitched && Object(reply).code !== 'TIMEOUT' && (encoding === 'ssz' ? status !== 429 : status === 415)) {
-      ;[encoding, hasSwitched] = [encoding === 'ssz' ? 'json' : 'ssz', true]
+    if (!hasSwitched && codeOf(reply) !== 'TIMEOUT' && (encoding === 'ssz' ? status !== 429 : status === 415)) {
+      encoding = encoding === 'ssz' ? 'json' : 'ssz'
+      hasSwitched = true
       wasRefused = status >= 400 && status < 500
       continue
     }
-    const mayPass = (status === 0 || status === 429 || status >= 500) && performance.now() + PAUSE_MS < round.deadline
-    if (!mayPass || ++failures >= round.sidecar.settings.register_validator_retry_limit) {
+    const isTransient =
+      (status === 0 || status === 429 || status >= 500) && performance.now() + PAUSE_MS < round.deadline
+    if (!isTransient || ++failures >= round.sidecar.settings.register_validator_retry_limit) {
       return reply instanceof Error ? reasonOf(reply) : excerpt(reply)
     }
     await sleep(PAUSE_MS)

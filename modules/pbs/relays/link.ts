@@ -3,7 +3,7 @@ import { RefusalError } from 'redoubt/attestation'
 import type { Encoding } from 'redoubt/ethereum'
 import { attestedDialer, type Dial, dialerFor, type Reach, Upstream } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
-import type { RelayReport } from '../contract.js'
+import type { RelayReport } from '../records.js'
 import type { RelaySettings } from './settings.js'
 
 export type Link = {

@@ -1,10 +1,9 @@
 // Which relays serve which validator.
 import { CodedError, type Hex } from 'redoubt/module'
 import { loadKeys, type Sources } from '../key-loaders/index.js'
-import type { PbsMetrics } from '../metrics.js'
 import type { MuxSettings, Settings } from '../settings.js'
 import { type Link, linkKey, openLink, type Reach } from './link.js'
-import { Relay } from './relay.js'
+import { Relay, type RelayParts } from './relay.js'
 import type { RelaySettings } from './settings.js'
 
 export type RelaySet = {
@@ -26,13 +25,13 @@ export class RelaySets {
   #byKey: ReadonlyMap<Hex, RelaySet> = new Map()
 
   /** Takes over the connections of `former` that it still needs. */
-  constructor(settings: Settings, reach: Reach, metrics: PbsMetrics, former?: RelaySets) {
+  constructor(settings: Settings, parts: Reach & RelayParts, former?: RelaySets) {
     const inherited = former ? former.#links : undefined
     const distinct = new Map<Link, Relay>()
     const relayOf = (entry: RelaySettings): Relay => {
       const key = linkKey(entry)
-      const link = this.#links.get(key) ?? inherited?.get(key) ?? openLink(entry, reach)
-      const relay = new Relay(entry, link, settings, metrics)
+      const link = this.#links.get(key) ?? inherited?.get(key) ?? openLink(entry, parts)
+      const relay = new Relay(entry, link, settings, parts)
       this.#links.set(key, link)
       if (!distinct.has(link)) distinct.set(link, relay)
       return relay
@@ -49,10 +48,10 @@ export class RelaySets {
     const timeoutMs = settings.http_timeout_seconds * 1000
     this.#sources = {
       chainId: settings.chain.id,
-      rpcUrl: settings.rpc_url,
+      node: settings.rpc_url ? parts.client.jsonRpc(settings.rpc_url, { name: 'the node', timeoutMs }) : undefined,
       ssvNodeApiUrl: settings.ssv_node_api_url,
       ssvPublicApiUrl: settings.ssv_public_api_url,
-      request: (url, body, method) => reach.client.request(url, { timeoutMs, body, method }),
+      request: (url, body, method) => parts.client.request(url, { timeoutMs, body, method }),
     }
   }
 

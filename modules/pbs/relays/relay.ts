@@ -1,7 +1,7 @@
 import type { OutgoingHttpHeaders } from 'node:http'
 import { PublicKey } from '@chainsafe/blst'
 import type { Exchange, Reply } from 'redoubt/ethereum'
-import { CodedError, fromHex, type Hex } from 'redoubt/module'
+import { type Clock, CodedError, codeOf, fromHex, type Hex } from 'redoubt/module'
 import type { Endpoint, PbsMetrics } from '../metrics.js'
 import type { Settings } from '../settings.js'
 import type { Link } from './link.js'
@@ -9,6 +9,8 @@ import type { RelaySettings } from './settings.js'
 
 /** Commit-Boost's statuses for a request that got none. */
 export const NO_STATUS = { timeout: 555, transport: 556 } as const
+
+export type RelayParts = { readonly metrics: PbsMetrics; readonly clock: Clock }
 
 /** One entry of `relays`, or of a mux's. */
 export class Relay {
@@ -27,8 +29,9 @@ export class Relay {
   readonly query: string
   readonly headers: OutgoingHttpHeaders
   readonly #metrics: PbsMetrics
+  readonly #clock: Clock
 
-  constructor(settings: RelaySettings, link: Link, common: Settings, metrics: PbsMetrics) {
+  constructor(settings: RelaySettings, link: Link, common: Settings, { metrics, clock }: RelayParts) {
     const { url, pubkey } = settings.url
     this.id = settings.id ?? url.host
     this.label = (common.dialect === 'commit-boost' && settings.id) || url.hostname
@@ -44,18 +47,24 @@ export class Relay {
       Object.entries(settings.headers).map(([name, text]) => [name.toLowerCase(), text]),
     )
     this.#metrics = metrics
+    this.#clock = clock
+  }
+
+  /** For the header by which a relay learns how long a request took to reach it. */
+  now(): number {
+    return Math.floor(this.#clock.now())
   }
 
   async send(endpoint: Endpoint, exchange: Exchange): Promise<Reply> {
     const began = performance.now()
-    const headers = { ...exchange.headers, 'date-milliseconds': Date.now(), ...this.headers }
+    const headers = { ...exchange.headers, 'date-milliseconds': this.now(), ...this.headers }
     try {
       const upstream = endpoint === 'register' ? this.link.bulk : this.link.upstream
       const reply = await upstream.send({ ...exchange, path: exchange.path + this.query, headers })
       this.count(endpoint, reply.status, performance.now() - began)
       return reply
     } catch (error) {
-      this.count(endpoint, Object(error).code === 'TIMEOUT' ? NO_STATUS.timeout : NO_STATUS.transport)
+      this.count(endpoint, codeOf(error) === 'TIMEOUT' ? NO_STATUS.timeout : NO_STATUS.transport)
       throw error
     }
   }

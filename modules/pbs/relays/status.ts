@@ -1,14 +1,15 @@
 import { excerpt } from 'redoubt/ethereum'
 import { reasonOf } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
-import { type Sidecar, userAgent } from '../sidecar.js'
+import type { Sidecar } from '../sidecar.js'
 import type { Relay } from './relay.js'
+import { userAgent } from './request-headers.js'
 
 /** Longer than a bid may take, as it may have to open the connection that the next bid will use. */
 const PROBE_MS = 3000
 
 /** Asks every relay for its status. Each promise says whether one is up. Changes are logged. */
-export function probeRelays({ relays, log }: Sidecar, caller?: string): Promise<boolean>[] {
+export function probeRelays({ relays, log, clock }: Sidecar, caller?: string): Promise<boolean>[] {
   const deadline = performance.now() + PROBE_MS
   const probe = async (relay: Relay): Promise<boolean> => {
     const exchange = { path: '/eth/v1/builder/status', headers: { 'user-agent': userAgent(caller) }, deadline }
@@ -19,7 +20,7 @@ export function probeRelays({ relays, log }: Sidecar, caller?: string): Promise<
     if (up !== relay.link.status?.up) {
       log[up ? 'info' : 'warn'](up ? 'A relay is up' : `A relay is down: ${detail}`, { relay: relay.id })
     }
-    relay.link.status = { time: Date.now(), up, detail }
+    relay.link.status = { time: clock.now(), up, detail }
     return up
   }
   return relays.all.map(probe)

@@ -7,7 +7,7 @@ import {
   fromJson,
   type SignedBlindedBlock,
 } from 'redoubt/ethereum'
-import { CodedError, type Hex, parseJson, reasonOf, toHex } from 'redoubt/module'
+import { CodedError, fieldOf, type Hex, parseJson, reasonOf, toHex } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 
 /** In every fork the message follows its own offset and the signature, and begins with the slot. */
@@ -48,14 +48,15 @@ function slotOf(body: Buffer, encoding: Encoding, json: unknown): number {
   const given =
     encoding === 'ssz'
       ? body.length >= SSZ_SLOT_OFFSET + 8 && body.readBigUInt64LE(SSZ_SLOT_OFFSET)
-      : Object(json).message?.slot
+      : fieldOf(fieldOf(json, 'message'), 'slot')
   if (!/^\d{1,15}$/.test(String(given))) throw new Error('it has no slot')
   return Number(given)
 }
 
 function chooseFork(forks: ReturnType<typeof builderForksAt>, version: string | undefined, json: unknown): BuilderFork {
   const [newest, ...older] = forks
-  const isDeneb = json !== undefined && Object(json).message?.body?.execution_requests === undefined
+  const body = fieldOf(fieldOf(json, 'message'), 'body')
+  const isDeneb = json !== undefined && fieldOf(body, 'execution_requests') === undefined
   const wanted = version?.toLowerCase() ?? (isDeneb ? 'deneb' : undefined)
   return older.find(({ name }) => name === wanted) ?? newest
 }

@@ -3,9 +3,9 @@ import type { OutgoingHttpHeaders } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { PayloadAndBlobs, Reply } from 'redoubt/ethereum'
 import { type Encoding, excerpt, MEDIA_TYPES } from 'redoubt/ethereum'
-import { reasonOf } from 'redoubt/module'
-import type { DeliveryRecord } from '../contract.js'
+import { codeOf, reasonOf } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
+import type { DeliveryRecord } from '../records.js'
 import type { Relay } from '../relays/relay.js'
 import type { Sidecar } from '../sidecar.js'
 import type { BlindedBlock } from './blinded-block.js'
@@ -29,48 +29,52 @@ export type Submission = {
 
 export type Delivery = Pick<DeliveryRecord, 'outcome' | 'attempts' | 'detail'> & { readonly payload?: PayloadAndBlobs }
 
-type Way = { version: 1 | 2; encoding: Encoding; hasSwitched: boolean }
+type Format = { version: 1 | 2; encoding: Encoding; hasSwitched: boolean }
 
 /** It never rejects. */
 export async function deliver({ settings, metrics }: Sidecar, relay: Relay, submission: Submission): Promise<Delivery> {
-  const way: Way = { version: submission.version, encoding: relay.link.encodings.blocks, hasSwitched: false }
+  const format: Format = { version: submission.version, encoding: relay.link.encodings.blocks, hasSwitched: false }
   for (let attempts = 1, retries = 0; ; attempts++) {
-    const reply = await post(relay, submission, way).catch((error: Error) => error)
+    const reply = await post(relay, submission, format).catch((error: Error) => error)
     const status = reply instanceof Error ? 0 : reply.status
-    if (!(reply instanceof Error) && (status === 200 || (status === 202 && way.version === 2))) {
-      relay.link.encodings.blocks = way.encoding
-      if (way.version === 2) return { attempts, outcome: 'accepted' }
-      return { attempts, ...((await submission.turnToRead()) ? judge(submission.block, reply) : { outcome: 'unread' }) }
+    if (!(reply instanceof Error) && (status === 200 || (status === 202 && format.version === 2))) {
+      relay.link.encodings.blocks = format.encoding
+      if (format.version === 2) return { attempts, outcome: 'accepted' }
+      return {
+        attempts,
+        ...((await submission.turnToRead()) ? checkPayload(submission.block, reply) : { outcome: 'unread' }),
+      }
     }
     const failed = {
       outcome: 'failed',
       attempts,
       detail: reply instanceof Error ? reasonOf(reply) : excerpt(reply),
     } as const
-    if (way.version === 2 && (status === 404 || status === 405)) {
+    if (format.version === 2 && (status === 404 || status === 405)) {
       metrics.lacksVersion2(relay.label)
       // As each of the two does. After version 1, only the relay's habit of publishing saves the block.
       if (settings.dialect === 'commit-boost') return failed
-      way.version = 1
-    } else if (!way.hasSwitched && ENCODING_REFUSED[way.encoding].includes(status)) {
-      Object.assign(way, { encoding: way.encoding === 'ssz' ? 'json' : 'ssz', hasSwitched: true })
+      format.version = 1
+    } else if (!format.hasSwitched && ENCODING_REFUSED[format.encoding].includes(status)) {
+      format.encoding = format.encoding === 'ssz' ? 'json' : 'ssz'
+      format.hasSwitched = true
     } else {
       const pauseMs = Math.min(PAUSE_MS * ++retries, LONGEST_PAUSE_MS)
       const hasRoom =
         retries < (settings.get_payload_retry_limit ?? Infinity) && performance.now() + pauseMs < submission.deadline
-      if (!hasRoom || !mayPass(reply)) return failed
+      if (!hasRoom || !isTransient(reply)) return failed
       await sleep(pauseMs)
       if (!submission.isWanted()) return failed
     }
   }
 }
 
-function mayPass(reply: Reply | Error): boolean {
-  if (reply instanceof Error) return !['REPLY_TOO_LARGE', 'RELAY_UNATTESTED'].includes(Object(reply).code)
+function isTransient(reply: Reply | Error): boolean {
+  if (reply instanceof Error) return !['REPLY_TOO_LARGE', 'RELAY_UNATTESTED'].includes(codeOf(reply) ?? '')
   return reply.status >= 500 || reply.status === 408 || reply.status === 429
 }
 
-function post(relay: Relay, { block, headers, deadline }: Submission, { version, encoding }: Way): Promise<Reply> {
+function post(relay: Relay, { block, headers, deadline }: Submission, { version, encoding }: Format): Promise<Reply> {
   const accept = encoding === 'ssz' ? `${MEDIA_TYPES.ssz};q=1.0,${MEDIA_TYPES.json};q=0.9` : MEDIA_TYPES.json
   return relay.send(`block${version}`, {
     method: 'POST',
@@ -82,7 +86,7 @@ function post(relay: Relay, { block, headers, deadline }: Submission, { version,
   })
 }
 
-function judge(block: BlindedBlock, reply: Reply): Omit<Delivery, 'attempts'> {
+function checkPayload(block: BlindedBlock, reply: Reply): Omit<Delivery, 'attempts'> {
   try {
     const payload = decodePayload(block, reply)
     const detail = payloadProblem(block, payload)

@@ -2,7 +2,7 @@
 
 import type { PayloadAndBlobs, Reply } from 'redoubt/ethereum'
 import { encodingOf, fromJson } from 'redoubt/ethereum'
-import { parseJson, toHex } from 'redoubt/module'
+import { fieldOf, parseJson, toHex } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { BlindedBlock } from './blinded-block.js'
 
@@ -27,10 +27,18 @@ export function mostPayloadBytes({ signed }: BlindedBlock): number {
 /** The relay's name for the fork is not read, as the checks hold the content to the slot's. */
 export function decodePayload(block: BlindedBlock, { headers, body }: Reply): PayloadAndBlobs {
   const type = block.fork.payloadAndBlobs
-  const json = encodingOf(headers['content-type']) === 'ssz' ? undefined : Object(parseJson(body, LIMITS.payloadValues))
-  const count = json ? json.data?.execution_payload?.transactions?.length : transactionsIn(body)
-  if (count > mostTransactions(block)) throw new Error(`it has ${count} transactions, which its gas cannot pay for`)
-  return json ? fromJson(type, json.data) : type.deserialize(body)
+  const checkCount = (count: number): void => {
+    if (count > mostTransactions(block)) throw new Error(`it has ${count} transactions, which its gas cannot pay for`)
+  }
+  if (encodingOf(headers['content-type']) === 'ssz') {
+    checkCount(transactionsIn(body))
+    return type.deserialize(body)
+  }
+  const data = fieldOf(parseJson(body, LIMITS.payloadValues), 'data')
+  const transactions = fieldOf(fieldOf(data, 'execution_payload'), 'transactions')
+  if (!Array.isArray(transactions)) throw new Error('it has no list of transactions')
+  checkCount(transactions.length)
+  return fromJson(type, data)
 }
 
 /** A list of variable items begins with an offset for each, so the first says how many there are. */
@@ -58,6 +66,7 @@ export function payloadProblem(
     Buffer.compare(commitment, signedCommitments[at] as Uint8Array),
   )
   if (other !== -1) return `its blob commitment ${other} is not the signed one`
-  const [root, signedRoot] = [toHex(fork.payload.hashTreeRoot(payload)), toHex(fork.header.hashTreeRoot(header))]
+  const root = toHex(fork.payload.hashTreeRoot(payload))
+  const signedRoot = toHex(fork.header.hashTreeRoot(header))
   return root === signedRoot ? undefined : `its root is ${root}; the signed header's is ${signedRoot}`
 }

@@ -1,10 +1,10 @@
-// Sends a signed block to every relay, answers with the first delivery, and then holds the winners to account.
+// Sends a signed block to every relay, answers with the first delivery, and then benches winners that withheld.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { headerRoot, msIntoSlot, type PayloadAndBlobs } from 'redoubt/ethereum'
 import { CodedError, reasonOf, toHex } from 'redoubt/module'
-import { slotHeaders } from '../auction/auction.js'
-import type { SubmissionRecord } from '../contract.js'
+import type { SubmissionRecord } from '../records.js'
 import type { Relay } from '../relays/relay.js'
+import { slotHeaders } from '../relays/request-headers.js'
 import type { Sidecar } from '../sidecar.js'
 import { momentIn } from '../slot-records.js'
 import type { BlindedBlock } from './blinded-block.js'
@@ -31,7 +31,7 @@ export function reveal(sidecar: Sidecar, request: BlockRequest): Promise<Payload
   const { settings, records, log, metrics } = sidecar
   const { block, version } = request
   const { slot, blockHash } = block
-  const record: SubmissionRecord = { ...momentIn(settings.chain, slot), version, blockHash, relays: [], benched: [] }
+  const record: SubmissionRecord = { ...momentIn(sidecar, slot), version, blockHash, relays: [], benched: [] }
   const winners = sidecar.winners.get(headerRoot(block.fork, block.signed.message.body.executionPayloadHeader))
   const submission = {
     block,
@@ -48,7 +48,7 @@ export function reveal(sidecar: Sidecar, request: BlockRequest): Promise<Payload
       if (record.deliveredBy !== undefined) return
       record.deliveredBy = relay.id
       resolve(payload)
-      const data = { slot, blockHash, relay: relay.id, msIntoSlot: msIntoSlot(settings.chain, slot) }
+      const data = { slot, blockHash, relay: relay.id, msIntoSlot: momentIn(sidecar, slot).msIntoSlot }
       setImmediate(() => log.info(`The block was ${outcome}`, data))
     }
     const tries = sidecar.relays.all.map(async (relay): Promise<Outcome> => {
@@ -62,7 +62,7 @@ export function reveal(sidecar: Sidecar, request: BlockRequest): Promise<Payload
       })
       if (won) winnersTries.push(sending)
       const { payload, ...delivery } = await sending
-      record.relays.push({ relay: relay.id, won, ...momentIn(settings.chain, slot), ...delivery })
+      record.relays.push({ relay: relay.id, won, ...momentIn(sidecar, slot), ...delivery })
       records.touch(slot)
       // Any relay can say 202, so one that did not bid the block is believed only once the winners have failed.
       if (payload || (succeeded(delivery) && mayHaveIt)) answer({ ...delivery, payload, relay, won })
@@ -75,7 +75,7 @@ export function reveal(sidecar: Sidecar, request: BlockRequest): Promise<Payload
         const fallback = outcomes.find(succeeded)
         if (fallback) answer(fallback)
         else reject(undelivered(sidecar, block, outcomes))
-        return holdToAccount(sidecar, block, record, outcomes)
+        return benchWithholders(sidecar, block, record, outcomes)
       })
       .catch(reject)
   })
@@ -92,7 +92,7 @@ function undelivered({ log, metrics }: Sidecar, { slot, blockHash }: BlindedBloc
   return new CodedError('NOT_DELIVERED', message)
 }
 
-async function holdToAccount(
+async function benchWithholders(
   sidecar: Sidecar,
   block: BlindedBlock,
   record: SubmissionRecord,
@@ -100,7 +100,7 @@ async function holdToAccount(
 ): Promise<void> {
   const { settings, bench, log, metrics, records } = sidecar
   const { slot } = block
-  const sendOff = (guilty: readonly Outcome[], offence: string): void => {
+  const benchAll = (guilty: readonly Outcome[], offence: string): void => {
     for (const { relay } of settings.bench_seconds > 0 ? guilty : []) {
       if (record.benched.includes(relay.id)) continue
       bench.add(relay)
@@ -111,7 +111,7 @@ async function holdToAccount(
     records.touch(slot)
   }
   const winners = outcomes.filter(({ won }) => won)
-  sendOff(
+  benchAll(
     winners.filter(({ outcome }) => outcome === 'wrong-payload'),
     'revealed another payload',
   )
@@ -125,17 +125,21 @@ async function holdToAccount(
     .flatMap(({ submissions }) => submissions.filter(({ blockHash }) => blockHash === block.blockHash))
     .some(({ relays }) => relays.some(({ outcome, won }) => outcome === 'delivered' || (outcome === 'accepted' && won)))
   const isProven = record.published ?? wasDelivered
-  sendOff(wasInTime && !isProven ? winners : [], record.published === false ? 'did not publish' : 'did not deliver')
+  benchAll(wasInTime && !isProven ? winners : [], record.published === false ? 'did not publish' : 'did not deliver')
 }
 
 /** Asks the beacon node once the slot is over. Undefined if there is none, or it cannot tell. */
-async function wasPublished({ beacon, settings, log }: Sidecar, block: BlindedBlock): Promise<boolean | undefined> {
+async function wasPublished(
+  { beacon, settings, log, clock }: Sidecar,
+  block: BlindedBlock,
+): Promise<boolean | undefined> {
   if (!beacon) return undefined
   const { slot, fork, signed } = block
   const slotMs = settings.chain.slotSeconds * 1000
   const root = toHex(fork.blindedBlock.hashTreeRoot(signed.message))
-  const leftMs = slotMs - (msIntoSlot(settings.chain, slot) ?? 0)
-  await sleep(Math.min(Math.max(leftMs, slotMs * CUTOFF_SHARE), 2 * slotMs))
+  const now = clock.now()
+  const leftMs = slotMs - (msIntoSlot(settings.chain, slot, now) ?? 0)
+  await clock.until(now + Math.min(Math.max(leftMs, slotMs * CUTOFF_SHARE), 2 * slotMs))
   return beacon.hasBlock(root).catch((error: unknown) => {
     log.warn(`The beacon node cannot say whether the block was published: ${reasonOf(error)}`, { slot })
     return undefined

@@ -1,13 +1,13 @@
-import { CodedError, type Log, type Store, type StoreChange } from 'redoubt/module'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { type Log, type Store, type StoreChange, storedValues } from 'redoubt/module'
 
-/** The format of every value in the module's store. */
-const FORMAT = 1
+const stored = storedValues('PBS module', 1)
 /** Writes wait this long, which keeps the disk away from the block that follows a bid. */
 const DELAY_MS = 250
 const CHANGES_A_WRITE = 32
 
 /** The module's store, written behind: no request waits for the disk, or fails with it. */
-export class Ledger {
+export class WriteBehindStore {
   readonly #store: Store | undefined
   readonly #log: Log
   readonly #pending = new Map<string, unknown>()
@@ -21,15 +21,8 @@ export class Ledger {
 
   /** Gives each key without the prefix. */
   async *read<Value>(prefix: string): AsyncIterable<[string, Value]> {
-    for await (const [key, stored] of this.#store?.entries<{ format: number; value: Value }>({ prefix }) ?? []) {
-      if (stored.format !== FORMAT) {
-        throw new CodedError(
-          'STORE_FORMAT',
-          `The stored "${key}" has format ${stored.format}; this release reads ${FORMAT}. Use a newer one.`,
-        )
-      }
-      yield [key.slice(prefix.length), stored.value]
-    }
+    if (!this.#store) return
+    for await (const [key, { value }] of stored.list<{ value: Value }>(this.#store, prefix)) yield [key, value]
   }
 
   /** `undefined` deletes. The value is read when it is written, so later changes to it may go along. */
@@ -44,12 +37,12 @@ export class Ledger {
   }
 
   async #flush(store: Store): Promise<void> {
-    await new Promise((resolve) => setTimeout(resolve, DELAY_MS))
+    await sleep(DELAY_MS)
     while (this.#pending.size > 0) {
       const changes: StoreChange[] = []
       for (const [key, value] of this.#pending) {
         this.#pending.delete(key)
-        const change = value === undefined ? { delete: key } : { put: key, value: { format: FORMAT, value } }
+        const change = value === undefined ? { delete: key } : { put: key, value: stored.wrap({ value }) }
         if (changes.push(change) === CHANGES_A_WRITE) break
       }
       await store.batch(changes).catch((error) => this.#log.error('The record could not be stored', { error }))
