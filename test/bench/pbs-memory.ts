@@ -81,7 +81,8 @@ export async function benchPbsMemory(): Promise<Row[]> {
   }
   const tenth = samples.host.length / 10
   return Object.entries(samples).map(([name, sizes]) => {
-    const [early, late] = [median(sizes.slice(tenth, 2 * tenth)), median(sizes.slice(-tenth))]
+    const early = median(sizes.slice(tenth, 2 * tenth))
+    const late = median(sizes.slice(-tenth))
     return {
       name: `Resident memory of the PBS ${name} in the last 10,000 of 100,000 slots`,
       ours: `${late.toFixed(0)} MB`,

@@ -19,7 +19,8 @@ const CALLER = `import { randomBytes } from 'node:crypto'
     const objectRoot = randomBytes(32)
     let nonce = 0
     network.listen('api', createServer(async (request, response) => {
-      const [began, first] = [performance.now(), nonce]
+      const began = performance.now()
+      const first = nonce
       await Promise.all(Array.from({ length: Number(request.url.slice(1)) }, async () => {
         while (performance.now() - began < ${ROUND_MS}) await bus.call('signer.sign', { pubkey, objectRoot, nonce: nonce++ })
       }))
@@ -68,7 +69,8 @@ export async function benchSigner(): Promise<Row[]> {
     for (let round = 0; round < 3; round++) await busRate(OPEN_CALLS)
     const rounds = []
     for (let round = 0; round < ROUNDS; round++) {
-      const [crowd, all] = [await busRate(OPEN_CALLS), await bareRate(threads)]
+      const crowd = await busRate(OPEN_CALLS)
+      const all = await bareRate(threads)
       rounds.push({ crowd, all, lone: await busRate(1), one: await bareRate(threads.slice(0, 1)) })
     }
     const row = (name: string, ours: string, bare: string, target: string): Row => ({

@@ -9,7 +9,8 @@ import { builderDomain, signingRoot } from '../../ethereum/consensus/signing.js'
 import { networkSchema } from '../../ethereum/forks/chain-schema.js'
 import { readBlindedBlock } from '../../modules/pbs/reveal/blinded-block.js'
 import { blind, bytes, hex, PROPOSER } from '../support/builder-messages.js'
-import { JSON_TYPE, SSZ, startPbs, startRelay } from '../support/relays.js'
+import { startPbs } from '../support/pbs-enclave.js'
+import { JSON_TYPE, SSZ, startRelay } from '../support/relays.js'
 import { readVector, readVectorJson } from './vectors.js'
 
 const { entries, pairs } = readVectorJson('builder-api', 'index.json')
@@ -147,7 +148,9 @@ describe('through a running module', () => {
     expect(expected).toMatchObject({
       payload_root: hex(BUILDER_FORKS.get(fork).payload.hashTreeRoot(payload)),
       block_hash: hex(payload.blockHash),
-      ...{ transactions: payload.transactions.length, blobs: blobs.length, proofs: proofs.length },
+      transactions: payload.transactions.length,
+      blobs: blobs.length,
+      proofs: proofs.length,
     })
   }
 
@@ -159,11 +162,12 @@ describe('through a running module', () => {
     const { executionPayloadHeader, blobKzgCommitments } = signed.message.body
     const blockRoot = fork.blindedBlock.hashTreeRoot(signed.message)
     expect(expected).toMatchObject({
-      ...{ slot, fork: fork.name, block_hash: blockHash, block_root: hex(blockRoot) },
-      ...{
-        payload_root: hex(fork.header.hashTreeRoot(executionPayloadHeader)),
-        blob_commitments: blobKzgCommitments.length,
-      },
+      slot,
+      fork: fork.name,
+      block_hash: blockHash,
+      block_root: hex(blockRoot),
+      payload_root: hex(fork.header.hashTreeRoot(executionPayloadHeader)),
+      blob_commitments: blobKzgCommitments.length,
     })
     const { verifies, domain, proposer_pubkey } = expected.signature
     if (verifies === false) expect(() => Signature.fromBytes(signed.signature, true)).toThrow()
@@ -199,15 +203,16 @@ describe('through a running module', () => {
     'the submission %s has its known roots, and its payload is revealed',
     async (file, expected) => {
       const { fork } = expected
-      const [types, Submission] = [ssz[fork], BUILDER_FORKS.get(fork).submission]
+      const types = ssz[fork]
+      const Submission = BUILDER_FORKS.get(fork).submission
       const submission = decode(Submission, load(file))
       const { message, signature } = submission
       expect(expected).toMatchObject({
-        ...{
-          ssz_sha256: sha256(Submission.serialize(submission)),
-          bid_trace_root: hex(bidTraceRoot(traceOf(submission))),
-        },
-        ...{ slot: Number(message.slot), value_wei: String(message.value), builder_pubkey: hex(message.builderPubkey) },
+        ssz_sha256: sha256(Submission.serialize(submission)),
+        bid_trace_root: hex(bidTraceRoot(traceOf(submission))),
+        slot: Number(message.slot),
+        value_wei: String(message.value),
+        builder_pubkey: hex(message.builderPubkey),
       })
       checkSignature(bidTraceRoot(traceOf(submission)), message.builderPubkey, signature, expected.signature)
       checkPayload(fork, submission, expected)

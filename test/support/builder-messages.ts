@@ -1,11 +1,15 @@
 // Builder API messages made with Lodestar's types and blst alone, apart from the module's own code.
-import { randomBytes } from 'node:crypto'
+import { createHash } from 'node:crypto'
 import { SecretKey } from '@chainsafe/blst'
 import { ssz } from '@lodestar/types'
 
+let draws = 0
+/** Bytes that look random, and are the same in every run. */
+export const seededBytes = (outputLength) => createHash('shake128', { outputLength }).update(String(draws++)).digest()
+
 export const hex = (bytes) => `0x${Buffer.from(bytes).toString('hex')}`
 export const bytes = (text) => Buffer.from(text.slice(2), 'hex')
-export const newKey = () => SecretKey.fromKeygen(randomBytes(32))
+export const newKey = () => SecretKey.fromKeygen(seededBytes(32))
 
 export const GENESIS_FORK_VERSION = '0x10000038'
 export const PARENT_HASH = `0x${'ab'.repeat(32)}`
@@ -50,16 +54,16 @@ export function makeBlock(slot = SLOTS.fulu, changes = {}, { chain = CHAIN, fork
   const executionPayload = {
     ...ssz[fork].ExecutionPayload.defaultValue(),
     parentHash: bytes(PARENT_HASH),
-    blockHash: randomBytes(32),
+    blockHash: seededBytes(32),
     blockNumber: 1001,
     gasLimit: 30_000_000,
     gasUsed: 42_000,
     timestamp: chain.genesis_time_secs + slot * (chain.slot_time_secs ?? 12),
-    transactions: [randomBytes(150), randomBytes(300)],
+    transactions: [seededBytes(150), seededBytes(300)],
     ...changes,
   }
-  const proofs = Array.from({ length: fork === 'fulu' ? 128 : 1 }, () => randomBytes(48))
-  const blobsBundle = { commitments: [randomBytes(48)], proofs, blobs: [Buffer.alloc(131_072, 7)] }
+  const proofs = Array.from({ length: fork === 'fulu' ? 128 : 1 }, () => seededBytes(48))
+  const blobsBundle = { commitments: [seededBytes(48)], proofs, blobs: [Buffer.alloc(131_072, 7)] }
   const revealed = { executionPayload, blobsBundle }
   return { slot, fork, revealed, blockHash: hex(executionPayload.blockHash), ...blind(fork, slot, revealed) }
 }
@@ -78,9 +82,22 @@ export function makeBid({ fork, header, revealed }, key, value, signer = key) {
 
 /** Registrations whose signatures are random bytes, since only relays check them. */
 export function makeRegistrations(count) {
+  const all = seededBytes(164 * count)
   return Array.from({ length: count }, (_, at) => {
-    const random = randomBytes(164)
+    const random = all.subarray(164 * at, 164 * (at + 1))
     const message = { feeRecipient: random.subarray(0, 20), gasLimit: 30_000_000 + at, timestamp: 1_700_000_000 }
     return { message: { ...message, pubkey: random.subarray(20, 68) }, signature: random.subarray(68) }
   })
 }
+
+/** By hand, as Lodestar's own would take a Keccak for each address's mixed case. */
+export const registrationsAsJson = (registrations) =>
+  registrations.map(({ message, signature }) => ({
+    message: {
+      fee_recipient: hex(message.feeRecipient),
+      gas_limit: String(message.gasLimit),
+      timestamp: String(message.timestamp),
+      pubkey: hex(message.pubkey),
+    },
+    signature: hex(signature),
+  }))

@@ -8,8 +8,10 @@ import { deserialize, serialize } from 'node:v8'
 import { provision, startEnclave } from 'redoubt'
 import { connectAttested } from 'redoubt/attestation'
 import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
-import { afterAll, beforeAll, onTestFinished, vi } from 'vitest'
+import { afterAll, beforeAll, onTestFinished } from 'vitest'
 import { folderWith, ROOT } from './folders.js'
+
+export { eventually, failureOf } from './waiting.js'
 
 export const operatorKey = generatePrivateKey()
 export const operator = privateKeyToAccount(operatorKey)
@@ -24,15 +26,6 @@ export function puppet({ listen, ...entry } = {}) {
 export function manifestOf(modules, rest = {}) {
   return { name: 'test', operators: [operator.address], control: { listen: '127.0.0.1:0' }, modules, ...rest }
 }
-
-/** Waits for something that happens on its own. The time limit only turns a hang into a failure. */
-export const eventually = (check) => vi.waitFor(check, { timeout: 30_000, interval: 25 })
-
-export const failureOf = (promise) =>
-  promise.then(
-    (value) => Promise.reject(new Error(`Expected a failure, and got ${String(value)}`)),
-    (error) => error,
-  )
 
 /** What a test does with an enclave, whether it runs in this process or as a command. */
 export function driverFor({ endpoints, workloadId, trustRoot }, logs) {

@@ -1,11 +1,11 @@
-// Relays on loopback, and a PBS module in front of them.
+// Relays on loopback, and a client of the PBS module in front of them.
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { buffer } from 'node:stream/consumers'
 import { ssz } from '@lodestar/types'
 import { onTestFinished } from 'vitest'
-import { CHAIN, makeBid, newKey, PARENT_HASH, PROPOSER, SLOTS } from './builder-messages.js'
-import { boot, eventually, manifestOf } from './enclaves.js'
+import { CHAIN, makeBid, makeBlock, newKey, PARENT_HASH, PROPOSER, SLOTS } from './builder-messages.js'
+import { eventually } from './waiting.js'
 
 export const SSZ = 'application/octet-stream'
 export const JSON_TYPE = 'application/json'
@@ -61,12 +61,25 @@ export async function startRelay({ speaksSsz = true, key = newKey(), create, ...
   }, create)
   const pubkey = key.toPublicKey().toHex()
   const relay = {
-    ...{ key, pubkey, server, host, on, honest, seen },
+    key,
+    pubkey,
+    server,
+    host,
+    on,
+    honest,
+    seen,
     url: `http://${pubkey}@${host}`,
     offer: (block, value, signer) => Object.assign(relay, { block, bid: makeBid(block, key, value, signer) }),
   }
   return relay
 }
+
+/** A relay that bids `value` for a block of the usual slot. `changes` go into that block's payload. */
+export const offering = async (value, changes, options) =>
+  (await startRelay(options)).offer(makeBlock(SLOTS.fulu, changes), value)
+
+/** A route that fails with this status. */
+export const refuse = (status) => (_, response) => sendJson(response, { code: status, message: 'no' }, status)
 
 /** What a beacon node and an operator do with the module at `url`. */
 export function pbsClient(url) {
@@ -94,6 +107,7 @@ export function pbsClient(url) {
       fetch(`${url}/eth/v1/builder/validators`, { method: 'POST', headers: { 'content-type': type }, body }),
     record: (slot = SLOTS.fulu) => get(`/redoubt/v1/slots/${slot}`),
     relays: () => get('/redoubt/v1/relays'),
+    benched: async () => (await client.relays()).filter(({ benchedUntil }) => benchedUntil).map(({ id }) => id),
     /** By relay, what became of its last bid in the slot's last auction. */
     outcomes: (slot) =>
       eventually(async () => {
@@ -113,10 +127,4 @@ export function pbsEntry(relays, settings = {}) {
   // A long timeout, so that only the tests that are about the deadline meet it.
   const config = { chain: CHAIN, listen: '127.0.0.1:0', relays: entries, timeout_get_header_ms: 20_000, ...settings }
   return { use: 'pbs', config }
-}
-
-export async function startPbs(relays, settings, { modules, ...options } = {}) {
-  const enclave = await boot(manifestOf({ pbs: pbsEntry(relays, settings), ...modules }), options)
-  const metrics = async () => (await enclave.fetch('/metrics')).text.replaceAll(/,?module="pbs"/g, '')
-  return { enclave, metrics, ...pbsClient(enclave.endpoints['pbs.api']) }
 }

@@ -1,4 +1,5 @@
 // Native programs as modules. These need a C compiler, and root or user namespaces.
+
 import { execFileSync } from 'node:child_process'
 import { once } from 'node:events'
 import { appendFileSync, chmodSync, cpSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
@@ -20,6 +21,7 @@ import { folderWith, makeFolder, ROOT, removeFolder } from '../support/folders.j
 import { freePort } from '../support/free-port.js'
 import { compile, compileProbe, probeEntry } from '../support/programs.js'
 import { commitmentRoot, SIGNER_CHAIN } from '../support/signer-api.js'
+import { dialMany, withOpenFiles } from '../support/strangers.js'
 
 const built = makeFolder()
 const probe = join(built, 'probe')
@@ -289,6 +291,17 @@ test('all that a program wrote before it exited reaches a slow client', async ()
   for await (const chunk of socket) bytes += await sleep(2, chunk.length)
   expect(bytes).toBe(256 * 65_536)
   await eventually(() => expect(logs.map(({ msg }) => msg)).toContain('The program exited with code 0'))
+})
+
+test('silent connections use up neither the descriptors of a warden nor those of its program', async () => {
+  const outside = await webServer()
+  const listen = { api: { address: '127.0.0.1:0', program_port: 80 } }
+  const entry = probeEntry(probe, { listen, connect: [`127.0.0.1:${outside.port}`] })
+  const { endpoints } = await runHost(manifestFile(manifestOf({ probe: entry })), withOpenFiles(256))
+  const silent = await dialMany(endpoints['probe.api'], 300)
+  const answer = await fetch(`${endpoints['probe.api']}/get/127.0.0.1:${outside.port}`)
+  expect(await answer.text()).toContain('outside 1')
+  await silent[0].gone
 })
 
 test('a static program runs, and redoubt/testing starts one', async () => {

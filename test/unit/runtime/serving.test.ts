@@ -14,13 +14,13 @@ import {
   readParam,
   rpcServer,
 } from 'redoubt/module'
-import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import * as z from 'zod'
 import { selfSigned } from '../../support/certificates.js'
 import { dial, dialMany, unfinishedPost } from '../../support/strangers.js'
+import { eventually } from '../../support/waiting.js'
 
 const KIB = 1024
-const eventually = (check) => vi.waitFor(check, { timeout: 30_000, interval: 5 })
 
 async function listening(server) {
   onTestFinished(() => void server.close().closeAllConnections())

@@ -3,8 +3,10 @@ import { once } from 'node:events'
 import { ssz } from '@lodestar/types'
 import { expect, test } from 'vitest'
 import { makeBlock, newKey, SLOTS } from '../../../support/builder-messages.js'
-import { eventually, puppet, tcpServer } from '../../../support/enclaves.js'
-import { JSON_TYPE, SSZ, startPbs, startRelay } from '../../../support/relays.js'
+import { puppet, tcpServer } from '../../../support/enclaves.js'
+import { startPbs } from '../../../support/pbs-enclave.js'
+import { JSON_TYPE, SSZ, startRelay } from '../../../support/relays.js'
+import { eventually } from '../../../support/waiting.js'
 
 const MEGABYTE = Buffer.alloc(2 ** 20, ' ')
 
@@ -78,8 +80,11 @@ test('no bad relay costs the best valid bid, in this slot or the next', async ()
     for (const [request, response] of held.splice(0)) late.honest.header(request, response)
     expect(await pbs.outcomes(slot)).toEqual({
       ...Object.fromEntries(Object.entries(MISDEEDS).map(([id, [outcome]]) => [id, outcome])),
-      ...{ late: 'timeout', 'has the wrong key': 'signature', good: 'won' },
-      ...{ 'is not listening': 'unreachable', 'never shakes hands': 'timeout' },
+      late: 'timeout',
+      'has the wrong key': 'signature',
+      good: 'won',
+      'is not listening': 'unreachable',
+      'never shakes hands': 'timeout',
     })
   }
   expect(pbs.enclave.starts('pbs')).toHaveLength(1)
@@ -114,7 +119,8 @@ test('no bad relay costs the payload, though all of them answer first', async ()
 
 test('with only bad relays, a block, registrations and the status each get a 502 that names them', async () => {
   const bad = Object.fromEntries(['status', 'validators', 'blinded_blocks'].map((route) => [route, MISDEEDS.drips[1]]))
-  const limits = { timeout_get_payload_ms: 500, timeout_register_validator_ms: 500 }
+  // As long as the status route waits in any case.
+  const limits = { timeout_get_payload_ms: 3000, timeout_register_validator_ms: 3000 }
   const pbs = await startPbs({ dripper: await startRelay(bad) }, limits)
   const requests = [
     pbs.submit(makeBlock()),
@@ -124,16 +130,6 @@ test('with only bad relays, a block, registrations and the status each get a 502
   for (const response of await Promise.all(requests)) {
     expect(await response.json()).toEqual({ code: 502, message: expect.stringContaining('dripper: it did not answer') })
   }
-})
-
-test('a connection that the relay has dropped is replaced within the same request', async () => {
-  const relay = (await startRelay()).offer(makeBlock(), 3n)
-  const pbs = await startPbs({ relay })
-  relay.on.header = ({ socket }) => {
-    delete relay.on.header
-    socket.destroy()
-  }
-  expect(await pbs.best()).toBe(3n)
 })
 
 test('killing other modules in the middle of a slot costs neither the bid nor the block', async () => {

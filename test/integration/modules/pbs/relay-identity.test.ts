@@ -7,7 +7,8 @@ import { makeBlock } from '../../../support/builder-messages.js'
 import { selfSigned } from '../../../support/certificates.js'
 import { collateralService } from '../../../support/collateral-service.js'
 import { folderWith } from '../../../support/folders.js'
-import { SSZ, startPbs, startRelay } from '../../../support/relays.js'
+import { startPbs } from '../../../support/pbs-enclave.js'
+import { SSZ, startRelay } from '../../../support/relays.js'
 import { LOG, simulated } from '../../../unit/attestation/fixtures.js'
 import { serve } from '../../../unit/attestation/loopback.js'
 
@@ -17,7 +18,8 @@ async function overTls(value, identity) {
 }
 
 test('an https relay must have a certificate for its name, from a public root or from its own ca', async () => {
-  const [own, misnamed] = [selfSigned(), selfSigned('relay.example')]
+  const own = selfSigned()
+  const misnamed = selfSigned('relay.example')
   const folder = folderWith({ 'own.pem': own.cert, 'misnamed.pem': misnamed.cert })
   const pbs = await startPbs({
     unknown: await overTls(9n, own),

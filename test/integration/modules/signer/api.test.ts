@@ -16,7 +16,8 @@ import {
   token,
 } from '../../../support/signer-api.js'
 
-const [DA, OTHER] = [`0x${'6a'.repeat(32)}`, `0x${'61'.repeat(32)}`]
+const DA = `0x${'6a'.repeat(32)}`
+const OTHER = `0x${'61'.repeat(32)}`
 const object_root = `0x${'01'.repeat(32)}`
 const KEYS = '/signer/v1/get_pubkeys'
 const SIGN = '/signer/v1/request_signature'
@@ -44,7 +45,8 @@ async function start(settings = {}, values = {}) {
     await eventually(() => expect(enclave.starts('signer')).toHaveLength(starts.length + 1))
     await eventually(async () => expect((await fetch(`${url}/status`)).status).toBe(200))
   }
-  const [da, other] = [signerApi(url, { module: 'da' }, 'first'), signerApi(url, { module: 'other' }, 'second=')]
+  const da = signerApi(url, { module: 'da' }, 'first')
+  const other = signerApi(url, { module: 'other' }, 'second=')
   return { enclave, url, restart, da, other, admin: signerApi(url, { admin: true }, 'third') }
 }
 
@@ -129,6 +131,24 @@ test('three failed logins lock an address out, and behind a proxy only that addr
   for (const client of [guess, da, guess, guess, guess, da]) statuses.push((await from(client, '192.0.2.1')).status)
   expect(statuses).toEqual([401, 200, 401, 401, 429, 429])
   expect([(await from(da, '192.0.2.2')).status, (await da(KEYS)).status]).toEqual([200, 400])
+})
+
+test("an unknown route, a wrong method and an oversized body are refused in Commit-Boost's words", async () => {
+  const { da, url } = await start()
+  const ask = async (path, method) => {
+    const response = await fetch(url + path, { method })
+    return [response.status, response.headers.get('allow'), await response.text()]
+  }
+  expect(await ask('/status')).toEqual([200, null, ''])
+  expect(await ask('/signer/v2')).toEqual([404, null, ''])
+  expect(await ask(KEYS, 'POST')).toEqual([405, 'GET,HEAD', ''])
+  expect(await ask('/reload')).toEqual([405, 'POST', ''])
+  expect(await ask(SIGN)).toEqual([404, null, 'The older route is off, because no client has legacy_route = true.'])
+  expect(await ask(KEYS)).toEqual([400, null, 'Header of type `authorization` was missing'])
+  expect((await da(`${SIGN}/bls`, { padding: ' '.repeat(2 ** 20) })).text).toBe(
+    'bad request: length limit exceeded: a body may have 1048576 bytes',
+  )
+  expect((await da('/signer/v1/key_evidence', { key: pubkey })).text).toMatch(/^bad request: 0x\w+ was imported/)
 })
 
 test('a lock-out ends after its time', async () => {

@@ -1,5 +1,7 @@
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { Signature, verify } from '@chainsafe/blst'
-import { packKeystores } from 'redoubt'
+import { buildModule, packKeystores } from 'redoubt'
 import { sha256, toBytes } from 'viem'
 import { expect, test } from 'vitest'
 import { boot, eventually, failureOf, manifestOf, puppet } from '../../../support/enclaves.js'
@@ -125,4 +127,32 @@ test('a provisioned setting with which the module cannot start is refused, and t
   expect(await send('hoodi')).toMatchObject({ note: 'the module has started with it' })
   expect((await send('hoody')).error.code).toBe('SECRET_REJECTED')
   await eventually(() => expect(enclave.health().ok).toBe(true))
+})
+
+test("a third party's module serves the signer's keys with the SDK's server, and bundles no schema library", async () => {
+  const folder = folderWith({
+    'module.ts': `import { defineModule, httpServer, jsonReply } from 'redoubt/module'
+      import { signerClient } from 'redoubt/signer'
+      export default defineModule({
+        name: 'keys',
+        start({ bus, network }) {
+          const routes = {
+            'GET /pubkeys': async () => jsonReply(await signerClient(bus).pubkeys()),
+            'GET /ungranted': async () => jsonReply(await signerClient(bus).keys()),
+          }
+          network.listen('api', httpServer({ routes }))
+        },
+      })`,
+  })
+  const { path } = await buildModule(folder, { out: join(folder, 'built') })
+  expect(readFileSync(join(path, 'module.mjs'), 'utf8').includes('ZodError')).toBe(false)
+  const { endpoints } = await boot(
+    manifestOf({
+      signer: { use: 'signer', config: { chain: SIGNER_CHAIN, generate_keys: 1 } },
+      keys: { source: path, calls: ['signer.pubkeys'], listen: { api: { address: '127.0.0.1:0' } } },
+    }),
+  )
+  const get = async (route) => (await fetch(endpoints['keys.api'] + route)).json()
+  expect(await get('/pubkeys')).toEqual({ pubkeys: [expect.stringMatching(/^0x\w{96}$/)] })
+  expect(await get('/ungranted')).toEqual({ code: 500, message: 'Internal error. See the log.' })
 })

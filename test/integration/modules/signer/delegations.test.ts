@@ -8,7 +8,10 @@ import { COMMITTER, pubkeyOf } from '../../../support/fabric.js'
 import { folderWith } from '../../../support/folders.js'
 import { commitmentRoot, SIGNER_CHAIN, token } from '../../../support/signer-api.js'
 
-const [guarded, free, gateway, rival] = [newKey(), newKey(), newKey(), newKey()]
+const guarded = newKey()
+const free = newKey()
+const gateway = newKey()
+const rival = newKey()
 const SECRET = 'a secret for the tokens'
 const objectRoot = `0x${'01'.repeat(32)}`
 const to = (delegate, slot, proposer = guarded) => ({

@@ -31,21 +31,21 @@ async function start(settings, rest, values) {
     await eventually(() => call('pubkeys'))
   }
   const kill = () => process.kill(enclave.starts('signer')[0].pid, 'SIGKILL')
-  return { enclave, call, kill, restarted, codeOf: async (...request) => (await failureOf(call(...request))).code }
+  return { enclave, call, kill, restarted, refusal: async (...request) => (await failureOf(call(...request))).code }
 }
 
 test('a module sees and uses only the keys that its grant names', async () => {
-  const { call, codeOf } = await start({ callers: { da: { keys: [first.pubkey] } } })
+  const { call, refusal } = await start({ callers: { da: { keys: [first.pubkey] } } })
   expect(await call('pubkeys')).toEqual({ pubkeys: [first.pubkey] })
   expect((await call('sign', { pubkey: first.pubkey, objectRoot, nonce: 1 })).pubkey).toBe(first.pubkey)
-  expect(await codeOf('sign', { pubkey: second.pubkey, objectRoot, nonce: 1 })).toBe('KEY_NOT_GRANTED')
-  expect(await codeOf('generateProxy', { pubkey: second.pubkey, scheme: 'bls' })).toBe('KEY_NOT_GRANTED')
+  expect(await refusal('sign', { pubkey: second.pubkey, objectRoot, nonce: 1 })).toBe('KEY_NOT_GRANTED')
+  expect(await refusal('generateProxy', { pubkey: second.pubkey, scheme: 'bls' })).toBe('KEY_NOT_GRANTED')
 })
 
 test('with proxy_only, a validator key signs nothing but delegations', async () => {
-  const { call, codeOf } = await start({ callers: { da: { proxy_only: true } } })
-  expect(await codeOf('sign', { pubkey: first.pubkey, objectRoot, nonce: 1 })).toBe('KEY_NOT_GRANTED')
-  expect(await codeOf('signProxy', { proxy: first.pubkey, objectRoot, nonce: 1 })).toBe('KEY_UNKNOWN')
+  const { call, refusal } = await start({ callers: { da: { proxy_only: true } } })
+  expect(await refusal('sign', { pubkey: first.pubkey, objectRoot, nonce: 1 })).toBe('KEY_NOT_GRANTED')
+  expect(await refusal('signProxy', { proxy: first.pubkey, objectRoot, nonce: 1 })).toBe('KEY_UNKNOWN')
   const { proxy } = (await call('generateProxy', { pubkey: first.pubkey, scheme: 'bls' })).message
   const { signature, signingId } = await call('signProxy', { proxy, objectRoot, nonce: 1 })
   expect(
@@ -54,14 +54,14 @@ test('with proxy_only, a validator key signs nothing but delegations', async () 
 })
 
 test('a rising nonce is taken once, even at the same moment or after a crash', async () => {
-  const { enclave, call, codeOf, kill, restarted } = await start({ callers: { da: { rising_nonce: true } } })
+  const { enclave, call, refusal, kill, restarted } = await start({ callers: { da: { rising_nonce: true } } })
   const request = { pubkey: first.pubkey, objectRoot, nonce: 2n ** 64n - 2n }
   const twice = ({ bus }, sent) =>
     Promise.allSettled([1, 2].map(() => bus.call('signer.sign', sent))).then((all) => all.map(({ status }) => status))
   expect(await enclave.inModule('da', twice, request)).toEqual(['fulfilled', 'rejected'])
   kill()
   await restarted()
-  expect(await codeOf('sign', request)).toBe('NONCE_NOT_RISING')
+  expect(await refusal('sign', request)).toBe('NONCE_NOT_RISING')
   expect((await call('sign', { ...request, nonce: 2n ** 64n - 1n })).nonce).toBe(2n ** 64n - 1n)
 })
 
@@ -133,7 +133,7 @@ test.each([
 })
 
 test('an imported key gets no such evidence', async () => {
-  expect(await (await start({})).codeOf('evidence', { key: first.pubkey })).toBe('KEY_IMPORTED')
+  expect(await (await start({})).refusal('evidence', { key: first.pubkey })).toBe('KEY_IMPORTED')
 })
 
 test.each([

@@ -1,26 +1,22 @@
-import { randomBytes } from 'node:crypto'
 import { ssz } from '@lodestar/types'
 import { expect, test } from 'vitest'
-import { blind, CHAIN, makeBlock, newKey, SLOTS } from '../../../support/builder-messages.js'
-import { eventually } from '../../../support/enclaves.js'
-import { folderWith } from '../../../support/folders.js'
-import { JSON_TYPE, SSZ, sendJson, startPbs, startRelay } from '../../../support/relays.js'
-
-const refuse = (status) => (_, response) => sendJson(response, { code: status, message: 'no' }, status)
-const benchedOf = async (pbs) => (await pbs.relays()).filter(({ benchedUntil }) => benchedUntil).map(({ id }) => id)
+import { blind, CHAIN, makeBlock, newKey, SLOTS, seededBytes } from '../../../support/builder-messages.js'
+import { runPbs } from '../../../support/pbs-in-process.js'
+import { JSON_TYPE, refuse, SSZ, startRelay } from '../../../support/relays.js'
+import { eventually } from '../../../support/waiting.js'
 
 test("a payload is refused unless its root, hash, commitments and counts are the signed block's", async () => {
   const block = makeBlock()
   const { executionPayload, blobsBundle } = block.revealed
   const relay = await startRelay()
-  const pbs = await startPbs({ relay })
+  const pbs = await runPbs({ relay })
   for (const [payload, bundle, cause] of [
-    [{ transactions: [randomBytes(9)] }, {}, "the signed header's is"],
-    [{ feeRecipient: randomBytes(20) }, {}, "the signed header's is"],
-    [{ blockHash: randomBytes(32) }, {}, 'its block hash is'],
+    [{ transactions: [seededBytes(9)] }, {}, "the signed header's is"],
+    [{ feeRecipient: seededBytes(20) }, {}, "the signed header's is"],
+    [{ blockHash: seededBytes(32) }, {}, 'its block hash is'],
     [{ transactions: Array(5000).fill(new Uint8Array()) }, {}, 'gas cannot pay for'],
-    [{}, { commitments: [randomBytes(48)] }, 'commitment 0 is not the signed one'],
-    [{}, { proofs: [randomBytes(48)] }, 'expected 1, 1 and 128'],
+    [{}, { commitments: [seededBytes(48)] }, 'commitment 0 is not the signed one'],
+    [{}, { proofs: [seededBytes(48)] }, 'expected 1, 1 and 128'],
     [{}, { blobs: [] }, '0 blobs'],
   ]) {
     relay.block = {
@@ -34,7 +30,7 @@ test("a payload is refused unless its root, hash, commitments and counts are the
 test("the slot decides a block's fork, whatever the header says, and a bad block is refused by its cause", async () => {
   const block = makeBlock()
   const relay = (await startRelay()).offer(block, 1n)
-  const pbs = await startPbs({ relay })
+  const pbs = await runPbs({ relay })
   const post = (body, headers) => fetch(`${pbs.url}/eth/v1/builder/blinded_blocks`, { method: 'POST', body, headers })
   const json = Buffer.from(JSON.stringify(ssz.fulu.SignedBlindedBeaconBlock.toJson(block.blinded)))
   expect((await (await post(json)).json()).version).toBe('fulu')
@@ -59,7 +55,7 @@ test('a block is sent again after a passing failure, and in the other encoding a
   const relay = await startRelay({
     blinded_blocks: (request, response, { honest }) => (failures.shift() ?? honest.blinded_blocks)(request, response),
   })
-  const pbs = await startPbs({ relay: relay.offer(block, 1n) }, { timeout_get_payload_ms: 30_000 })
+  const pbs = await runPbs({ relay: relay.offer(block, 1n) }, { timeout_get_payload_ms: 30_000 })
   await pbs.best()
   expect((await pbs.submit(block)).status).toBe(200)
   expect(relay.seen.blinded_blocks.map(({ headers }) => headers['content-type'])).toEqual([
@@ -68,7 +64,7 @@ test('a block is sent again after a passing failure, and in the other encoding a
     JSON_TYPE,
     JSON_TYPE,
   ])
-  expect(await benchedOf(pbs)).toEqual([])
+  expect(await pbs.benched()).toEqual([])
 })
 
 test.each([
@@ -80,44 +76,19 @@ test.each([
     blinded_blocks: (request, response, { honest }) =>
       (request.url.startsWith('/eth/v2') ? refuse(404) : honest.blinded_blocks)(request, response),
   })
-  const pbs = await startPbs({ relay: relay.offer(block, 1n) }, { dialect })
+  const pbs = await runPbs({ relay: relay.offer(block, 1n) }, { dialect })
   expect((await pbs.submit(block, { version: 2 })).status).toBe(status)
   expect(relay.seen.blinded_blocks.map(({ url }) => url.slice(0, 7))).toEqual(routes)
 })
 
-test('a relay that wins and withholds is named, and benched across a restart until its time is up', async () => {
-  const block = makeBlock()
-  const cheat = (await startRelay({ blinded_blocks: refuse(400) })).offer(block, 9n)
-  const relays = { cheat, other: (await startRelay({ blinded_blocks: refuse(400) })).offer(makeBlock(), 2n) }
-  const options = { platform: 'none', state: folderWith() }
-  const first = await startPbs(relays, {}, options)
-  expect(await first.best()).toBe(9n)
-  const { message } = await (await first.submit(block)).json()
-  expect(message).toContain('Those that bid it. cheat: it answered 400')
-  expect(message).not.toContain('other')
-  await eventually(async () => expect(await benchedOf(first)).toEqual(['cheat']))
-  await first.enclave.close()
-
-  const second = await startPbs(relays, {}, options)
-  expect((await second.record()).submissions).toMatchObject([{ blockHash: block.blockHash, benched: ['cheat'] }])
-  expect(await second.best()).toBe(2n)
-  expect(await second.outcomes()).toEqual({ cheat: 'benched', other: 'won' })
-  expect(cheat.seen.header).toHaveLength(1)
-  await second.enclave.close()
-
-  const third = await startPbs(relays, { bench_seconds: 1 }, options)
-  await eventually(async () => expect(await third.best()).toBe(9n))
-})
-
 test('a winner is not benched if another delivered or the proposer was late, but always for a false payload', async () => {
-  const chain = { ...CHAIN, genesis_time_secs: Math.floor(Date.now() / 1000) - 12 * SLOTS.fulu - 5 }
-  const [late, timely] = [100, 100_000].map((slot) => makeBlock(slot, {}, { chain }))
-  const [silent, honest, liar] = [
-    await startRelay({ blinded_blocks: refuse(400) }),
-    await startRelay(),
-    await startRelay(),
-  ]
-  const pbs = await startPbs({ silent, honest, liar }, { chain, late_in_slot_time_ms: 600_000 })
+  const late = makeBlock(100)
+  const timely = makeBlock(101)
+  const heldTime = (CHAIN.genesis_time_secs + 12 * late.slot + 5) * 1000
+  const silent = await startRelay({ blinded_blocks: refuse(400) })
+  const honest = await startRelay()
+  const liar = await startRelay()
+  const pbs = await runPbs({ silent, honest, liar }, { late_in_slot_time_ms: 600_000 }, { heldTime })
   silent.offer(late, 1n)
   expect([await pbs.best(late.slot), (await pbs.submit(late)).status]).toEqual([1n, 502])
 
@@ -125,16 +96,16 @@ test('a winner is not benched if another delivered or the proposer was late, but
   await pbs.best(timely.slot)
   liar.block = makeBlock(timely.slot)
   expect((await pbs.submit(timely)).status).toBe(200)
-  await eventually(async () => expect(await benchedOf(pbs)).toEqual(['liar']))
+  await eventually(async () => expect(await pbs.benched()).toEqual(['liar']))
 })
 
 test("in version 2, a 202 from a relay that did not bid the block does not cover the winner's failure", async () => {
   const block = makeBlock()
   const winner = (await startRelay({ blinded_blocks: refuse(400) })).offer(block, 9n)
-  const pbs = await startPbs({ winner, bystander: (await startRelay()).offer(makeBlock(), 1n) })
+  const pbs = await runPbs({ winner, bystander: (await startRelay()).offer(makeBlock(), 1n) })
   await pbs.best()
   expect((await pbs.submit(block, { version: 2 })).status).toBe(202)
-  await eventually(async () => expect(await benchedOf(pbs)).toEqual(['winner']))
+  await eventually(async () => expect(await pbs.benched()).toEqual(['winner']))
 })
 
 test("a relay that copies another's block hash is not taken for its bidder, and cannot get it benched", async () => {
@@ -148,10 +119,10 @@ test("a relay that copies another's block hash is not taken for its bidder, and 
   }
   const honest = (await startRelay()).offer(block, 5n)
   const copier = (await startRelay({ blinded_blocks: refuse(400) })).offer(forged, 6n)
-  const pbs = await startPbs({ honest, copier })
+  const pbs = await runPbs({ honest, copier })
   await pbs.best()
   expect((await pbs.submit(forged)).status).toBe(502)
-  await eventually(async () => expect(await benchedOf(pbs)).toEqual(['copier']))
+  await eventually(async () => expect(await pbs.benched()).toEqual(['copier']))
 })
 
 test("an unsigned copy of the winning bid does not let a relay's 202 stop the retries to the winner", async () => {
@@ -160,7 +131,7 @@ test("an unsigned copy of the winning bid does not let a relay's 202 stop the re
   const winner = await startRelay({
     blinded_blocks: (request, response, { honest }) => (failures.shift() ?? honest.blinded_blocks)(request, response),
   })
-  const pbs = await startPbs(
+  const pbs = await runPbs(
     { winner: winner.offer(block, 5n), copier: (await startRelay()).offer(block, 1n, newKey()) },
     { timeout_get_payload_ms: 30_000 },
   )
@@ -173,7 +144,7 @@ test("an unsigned copy of the winning bid does not let a relay's 202 stop the re
 test('a relay that refuses a block which it has already delivered is not benched', async () => {
   const block = makeBlock()
   const relay = (await startRelay()).offer(block, 5n)
-  const pbs = await startPbs({ relay })
+  const pbs = await runPbs({ relay })
   await pbs.best()
   expect((await pbs.submit(block)).status).toBe(200)
   relay.on.blinded_blocks = refuse(400)

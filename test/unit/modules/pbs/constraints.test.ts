@@ -1,16 +1,17 @@
-import { randomBytes } from 'node:crypto'
 import { ssz } from '@lodestar/types'
 import { toHex } from 'viem'
 import { expect, test } from 'vitest'
 import { demandOf, makeProofs } from '../../../../ethereum/fabric/proofs.js'
-import { makeBid, makeBlock, newKey, SLOTS } from '../../../support/builder-messages.js'
-import { eventually } from '../../../support/enclaves.js'
+import { makeBid, makeBlock, newKey, SLOTS, seededBytes } from '../../../support/builder-messages.js'
 import { constraints, delegation, inclusion, pubkeyOf } from '../../../support/fabric.js'
-import { httpServer, sendJson, startPbs } from '../../../support/relays.js'
+import { runPbs } from '../../../support/pbs-in-process.js'
+import { httpServer, sendJson } from '../../../support/relays.js'
+import { eventually } from '../../../support/waiting.js'
 
 const slot = SLOTS.fulu
-const [proposer, gateway] = [newKey(), newKey()]
-const [one, two, other] = [0, 1, 2].map(() => Buffer.concat([Buffer.of(2), randomBytes(150)]))
+const proposer = newKey()
+const gateway = newKey()
+const [one, two, other] = [0, 1, 2].map(() => Buffer.concat([Buffer.of(2), seededBytes(150)]))
 const listOf = (...raws) => raws.map((raw) => inclusion(slot, toHex(raw)))
 const proofsOf = (transactions, list) => makeProofs(transactions, [list.map(demandOf)])
 const SIGNED = {
@@ -36,7 +37,7 @@ async function relay(value, transactions, proofs, held = SIGNED) {
 }
 
 async function auction(relays, settings = {}) {
-  const pbs = await startPbs(relays, { constraints: settings })
+  const pbs = await runPbs(relays, { constraints: settings })
   const best = await pbs.best(slot, { proposer: pubkeyOf(proposer) })
   await pbs.outcomes()
   const [record] = (await pbs.record()).auctions
@@ -91,7 +92,7 @@ test.each([
     const { best, record, pbs } = await auction({ only: await relay(5n, [other], undefined, held) }, settings)
     expect([best, record.constraints]).toEqual([value, 'unproven'])
     expect(await pbs.metrics()).toMatch(/^pbs_unproven_auctions_total\S* 1$/m)
-    await eventually(() => expect(JSON.stringify(pbs.enclave.logs)).toContain(words))
+    await eventually(() => expect(JSON.stringify(pbs.logs)).toContain(words))
   }
 })
 

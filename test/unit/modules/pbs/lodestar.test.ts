@@ -12,11 +12,16 @@ import {
   PROPOSER,
   SLOTS,
 } from '../../../support/builder-messages.js'
-import { JSON_TYPE, SSZ, startPbs, startRelay } from '../../../support/relays.js'
+import { runPbs } from '../../../support/pbs-in-process.js'
+import { JSON_TYPE, SSZ, startRelay } from '../../../support/relays.js'
 
 const config = createChainForkConfig({
-  ...{ ALTAIR_FORK_EPOCH: 0, BELLATRIX_FORK_EPOCH: 0, CAPELLA_FORK_EPOCH: 0 },
-  ...{ DENEB_FORK_EPOCH: 1, ELECTRA_FORK_EPOCH: 2, FULU_FORK_EPOCH: 3 },
+  ALTAIR_FORK_EPOCH: 0,
+  BELLATRIX_FORK_EPOCH: 0,
+  CAPELLA_FORK_EPOCH: 0,
+  DENEB_FORK_EPOCH: 1,
+  ELECTRA_FORK_EPOCH: 2,
+  FULU_FORK_EPOCH: 3,
 })
 const Registration = ssz.bellatrix.SignedValidatorRegistrationV1
 
@@ -29,7 +34,7 @@ test.each([
   "Lodestar's client registers, bids and reveals in %s in every fork, with a relay that speaks %s",
   async (own, theirs) => {
     const relay = await startRelay({ speaksSsz: theirs === 'SSZ' })
-    const pbs = await startPbs({ relay })
+    const pbs = await runPbs({ relay })
     const wire = own === 'SSZ' ? WireFormat.ssz : WireFormat.json
     const init = { requestWireFormat: wire, responseWireFormat: wire }
     const api = getClient({ baseUrl: pbs.url }, { config })
