@@ -16,11 +16,11 @@ import { FolderVolume } from '../../runtime/store/folder-volume.js'
 import type { Volume } from '../../runtime/store/volume.js'
 import { allowList } from './allow-list.js'
 import { BusServices } from './bus-services.js'
-import { openDoor } from './doors.js'
+import { Switchboard } from './enclave-connections.js'
+import { openDoor } from './enclave-listener.js'
 import { lastHolder } from './last-holder.js'
 import { ParentMetrics } from './metrics.js'
 import { Ports } from './ports.js'
-import { Switchboard } from './switchboard.js'
 
 const SCRAPE_MS = 5000
 /** By this long after it has attached, an enclave has asked for its ports. */

@@ -3,8 +3,8 @@ import { codeOf, messageOf } from '../../base/coded-error.js'
 import type { Boot } from '../host/boot.js'
 import type { Inputs } from '../provisioning/inputs.js'
 import type { Approvals } from './approvals.js'
-import type { Gate, Self } from './gate.js'
 import type { Link } from './link.js'
+import type { Gate, Self } from './peer-connector.js'
 import type { StoreKeys } from './store-keys.js'
 
 /** Each try can restart a module. */

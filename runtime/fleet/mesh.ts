@@ -6,9 +6,9 @@ import { messageOf } from '../../base/coded-error.js'
 import type { Boot } from '../host/boot.js'
 import type { Supervisor } from '../host/supervision/supervisor.js'
 import { discover } from './discovery.js'
-import type { Gate } from './gate.js'
 import { Link, type Opened } from './link.js'
 import { ModuleLinks } from './module-links.js'
+import type { Gate } from './peer-connector.js'
 import { FLEET_LIMITS, type FleetStatus } from './protocol.js'
 
 const PING_MS = 500

@@ -4,8 +4,8 @@ import type { Hex } from '../../base/bytes.js'
 import { PEERS_LISTENER } from '../bus/protocol.js'
 import { Inbound } from '../host/network/inbound.js'
 import type { Supervisor } from '../host/supervision/supervisor.js'
-import type { Gate } from './gate.js'
 import type { Opened } from './link.js'
+import type { Gate } from './peer-connector.js'
 
 export class ModuleLinks {
   readonly #gate: Gate

@@ -9,8 +9,8 @@ import type { ProtectedKeys } from '../module/index.js'
 import type { Change } from '../store/format.js'
 import type { ModuleStore } from '../store/module-store.js'
 import type { Stores } from '../store/stores.js'
-import type { Gate } from './gate.js'
 import type { Link } from './link.js'
+import type { Gate } from './peer-connector.js'
 import { FLEET_LIMITS } from './protocol.js'
 
 const CHANGES_A_WRITE = 256
