@@ -168,8 +168,9 @@ async function answer(
   await writeFrames(socket, message, encodeEnclosure(attachmentsOf(attester)))
   const { refusal } = decodeVerdict(await readFrame(socket, MAX_VERDICT_BYTES))
   if (!refusal) return
-  const reason = `${printable(refusal.code)}: ${printable(refusal.message)}`
-  throw new CodedError('CLIENT_REFUSED', `${label} refused this client's evidence. ${reason}`)
+  const cause = new CodedError(printable(refusal.code), printable(refusal.message))
+  const reason = `${cause.code}: ${cause.message}`
+  throw new CodedError('CLIENT_REFUSED', `${label} refused this client's evidence. ${reason}`, { cause })
 }
 
 function checkListener(found: string | undefined, expected: string, { ok: _, ...established }: Verified): void {

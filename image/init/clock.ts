@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { messageOf } from '../../base/coded-error.js'
+import { logOnce } from '../../base/log-once.js'
 import type { Logger } from '../../runtime/host/telemetry/logger.js'
 import { type Kernel, words } from '../../runtime/sandbox/syscalls.js'
 import type { TimeSource } from './time-sources.js'
@@ -26,16 +27,18 @@ function correct(kernel: Kernel, offsetMs: number): 'stepped' | 'slewed' {
 /** Resolves after the first try, which may have failed, and then keeps the clock to `source`. */
 export async function keepClock(kernel: Kernel, source: TimeSource | undefined, log: Logger): Promise<void> {
   if (!source) return log.warn('Nothing keeps the clock, so it will drift. Name servers in image.ntp')
-  let wasSet: boolean | undefined
+  const outage = logOnce((problem) => log.warn({ from: source.name }, `The clock was not set: ${problem}`))
+  let wasSet = false
   const adjust = async (): Promise<void> => {
     try {
       const offsetMs = await source.offsetMs()
       const how = correct(kernel, offsetMs)
       if (how === 'stepped' || !wasSet)
         log.info({ from: source.name, offsetMs: Math.round(offsetMs), how }, 'The clock is set')
+      outage.clear()
       wasSet = true
     } catch (error) {
-      if (wasSet !== false) log.warn({ from: source.name }, `The clock was not set: ${messageOf(error)}`)
+      outage.report(messageOf(error))
       wasSet = false
     }
   }

@@ -1,11 +1,13 @@
 // Nitro and Azure each end a machine that does not say that it has booted.
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { type BackOff, backOffMs } from '../../base/back-off.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
 import { dial, type ParentAddress } from '../../runtime/parent/address.js'
 import { HEARTBEAT } from '../../runtime/parent/protocol.js'
 
 const ATTEMPTS = 5
+const RETRY: BackOff = { firstMs: 500, longestMs: 4000 }
 const ANSWER_MS = 10_000
 
 /** Azure's platform service. */
@@ -18,7 +20,7 @@ async function withRetries(code: string, failure: string, attempt: () => Promise
     } catch (error) {
       if (count === ATTEMPTS) throw new CodedError(code, `${failure}: ${messageOf((error as Error).cause ?? error)}.`)
     }
-    await sleep(250 * 2 ** count)
+    await sleep(backOffMs(count, RETRY))
   }
 }
 

@@ -55,7 +55,9 @@ export function configure(kernel: Kernel, name: string, { address, prefix, route
   device.write(name)
   const add = ({ to, prefix: length, via }: Route): void => {
     const flags = ROUTE_FLAG.up | (via === ANYWHERE ? 0 : ROUTE_FLAG.gateway)
-    const [target, gateway, mask] = [addressBytes(to), addressBytes(via), maskOf(length)].map(socketAddress)
+    const target = socketAddress(addressBytes(to))
+    const gateway = socketAddress(addressBytes(via))
+    const mask = socketAddress(maskOf(length))
     const pointer = Buffer.from(BigUint64Array.of(kernel.addressOf(device)).buffer)
     try {
       control(kernel, 'addRoute', ROUTE.write({ to: target, via: gateway, mask, flags, device: pointer }))

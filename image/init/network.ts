@@ -1,5 +1,6 @@
 import { existsSync, readdirSync, writeFileSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { type BackOff, backOffMs } from '../../base/back-off.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
 import type { ImageSettings } from '../../runtime/host/image-settings.js'
 import type { Logger } from '../../runtime/host/telemetry/logger.js'
@@ -9,7 +10,7 @@ import type { Lease } from './dhcp-messages.js'
 import { type Addressing, ANYWHERE, configure, raise } from './interfaces.js'
 
 const DEVICE_LIMIT_MS = 30_000
-const RETRY_MS = { first: 250, longest: 30_000 } as const
+const RETRY: BackOff = { firstMs: 250, longestMs: 30_000 }
 const RENEWAL_SECONDS = { least: 10, most: 86_400 } as const
 
 async function findDevice(): Promise<string> {
@@ -52,7 +53,7 @@ export async function startNetwork(
   }
 
   const acquire = async (wanted?: string): Promise<Lease> => {
-    for (let pauseMs: number = RETRY_MS.first; ; pauseMs = Math.min(2 * pauseMs, RETRY_MS.longest)) {
+    for (let failures = 1; ; failures++) {
       try {
         const lease = await requestLease(kernel, device, wanted)
         if (!lease) throw new Error('no server gave a lease')
@@ -61,7 +62,7 @@ export async function startNetwork(
       } catch (error) {
         log.warn({ device }, `DHCP will try again: ${messageOf(error)}`)
       }
-      await sleep(pauseMs)
+      await sleep(backOffMs(failures, RETRY))
     }
   }
   const renew = async (first: Lease): Promise<void> => {

@@ -27,13 +27,15 @@ async function listDisks(wanted: string | undefined): Promise<Disk[]> {
 /** The one disk that holds a store, or else the one blank disk. */
 export async function openStoreDisk(wanted: string | undefined): Promise<DiskVolume> {
   const started = performance.now()
-  let [seen, changed] = ['', started]
+  let seen = ''
+  let changed = started
   for (; ; await sleep(250)) {
     const disks = await listDisks(wanted)
     const listing = disks
       .map(({ name, kind }) => `${name} (${kind === 'ours' ? 'a store' : kind === 'blank' ? kind : 'in other use'})`)
       .join(', ')
-    if (listing !== seen) [seen, changed] = [listing, performance.now()]
+    if (listing !== seen) changed = performance.now()
+    seen = listing
     const ours = disks.filter(({ kind }) => kind === 'ours')
     const isSettled = wanted !== undefined || performance.now() - changed > SETTLE_MS
     const [disk, other] = ours.length === 0 && isSettled ? disks.filter(({ kind }) => kind === 'blank') : ours

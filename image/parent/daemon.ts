@@ -16,8 +16,8 @@ import { FolderVolume } from '../../runtime/store/folder-volume.js'
 import type { Volume } from '../../runtime/store/volume.js'
 import { allowList } from './allow-list.js'
 import { BusServices } from './bus-services.js'
-import { Switchboard } from './enclave-connections.js'
-import { openDoor } from './enclave-listener.js'
+import { EnclaveConnections } from './enclave-connections.js'
+import { listenForEnclave } from './enclave-listener.js'
 import { lastHolder } from './last-holder.js'
 import { ParentMetrics } from './metrics.js'
 import { Ports } from './ports.js'
@@ -113,9 +113,9 @@ export async function serveParent(
   const holder = lastHolder(options.state === undefined ? undefined : join(options.state, 'holder'))
   await holder.read()
   const services = new BusServices({ ports, volume, lastHolder: holder, metrics, log, resolve, onLine, onAttached })
-  const switchboard = new Switchboard({ services, ports, metrics, log, isAllowed })
+  const connections = new EnclaveConnections({ services, ports, metrics, log, isAllowed })
 
-  const opened: { close(): unknown }[] = [switchboard, ports]
+  const opened: { close(): unknown }[] = [connections, ports]
   const close = async (): Promise<void> => {
     for (const each of opened) each.close()
     await services.settle()
@@ -135,9 +135,9 @@ export async function serveParent(
       endpoints.metrics = `http://${formatAddress(bound.address)}`
     }
     if (options.heartbeat !== undefined) {
-      opened.push(await openDoor(options.heartbeat, (socket) => answerHeartbeat(socket, metrics), onError))
+      opened.push(await listenForEnclave(options.heartbeat, (socket) => answerHeartbeat(socket, metrics), onError))
     }
-    opened.push(await openDoor(listen, (socket) => void switchboard.accept(socket), onError))
+    opened.push(await listenForEnclave(listen, (socket) => void connections.accept(socket), onError))
     return { listen, endpoints, close }
   } catch (error) {
     await close()

@@ -26,7 +26,7 @@ type Parts = {
  * Takes each connection from the enclave and does what its first frame asks. Every wait has a limit, and whatever
  * a connection holds is freed when it closes, so a bad one costs nothing that lasts.
  */
-export class Switchboard {
+export class EnclaveConnections {
   readonly #parts: Parts
   /** Oldest first. */
   readonly #silent = new Set<Socket>()

@@ -16,7 +16,7 @@ function isFrom(socket: Socket, cid: number): boolean {
   }
 }
 
-export async function openDoor(
+export async function listenForEnclave(
   text: string,
   onSocket: (socket: Socket) => void,
   onError: (error: Error) => void,

@@ -40,7 +40,8 @@ export class BusBridge {
       (request, { caller, deadline, signal, isStream }) => {
         const [peer] = this.#open
         if (!peer) throw new CodedError('MODULE_UNAVAILABLE', `Nothing answers ${name} yet.`)
-        const [target, bridged] = [{ context: 0, port, name }, { caller, request } satisfies BridgedRequest]
+        const target = { context: 0, port, name }
+        const bridged: BridgedRequest = { caller, request }
         const { client } = peer
         return isStream
           ? client.stream(target, bridged, { signal })

@@ -1,4 +1,5 @@
 import { CodedError } from '../../base/coded-error.js'
+import { fieldOf } from '../../base/fields.js'
 import type { CallOptions, StreamOptions } from '../module/index.js'
 import { type Address, encodePayload, type Frame, follow, Kind } from './frame.js'
 import { BUS_LIMITS, hasRoom, type Window, windowKey } from './limits.js'
@@ -187,7 +188,8 @@ function fits({ lane, payload }: Outgoing): boolean {
 export function unwrap(frame: Frame): unknown {
   const value = decodeValue(frame.payload)
   if (frame.kind !== Kind.error) return value
-  const { code, message } = Object(value) as { code?: unknown; message?: unknown }
+  const code = fieldOf(value, 'code')
+  const message = fieldOf(value, 'message')
   throw typeof code === 'string' && typeof message === 'string'
     ? new CodedError(code, message)
     : new CodedError('SERVICE_FAILED', 'The service failed and gave no reason.')

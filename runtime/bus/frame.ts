@@ -1,4 +1,5 @@
 import { CodedError } from '../../base/coded-error.js'
+import { LengthPrefixedReader, PREFIX_BYTES } from '../../base/length-prefixed.js'
 import { BUS_LIMITS } from './limits.js'
 import { checkValue, encodeValue } from './value.js'
 
@@ -54,8 +55,8 @@ function putUint32(bytes: Buffer, at: number, value: number): number {
 }
 
 export function encodeFrame({ kind, id, context, port, amount, payload }: Frame): Buffer {
-  const bytes = Buffer.allocUnsafe(4 + HEADER_BYTES + payload.length)
-  let at = putUint32(bytes, 0, bytes.length - 4)
+  const bytes = Buffer.allocUnsafe(PREFIX_BYTES + HEADER_BYTES + payload.length)
+  let at = putUint32(bytes, 0, bytes.length - PREFIX_BYTES)
   bytes[at++] = ARRAY_OF_SIX
   for (const number of [kind, id, context, port, amount]) {
     bytes[at] = UINT32
@@ -65,7 +66,8 @@ export function encodeFrame({ kind, id, context, port, amount, payload }: Frame)
   return bytes
 }
 
-function decodeBody(bytes: Buffer, start: number, end: number): Frame {
+/** From what follows the length. */
+export function decodeFrame(bytes: Buffer, start: number, end: number): Frame {
   let at = start
   if (at === end || bytes[at++] !== ARRAY_OF_SIX) throw malformed('is not a CBOR array of six items')
   const number = (): number => {
@@ -93,39 +95,15 @@ function decodeBody(bytes: Buffer, start: number, end: number): Frame {
 
 /** Cuts a byte stream into checked frames. After it has thrown, the stream is of no further use. */
 export class FrameReader {
-  #unread: Buffer = Buffer.alloc(0)
-  #at = 0
-  /** A body that spans chunks is gathered in one allocation, so a dripped frame costs no more than a whole one. */
-  #body: Buffer | undefined
-  #filled = 0
+  readonly #bodies = new LengthPrefixedReader(BUS_LIMITS.frameBytes, tooLarge, BUS_LIMITS.frameBytes)
 
   push(chunk: Buffer): void {
-    this.#unread = this.#at < this.#unread.length ? Buffer.concat([this.#unread.subarray(this.#at), chunk]) : chunk
-    this.#at = 0
+    this.#bodies.push(chunk)
   }
 
   /** The next frame, or undefined until more bytes come. */
   next(): Frame | undefined {
-    const unread = this.#unread
-    if (!this.#body) {
-      if (unread.length - this.#at < 4) return undefined
-      const length = unread.readUInt32BE(this.#at)
-      if (length > BUS_LIMITS.frameBytes) throw tooLarge(length)
-      this.#at += 4
-      if (unread.length - this.#at >= length) {
-        this.#at += length
-        return decodeBody(unread, this.#at - length, this.#at)
-      }
-      this.#body = Buffer.allocUnsafe(length)
-      this.#filled = 0
-    }
-    const body = this.#body
-    const copied = unread.copy(body, this.#filled, this.#at)
-    this.#at += copied
-    this.#filled += copied
-    if (this.#filled < body.length) return undefined
-    this.#body = undefined
-    return decodeBody(body, 0, body.length)
+    return this.#bodies.nextWith(decodeFrame)
   }
 }
 

@@ -4,7 +4,7 @@ import { BUS_LIMITS, hasRoom, type Window, windowKey } from './limits.js'
 import type { Link } from './link.js'
 
 /** Says why `caller` may not call `address` now, or nothing if it may. */
-export type Gate = (caller: number, address: Address) => CodedError | undefined
+export type CallCheck = (caller: number, address: Address) => CodedError | undefined
 
 /** One context's connection to the router. */
 export type Attachment = {
@@ -38,15 +38,15 @@ type Exchange = {
 }
 
 /**
- * Carries frames between contexts. It stamps each call with its caller, asks the gate, and gives every caller its own
+ * Carries frames between contexts. It stamps each call with its caller, has it checked, and gives every caller its own
  * window at every service, so that none can fill a queue that another waits in. It never decodes a payload.
  */
 export class Router {
   readonly #peers = new Map<number, Peer>()
-  readonly #gate: Gate
+  readonly #check: CallCheck
 
-  constructor(gate: Gate) {
-    this.#gate = gate
+  constructor(check: CallCheck) {
+    this.#check = check
   }
 
   attach(context: number, link: Link): Attachment {
@@ -74,7 +74,7 @@ export class Router {
   #begin(caller: Peer, frame: Frame): void {
     if (caller.made.has(frame.id)) throw violation(`reuses the ID ${frame.id} of a call that is still open`)
     const refuse = (code: string, message: string): void => caller.link.send(errorFrame(frame.id, code, message))
-    const refusal = this.#gate(caller.context, frame)
+    const refusal = this.#check(caller.context, frame)
     if (refusal) return void refuse(refusal.code, refusal.message)
     const provider = this.#peers.get(frame.context)
     if (!provider) return void refuse('MODULE_UNAVAILABLE', `Nothing is running at context ${frame.context}.`)

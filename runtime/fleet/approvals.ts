@@ -27,9 +27,8 @@ export class Approvals {
   }
 
   /** False if its signer has approved that workload already. */
-  add({ to: given, signature }: Approval): boolean {
+  add({ to, signature }: Approval): boolean {
     const { workloadId, operators, threshold } = this.#terms
-    const to = given.toLowerCase() as Hex
     const refuse = (message: string): never => {
       throw new CodedError('UPGRADE_REFUSED', message)
     }

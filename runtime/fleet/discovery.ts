@@ -2,12 +2,16 @@
 import { isIP } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { formatAddress, type HostAndPort, parseAddress } from '../../base/address.js'
+import { type BackOff, backOffMs } from '../../base/back-off.js'
 import { messageOf } from '../../base/coded-error.js'
+import { type LogOnce, logOnce } from '../../base/log-once.js'
 import type { Boot } from '../host/boot.js'
 import { FLEET_LIMITS } from './protocol.js'
 
 const RESOLVE_MS = 2000
-const RETRY_MS = { first: 250, longest: 5000, self: 60_000 } as const
+const RETRY: BackOff = { firstMs: 250, longestMs: 5000 }
+/** How soon an address that led to this enclave itself is called again. */
+const SELF_MS = 60_000
 
 /** Resolves when the link that it made has ended, or at once with `self`. */
 export type Visit = (address: string) => Promise<'self' | undefined>
@@ -21,26 +25,25 @@ export function discover(
   const found = new Map<string, readonly string[]>()
   const calling = new Set<string>()
   const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal }).catch(() => {})
-  const complainer = (peer: string, what: string) => {
-    let said: string | undefined
-    return (error?: unknown): void => {
-      const problem = error === undefined ? undefined : messageOf(error)
-      if (problem && problem !== said && !signal.aborted) log.warn({ peer }, `${what}: ${problem}`)
-      said = problem
-    }
-  }
+  const outageOf = (peer: string, what: string): LogOnce =>
+    logOnce((problem) => {
+      if (!signal.aborted) log.warn({ peer }, `${what}: ${problem}`)
+    })
 
   async function call(address: string): Promise<void> {
-    const complain = complainer(address, 'No link to a peer')
+    const outage = outageOf(address, 'No link to a peer')
     const isListed = (): boolean => [...found.values()].some((list) => list.includes(address))
     calling.add(address)
-    for (let waitMs: number = RETRY_MS.first; !signal.aborted && isListed(); await pause(waitMs)) {
+    let failures = 0
+    while (!signal.aborted && isListed()) {
       try {
-        waitMs = (await visit(address)) === 'self' ? RETRY_MS.self : RETRY_MS.first
-        complain()
+        const outcome = await visit(address)
+        failures = 0
+        outage.clear()
+        await pause(outcome === 'self' ? SELF_MS : RETRY.firstMs)
       } catch (error) {
-        complain(error)
-        waitMs = Math.min(2 * waitMs, RETRY_MS.longest)
+        outage.report(messageOf(error))
+        await pause(backOffMs(++failures, RETRY))
       }
     }
     calling.delete(address)
@@ -48,7 +51,7 @@ export function discover(
 
   async function follow(peer: string): Promise<void> {
     const target = parseAddress(peer) as HostAndPort
-    const complain = complainer(peer, "A peer's name cannot be resolved")
+    const outage = outageOf(peer, "A peer's name cannot be resolved")
     for (; !signal.aborted; await pause(RESOLVE_MS)) {
       try {
         const hosts = isIP(target.host) ? [target.host] : await transportFor(peer).resolve(target)
@@ -62,9 +65,9 @@ export function discover(
             throw new Error(`the limit of ${FLEET_LIMITS.addresses} addresses is reached`)
           void call(address)
         }
-        complain()
+        outage.clear()
       } catch (error) {
-        complain(error)
+        outage.report(messageOf(error))
       }
     }
   }

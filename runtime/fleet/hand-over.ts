@@ -1,22 +1,25 @@
 // Gives each peer what it may have and lacks: approvals, store keys, and the secrets that are shared.
+import { type BackOff, backOffMs } from '../../base/back-off.js'
 import { codeOf, messageOf } from '../../base/coded-error.js'
+import { type Serial, serial } from '../../base/serial.js'
 import type { Boot } from '../host/boot.js'
 import type { Inputs } from '../provisioning/inputs.js'
 import type { Approvals } from './approvals.js'
 import type { Link } from './link.js'
-import type { Gate, Self } from './peer-connector.js'
+import type { Self } from './peer-connector.js'
+import type { PeerTrust } from './peer-trust.js'
 import type { StoreKeys } from './store-keys.js'
 
 /** Each try can restart a module. */
-const RETRY_MS = { first: 5000, longest: 600_000 } as const
+const RETRY: BackOff = { firstMs: 5000, longestMs: 600_000 }
 
 /** The later version wins, and of two equal ones the greater value. */
 type Shared = { readonly value: Uint8Array; readonly version: number }
-type Progress = { approvals: number; storeKeys: number; readonly secrets: Map<string, Shared>; turn: Promise<void> }
+type Progress = { approvals: number; storeKeys: number; readonly secrets: Map<string, Shared>; readonly inTurn: Serial }
 
 type Parts = Pick<Self, 'settings' | 'workloadId'> &
   Pick<Boot, 'log'> & {
-    readonly gate: Gate
+    readonly trust: PeerTrust
     readonly approvals: Approvals
     readonly storeKeys: StoreKeys
     readonly inputs: Inputs
@@ -33,14 +36,14 @@ export class HandOver {
   }
 
   attach(link: Link): void {
-    const { gate, approvals, storeKeys, settings } = this.#parts
-    const isGiver = gate.mayTakeFrom(link.workloadId)
+    const { trust, approvals, storeKeys, settings } = this.#parts
+    const isGiver = trust.mayTakeFrom(link.workloadId)
     link.serve('approval', (approval) => approvals.add(approval) && this.spread())
-    link.serve('storeKeys', (keys) => isGiver && this.#isAlike(link) && storeKeys.add(keys) && this.spread())
+    link.serve('storeKeys', (keys) => isGiver && this.#sharesStoreKeys(link) && storeKeys.add(keys) && this.spread())
     link.serve('secret', ({ name, value, version }) => {
       if (isGiver && settings.share.includes(name)) this.#take(name, { value: Uint8Array.from(value), version })
     })
-    this.#links.set(link, { approvals: 0, storeKeys: 0, secrets: new Map(), turn: Promise.resolve() })
+    this.#links.set(link, { approvals: 0, storeKeys: 0, secrets: new Map(), inTurn: serial() })
     link.ended.addEventListener('abort', () => this.#links.delete(link))
     this.spread()
   }
@@ -54,8 +57,8 @@ export class HandOver {
 
   spread(): void {
     for (const [link, progress] of this.#links) {
-      progress.turn = progress.turn
-        .then(() => this.#give(link, progress))
+      progress
+        .inTurn(() => this.#give(link, progress))
         .catch((error: unknown) => {
           if (link.ended.aborted) return
           this.#parts.log.error({ peer: link.peer.id }, `A peer has not got all that it should: ${messageOf(error)}`)
@@ -65,13 +68,13 @@ export class HandOver {
     }
   }
 
-  #isAlike({ peer }: Link): boolean {
-    return this.#parts.gate.hasSameStoreKeyHolder(peer.attestation)
+  #sharesStoreKeys({ peer }: Link): boolean {
+    return this.#parts.trust.hasSameStoreKeyHolder(peer.attestation)
   }
 
   async #give(link: Link, progress: Progress): Promise<void> {
-    const { gate, approvals, storeKeys, workloadId } = this.#parts
-    if (!gate.mayGiveTo(link.workloadId)) return
+    const { trust, approvals, storeKeys, workloadId } = this.#parts
+    if (!trust.mayGiveTo(link.workloadId)) return
     for (const { to, signature } of link.workloadId === workloadId ? approvals.all.slice(progress.approvals) : []) {
       await link.call('approval', { to, signature })
       progress.approvals++
@@ -81,7 +84,7 @@ export class HandOver {
       await link.call('secret', { name, ...shared })
       progress.secrets.set(name, shared)
     }
-    const keys = this.#isAlike(link) ? await storeKeys.forPeer() : []
+    const keys = this.#sharesStoreKeys(link) ? await storeKeys.forPeer() : []
     if (keys.length > progress.storeKeys) await link.call('storeKeys', keys)
     progress.storeKeys = keys.length
   }
@@ -91,17 +94,18 @@ export class HandOver {
     if (known && (shared.version - known.version || Buffer.compare(shared.value, known.value)) <= 0) return
     this.#secrets.set(name, shared)
     this.spread()
-    this.#deliver(name, shared, RETRY_MS.first)
+    this.#deliver(name, shared, 0)
   }
 
-  #deliver(name: string, shared: Shared, retryMs: number): void {
+  #deliver(name: string, shared: Shared, failures: number): void {
     const { inputs, log, signal } = this.#parts
     if (signal.aborted || this.#secrets.get(name) !== shared) return
     inputs.provide(name, shared.value).then(
       () => log.info({ name }, 'Provisioned by a peer'),
       (error: unknown) => {
+        const retryMs = backOffMs(failures + 1, RETRY)
         log.warn({ name, retryMs }, `Not provisioned by a peer: ${messageOf(error)}`)
-        setTimeout(() => this.#deliver(name, shared, Math.min(2 * retryMs, RETRY_MS.longest)), retryMs).unref()
+        setTimeout(() => this.#deliver(name, shared, failures + 1), retryMs).unref()
       },
     )
   }

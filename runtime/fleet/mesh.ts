@@ -8,7 +8,7 @@ import type { Supervisor } from '../host/supervision/supervisor.js'
 import { discover } from './discovery.js'
 import { Link, type Opened } from './link.js'
 import { ModuleLinks } from './module-links.js'
-import type { Gate } from './peer-connector.js'
+import type { PeerConnector } from './peer-connector.js'
 import { FLEET_LIMITS, type FleetStatus } from './protocol.js'
 
 const PING_MS = 500
@@ -16,16 +16,16 @@ const PING_MS = 500
 export class Mesh {
   readonly links = new Set<Link>()
   readonly #boot: Boot
-  readonly #gate: Gate
+  readonly #connector: PeerConnector
   readonly #modules: ModuleLinks
   readonly #onLink: (link: Link) => void
   readonly #closing = new AbortController()
 
-  constructor(boot: Boot, gate: Gate, supervisor: Supervisor, onLink: (link: Link) => void) {
+  constructor(boot: Boot, connector: PeerConnector, supervisor: Supervisor, onLink: (link: Link) => void) {
     setMaxListeners(0, this.#closing.signal)
     this.#boot = boot
-    this.#gate = gate
-    this.#modules = new ModuleLinks(gate, supervisor)
+    this.#connector = connector
+    this.#modules = new ModuleLinks(connector, supervisor)
     this.#onLink = onLink
   }
 
@@ -36,11 +36,11 @@ export class Mesh {
 
   seek(peers: readonly string[]): void {
     const { signal } = this.#closing
-    discover(this.#boot, peers, async (address) => this.#hold(await this.#gate.dial(address, signal)), signal)
+    discover(this.#boot, peers, async (address) => this.#hold(await this.#connector.dial(address, signal)), signal)
   }
 
   accept(socket: Socket): void {
-    this.#gate.accept(socket).then(
+    this.#connector.accept(socket).then(
       ({ module, ...opened }) => (module === undefined ? void this.#hold(opened) : this.#modules.take(opened, module)),
       (error: unknown) => this.#boot.log.debug(`A peer said no hello: ${messageOf(error)}`),
     )
@@ -55,7 +55,7 @@ export class Mesh {
   async #hold(opened: Opened): Promise<'self' | undefined> {
     const { id, socket, attestation } = opened
     const { log } = this.#boot
-    if (id === this.#gate.id || this.#closing.signal.aborted) {
+    if (id === this.#connector.id || this.#closing.signal.aborted) {
       socket.end().resume()
       return 'self'
     }
@@ -82,7 +82,7 @@ export class Mesh {
     for (; ; await sleep(PING_MS, undefined, { signal: link.ended })) {
       const theirs = await link.call('ping', null, FLEET_LIMITS.silenceMs)
       const isCalledToo = [...this.links].some(({ peer }) => peer.id === id && peer.address === undefined)
-      if (address !== undefined && (this.#gate.id < id || !isCalledToo))
+      if (address !== undefined && (this.#connector.id < id || !isCalledToo))
         this.#modules.dial(id, address, theirs, link.ended)
     }
   }

@@ -5,18 +5,18 @@ import { PEERS_LISTENER } from '../bus/protocol.js'
 import { Inbound } from '../host/network/inbound.js'
 import type { Supervisor } from '../host/supervision/supervisor.js'
 import type { Opened } from './link.js'
-import type { Gate } from './peer-connector.js'
+import type { PeerConnector } from './peer-connector.js'
 
 export class ModuleLinks {
-  readonly #gate: Gate
+  readonly #connector: PeerConnector
   readonly #supervisor: Supervisor
   readonly #inbound = new Map<string, Inbound>()
   /** By `<peer>/<module>`. */
   readonly #sockets = new Map<string, Socket>()
   readonly #dialling = new Set<string>()
 
-  constructor(gate: Gate, supervisor: Supervisor) {
-    this.#gate = gate
+  constructor(connector: PeerConnector, supervisor: Supervisor) {
+    this.#connector = connector
     this.#supervisor = supervisor
     for (const module of supervisor.modules.filter(({ plan }) => plan.grants.peers)) {
       const inbound = new Inbound(
@@ -40,7 +40,7 @@ export class ModuleLinks {
       const key = `${id}/${module}`
       if (this.#sockets.has(key) || this.#dialling.has(key)) continue
       this.#dialling.add(key)
-      void this.#gate
+      void this.#connector
         .dial(address, signal, module)
         .then((opened) => (opened.id === id && !signal.aborted ? this.take(opened, module) : opened.socket.destroy()))
         .catch(() => {})
@@ -49,7 +49,8 @@ export class ModuleLinks {
   }
 
   take({ socket, id }: Opened, module: string): void {
-    const [key, inbound] = [`${id}/${module}`, this.#inbound.get(module)]
+    const key = `${id}/${module}`
+    const inbound = this.#inbound.get(module)
     if (!inbound || socket.destroyed) return void socket.destroy()
     this.#sockets.get(key)?.destroy()
     this.#sockets.set(key, socket)

@@ -10,7 +10,7 @@ import type { Change } from '../store/format.js'
 import type { ModuleStore } from '../store/module-store.js'
 import type { Stores } from '../store/stores.js'
 import type { Link } from './link.js'
-import type { Gate } from './peer-connector.js'
+import type { PeerTrust } from './peer-trust.js'
 import { FLEET_LIMITS } from './protocol.js'
 
 const CHANGES_A_WRITE = 256
@@ -21,7 +21,9 @@ type Entry = [key: string, value: Uint8Array]
 type Holder = ProtectedKeys & { readonly module: SupervisedModule; readonly store: ModuleStore }
 type Parts = {
   readonly settings: FleetSettings
-  readonly gate: Gate
+  /** This enclave's. */
+  readonly id: Hex
+  readonly trust: PeerTrust
   readonly supervisor: Supervisor
   readonly stores: Stores
 }
@@ -58,7 +60,7 @@ export class Moves {
   attach(link: Link): void {
     let staged = { move: '', entries: [] as Entry[] }
     const stage = (move: string): Entry[] => {
-      if (!this.#parts.gate.mayTakeFrom(link.workloadId))
+      if (!this.#parts.trust.mayTakeFrom(link.workloadId))
         throw refused("The destination's upgrade_from does not name this workload.")
       this.#checkStoreKeyHolder(link)
       if (staged.move !== move) staged = { move, entries: [] }
@@ -74,11 +76,11 @@ export class Moves {
 
   /** An order to move them to where they are lets a module that waits go on. Resolves with a note for the operator. */
   async order(name: string, to: Hex, links: Iterable<Link>): Promise<string> {
-    const { gate } = this.#parts
+    const { id, trust } = this.#parts
     try {
       return await this.#alone(name, async (holder) => {
         const pending = this.#unsettled.get(name)
-        if (to === gate.id) return this.#settle(holder).then(() => `${name} goes on here`)
+        if (to === id) return this.#settle(holder).then(() => `${name} goes on here`)
         if (pending && pending.to !== to) throw refused('They can go nowhere else until that is settled.')
         if (!pending && this.isMarked(name))
           throw refused(
@@ -86,7 +88,7 @@ export class Moves {
           )
         const link = [...links].find(({ peer }) => peer.id === to)
         if (!link) throw refused(`The enclave ${to} is not among this one's peers.`)
-        if (!gate.mayGiveTo(link.workloadId)) throw refused(`The workload ${link.workloadId} has not been approved.`)
+        if (!trust.mayGiveTo(link.workloadId)) throw refused(`The workload ${link.workloadId} has not been approved.`)
         this.#checkStoreKeyHolder(link)
         await this.#send(holder, link)
         return `the keys of ${name} are now with ${to}, and no longer here`
@@ -103,7 +105,7 @@ export class Moves {
 
   /** Both ends check, as the other may be of a release that does not. */
   #checkStoreKeyHolder({ peer }: Link): void {
-    if (this.#parts.gate.hasSameStoreKeyHolder(peer.attestation)) return
+    if (this.#parts.trust.hasSameStoreKeyHolder(peer.attestation)) return
     throw refused(
       'The two workloads differ in store.key, so evidence would say wrongly who can read these keys. Move them to a workload with the same store.key, or generate new ones.',
     )
@@ -111,7 +113,8 @@ export class Moves {
 
   async #alone<Result>(name: string, step: (holder: Holder) => Promise<Result>): Promise<Result> {
     const { settings, supervisor, stores } = this.#parts
-    const [module, store] = [supervisor.find(name), stores.of(name)]
+    const module = supervisor.find(name)
+    const store = stores.of(name)
     const keys = Object.hasOwn(settings.protectedKeys, name) ? settings.protectedKeys[name] : undefined
     const others = Object.keys(settings.protectedKeys).join(', ') || 'none'
     if (!keys || !module) throw refused(`"${name}" has no protected keys. The modules that do: ${others}.`)
@@ -130,7 +133,8 @@ export class Moves {
   async #send(holder: Holder, link: Link): Promise<void> {
     const { module, store, prefixes, secrets: names } = holder
     const { name } = module.plan
-    const [wasHeld, earlier] = [module.isHeld, this.#unsettled.get(name)]
+    const wasHeld = module.isHeld
+    const earlier = this.#unsettled.get(name)
     const move = earlier?.move ?? randomUUID()
     const keys: string[] = []
     await module.hold()

@@ -1,4 +1,4 @@
-// Who counts as a peer, in both directions, and the hello that follows the handshake.
+// Makes and takes connections between peers: the attested handshake, and the hello that follows it.
 import { randomBytes } from 'node:crypto'
 import type { Socket } from 'node:net'
 import type { TLSSocket } from 'node:tls'
@@ -11,27 +11,28 @@ import type { Verified } from '../../attestation/verified.js'
 import { createVerifier, type Verifier } from '../../attestation/verifier.js'
 import { type HostAndPort, parseAddress } from '../../base/address.js'
 import { type Hex, toHex } from '../../base/bytes.js'
-import { CodedError } from '../../base/coded-error.js'
+import { CodedError, codeOf } from '../../base/coded-error.js'
+import { fieldOf } from '../../base/fields.js'
 import type { Boot } from '../host/boot.js'
 import { FLEET_LISTENER } from '../host/fleet-port.js'
 import { clientChecks } from '../host/network/client-rules.js'
 import type { FleetSettings } from '../host/plan.js'
-import type { Approvals } from './approvals.js'
 import type { Opened } from './link.js'
+import type { PeerTrust } from './peer-trust.js'
 import { FLEET_FORMAT, FLEET_LIMITS, helloSchema } from './protocol.js'
 
 export type Self = { readonly settings: FleetSettings; readonly workloadId: Hex; readonly attester: Attester }
 
-export class Gate {
+export class PeerConnector {
   readonly id = toHex(randomBytes(16))
   /** For the listener. */
   readonly admission: Admission
   readonly #boot: Boot
   readonly #self: Self
-  readonly #approvals: Approvals
+  readonly #trust: PeerTrust
   readonly #verifier: Verifier
 
-  constructor(boot: Boot, self: Self, approvals: Approvals) {
+  constructor(boot: Boot, self: Self, trust: PeerTrust) {
     const clients = {
       ...clientChecks(self.settings.rules),
       workloadId: self.workloadId,
@@ -39,26 +40,11 @@ export class Gate {
       trustRoot: boot.platform?.trustRoot,
       allowNoSandbox: !boot.plan.workload.runtime.sandbox,
     }
-    this.admission = { clients, clientWorkloads: () => this.#workloads() }
+    this.admission = { clients, clientWorkloads: () => this.#trust.workloads }
     this.#boot = boot
     this.#self = self
-    this.#approvals = approvals
+    this.#trust = trust
     this.#verifier = createVerifier(clients)
-  }
-
-  /** Keys go to the same workload, and to those that the operators have approved. */
-  mayGiveTo(workloadId: Hex): boolean {
-    return workloadId === this.#self.workloadId || this.#approvals.approved.includes(workloadId)
-  }
-
-  /** Whoever gives a key knows it, so the givers are measured. */
-  mayTakeFrom(workloadId: Hex): boolean {
-    return workloadId === this.#self.workloadId || this.#self.settings.upgradeFrom.includes(workloadId)
-  }
-
-  /** A key that an operator knows must not pass for one that only enclaves do, or the other way round. */
-  hasSameStoreKeyHolder(peer: Verified): boolean {
-    return peer.manifest?.storeKey === this.#boot.plan.workload.manifest.storeKey
   }
 
   async dial(address: string, signal: AbortSignal, module?: string): Promise<Opened> {
@@ -66,13 +52,13 @@ export class Gate {
       listener: FLEET_LISTENER,
       attester: this.#self.attester,
       verifier: this.#verifier,
-      workloadId: this.#workloads(),
+      workloadId: this.#trust.workloads,
       timeoutMs: FLEET_LIMITS.openingMs,
       connect: () => this.#boot.transportFor(address).connect(parseAddress(address) as HostAndPort, signal),
     }).catch((error: CodedError) => {
-      if (error.code !== 'CLIENT_REFUSED' || !error.message.includes('WORKLOAD_MISMATCH')) throw error
+      if (error.code !== 'CLIENT_REFUSED' || codeOf(error.cause) !== 'WORKLOAD_MISMATCH') throw error
       const advice = `Its operators can run: redoubt fleet approve --to ${this.#self.workloadId}`
-      throw new CodedError(error.code, `${address} has not approved this workload. ${advice}`)
+      throw new CodedError(error.code, `${address} has not approved this workload. ${advice}`, { cause: error.cause })
     })
     setPeer(socket, { protocol: 'post-handshake', http2: false, client: { type, attestation } })
     const { id } = await this.#greet(socket, module)
@@ -85,20 +71,16 @@ export class Gate {
     return { ...(await this.#greet(socket as TLSSocket)), socket, attestation, address: undefined }
   }
 
-  #workloads(): Hex[] {
-    return [this.#self.workloadId, ...this.#self.settings.upgradeFrom, ...this.#approvals.approved]
-  }
-
   async #greet(socket: TLSSocket, module?: string): Promise<{ id: Hex; module?: string | undefined }> {
     const timer = setTimeout(() => socket.destroy(), FLEET_LIMITS.openingMs)
     try {
       await writeFrames(socket, Buffer.from(JSON.stringify({ format: FLEET_FORMAT, id: this.id, module })))
-      const hello = JSON.parse(String(await readFrame(socket, FLEET_LIMITS.helloBytes)))
+      const hello: unknown = JSON.parse(String(await readFrame(socket, FLEET_LIMITS.helloBytes)))
       const { data } = helloSchema.safeParse(hello)
       if (data) return data
       throw new CodedError(
         'PEER_PROTOCOL',
-        `The peer speaks format ${hello?.format}; this release speaks ${FLEET_FORMAT}.`,
+        `The peer speaks format ${fieldOf(hello, 'format')}; this release speaks ${FLEET_FORMAT}.`,
       )
     } catch (error) {
       socket.destroy()

@@ -1,6 +1,7 @@
 // Each enclave has a store key of its own, and all hold each other's. So none has to be first, or to agree with the rest.
 import { fromHex, type Hex, toHex } from '../../base/bytes.js'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
+import { serial } from '../../base/serial.js'
 import type { Supervisor } from '../host/supervision/supervisor.js'
 import type { Logger } from '../host/telemetry/logger.js'
 import type { Stores } from '../store/stores.js'
@@ -13,7 +14,7 @@ type Parts = {
   readonly supervisor: Supervisor
   readonly log: Logger
   /** The modules whose stores hold protected keys. */
-  readonly guarded: readonly string[]
+  readonly keyHolders: readonly string[]
   readonly signal: AbortSignal
   isMoving(module: string): boolean
 }
@@ -21,7 +22,7 @@ type Parts = {
 export class StoreKeys {
   readonly #parts: Parts
   readonly #keys = new Set<Hex>()
-  #turn: Promise<unknown> = Promise.resolve()
+  readonly #inTurn = serial()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -39,6 +40,10 @@ export class StoreKeys {
     const taken = fresh.slice(0, FLEET_LIMITS.storeKeys - this.#keys.size)
     for (const key of taken) this.#keys.add(key)
     this.#try(taken)
+    if (taken.length > 0 && this.#keys.size === FLEET_LIMITS.storeKeys)
+      this.#parts.log.warn(
+        `The fleet holds its limit of ${FLEET_LIMITS.storeKeys} store keys, so further ones are dropped`,
+      )
     if (taken.length === 0 && fresh.length > 0)
       throw new CodedError('FLEET_FULL', `The fleet holds its limit of ${FLEET_LIMITS.storeKeys} store keys.`)
     return taken.length > 0
@@ -46,19 +51,17 @@ export class StoreKeys {
 
   #try(keys: readonly Hex[]): void {
     const { log, signal } = this.#parts
-    this.#turn = this.#turn
-      .then(() => (signal.aborted ? undefined : this.#open(keys)))
-      .catch((error: unknown) => {
-        log.error(`The store cannot be opened: ${messageOf(error)}`)
-        setTimeout(() => this.#try(keys), RETRY_MS).unref()
-      })
+    this.#inTurn(() => (signal.aborted ? undefined : this.#open(keys))).catch((error: unknown) => {
+      log.error(`The store cannot be opened: ${messageOf(error)}`)
+      setTimeout(() => this.#try(keys), RETRY_MS).unref()
+    })
   }
 
   /** A copy of a disk would open as well as the disk, so protected keys in it wait for an operator's order. */
   async #open(keys: readonly Hex[]): Promise<void> {
-    const { stores, supervisor, guarded, log, isMoving } = this.#parts
+    const { stores, supervisor, keyHolders, log, isMoving } = this.#parts
     if (!stores.isLocked || keys.length === 0) return
-    const held = guarded.flatMap((name) => supervisor.find(name) ?? [])
+    const held = keyHolders.flatMap((name) => supervisor.find(name) ?? [])
     const release = (): void => {
       for (const module of held) if (!isMoving(module.plan.name)) module.release()
     }

@@ -1,12 +1,14 @@
 import type { Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { type BackOff, backOffMs } from '../../base/back-off.js'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
+import { logOnce } from '../../base/log-once.js'
 import { dial, type ParentAddress, parseParentAddress } from './address.js'
 import { Channel } from './channel.js'
 import { openAs } from './opening.js'
 import { type OPENINGS, PARENT_FORMAT, type ReplyOf, type RequestOf, type ServiceName } from './protocol.js'
 
-const RETRY_MS = { first: 50, longest: 2000 } as const
+const RETRY: BackOff = { firstMs: 50, longestMs: 2000 }
 
 export type LinkOptions = {
   /** Runs on each new connection, before any waiting call is sent. If it fails, the connection is made again. */
@@ -21,6 +23,7 @@ export class ParentLink {
   readonly #address: ParentAddress
   readonly #options: LinkOptions
   readonly #stop = new AbortController()
+  readonly #outage = logOnce((problem) => this.#options.onChange(problem))
   #channel: Promise<Channel> | undefined
   #current: Channel | undefined
   #problem: string | undefined
@@ -73,7 +76,7 @@ export class ParentLink {
 
   async #connect(): Promise<Channel> {
     const { signal } = this.#stop
-    for (let pauseMs: number = RETRY_MS.first; !signal.aborted; pauseMs = Math.min(2 * pauseMs, RETRY_MS.longest)) {
+    for (let failures = 1; !signal.aborted; failures++) {
       try {
         const socket = await this.open('bus', { format: PARENT_FORMAT })
         const channel = new Channel(socket, (error) => this.#report(messageOf(error)))
@@ -88,7 +91,7 @@ export class ParentLink {
         this.#current?.close()
         this.#report(messageOf(error))
       }
-      await sleep(pauseMs, undefined, { signal }).catch(() => {})
+      await sleep(backOffMs(failures, RETRY), undefined, { signal }).catch(() => {})
     }
     throw new CodedError('PARENT_UNREACHABLE', this.#problem ?? `The link to the parent at ${this.name} is closed.`)
   }
@@ -96,13 +99,14 @@ export class ParentLink {
   #lost(): void {
     this.#report(`The parent at ${this.name} has gone.`)
     // The pause keeps a parent that hangs up at once from making this spin.
-    this.#channel = sleep(RETRY_MS.first).then(() => this.#connect())
+    this.#channel = sleep(RETRY.firstMs).then(() => this.#connect())
     this.#channel.catch(() => {})
   }
 
   #report(problem: string | undefined): void {
-    if (problem === this.#problem || this.#stop.signal.aborted) return
+    if (this.#stop.signal.aborted) return
     this.#problem = problem
-    this.#options.onChange(problem)
+    if (problem !== undefined) this.#outage.report(problem)
+    else if (this.#outage.clear()) this.#options.onChange(undefined)
   }
 }

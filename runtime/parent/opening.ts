@@ -1,48 +1,31 @@
 // The one call that opens a connection between an enclave and its parent.
 import type { Socket } from 'node:net'
 import { CodedError } from '../../base/coded-error.js'
+import { LengthPrefixedReader, readOneBody } from '../../base/length-prefixed.js'
 import { unwrap } from '../bus/client.js'
-import { encodeFrame, encodePayload, type Frame, FrameReader, Kind } from '../bus/frame.js'
+import { decodeFrame, encodeFrame, encodePayload, type Frame, Kind } from '../bus/frame.js'
 import { type OPENINGS, PARENT_LIMITS, type RequestOf, targetOf } from './protocol.js'
 
-/** Reads one frame, and leaves the socket paused with all that follows it unread. */
-export function readOpening(socket: Socket, limitMs: number): Promise<Frame> {
-  return new Promise((resolve, reject) => {
-    let prefix: Buffer | null = null
-    const settle = (outcome: () => Frame): void => {
-      clearTimeout(timer)
-      socket.off('readable', read).off('end', closed).off('close', closed)
-      try {
-        resolve(outcome())
-      } catch (error) {
-        reject(error)
-      }
-    }
-    const fail = (code: string, finding: string): void =>
-      settle(() => {
-        throw new CodedError(code, finding)
-      })
-    const closed = (): void => fail('ECONNRESET', 'The connection closed before its first frame.')
-    const read = (): void => {
-      prefix ??= socket.read(4)
-      if (prefix?.length !== 4) return
-      const length = prefix.readUInt32BE()
-      if (length === 0 || length > PARENT_LIMITS.openingBytes) {
-        return void fail(
-          'PARENT_PROTOCOL',
-          `The first frame has ${length} bytes; the limit is ${PARENT_LIMITS.openingBytes}.`,
-        )
-      }
-      const body: Buffer | null = socket.read(length)
-      if (body?.length !== length) return
-      const reader = new FrameReader()
-      reader.push(Buffer.concat([prefix, body]))
-      settle(() => reader.next() as Frame)
-    }
-    const timer = setTimeout(() => fail('ETIMEDOUT', `No first frame came within ${limitMs} ms.`), limitMs)
-    socket.on('readable', read).on('end', closed).on('close', closed)
-    if (socket.destroyed) closed()
-  })
+function tooLarge(length: number): CodedError {
+  return new CodedError(
+    'PARENT_PROTOCOL',
+    `The first frame has ${length} bytes; the limit is ${PARENT_LIMITS.openingBytes}.`,
+  )
+}
+
+/** Reads one frame, and leaves the socket paused with all that follows it unread. One that takes too long is closed. */
+export async function readOpening(socket: Socket, limitMs: number): Promise<Frame> {
+  let isLate = false
+  const timer = setTimeout(() => {
+    isLate = true
+    socket.destroy()
+  }, limitMs)
+  const reader = new LengthPrefixedReader(PARENT_LIMITS.openingBytes, tooLarge)
+  const body = await readOneBody(socket, reader).finally(() => clearTimeout(timer))
+  if (body?.length === 0) throw new CodedError('PARENT_PROTOCOL', 'The first frame is empty.')
+  if (body) return decodeFrame(body, 0, body.length)
+  if (isLate) throw new CodedError('ETIMEDOUT', `No first frame came within ${limitMs} ms.`)
+  throw new CodedError('ECONNRESET', 'The connection closed before its first frame.')
 }
 
 /** Sends the call and waits for its answer. On any failure the socket is closed. */

@@ -4,7 +4,7 @@ import type { SupervisedModule } from '../host/supervision/supervised-module.js'
 import { nameOf } from './references.js'
 import { secretText } from './secret-text.js'
 
-function held(module: SupervisedModule): string {
+function heldNote(module: SupervisedModule): string {
   const { waitingFor } = module.health()
   return `held until the module starts${waitingFor.length > 0 ? `; it was waiting for ${waitingFor.join(', ')}` : ''}`
 }
@@ -26,7 +26,7 @@ export async function deliver(module: SupervisedModule, name: string, value: Uin
 
 async function offer(module: SupervisedModule, name: string, value: Uint8Array): Promise<string | undefined> {
   const { process, plan } = module
-  if (!process) return held(module)
+  if (!process) return heldNote(module)
   try {
     const note = await process.call('secret', { name, value }, plan.startSeconds * 1000)
     return typeof note === 'string' && plan.grants.logs ? module.quote(note) : undefined
@@ -49,7 +49,7 @@ async function startWith(module: SupervisedModule, name: string, value: Uint8Arr
   if ((await reloading) === true) return 'the module has taken it'
   const outcome = await module.restart()
   if (outcome === 'running') return 'the module has started with it'
-  if (outcome === 'waiting') return held(module)
+  if (outcome === 'waiting') return heldNote(module)
   module.setInput(name, former)
   throw rejected(module, name, outcome.message)
 }

@@ -1,5 +1,6 @@
 import type { Workload } from '../../attestation/module-events.js'
 import { CodedError } from '../../base/coded-error.js'
+import { serial } from '../../base/serial.js'
 import { splitName } from '../host/qualified-names.js'
 import type { Supervisor } from '../host/supervision/supervisor.js'
 import type { Stores } from '../store/stores.js'
@@ -17,7 +18,7 @@ export type Inputs = {
 
 export function createInputs(workload: Workload, supervisor: Supervisor, stores: Stores): Inputs {
   const names = inputNames(workload)
-  const turns = new Map<string, Promise<unknown>>()
+  const turns = new Map(workload.modules.map(({ name }) => [name, serial()]))
   return {
     check(name, bytes) {
       if (!names.includes(name)) {
@@ -35,11 +36,7 @@ export function createInputs(workload: Workload, supervisor: Supervisor, stores:
         const [module, input] = splitName(name)
         const supervised = supervisor.find(module)
         // An operator and a peer may send at the same time.
-        const delivery = Promise.allSettled([turns.get(module)]).then(
-          () => supervised && deliver(supervised, input, value),
-        )
-        turns.set(module, delivery)
-        return delivery
+        return turns.get(module)?.(() => supervised && deliver(supervised, input, value))
       }
       await stores.unlock(value)
       supervisor.changed()

@@ -2,6 +2,7 @@ import { LRUCache } from 'lru-cache'
 import nacl from 'tweetnacl'
 import { fromHex, type Hex, sha256, toHex } from '../../base/bytes.js'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
+import { serial } from '../../base/serial.js'
 import type { Logger } from '../host/telemetry/logger.js'
 import type { Inputs } from './inputs.js'
 import { recoverSigner } from './operator-signature.js'
@@ -31,7 +32,7 @@ export class Intake {
   readonly #keys = nacl.box.keyPair()
   readonly #failures = new LRUCache<string, number>({ max: 4096, ttl: 1000, noUpdateTTL: true })
   #sequence = 0
-  #turn: Promise<unknown> = Promise.resolve()
+  readonly #inTurn = serial()
 
   constructor(options: IntakeOptions) {
     this.#options = options
@@ -53,9 +54,7 @@ export class Intake {
       if (!value) throw invalidRequest(`"${name}" is not boxed to this enclave's key`)
       return { name, value }
     })
-    const results = this.#turn.then(() => this.#deliver(operator, opened))
-    this.#turn = results
-    return results
+    return this.#inTurn(() => this.#deliver(operator, opened))
   }
 
   #authorize(header: string, peer: string): { operator: Hex; digest: Hex } {

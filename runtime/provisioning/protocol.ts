@@ -1,7 +1,8 @@
 // Format 1 of the provisioning exchange. docs/provisioning.md describes it.
 import * as z from 'zod'
-import { type Hex, parseHex } from '../../base/bytes.js'
+import type { Hex } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
+import { hexOf } from '../../base/hex-schema.js'
 
 export const PROVISION_PATH = '/v1/provision'
 /** The name under which an operator provisions the store's key. */
@@ -10,20 +11,18 @@ export const AUTHORIZATION_HEADER = 'redoubt-authorization'
 export const PROVISION_LIMITS = { valueBytes: 8 * 2 ** 20, bodyBytes: 16 * 2 ** 20, values: 256 } as const
 
 const format = z.literal(1)
-export const hex = (length: number) =>
-  z.custom<Hex>((text) => typeof text === 'string' && text.startsWith('0x') && !!parseHex(text, length))
 const base64 = z.string().transform((text) => Buffer.from(text, 'base64'))
 
 /** What the enclave answers to GET. Its key is made at boot and lives only in the host's memory. */
-export const offerSchema = z.object({ format, enclaveKey: hex(32), sequence: z.int().nonnegative() })
+export const offerSchema = z.object({ format, enclaveKey: hexOf(32), sequence: z.int().nonnegative() })
 
 /** Sent in a header, so that the enclave reads no body until it knows that an operator sent it. */
-export const authorizationSchema = offerSchema.extend({ digest: hex(32), signature: hex(65) })
+export const authorizationSchema = offerSchema.extend({ digest: hexOf(32), signature: hexOf(65) })
 
 export const bodySchema = z.object({
-  senderKey: hex(32),
+  senderKey: hexOf(32),
   values: z
-    .array(z.object({ name: z.string().max(200), nonce: hex(24), box: base64 }))
+    .array(z.object({ name: z.string().max(200), nonce: hexOf(24), box: base64 }))
     .min(1)
     .max(PROVISION_LIMITS.values),
 })

@@ -28,7 +28,10 @@ export class Room {
   readonly tenants: Tenant[] = []
   readonly #volume: Volume
   readonly #inTurn = serial()
-  readonly #running = new Set<Promise<unknown>>()
+  #users = 0
+  #onUnused: (() => void) | undefined
+  /** While work that needs the volume to itself runs or waits, the end of the last. */
+  #lastAlone: Promise<unknown> | undefined
   #reserved = 0
   /** The size of the largest write that was refused, while there is no room for it. */
   #refused: number | undefined
@@ -51,12 +54,13 @@ export class Room {
 
   /** Every use of a store's files goes through here. They run side by side, but none while the reserve is given up. */
   async use<Result>(work: () => Promise<Result>): Promise<Result> {
-    const { result } = await this.#inTurn(() => {
-      const started = work()
-      this.#running.add(started)
-      return { result: started }
-    })
-    return result.finally(() => this.#running.delete(result))
+    while (this.#lastAlone) await this.#lastAlone
+    this.#users++
+    try {
+      return await work()
+    } finally {
+      if (--this.#users === 0) this.#onUnused?.()
+    }
   }
 
   /** False if the write is not done, because room must be made first. */
@@ -102,7 +106,18 @@ export class Room {
   }
 
   #alone<Result>(work: () => Promise<Result>): Promise<Result> {
-    return this.#inTurn(() => Promise.allSettled(this.#running).then(work))
+    const result = this.#inTurn(async () => {
+      if (this.#users > 0)
+        await new Promise<void>((resolve) => {
+          this.#onUnused = resolve
+        })
+      return work()
+    })
+    const end: Promise<unknown> = Promise.allSettled([result]).then(() => {
+      if (this.#lastAlone === end) this.#lastAlone = undefined
+    })
+    this.#lastAlone = end
+    return result
   }
 
   async #run({ bytes, frees, run }: Write): Promise<boolean> {

@@ -20,14 +20,15 @@ const portOf = (url) => Number(new URL(url).port)
 
 function manifestFor(chain, fleet = {}, builder = {}) {
   const config = {
-    ...{ chain, listen: '0.0.0.0:8645', node_url: 'http://127.0.0.1:8545', beacon_url: 'http://127.0.0.1:5052' },
-    ...{
-      relays: [{ url: 'http://127.0.0.1:9000' }],
-      flashtestation: false,
-      live_status: true,
-      share_orders: true,
-      ...builder,
-    },
+    chain,
+    listen: '0.0.0.0:8645',
+    node_url: 'http://127.0.0.1:8545',
+    beacon_url: 'http://127.0.0.1:5052',
+    relays: [{ url: 'http://127.0.0.1:9000' }],
+    flashtestation: false,
+    live_status: true,
+    share_orders: true,
+    ...builder,
   }
   const modules = {
     signer: { use: 'signer', config: { chain, generate_keys: 1 } },
@@ -45,7 +46,8 @@ function manifestFor(chain, fleet = {}, builder = {}) {
 
 async function openFleet() {
   const net = await bootDevnet()
-  const [manifest, root] = [manifestFor(net.chain), join(folderWith(), 'root.pem')]
+  const manifest = manifestFor(net.chain)
+  const root = join(folderWith(), 'root.pem')
   const open = async (machine) => {
     const node = { ...machine, mayBid: false }
     const relay = await httpServer(async ({ method, url, headers, body }, response) => {
@@ -115,7 +117,8 @@ asRoot(
   SLOW,
   async () => {
     const { net, nodes, meshed, statuses, settles, buildBy } = await openFleet()
-    const [[a, b, c], [ann, bob]] = [nodes, net.users]
+    const [a, b, c] = nodes
+    const [ann, bob] = net.users
     for (const builder of nodes) {
       const { order, hashes } = await buildBy(builder, ann, a)
       expect(hashes[0]).toBe(order.hashes[0])
@@ -132,7 +135,8 @@ asRoot(
     const send = (node, at, terms) =>
       node.send(net.users[at], [net.tx(net.users[at], { tip: 500 + (terms?.replacementNonce ?? 0) })], terms)
     const cancel = (node, at, terms) => node.call(net.users[at], 'eth_cancelBundle', terms)
-    const [before, replaced] = [await send(a, 2, first), await send(a, 5, { ...fourth, replacementNonce: 1 })]
+    const before = await send(a, 2, first)
+    const replaced = await send(a, 5, { ...fourth, replacementNonce: 1 })
     await settles(net.users[2], before, 'bid')
     await settles(net.users[5], replaced, 'bid')
     c.unplug()
@@ -140,11 +144,9 @@ asRoot(
     await cancel(b, 2, first)
     await cancel(c, 3, second)
     await cancel(a, 4, { ...third, replacementNonce: 2 })
-    const [after, stale, replacing] = [
-      await send(a, 3, second),
-      await send(c, 4, { ...third, replacementNonce: 1 }),
-      await send(c, 5, { ...fourth, replacementNonce: 2 }),
-    ]
+    const after = await send(a, 3, second)
+    const stale = await send(c, 4, { ...third, replacementNonce: 1 })
+    const replacing = await send(c, 5, { ...fourth, replacementNonce: 2 })
     const missed = await send(b, 6)
     await settles(net.users[2], before, 'cancelled', 'cancelled', 'bid')
     await settles(net.users[6], missed, 'bid', 'bid', 'unknown')
@@ -166,8 +168,10 @@ asRoot(
 
 asRoot('one that is killed rejoins with its data and no operator, and an upgrade needs approval', SLOW, async () => {
   const { net, nodes, meshed, settles, buildBy } = await openFleet()
-  const [[a, b, c], [ann, bob]] = [nodes, net.users]
-  const [keys, former] = [await pubkeysOf(c), a.workloadId]
+  const [a, b, c] = nodes
+  const [ann, bob] = net.users
+  const keys = await pubkeysOf(c)
+  const former = a.workloadId
   const waiting = await c.send(bob, [net.tx(bob)])
   await settles(bob, waiting, 'bid')
   await c.kill()

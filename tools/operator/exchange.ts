@@ -3,13 +3,15 @@
 import { once } from 'node:events'
 import { Agent, type IncomingMessage, request } from 'node:http'
 import type { Socket } from 'node:net'
-import type * as z from 'zod'
+import * as z from 'zod'
 import { readBounded } from '../../base/bounded-read.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
 
 /** Provisioning is answered once each module has taken its secret, and decrypting many keystores takes minutes. */
 const ANSWER_TIMEOUT_MS = 15 * 60_000
 const MAX_ANSWER_BYTES = 2 ** 20
+
+const refusalSchema = z.object({ error: z.object({ code: z.string(), message: z.string() }) })
 
 type Post = { readonly body: string; readonly headers: Readonly<Record<string, string>> }
 type Exchange = <Answer>(schema: z.ZodType<Answer>, post?: Post) => Promise<Answer>
@@ -35,7 +37,7 @@ export function exchangeOver(socket: Socket, path: string, failure: string): Exc
     }
     const { data } = schema.safeParse(answer)
     if (data !== undefined) return data
-    const { code = failure, message = 'The enclave answered in an unknown format.' } = Object(Object(answer).error)
-    throw new CodedError(String(code), String(message))
+    const refusal = refusalSchema.safeParse(answer).data?.error
+    throw new CodedError(refusal?.code ?? failure, refusal?.message ?? 'The enclave answered in an unknown format.')
   }
 }

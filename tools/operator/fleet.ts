@@ -23,7 +23,7 @@ export async function fleetStatus(url: string, checks: Checks = {}): Promise<Fle
   return { ...status, workloadId: attestation.workloadId }
 }
 
-async function give(url: string, options: OrderOptions, name: string, order: object): Promise<string> {
+async function sendOrder(url: string, options: OrderOptions, name: string, order: object): Promise<string> {
   const { results } = await provision(url, { ...options, values: { [name]: JSON.stringify(order) } })
   const [{ error, note = '' } = {}] = results
   if (error) throw new CodedError(error.code, error.message)
@@ -45,10 +45,11 @@ export async function approveUpgrade(
   const bytes = parseHex(String(given), 32)
   if (!bytes)
     throw new CodedError('OPTION_INVALID', `The workload to approve is "${given}"; it must be 32 bytes in hex.`)
-  const [to, signer] = [toHex(bytes), toOperator(operator)]
+  const to = toHex(bytes)
+  const signer = toOperator(operator)
   const { workloadId } = await fleetStatus(url, checks)
   const signature = await signer.signMessage({ message: upgradeStatement(workloadId, to) })
-  const note = await give(url, { ...checks, workloadId, operator }, ORDERS.approve, { to, signature })
+  const note = await sendOrder(url, { ...checks, workloadId, operator }, ORDERS.approve, { to, signature })
   const { upgrades } = await fleetStatus(url, checks)
   return { to, operators: [], approved: false, ...upgrades.find((each) => each.to === to), note }
 }
@@ -66,5 +67,5 @@ export async function moveKeys(
 ): Promise<{ readonly note: string }> {
   checkPinned(checks)
   const [{ id }] = await Promise.all([fleetStatus(to, checks), fleetStatus(url, checks)])
-  return { note: await give(url, { ...checks, operator }, ORDERS.move, { module, to: id }) }
+  return { note: await sendOrder(url, { ...checks, operator }, ORDERS.move, { module, to: id }) }
 }

@@ -96,10 +96,15 @@ test('a stream runs only a little ahead of its reader, and ends when the reader 
       }
     }
   })
-  const read = await asCaller(async ({ bus }) => {
-    const items = []
-    for await (const item of bus.stream('provider.custom')) {
-      if (items.push(item) === 1) await new Promise((resolve) => setTimeout(resolve, 100))
+  await asCaller(async ({ bus, state }) => {
+    state.stream = bus.stream('provider.custom')
+    state.first = (await state.stream.next()).value
+  })
+  await eventually(async () => expect(await asProvider(({ state }) => state.made)).toBe(32))
+  const read = await asCaller(async ({ state }) => {
+    const items = [state.first]
+    for await (const item of state.stream) {
+      items.push(item)
       if (items.length === 100) return items
     }
   })

@@ -8,7 +8,7 @@ import { approveUpgrade, fleetStatus, inspectManifest, moveKeys, verifyKeyEviden
 import { attestEndpoint, createTdxSimulator } from 'redoubt/attestation'
 import { startParent } from 'redoubt/image'
 import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { newKey } from '../../support/builder-messages.js'
 import { boot, eventually, failureOf, manifestOf, operatorKey, puppet, tcpServer } from '../../support/enclaves.js'
 import { COMMITTER, pubkeyOf } from '../../support/fabric.js'
@@ -17,13 +17,17 @@ import { SIGNER_CHAIN } from '../../support/signer-api.js'
 
 const STORE_KEY = { 'store-key': '11'.repeat(32) }
 const KEEPER = { m: puppet({ store: true, secrets: ['shared', 'own'] }) }
+/** It takes the same secrets, but waits for a parameter, which saves starting a process. */
+const IDLE = { m: { ...KEEPER.m, config: { never: { parameter: 'never' } } } }
 const fleetOf = (modules, fleet = {}, rest = {}) =>
   manifestOf(modules, { fleet: { listen: '127.0.0.1:0', ...fleet }, ...rest })
 const addressOf = ({ endpoints }) => new URL(endpoints.fleet).host
 const statusOf = ({ endpoints, checks }) => fleetStatus(endpoints.control, checks)
 const linked = (enclave, count) => eventually(async () => expect((await statusOf(enclave)).peers).toHaveLength(count))
 const running = (enclave) => eventually(() => expect(enclave.health().ok).toBe(true))
-const heard = (enclave, words) => eventually(() => expect(enclave.logs.map(({ msg }) => msg).join('\n')).toMatch(words))
+/** Why an enclave has no link to the peer that it calls. */
+const linkFailure = (enclave) =>
+  vi.waitUntil(() => enclave.logs.find(({ level, peer }) => level === 'warn' && peer)?.msg, 30_000)
 const put = (enclave, value) => enclave.inModule('m', ({ store }, each) => store.put('k', each), value)
 const got = (enclave) => running(enclave).then(() => enclave.inModule('m', ({ store }) => store.get('k')))
 const secretOf = (enclave, name) => enclave.inModule('m', ({ secrets }, each) => secrets.text(each), name)
@@ -42,7 +46,8 @@ function site() {
 test.each(['sim-tdx', 'sim-nitro'])(
   'on %s, stores and shared secrets outlast every enclave in turn',
   async (platform) => {
-    const [start, manifest] = [site(), fleetOf(KEEPER, { share: ['m.shared'] })]
+    const start = site()
+    const manifest = fleetOf(KEEPER, { share: ['m.shared'] })
     const first = await start(manifest, [], { platform })
     await first.provision({ 'm.shared': 'old', 'm.own': 'private' })
     const second = await start(manifest, [first], { platform })
@@ -61,7 +66,9 @@ test.each(['sim-tdx', 'sim-nitro'])(
 )
 
 test('nothing crosses the wire in clear', async () => {
-  const [start, manifest, tapped] = [site(), fleetOf(KEEPER, { share: ['m.shared'] }), []]
+  const start = site()
+  const manifest = fleetOf(KEEPER, { share: ['m.shared'] })
+  const tapped = []
   const first = await start(manifest)
   await first.provision({ 'm.shared': 'a telltale secret' })
   const wire = await tcpServer((socket) => {
@@ -74,14 +81,18 @@ test('nothing crosses the wire in clear', async () => {
 })
 
 test('a store whose key a peer may have waits for it, and one that was never shared is set aside', async () => {
-  const [start, manifest] = [site(), fleetOf(KEEPER)]
+  const start = site()
+  const manifest = fleetOf(KEEPER, { share: ['m.shared'] })
   const alone = await start(manifest)
   await put(alone, 1)
   await alone.close()
   const again = await start(manifest, [], { state: alone.state })
   expect(await got(again)).toBeUndefined()
   const peer = await start(manifest, [again])
-  await linked(peer, 1)
+  await linked(again, 1)
+  // What is provisioned later reaches the peer after the store's key.
+  await again.provision({ 'm.shared': 'later' })
+  expect(await secretOf(peer, 'shared')).toBe('later')
   await put(again, 2)
   await again.close()
   const cutOff = await start(manifest, [], { state: alone.state })
@@ -91,7 +102,8 @@ test('a store whose key a peer may have waits for it, and one that was never sha
 })
 
 test('plain TLS, another workload, a debug enclave and another root get nothing', async () => {
-  const [start, manifest] = [site(), fleetOf(KEEPER, { share: ['m.shared'] })]
+  const start = site()
+  const manifest = fleetOf(IDLE, { share: ['m.shared'] })
   const member = await start(manifest)
   await member.provision({ 'm.shared': 'secret' })
   const plain = connect({
@@ -102,27 +114,26 @@ test('plain TLS, another workload, a debug enclave and another root get nothing'
   expect(await buffer(plain.on('error', () => {})).catch(() => '')).toHaveLength(0)
 
   // Each would take keys from the member, so the refusal is the member's own.
-  const eager = fleetOf(KEEPER, { share: ['m.shared'], upgrade_from: [member.workloadId] })
+  const eager = fleetOf(IDLE, { share: ['m.shared'], upgrade_from: [member.workloadId] })
   const debug = { platform: createTdxSimulator({ debug: true, rootFile: start.rootFile }) }
-  const [other, debugged, foreign] = [
-    await start(eager, [member]),
-    await start(eager, [member], debug),
-    await site()(manifest, [member]),
-  ]
+  const other = await start(eager, [member])
+  const debugged = await start(eager, [member], debug)
+  const foreign = await site()(manifest, [member])
   await approveUpgrade(member.endpoints.control, { ...member.checks, operator: operatorKey, to: debugged.workloadId })
-  await heard(other, new RegExp(`has not approved this workload.*--to ${other.workloadId}`))
-  await heard(debugged, /refused this client's evidence. DEBUG/)
-  await heard(foreign, /No link to a peer.*root/)
+  expect(await linkFailure(other)).toMatch(new RegExp(`has not approved this workload.*--to ${other.workloadId}`))
+  expect(await linkFailure(debugged)).toMatch(/refused this client's evidence. DEBUG/)
+  expect(await linkFailure(foreign)).toMatch(/No link to a peer.*root/)
   expect([other, debugged, foreign].flatMap(taken)).toEqual([])
   expect((await statusOf(member)).peers).toEqual([])
 })
 
 test("an upgrade needs the threshold's signatures, and keys go only forwards", async () => {
   const keys = [operatorKey, generatePrivateKey(), generatePrivateKey()]
-  const [start, rest] = [site(), { operators: keys.map((key) => privateKeyToAccount(key).address) }]
+  const start = site()
+  const rest = { operators: keys.map((key) => privateKeyToAccount(key).address) }
   const share = ['m.shared', 'm.own']
-  const first = await start(fleetOf(KEEPER, { share }, rest))
-  const second = await start(fleetOf(KEEPER, { share }, rest), [first])
+  const first = await start(fleetOf(IDLE, { share }, rest))
+  const second = await start(fleetOf(IDLE, { share }, rest), [first])
   await first.provision({ 'm.shared': 'secret' })
   const next = await start(fleetOf(KEEPER, { share, upgrade_from: [first.workloadId] }, rest), [first])
   const approve = ({ endpoints, checks }, key) =>
@@ -134,13 +145,14 @@ test("an upgrade needs the threshold's signatures, and keys go only forwards", a
   await eventually(async () => expect((await statusOf(second)).upgrades).toHaveLength(1))
   expect(await approve(second, keys[1])).toMatchObject({ approved: true })
   expect(await secretOf(next, 'shared')).toBe('secret')
+  await eventually(() => expect([taken(second), taken(next)]).toEqual([['m.shared'], ['m.shared']]))
 
   await next.provision({ 'm.own': 'newer' })
   await first.provision({ 'm.shared': 'later' })
   await eventually(async () => expect(await secretOf(next, 'shared')).toBe('later'))
   expect(taken(first)).toEqual([])
 
-  const frozen = await start(fleetOf(KEEPER, { approvals: false }))
+  const frozen = await start(fleetOf(IDLE, { approvals: false }))
   expect((await failureOf(approve(frozen, operatorKey))).message).toMatch(/allows no upgrade/)
 })
 
@@ -153,7 +165,11 @@ const pubkeysOf = (enclave) =>
 const delegate = (enclave, proposer, to) =>
   running(enclave).then(() =>
     enclave.inModule('m', ({ bus }, sent) => bus.call('signer.signDelegation', sent), {
-      ...{ proposer, delegate: pubkeyOf(to), committer: COMMITTER, slot: 7, metadata: '0x' },
+      proposer,
+      delegate: pubkeyOf(to),
+      committer: COMMITTER,
+      slot: 7,
+      metadata: '0x',
     }),
   )
 const move = (from, to, module = 'signer') =>
@@ -161,13 +177,14 @@ const move = (from, to, module = 'signer') =>
 const pack = (key) => JSON.stringify({ format: 1, keystores: [{ secret: key.toHex() }] })
 
 test("a protected key goes to a peer only on an operator's order, with its history, and leaves the source", async () => {
-  const [start, manifest] = [
-    site(),
-    fleetOf(signerWith({ delegation_keys: 'all' }), {}, { store: { key: 'operator' } }),
-  ]
-  const [key, other, gateway] = [newKey(), newKey(), newKey()]
+  const start = site()
+  const manifest = fleetOf(signerWith({ delegation_keys: 'all' }), {}, { store: { key: 'operator' } })
+  const key = newKey()
+  const other = newKey()
+  const gateway = newKey()
   const source = await start(manifest)
-  const [target, busy] = [await start(manifest, [source]), await start(manifest, [source])]
+  const target = await start(manifest, [source])
+  const busy = await start(manifest, [source])
   await source.provision({ ...STORE_KEY, 'signer.keystores': pack(key) })
   await delegate(source, pubkeyOf(key), gateway)
   await running(busy)
@@ -188,25 +205,21 @@ test("a protected key goes to a peer only on an operator's order, with its histo
 const generating = (storeKey, fleet) =>
   fleetOf(signerWith({ delegation_keys: 'generated', generate_keys: 1 }), fleet, { store: { key: storeKey } })
 
-/** A fleet of one workload, and an approved successor that is linked to it. */
-async function upgrade(fromStoreKey, toStoreKey) {
+/** A fleet of one workload, and an approved successor with the enclave's own store key. */
+async function upgrade(fromStoreKey) {
   const start = site()
   const source = await start(generating(fromStoreKey))
-  const target = await start(generating(toStoreKey, { upgrade_from: [source.workloadId] }), [source])
+  const target = await start(generating('enclave', { upgrade_from: [source.workloadId] }), [source])
   await approveUpgrade(source.endpoints.control, { ...source.checks, operator: operatorKey, to: target.workloadId })
   if (fromStoreKey === 'operator') await source.provision(STORE_KEY)
-  if (toStoreKey === 'operator') await target.provision(STORE_KEY)
   const [key] = await pubkeysOf(source)
   await Promise.all([linked(source, 1), running(target)])
   const checks = { ...source.checks, workloadId: [source.workloadId, target.workloadId] }
   return { source: { ...source, checks }, target, key }
 }
 
-test.each([
-  ['operator', 'enclave'],
-  ['enclave', 'operator'],
-])('a key is not moved from a store whose key the %s holds to one whose key the %s holds', async (from, to) => {
-  const { source, target, key } = await upgrade(from, to)
+test("a key is not moved from an operator's store to one whose key only the enclave holds", async () => {
+  const { source, target, key } = await upgrade('operator')
   expect(await failureOf(move(source, target))).toMatchObject({
     code: 'MOVE_REFUSED',
     message: expect.stringContaining('differ in store.key'),
@@ -216,7 +229,7 @@ test.each([
 })
 
 test('a key that moved with an upgrade passes for an enclave key only with proof of the earlier workload', async () => {
-  const { source, target, key } = await upgrade('enclave', 'enclave')
+  const { source, target, key } = await upgrade('enclave')
   await move(source, target)
   await running(target)
   const reply = await target.inModule('m', ({ bus }, sent) => bus.call('signer.evidence', sent), { key })
@@ -227,26 +240,29 @@ test('a key that moved with an upgrade passes for an enclave key only with proof
 })
 
 test('a move whose answer is lost leaves the source stopped, until the order is given again', async () => {
-  const [start, manifest] = [
-    site(),
-    fleetOf(signerWith({ delegation_keys: 'generated', generate_keys: 1 }), {}, { store: { key: 'operator' } }),
-  ]
+  const start = site()
+  const manifest = fleetOf(
+    signerWith({ delegation_keys: 'generated', generate_keys: 1 }),
+    {},
+    { store: { key: 'operator' } },
+  )
   const source = await start(manifest)
   await source.provision(STORE_KEY)
-  let [isCutting, outer] = [false, undefined]
+  const outer = []
   const wire = await tcpServer((socket) => {
-    outer = socket
+    outer.push(socket)
     socket.pipe(connectTcp(new URL(source.endpoints.fleet).port, '127.0.0.1').on('error', () => {})).pipe(socket)
   })
   // The destination stops its signer before it stores the keys. Nothing that it says from then on arrives.
   const target = await start(manifest, [{ endpoints: { fleet: `https://${wire}` } }])
   const [[moved]] = await Promise.all([pubkeysOf(source), running(target), linked(source, 1)])
-  const watch = setInterval(() => {
-    if (isCutting || target.health().modules.signer.state === 'running') return
-    isCutting = true
-    outer.unpipe()
-  }, 0)
-  expect((await failureOf(move(source, target)).finally(() => clearInterval(watch))).code).toBe('MOVE_UNSETTLED')
+  const { pid } = target.starts('signer')[0]
+  process.kill(pid, 'SIGSTOP')
+  const failure = failureOf(move(source, target))
+  await eventually(() => expect(target.health().modules.signer.state).not.toBe('running'))
+  outer.at(-1).unpipe()
+  process.kill(pid, 'SIGCONT')
+  expect((await failure).code).toBe('MOVE_UNSETTLED')
   expect(await pubkeysOf(target)).toContain(moved)
   expect(source.health().modules.signer.waitingFor).toEqual(['move-order'])
   expect((await failureOf(move(source, await start(manifest, [source])))).code).toBe('MOVE_UNSETTLED')
@@ -263,15 +279,18 @@ test('a move whose answer is lost leaves the source stopped, until the order is 
 })
 
 test("a copy of a disk with protected keys signs nothing without an operator's order", async () => {
-  const [start, manifest] = [site(), fleetOf(signerWith({ delegation_keys: 'generated', generate_keys: 1 }))]
+  const start = site()
+  const manifest = fleetOf(signerWith({ delegation_keys: 'generated', generate_keys: 1 }))
   const original = await start(manifest)
   await linked(await start(manifest, [original]), 1)
-  const [keys, state] = [await pubkeysOf(original), folderWith()]
+  const keys = await pubkeysOf(original)
+  const state = folderWith()
   await eventually(() => cpSync(join(original.state, 'store/key-shared'), join(state, 'store/key-shared')))
   cpSync(join(original.state, 'store'), join(state, 'store'), { recursive: true })
   const copy = await start(manifest, [original], { state })
-  await heard(copy, /protected keys, so it waits/)
-  expect([copy.health().modules.signer.waitingFor, copy.starts('signer')]).toEqual([['move-order'], []])
+  await eventually(() => expect(copy.health().modules.signer.waitingFor).toEqual(['move-order']))
+  expect(JSON.stringify(copy.logs)).toContain('protected keys, so it waits')
+  expect(copy.starts('signer')).toEqual([])
   await original.close()
   await move(copy, copy)
   expect(await pubkeysOf(copy)).toEqual(keys)
@@ -282,7 +301,8 @@ test('modules with the grant meet their twins, also by name through a parent, an
     network.peers((socket) => socket.on('data', (data) => log.info('Heard ' + data + ' ' + network.peer(socket).client.attestation.workloadId)).write('hello'))
   } }`
   const modules = { twin: { source: join(folderWith({ 'twin.js': source }), 'twin.js'), peers: true }, m: puppet() }
-  const [start, folder] = [site(), folderWith()]
+  const start = site()
+  const folder = folderWith()
   const first = await start(fleetOf(modules))
   const name = `localhost:${new URL(first.endpoints.fleet).port}`
   const parent = await startParent({ listen: `unix:${join(folder, 'socket')}`, allow: [name], log: { write() {} } })

@@ -5,13 +5,13 @@ import { provision } from 'redoubt'
 import { createTdxSimulator } from 'redoubt/attestation'
 import nacl from 'tweetnacl'
 import { hexToBytes, toHex } from 'viem'
-import { generatePrivateKey } from 'viem/accounts'
-import { expect, test, vi } from 'vitest'
+import { afterAll, beforeAll, expect, test, vi } from 'vitest'
 import {
   boot,
   eventually,
   failureOf,
   manifestOf,
+  open,
   operator,
   operatorKey,
   puppet,
@@ -20,6 +20,12 @@ import {
 import { folderWith } from '../../support/folders.js'
 
 const manifest = manifestOf({ m: puppet({ secrets: ['token'] }) })
+let shared: Awaited<ReturnType<typeof open>>
+beforeAll(async () => {
+  shared = await open(manifest)
+})
+afterAll(() => shared.close())
+
 const tokenOf = (enclave) => enclave.inModule('m', ({ secrets }) => secrets.text('token'))
 const sequenceOf = async (enclave) => (await enclave.fetch('/v1/provision')).json().sequence
 
@@ -47,7 +53,7 @@ async function post(enclave, { body, authorization }) {
 }
 
 test('a secret reaches its module, also after a restart, from a key or from any signer', async () => {
-  const enclave = await boot(manifest)
+  const enclave = shared
   expect(await enclave.provision({ 'm.token': 'first\r\n' })).toEqual({
     ok: true,
     workloadId: enclave.workloadId,
@@ -81,12 +87,13 @@ test("nothing is sent to another workload, a debug enclave or a module's listene
   const steered = provision(enclave.endpoints['m.api'], { ...enclave.checks, operator: operatorKey, values })
   expect((await failureOf(steered)).code).toBe('LISTENER_MISMATCH')
   expect(await sequenceOf(enclave)).toBe(0)
-  const debug = await boot(manifest, { platform: createTdxSimulator({ debug: true }) })
+  const debug = await boot(manifestOf({}), { platform: createTdxSimulator({ debug: true }) })
   expect((await failureOf(debug.provision(values))).code).toBe('DEBUG_NOT_ALLOWED')
 })
 
 test('a request cannot be replayed: not here, not with its number changed, and not at a replica', async () => {
-  const [enclave, replica] = await Promise.all([boot(manifest), boot(manifest)])
+  const enclave = await boot(manifest)
+  const replica = shared
   const old = await requestFor(enclave, 'old')
   expect(await post(replica, old)).toEqual([409, 'PROVISION_REPLAYED'])
   expect(await post(enclave, old)).toEqual([200, undefined])
@@ -99,12 +106,13 @@ test('a request cannot be replayed: not here, not with its number changed, and n
 })
 
 test('a stranger, a changed body, an unknown name and an empty value are refused, and nothing is taken', async () => {
-  const enclave = await boot(manifest)
+  const enclave = shared
   await enclave.provision({ 'm.token': 'kept' })
-  expect((await failureOf(enclave.provision({ 'm.token': 'x' }, { operator: generatePrivateKey() }))).code).toBe(
+  expect((await failureOf(enclave.provision({ 'm.token': 'x' }, { operator: `0x${'22'.repeat(32)}` }))).code).toBe(
     'OPERATOR_UNKNOWN',
   )
-  const [signed, other] = [await requestFor(enclave, 'signed'), await requestFor(enclave, 'other')]
+  const signed = await requestFor(enclave, 'signed')
+  const other = await requestFor(enclave, 'other')
   expect(await post(enclave, { ...signed, body: other.body })).toEqual([400, 'REQUEST_INVALID'])
   expect(await failureOf(enclave.provision({ 'm.token': 'x', 'm.tokne': 'x' }))).toMatchObject({
     code: 'SECRET_UNKNOWN',
@@ -150,7 +158,8 @@ test('a secret appears in no log, metric, argument or file, even when its module
   const enclave = await boot(manifestOf({ m: puppet({ secrets: ['token'], store: true }) }), { state })
   await enclave.provision({ 'm.token': `${secret}\n` })
   await enclave.inModule('m', async ({ secrets, log, metrics, store }) => {
-    const [text, bytes] = [await secrets.text('token'), Buffer.from(await secrets.get('token'))]
+    const text = await secrets.text('token')
+    const bytes = Buffer.from(await secrets.get('token'))
     await store.put(text, text)
     metrics.gauge({ name: 'careless', help: 'x', labelNames: ['token'] }).set({ token: text }, 1)
     console.error(new Error(text).message)

@@ -1,6 +1,9 @@
+import { PassThrough } from 'node:stream'
 import fc from 'fast-check'
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
+import { readFrame } from '../../../attestation/tls/frames.js'
 import { CodedError } from '../../../base/coded-error.js'
+import { LengthPrefixedReader, lengthPrefixed } from '../../../base/length-prefixed.js'
 import { encodeFrame, encodePayload, FrameReader } from '../../../runtime/bus/frame.js'
 import { decodeValue } from '../../../runtime/bus/value.js'
 
@@ -89,4 +92,28 @@ test.each([
   expect(expectValueOrCodedError(encodeFrame({ kind: 1, id: 0, context: 0, port: 0, amount: 0, payload }))).toBe(
     'BUS_VALUE_INVALID',
   )
+})
+
+test('a body that outgrows its first memory arrives whole, however it is cut', () => {
+  const bodies = fc.array(fc.uint8Array({ maxLength: 80, size: 'max' }), { maxLength: 4 })
+  const property = fc.property(bodies, fc.integer({ min: 1, max: 30 }), fc.nat(20), (sent, size, eagerBytes) => {
+    const reader = new LengthPrefixedReader(80, () => new Error('too large'), eagerBytes)
+    const bytes = Buffer.concat(sent.map(lengthPrefixed))
+    const read = []
+    for (let at = 0; at < bytes.length; at += size) {
+      reader.push(bytes.subarray(at, at + size))
+      for (let body = reader.next(); body; body = reader.next()) read.push(Uint8Array.from(body))
+    }
+    expect(read).toEqual(sent)
+  })
+  fc.assert(property, { ...RUNS, numRuns: 300 })
+})
+
+test('on attested TLS, a stranger who announces a large frame holds memory only for what it sends', async () => {
+  const sent = lengthPrefixed(Buffer.alloc(2 ** 20)).subarray(0, 40_000)
+  const allocating = vi.spyOn(Buffer, 'allocUnsafe')
+  onTestFinished(() => allocating.mockRestore())
+  await expect(readFrame(new PassThrough().end(sent), 2 ** 20)).rejects.toMatchObject({ code: 'CONNECTION_CLOSED' })
+  const largest = Math.max(...allocating.mock.calls.map(([bytes]) => bytes))
+  expect([largest >= sent.length - 4, largest <= 2 * sent.length]).toEqual([true, true])
 })

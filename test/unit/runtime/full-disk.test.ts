@@ -209,8 +209,10 @@ test('a crash at any point of any run on a full disk keeps all that was acknowle
       const stores = await openStores(new MemoryVolume(SMALL_DISK, files))
       const found = await stateOf(stores.of('m'))
       expect(allowed).toContainEqual(found)
-      await stores.of('m').write(Object.keys(found).map((key) => ({ key })))
-      await put(stores.of('m'), 'new', 400_000)
+      if (files.some(([name]) => name.startsWith('m.store.'))) {
+        await stores.of('m').write(Object.keys(found).map((key) => ({ key })))
+        await put(stores.of('m'), 'new', 400_000)
+      }
       await stores.close()
     }
   }

@@ -1,6 +1,12 @@
+import { spawn } from 'node:child_process'
+import { join } from 'node:path'
+import { createInterface } from 'node:readline'
+import { build } from 'esbuild'
 import fc from 'fast-check'
 import { expect, test, vi } from 'vitest'
-import { entriesOf, MemoryVolume, MIB, openStores } from '../../support/volumes.js'
+import { FolderVolume } from '../../../runtime/store/folder-volume.js'
+import { folderWith, ROOT } from '../../support/folders.js'
+import { entriesOf, MemoryVolume, MIB, openStores, STORE_KEY } from '../../support/volumes.js'
 
 const one = Buffer.of(1)
 
@@ -105,4 +111,41 @@ test('after a listing, a put or a delete shifts no more keys in a large store th
     return shifted
   }
   expect(await keysShifted(16_000)).toBeLessThan(1.5 * (await keysShifted(1000)))
+})
+
+// The ballast is rewritten every time, so kills also land in compactions.
+const WRITER = `
+  import { FolderVolume } from './runtime/store/folder-volume.ts'
+  import { Stores } from './runtime/store/stores.ts'
+  const [folder, key, round] = process.argv.slice(2)
+  const stores = new Stores(new FolderVolume(folder), ['m'], 2 ** 30, { warn() {}, error: console.error })
+  async function write(lane) {
+    for (let n = 0; ; n++) {
+      const id = [round, lane, n].join('-')
+      const half = (name) => ({ key: 'pair/' + id + '/' + name, value: Buffer.from(id) })
+      await stores.of('m').write([half('a'), { key: 'ballast/' + lane, value: Buffer.alloc(200_000) }, half('b')])
+      console.log(id)
+    }
+  }
+  stores.unlock(Buffer.from(key)).then(() => [0, 1, 2, 3].map(write))`
+
+test('after kill -9 at random moments, every acknowledged write is there and every batch is whole', async () => {
+  const folder = folderWith()
+  const outfile = join(folder, 'writer.cjs')
+  await build({ stdin: { contents: WRITER, resolveDir: ROOT }, bundle: true, platform: 'node', outfile })
+  const acknowledged = []
+  for (const [round, writes] of fc.sample(fc.integer({ min: 1, max: 40 }), { seed: 9, numRuns: 12 }).entries()) {
+    const writer = spawn(process.execPath, [outfile, join(folder, 'store'), STORE_KEY.toString('hex'), round])
+    const killAt = acknowledged.length + writes
+    for await (const id of createInterface(writer.stdout)) {
+      if (acknowledged.push(id) === killAt) writer.kill('SIGKILL')
+    }
+    expect(acknowledged.length).toBeGreaterThanOrEqual(killAt)
+
+    const stores = await openStores(new FolderVolume(join(folder, 'store')))
+    const stored = new Map((await entriesOf(stores.of('m'), 'pair/')).map(([key, id]) => [key, String(id)]))
+    await stores.close()
+    expect(acknowledged.filter((id) => stored.get(`pair/${id}/a`) !== id)).toEqual([])
+    expect([...stored.values()].filter((id) => !stored.has(`pair/${id}/a`) || !stored.has(`pair/${id}/b`))).toEqual([])
+  }
 })

@@ -1,15 +1,17 @@
 // The parts of init that need no machine of their own. The rest boots in the system tests.
 import { execFile } from 'node:child_process'
+import { once } from 'node:events'
 import { chmodSync, readFileSync, writeFileSync } from 'node:fs'
+import { createServer } from 'node:http'
 import { join } from 'node:path'
+import { text } from 'node:stream/consumers'
 import { promisify } from 'node:util'
 import fc from 'fast-check'
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
 import { writeStarter } from '../../../image/formats/starter.js'
 import { reportReady } from '../../../image/init/cloud-signals.js'
 import { readReply, TYPE, writeRequest } from '../../../image/init/dhcp-messages.js'
 import { folderWith, ROOT } from '../../support/folders.js'
-import { httpServer } from '../../support/relays.js'
 
 const run = promisify(execFile)
 
@@ -18,7 +20,8 @@ test('the starter passes on none of its arguments or environment', async () => {
     node: readFileSync(process.execPath),
     'show.cjs': 'console.log(JSON.stringify([process.argv.slice(2), process.env]))',
   })
-  const [init, node] = [join(folder, 'init'), join(folder, 'node')]
+  const init = join(folder, 'init')
+  const node = join(folder, 'node')
   chmodSync(node, 0o444)
   writeFileSync(init, writeStarter([node], [node, join(folder, 'show.cjs')]), { mode: 0o500 })
   const { stdout } = await run(init, ['--version'], {
@@ -37,7 +40,7 @@ test("init reaps the host's orphans, and learns how the host ended", async () =>
       setInterval(() => require('node:fs').existsSync('/proc/' + orphan) || (console.log('reaped'), process.kill(process.pid, 'SIGKILL')), 20)`,
     'init.mts': `
       import { runToEnd } from '${ROOT}image/init/processes.ts'
-      import { installedAddon } from '${ROOT}runtime/measurement/binaries.ts'
+      import { installedAddon } from '${ROOT}runtime/sandbox/koffi-binary.ts'
       import { loadKernel } from '${ROOT}runtime/sandbox/syscalls.ts'
       const kernel = loadKernel(installedAddon())
       const PR_SET_CHILD_SUBREAPER = 36
@@ -108,14 +111,16 @@ test("another exchange's lease and a loopback address are passed over, and no op
 test('Azure is told that the machine is ready, with the names from its goal state, after a failure too', async () => {
   const posted = []
   let asked = 0
-  const { url } = await httpServer((request, response) => {
-    if (request.method === 'POST') posted.push([request.url, request.headers['x-ms-version'], String(request.body)])
+  const server = createServer(async (request, response) => {
+    if (request.method === 'POST') posted.push([request.url, request.headers['x-ms-version'], await text(request)])
     else if (++asked === 1) response.statusCode = 503
     response.end(
       '<GoalState><Incarnation>7</Incarnation>\r\n<ContainerId>c-1</ContainerId><InstanceId>i._vm</InstanceId></GoalState>',
     )
   })
-  await reportReady(url)
+  onTestFinished(() => void server.close())
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  await reportReady(`http://127.0.0.1:${server.address().port}`)
   const document = /<GoalStateIncarnation>7<.*<ContainerId>c-1<.*<InstanceId>i\._vm<.*<State>Ready</
   expect(posted).toEqual([['/machine?comp=health', '2012-11-30', expect.stringMatching(document)]])
 })
