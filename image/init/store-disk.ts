@@ -2,10 +2,11 @@ import { readdirSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError } from '../../base/coded-error.js'
-import { SECTOR } from '../formats/sparse.js'
 import { readText } from './checks.js'
 import { DiskVolume, kindOf, MIN_DISK_BYTES, readStart } from './disk-volume.js'
 
+/** The kernel gives a disk's size in this unit, whatever the disk's own is. */
+const SECTOR = 512
 const LIMIT_MS = 30_000
 /** Disks appear one by one. A blank one is taken only when none has for this long, as the store's may still come. */
 const SETTLE_MS = 3000
