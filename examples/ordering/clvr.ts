@@ -1,6 +1,6 @@
 // CLVR (McLaughlin, Chemaya, Liu and Malkhi, arXiv 2408.02634) for one Uniswap V2 pool: each step takes the trade that
 // leaves the log price nearest its starting value. Set config.pool to the pool's address.
-import type { Candidate, RankReply, RankRequest } from 'redoubt/builder'
+import { type Candidate, orderingContract, type RankReply, type RankRequest } from 'redoubt/builder'
 import { CodedError, defineModule } from 'redoubt/module'
 
 const SWAP = '0xd78ad95fa46c994b6551d0da85fc275fe613ce37657fb8d5e3d130840159d822'
@@ -56,7 +56,8 @@ export function rank({ orders }: RankRequest, pool: string): RankReply {
 
 export default defineModule({
   name: 'clvr',
-  services: { rank: (request, { context }) => rank(request as RankRequest, String(context.settings.pool)) },
+  contract: orderingContract,
+  services: { rank: (request, { context }) => rank(request, String(context.settings.pool)) },
   start({ settings }) {
     if (!/^0x[0-9a-f]{40}$/i.test(String(settings.pool)))
       throw new CodedError('SETTINGS_INVALID', "config.pool must be the pool's address.")

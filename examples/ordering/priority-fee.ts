@@ -1,5 +1,5 @@
 // Strict priority-fee order. A payment to the coinbase buys no place.
-import type { RankReply, RankRequest } from 'redoubt/builder'
+import { orderingContract, type RankReply, type RankRequest } from 'redoubt/builder'
 import { defineModule } from 'redoubt/module'
 
 const least = (values: readonly bigint[]): bigint => values.reduce((a, b) => (b - a < 0n ? b : a))
@@ -14,6 +14,7 @@ export function rank({ block, orders }: RankRequest): RankReply {
 
 export default defineModule({
   name: 'priority-fee',
-  services: { rank: (request) => rank(request as RankRequest) },
+  contract: orderingContract,
+  services: { rank },
   start() {},
 })

@@ -1,9 +1,11 @@
 /**
- * What the builder tells senders and ordering modules. It imports no code.
+ * What the builder tells senders and ordering modules.
  *
  * @module
  */
-import type { Hex } from 'redoubt/module'
+import { recordsContract } from 'redoubt/archive'
+import { defineContract, type Hex, type Schema } from 'redoubt/module'
+import * as z from 'zod'
 
 /** The secret that holds the private key of the blocks' coinbase. */
 export const COINBASE_SECRET = 'coinbase-key'
@@ -59,3 +61,60 @@ export type RankRequest = {
 
 /** One for each order. The highest goes first, and null keeps it out. */
 export type RankReply = { readonly scores: readonly (bigint | null)[] }
+
+// A batch holds thousands of these, and the builder has checked their digits.
+const hex = z.custom<Hex>((text) => typeof text === 'string' && text.startsWith('0x'), 'must be hex, starting with 0x')
+
+const transaction = z.object({
+  hash: hex,
+  from: hex,
+  to: hex.optional(),
+  nonce: z.bigint(),
+  value: z.bigint(),
+  data: hex,
+  gasLimit: z.bigint(),
+  maxFee: z.bigint(),
+  maxTip: z.bigint(),
+  logs: z.array(z.object({ address: hex, topics: z.array(hex), data: hex })),
+})
+
+const candidate = z.object({
+  id: z.string(),
+  profit: z.bigint().optional(),
+  gas: z.bigint().optional(),
+  hasAllLogs: z.boolean(),
+  transactions: z.array(transaction),
+})
+
+const rankRequest = z.object({
+  block: z.object({ number: z.bigint(), timestamp: z.bigint(), baseFee: z.bigint(), parentHash: hex }),
+  orders: z.array(candidate),
+})
+
+const rankReply = z.object({ scores: z.array(z.union([z.bigint(), z.int().transform(BigInt), z.null()])) })
+
+/**
+ * The service that an ordering module offers to the builder. A score may also be a whole number.
+ *
+ * @example
+ * export default defineModule({
+ *   name: 'first-come',
+ *   contract: orderingContract,
+ *   services: { rank: ({ orders }) => ({ scores: orders.map((_, at) => -at) }) },
+ *   start() {},
+ * })
+ */
+export const orderingContract = defineContract({
+  rank: {
+    request: rankRequest as Schema<RankRequest, RankRequest>,
+    reply: rankReply as Schema<RankReply, { readonly scores: readonly (bigint | number | null)[] }>,
+  },
+})
+
+/**
+ * The builder's services: its records, for an archive.
+ *
+ * @example
+ * const { records } = await clientOf(builderContract, context.bus, 'builder').records()
+ */
+export const builderContract = defineContract({ ...recordsContract })

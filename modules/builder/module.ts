@@ -1,26 +1,35 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { Outbox } from 'redoubt/archive'
 import {
   addressOf,
-  followAttributes,
+  BeaconClient,
+  declareForks,
+  ExecutionClient,
   JsonClient,
-  NodeClient,
   readPrivateKey,
-  type SlotAttributes,
   ZERO_ADDRESS,
 } from 'redoubt/ethereum'
-import { CodedError, type Context, defineModule, type Hex, reasonOf } from 'redoubt/module'
+import { gatewayContract } from 'redoubt/gateway'
+import { type Context, clientOf, codeOf, defineModule, type Hex, subscribe } from 'redoubt/module'
+import { signerContract } from 'redoubt/signer'
 import type { Assertion } from './assertions/assertion-set.js'
 import { type Assertions, startAssertions } from './assertions/start.js'
+import { Prover } from './bidding/prover.js'
 import { Relay } from './bidding/relays.js'
-import { type BuilderParts, SlotJob } from './bidding/slot-job.js'
+import { SlotJobs } from './bidding/slot-jobs.js'
+import { setUpSlot } from './bidding/slot-setup.js'
 import { ChainView } from './chain-view.js'
 import { answerInquiries } from './constraints/inquiries.js'
+import { SlotObligations } from './constraints/obligations.js'
 import { GatewayPromises } from './constraints/promises.js'
-import { COINBASE_SECRET } from './contract.js'
+import { ConstraintWatch } from './constraints/watch.js'
+import { builderContract, COINBASE_SECRET } from './contract.js'
 import { type Engine, startEngine } from './engine/engine.js'
 import { NodeState } from './engine/node-state.js'
+import { lastSpokenFork, SPOKEN_FORKS } from './forks.js'
+import { HeadFollower } from './head-follower.js'
 import { createMetrics } from './metrics.js'
+import { NextBlock } from './next-block.js'
+import { connectToNode } from './node-connection.js'
 import { orderingService } from './ordering/service.js'
 import { createOrdersApi } from './orders/api.js'
 import { EngineQueue } from './orders/engine-queue.js'
@@ -31,119 +40,139 @@ import { bundleRecord } from './records.js'
 import { type Settings, settingsSchema } from './settings.js'
 import { startSharing } from './sharing/start.js'
 
-const RETRY_MS = 1000
-
 let outbox: Outbox
 
-/** A node of another chain stops the start. One that is down may come back, and is waited for meanwhile. */
-async function meetNode({ context: { log, settings }, node, view, engine }: BuilderParts): Promise<void> {
-  const meet = async (): Promise<void> => {
-    const [id, latest] = await Promise.all([node.call<Hex>('eth_chainId'), view.block('latest')])
-    if (BigInt(id) !== settings.chain.id)
-      throw new CodedError('SETTINGS_INVALID', `The node is on chain ${BigInt(id)}; expected ${settings.chain.id}.`)
-    if (latest) view.setHead(latest)
-    await engine.warmUp({ chainId: settings.chain.id, fork: view.head.fork })
-  }
-  const retry = (error: CodedError): void => {
-    if (!error.code.startsWith('NODE_')) throw error
-    void sleep(RETRY_MS).then(meet).catch(retry)
-  }
-  await meet().catch((error: CodedError) => {
-    retry(error)
-    log.warn(`Orders are refused for now. ${reasonOf(error)}`)
+/** Gives a function for the latest key, which is undefined until one is provisioned. */
+async function watchCoinbaseKey(secrets: Context['secrets']): Promise<() => Uint8Array | undefined> {
+  let key: Uint8Array | undefined
+  await secrets.watch(COINBASE_SECRET, (value) => {
+    key = readPrivateKey(value, COINBASE_SECRET)
+    return `it is the account ${addressOf(key)}`
   })
-}
-
-/** Each event for another slot or parent ends the job before it. Jobs share the engine, so they run one after another. */
-function followSlots(parts: BuilderParts, onSlot: (event: SlotAttributes) => void): void {
-  const { settings, log } = parts.context
-  let job: SlotJob | undefined
-  const byParent = new Map<Hex, SlotJob>()
-  let running = Promise.resolve()
-  parts.pool.onChange = () => job?.wake()
-  parts.promises.onChange = () => job?.wake()
-  followAttributes(settings.beacon_url, parts.client, log, (event: SlotAttributes) => {
-    if (job?.event.slot === event.slot && job.event.parentHash === event.parentHash) return
-    job?.stop()
-    onSlot(event)
-    if (job?.event.slot !== event.slot) byParent.clear()
-    const next = new SlotJob(parts, event, byParent.get(event.parentHash))
-    byParent.set(event.parentHash, next)
-    job = next
-    running = running.then(() => (job === next ? next.run() : undefined))
-  })
+  return () => key
 }
 
 async function start(context: Context<Settings>): Promise<void> {
-  const { settings, network, bus, log, secrets } = context
-  outbox = new Outbox(context.clock)
-  const node = new NodeClient(settings.node_url, network)
-  const client = new JsonClient(network)
+  const { settings, network, bus, clock, health, log } = context
+  const { chain } = settings
+  declareForks(context, chain, SPOKEN_FORKS)
+  outbox = new Outbox(clock)
   const pool = new Pool(settings)
-  const view = new ChainView(settings.chain, node)
-  const state = new NodeState(node)
+  pool.onSettled = (settled) => settled.order.isLone || outbox.add(bundleRecord(settled))
   const metrics = createMetrics(context.metrics, pool)
+
+  // The nodes, the relays and the other modules.
+  const node = new ExecutionClient(settings.node_url, network)
+  const client = new JsonClient(network)
+  const relays = settings.relays.map(
+    (relay) => new Relay(relay, { client, log, submissions: metrics.submissions, outbox }),
+  )
+  const signer = clientOf(signerContract, bus, settings.signer)
+  const gateway = settings.gateway === undefined ? undefined : clientOf(gatewayContract, bus, settings.gateway)
+  const prover =
+    settings.flashtestation === false
+      ? undefined
+      : new Prover(bus, settings.flashtestation, log, settings.allow_unproven_blocks)
+
+  // The chain.
+  const view = new ChainView(chain, node)
+  const state = new NodeState(node)
+  const next = new NextBlock(chain, clock)
+  const heads = new HeadFollower(node, log, (head, unseen) => {
+    next.setHead(head)
+    state.follow(head)
+    for (const { number, transactions } of unseen) pool.noteBlock(number, new Set(transactions))
+  })
+
+  // One engine builds. Each queue starts another when it is first used.
+  const rank = orderingService(context, settings.ordering, metrics.rankings)
   const newEngine = (): Engine =>
     startEngine({
       read: (blockHash, keys) => state.read(blockHash, keys),
       assertion: (id): Assertion => (assertions as Assertions).registry.assertion(id),
-      rank: orderingService(context, metrics),
-      prove: (request) =>
-        bus.call<Hex>(`${settings.flashtestation}.prove`, request).catch((error: unknown) => {
-          throw new CodedError('PROOF_REFUSED', `No proof can be made: ${reasonOf(error)}`)
-        }),
+      prove: (request) => (prover as Prover).prove(request),
+      rank,
     })
   const engine = newEngine()
-  const load = (code: Uint8Array): Promise<Assertion> => engine.loadAssertion(settings.chain.id, code)
-  const assertions: Assertions | undefined = await startAssertions(context, { node, view, client, load })
-  let coinbaseKey: Uint8Array | undefined
-  await secrets.watch(COINBASE_SECRET, (value) => {
-    coinbaseKey = readPrivateKey(value, COINBASE_SECRET)
-    return `it is the account ${addressOf(coinbaseKey)}`
-  })
-  const relays = settings.relays.map((relay) => new Relay(relay, { client, log, metrics, outbox }))
-  pool.onSettled = (settled) => settled.order.isLone || outbox.add(bundleRecord(settled))
   const sidecars = new EngineQueue(newEngine)
-  const parts: BuilderParts = {
-    client,
-    promises: new GatewayPromises(context),
-    checkSidecar: (sidecar, version) => sidecars.run('constraints', (engine) => engine.checkSidecar(sidecar, version)),
-    context,
-    node,
-    view,
-    state,
-    pool,
-    relays,
-    metrics,
-    engine,
-    assertions,
-    outbox,
-    coinbaseKey: () => coinbaseKey,
-  }
-  await meetNode(parts)
+  const load = (code: Uint8Array): Promise<Assertion> =>
+    engine.loadAssertion({ chainId: chain.id, fork: lastSpokenFork(chain).execution }, code)
+  const assertions: Assertions | undefined = await startAssertions(context, { node, client, load })
+  const registry = assertions?.registry
+  const coinbaseKey = await watchCoinbaseKey(context.secrets)
+  const promises = new GatewayPromises()
+  if (gateway) void subscribe(gateway.promises, (promise) => promises.add(promise))
+  await connectToNode(node, chain.id, log, async (head) => {
+    next.setHead(head)
+    const fork = next.spokenFork
+    if (fork) await engine.warmUp({ chainId: chain.id, fork: fork.execution })
+  })
 
-  const coinbase = (): Hex => (coinbaseKey ? addressOf(coinbaseKey) : ZERO_ADDRESS)
-  const simulations = { view, queue: new EngineQueue(newEngine), coinbase, registry: assertions?.registry }
-  let announced: SlotAttributes | undefined
-  if (assertions && settings.gateway)
-    await answerInquiries(context, { ...simulations, queue: new EngineQueue(newEngine) }, () => announced)
-  const intake = new Intake({
-    chainId: settings.chain.id,
+  const coinbase = (): Hex => {
+    const key = coinbaseKey()
+    return key ? addressOf(key) : ZERO_ADDRESS
+  }
+  const simulator = () => ({ view, next, registry, coinbase, queue: new EngineQueue(newEngine) })
+  if (assertions && gateway) await answerInquiries(gateway, settings, simulator())
+
+  // Bidding.
+  const setupSources = { settings, clock, node, view, engine, relays, signer, prover, registry, coinbaseKey }
+  const watchSources = { chain, relays: settings.relays, client, signer, log }
+  const jobs = new SlotJobs({
+    settings,
+    clock,
+    log,
+    engine,
     pool,
-    head: () => view.head,
+    signer,
+    persistent: assertions?.persistent,
+    metrics,
+    outbox,
+    async setUp(event) {
+      const parent = await heads.moveTo(event.parentHash)
+      return setUpSlot(setupSources, event, parent).catch((error: unknown) => {
+        if (codeOf(error) === 'FORK_UNSUPPORTED')
+          pool.noteLeftOut(pool.ordersFor(parent.number + 1n), 'its block is in a fork that this builder lacks')
+        throw error
+      })
+    },
+    watchObligations({ slot, fork, duty, pubkey }, onChange) {
+      const watch = new ConstraintWatch(watchSources, { slot, proposer: duty.pubkey, receiver: pubkey }, onChange)
+      return new SlotObligations(slot, watch, promises, (sidecar) =>
+        sidecars.run('constraints', (engine) => engine.checkSidecar(sidecar, fork.blobs.sidecarVersion)),
+      )
+    },
+    // `declareForks` goes by the schedule and the clock. A slot can also show a fork that neither knows of.
+    onForkProblem(problem) {
+      if (problem) health.report('FORK_UNSUPPORTED', problem)
+      else if (next.spokenFork) health.clear('FORK_UNSUPPORTED')
+    },
+  })
+  pool.onChange = () => jobs.wake()
+  promises.onChange = () => jobs.wake()
+  new BeaconClient(settings.beacon_url, client).followAttributes(log, (event) => {
+    next.announced = event
+    jobs.announce(event)
+  })
+
+  // Orders.
+  const intake = new Intake({
+    chainId: chain.id,
+    pool,
+    clock,
+    next,
     checkSidecar: (owner, sidecar, version) => sidecars.run(owner, (engine) => engine.checkSidecar(sidecar, version)),
   })
-  followSlots(parts, (event) => {
-    announced = event
-  })
   if (settings.mempool) void followMempool(node, intake, log)
-  const accept = await startSharing(context, { intake, pool, hasHead: view.hasHead })
-  network.listen('orders', createOrdersApi(context, { accept, pool, simulations, metrics }))
+  const accept = await startSharing(context, { intake, pool, hasHead: next.isKnown })
+  const simulations = simulator()
+  network.listen('orders', createOrdersApi(settings, { accept, pool, simulations, requests: metrics.requests, log }))
 }
 
-export default defineModule<Settings>({
+export default defineModule({
   name: 'builder',
   settings: settingsSchema,
+  contract: builderContract,
   services: { records: (cursor) => outbox.read(cursor) },
   start,
 })

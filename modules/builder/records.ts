@@ -8,7 +8,7 @@ import type { BuiltBlock } from './engine/block-assembler.js'
 import type { Settled } from './orders/pool.js'
 
 export function blockRecord(
-  { slot, duty }: SlotSetup,
+  { slot, duty }: Pick<SlotSetup, 'slot' | 'duty'>,
   envelope: Envelope,
   block: BuiltBlock,
   constraints: number,

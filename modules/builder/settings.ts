@@ -1,4 +1,4 @@
-import { chainSchema, hexOf, httpUrl, listenAddress, moduleName, nodeUrl, wei } from 'redoubt/ethereum'
+import { chainSchema, hexSchema, httpUrl, listenAddress, moduleName, nodeUrl, wei } from 'redoubt/ethereum'
 import * as z from 'zod'
 import { assertionGas, assertionsSchema, measuredOracleSchema, oracleSchema } from './assertions/settings.js'
 
@@ -21,7 +21,7 @@ export const measuredSchema = z.object({
   assertion_gas: assertionGas,
   promise_or_assertion: z.enum(['assertion', 'promise']).default('assertion'),
   priority_senders: z
-    .array(z.strictObject({ address: hexOf(20), top: z.boolean().default(false) }))
+    .array(z.strictObject({ address: hexSchema(20), top: z.boolean().default(false) }))
     .max(256)
     .default([]),
   ordering: z
@@ -49,14 +49,14 @@ export const settingsSchema = z.strictObject({
     )
     .min(1, 'needs at least one relay')
     .max(64),
-  pubkey: hexOf(48).optional(),
+  pubkey: hexSchema(48).optional(),
   extra_data: z
     .string()
     .refine((text) => Buffer.byteLength(text) <= 32, 'must have at most 32 bytes')
     .default('Redoubt'),
   subsidy_eth: wei.default(0n),
   margin_percent: z.int().min(0).max(100).default(0),
-  funders: z.array(hexOf(20)).max(64).default([]),
+  funders: z.array(hexSchema(20)).max(64).default([]),
   order_ms: z.int().min(1).max(60_000).default(1000),
   deadline_ms: z.int().min(-12_000).max(12_000).default(2000),
   set_node_gas_limit: z.boolean().default(false),

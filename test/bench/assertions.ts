@@ -43,7 +43,7 @@ async function compare(list, assertions, rounds) {
 }
 
 export async function benchAssertions(): Promise<Row[]> {
-  const load = await createLoader(BigInt(CHAIN_ID))
+  const load = await createLoader(BigInt(CHAIN_ID), 'osaka')
   const idle = []
   for (let at = 0; at < ASSERTIONS; at++) {
     const assertion = await load(toBytes(creation('Probe', 0, [onCallOf(toHex(at, { size: 4 }))], [])))

@@ -1,6 +1,7 @@
 // The builder's pool and engine in this process, on a state in memory. Signatures and the EVM are the real ones.
 import { toBytes, toHex } from 'viem'
 import { addressOf } from '../../ethereum/execution/secp256k1.js'
+import { FORKS } from '../../ethereum/forks/forks.js'
 import { BlockAssembler } from '../../modules/builder/engine/block-assembler.js'
 import { Executor } from '../../modules/builder/evm/executor.js'
 import { hashedCode, NO_ACCOUNT } from '../../modules/builder/evm/state.js'
@@ -21,9 +22,17 @@ const contracts = new Map(
   ]),
 )
 
-export function newPool(limits) {
+export function newPool(limits, clock = Date) {
   const pool = new Pool({ pool_orders: 1_000_000, pool_mib: 1024, signer_orders: 1_000_000, ...limits })
-  return { pool, intake: new Intake({ chainId: BigInt(CHAIN_ID), pool, head: () => ({ number: 0n, fork: 'osaka' }) }) }
+  return {
+    pool,
+    intake: new Intake({
+      chainId: BigInt(CHAIN_ID),
+      pool,
+      clock,
+      next: { target: () => ({ number: 1n, fork: FORKS.fulu }) },
+    }),
+  }
 }
 
 /** Block 1 of a chain on which every account is rich. */
@@ -32,6 +41,7 @@ export function openAssembler({
   sort = 'profit',
   storage = (_key) => 0n,
   checker = undefined,
+  order_ms = Infinity,
 } = {}) {
   const peek = (key) => (key.length > 42 ? storage(key) : (contracts.get(key) ?? RICH))
   const env = {
@@ -49,7 +59,7 @@ export function openAssembler({
   const terms = {
     sort,
     funders: [],
-    order_ms: Infinity,
+    order_ms,
     subsidy_eth: 10n ** 15n,
     margin_percent: 0,
     feeRecipient: FEE_RECIPIENT,

@@ -1,5 +1,5 @@
 // Runs a Foundry test of an assertion, with the few cheat codes that such tests use. The call after `cl.assertion`
-// runs as a transaction under our guard, with only the function that the test names.
+// runs as a transaction under our checker, with only the function that the test names.
 import { EVMError } from '@ethereumjs/evm'
 import { decodeFunctionData, encodeErrorResult, parseAbi, toBytes, toFunctionSelector, toHex } from 'viem'
 import { failureOf } from '../../modules/builder/assertions/assertion-evm.js'
@@ -26,7 +26,7 @@ const abi = parseAbi([
   'function assertEq(uint256, uint256, string)',
 ])
 const ZERO = toHex(0, { size: 32 })
-const [executor, load] = await Promise.all([Executor.create(1n, 'osaka'), createLoader(1n)])
+const [executor, load] = await Promise.all([Executor.create(1n, 'osaka'), createLoader(1n, 'osaka')])
 
 const returned = (returnValue = new Uint8Array()) => ({ returnValue, executionGasUsed: 0n })
 const reverted = (text) => ({

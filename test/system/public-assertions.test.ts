@@ -9,7 +9,7 @@ import { runFoundryTest } from '../support/foundry.js'
 import { addressAt } from '../support/orders.js'
 
 const { ASSERTION_EXAMPLES_OUT: EXAMPLES, ASSERTIONS_BOOK_OUT: BOOK } = process.env
-const load = await createLoader(1n)
+const load = await createLoader(1n, 'osaka')
 
 function contractsIn(folder, suffix) {
   const files = folder ? readdirSync(folder).filter((file) => file.endsWith(suffix)) : []

@@ -33,18 +33,18 @@ export type Adoption = Pick<Assertion, 'id' | 'triggers'> & { readonly adopter: 
 /** Of one token, into and out of one adopter. */
 export type Flow = { readonly time: bigint; readonly inward: bigint; readonly outward: bigint }
 
-/** Those that hold for one block. */
+/** The assertions that hold for one block, and what they remember of earlier blocks. */
 export type AssertionSet = {
   readonly adoptions: readonly Adoption[]
   /** By `flowKey`, a flow for each earlier block in the longest window, the oldest first. */
   readonly flows: ReadonlyMap<Key, readonly Flow[]>
-  /** By `keptKey`. */
+  /** By `persistentKey`. */
   readonly persistent: ReadonlyMap<Key, bigint>
   /** For one function. */
   readonly gas: bigint
 }
 
-/** What assertions note during a block lies in its state, under keys that no account has, and so is undone with it. */
+/** What assertions write during a block lies in its state, and so is undone with it. No account has such a key. */
 export const isVirtualKey = (key: Key): boolean => key[ADDRESS_LENGTH] === '~'
 export const flowKey = (adopter: Hex, token: Hex): Key => `${adopter}~flow/${token}`
 export const persistentKey = (adopter: Hex, id: Hex, name: string): Key => `${adopter}~kept/${id}/${name}`

@@ -2,13 +2,13 @@
 
 import type { Message } from 'redoubt/ethereum'
 import { toBigInt } from 'redoubt/ethereum'
-import type { Hex } from 'redoubt/module'
-import { fromHex } from 'redoubt/module'
+import { codeOf, fromHex, type Hex } from 'redoubt/module'
 import type { Violation } from '../contract.js'
 import type { BlockEnv, ExecutionResult, Executor, Outcome } from '../evm/executor.js'
 import { RECORDED_BYTES, Recording } from '../evm/recording.js'
 import { hashedCode, type Key, type Parent, type State, type Value } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
+import { isNodeFailure } from '../node-failures.js'
 import { ASSERTION, AssertionEvm, failureOf, ownAccounts } from './assertion-evm.js'
 import { type Assertion, type AssertionSet, type Flow, flowKey, isPersistent, isVirtualKey } from './assertion-set.js'
 import { ExecutedTransaction, transfersIn } from './executed-transaction.js'
@@ -57,7 +57,7 @@ export class AssertionChecker {
     this.#read = read
   }
 
-  /** The parent that a state needs to be run on here. */
+  /** A state that is passed to `run` must be made on this, which adds the assertions' persistent storage. */
   withVirtualKeys(parent: Parent): Parent {
     return {
       peek: (key) => (isVirtualKey(key) ? (this.#assertionSet.persistent.get(key) ?? 0n) : parent.peek(key)),
@@ -95,7 +95,7 @@ export class AssertionChecker {
       const { id, adopter, refusal } = firing.adoption
       const named = { id, adopter, function: refusal ? undefined : firing.trigger.run }
       const ran = await this.#runOne(context, firing, flows, gasLeft).catch((error: unknown) => {
-        if (/^(NODE_|TOO_SLOW)/.test(Object(error).code)) throw error
+        if (isNodeFailure(error) || codeOf(error) === 'TOO_SLOW') throw error
         return { reason: 'it could not be run', gasUsed: 0n, printed: [] }
       })
       gasLeft -= ran.gasUsed
@@ -115,11 +115,11 @@ export class AssertionChecker {
   ): Promise<Pick<Verdict, 'reason' | 'gasUsed' | 'printed'> | Pick<Verdict, 'gasUsed'>> {
     const { executed, evm, deadline } = context
     const { adoption, trigger } = firing
-    const unrun = (reason: string) => ({ reason, gasUsed: 0n, printed: [] })
-    if (adoption.refusal) return unrun(adoption.refusal)
+    const notRun = (reason: string) => ({ reason, gasUsed: 0n, printed: [] })
+    if (adoption.refusal) return notRun(adoption.refusal)
     if (!executed.recording.isWhole)
-      return unrun(`the transaction's calls pass over the limit of ${RECORDED_BYTES} bytes`)
-    if (gasLeft <= 0n) return unrun(`the transaction's assertions have used the limit of ${LIMITS.assertionsGas} gas`)
+      return notRun(`the transaction's calls pass over the limit of ${RECORDED_BYTES} bytes`)
+    if (gasLeft <= 0n) return notRun(`the transaction's assertions have used the limit of ${LIMITS.assertionsGas} gas`)
     const { own, spec } = await this.#prepare(adoption.id)
     const forked = new ForkedState(own, (key, mark) => executed.valueAt(key, { mark }), executed.after.mark)
     const { gas: gasLimit } = this.#assertionSet
@@ -130,7 +130,7 @@ export class AssertionChecker {
       const { exceptionError, returnValue, executionGasUsed } = await evm.run(forked, executed.env, query, {}, deadline)
       forked.revert(mark)
       if (exceptionError || returnValue.length < 32)
-        return unrun(`${trigger.subject} does not give the adopter's balance`)
+        return notRun(`${trigger.subject} does not give the adopter's balance`)
       const history = flows.get(flowKey(adoption.adopter, trigger.subject)) ?? []
       breach = findBreach(trigger, history, toBigInt(returnValue.subarray(0, 32)))
       if (!breach) return { gasUsed: executionGasUsed }

@@ -6,6 +6,7 @@ import type { Hex } from 'redoubt/module'
 import type { BlockEnv, EventLog, ExecutionResult } from '../evm/executor.js'
 import type { Call, Moment, Recording } from '../evm/recording.js'
 import type { Key, State, Value, Write } from '../evm/state.js'
+import { append } from '../multimap.js'
 
 export const TRANSFER_TOPIC = '0xddf252ad1be2c89b69c2b068fc378daa952ba7f163c4a11628f55a4df523b3ef'
 
@@ -39,8 +40,7 @@ export class ExecutedTransaction {
     this.logs = logs
     this.before = { mark: recording.start, logs: 0 }
     this.after = { mark: state.mark(), logs: logs.length }
-    for (const write of state.writesSince(recording.start))
-      this.writes.get(write.key)?.push(write) ?? this.writes.set(write.key, [write])
+    for (const write of state.writesSince(recording.start)) append(this.writes, write.key, write)
   }
 
   call(id: bigint): Call {

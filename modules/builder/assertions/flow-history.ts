@@ -1,8 +1,9 @@
 // Earlier flows are read from the chain's logs, so they hold whoever built the blocks, and through restarts.
 
-import type { NodeClient } from 'redoubt/ethereum'
-import type { Hex } from 'redoubt/module'
+import type { ExecutionClient } from 'redoubt/ethereum'
+import { type Hex, type Serial, serial } from 'redoubt/module'
 import type { Key } from '../evm/state.js'
+import { append } from '../multimap.js'
 import { type Adoption, type Flow, flowKey } from './assertion-set.js'
 import { TRANSFER_TOPIC, transfersIn } from './executed-transaction.js'
 import { flowOf, windowStart } from './flows.js'
@@ -13,16 +14,16 @@ import { word } from './phevm/session.js'
 /** Logs outlast their window by this much, as a reorganisation can move it back. */
 const SLACK_SECONDS = 3600n
 
-type Followed = { readonly sides: readonly FollowedLogs[]; reading?: Promise<Flow[]> }
+type Followed = { readonly sides: readonly FollowedLogs[]; readonly inTurn: Serial }
 type Watch = { readonly adopter: Hex; readonly token: Hex; readonly seconds: bigint }
 
 export class FlowHistory {
-  readonly #node: NodeClient
+  readonly #node: ExecutionClient
   readonly #headers: Headers
   /** Transfers out, and transfers in. */
   #followed = new Map<string, Followed>()
 
-  constructor(node: NodeClient, headers: Headers) {
+  constructor(node: ExecutionClient, headers: Headers) {
     this.#node = node
     this.#headers = headers
   }
@@ -41,12 +42,9 @@ export class FlowHistory {
     this.#followed = new Map()
     const read = [...watches].map(([key, watch]) => {
       const name = `${key}/${watch.seconds}`
-      const followed = former.get(name) ?? { sides: this.#follow(watch) }
+      const followed = former.get(name) ?? { sides: this.#follow(watch), inTurn: serial() }
       this.#followed.set(name, followed)
-      const flowsOf = (): Promise<Flow[]> => this.#flowsOf(watch, followed.sides, head)
-      followed.reading = followed.reading?.then(flowsOf, flowsOf) ?? flowsOf()
-      followed.reading.catch(() => {})
-      return [key, followed.reading] as const
+      return [key, followed.inTurn(() => this.#flowsOf(watch, followed.sides, head))] as const
     })
     return new Map(read)
   }
@@ -64,7 +62,7 @@ export class FlowHistory {
     const byBlock = new Map<Hex, ChainLog[]>()
     for (const side of sides) {
       for (const log of await side.upTo(head, () => this.#headers.firstFrom(start, head)))
-        byBlock.get(log.blockHash)?.push(log) ?? byBlock.set(log.blockHash, [log])
+        append(byBlock, log.blockHash, log)
     }
     const blocks = await Promise.all([...byBlock.keys()].map((hash) => this.#headers.of(hash)))
     const within = blocks.filter(({ timestamp }) => timestamp >= start).sort((a, b) => Number(a.number - b.number))

@@ -1,9 +1,10 @@
 // The logs of one filter along one chain, whichever block is its head.
 
-import type { NodeClient } from 'redoubt/ethereum'
+import type { ExecutionClient } from 'redoubt/ethereum'
 import { least, toQuantity } from 'redoubt/ethereum'
-import { CodedError, fromHex, type Hex } from 'redoubt/module'
+import { CodedError, codeOf, fromHex, type Hex } from 'redoubt/module'
 import type { EventLog } from '../evm/executor.js'
+import { logsSchema } from '../node-replies.js'
 import type { BlockRef, Headers } from './headers.js'
 
 /** Under the limit of common nodes and providers. */
@@ -14,18 +15,16 @@ const WALK_BLOCKS = 64
 export type Filter = { readonly address: Hex; readonly topics: readonly (Hex | readonly Hex[] | null)[] }
 export type ChainLog = EventLog & { readonly number: bigint; readonly blockHash: Hex }
 
-type RpcLog = Pick<EventLog, 'address' | 'topics'> & Record<'data' | 'blockNumber' | 'blockHash', Hex>
-
 /** It takes one call at a time. */
 export class FollowedLogs {
-  readonly #node: NodeClient
+  readonly #node: ExecutionClient
   readonly #headers: Headers
   readonly #filter: Filter
   #logs: readonly ChainLog[] = []
   /** The latest blocks that `#logs` covers, in order. */
-  #links: BlockRef[] = []
+  #covered: BlockRef[] = []
 
-  constructor(node: NodeClient, headers: Headers, filter: Filter) {
+  constructor(node: ExecutionClient, headers: Headers, filter: Filter) {
     this.#node = node
     this.#headers = headers
     this.#filter = filter
@@ -34,17 +33,21 @@ export class FollowedLogs {
   /** In order, up to and including `head`. `first` gives the block to start from, if all must be read. */
   async upTo(head: BlockRef, first: () => Promise<bigint>): Promise<readonly ChainLog[]> {
     const unread: BlockRef[] = []
-    let joint = head
-    const isKnown = (): boolean => this.#links.some(({ hash }) => hash === joint.hash)
-    while (!isKnown() && unread.length < WALK_BLOCKS && joint.number > (this.#links[0]?.number ?? joint.number)) {
-      unread.unshift(joint)
-      joint = await this.#headers.of(joint.parentHash)
+    let ancestor = head
+    const isKnown = (): boolean => this.#covered.some(({ hash }) => hash === ancestor.hash)
+    while (
+      !isKnown() &&
+      unread.length < WALK_BLOCKS &&
+      ancestor.number > (this.#covered[0]?.number ?? ancestor.number)
+    ) {
+      unread.unshift(ancestor)
+      ancestor = await this.#headers.of(ancestor.parentHash)
     }
     if (!isKnown()) return this.#readAll(head, await first())
     const added = await Promise.all(unread.map(({ hash }) => this.#read({ blockHash: hash })))
-    const isShared = ({ number }: { number: bigint }): boolean => number <= joint.number
+    const isShared = ({ number }: { number: bigint }): boolean => number <= ancestor.number
     this.#logs = [...this.#logs.filter(isShared), ...added.flat()]
-    this.#links = [...this.#links.filter(isShared), ...unread].slice(-WALK_BLOCKS)
+    this.#covered = [...this.#covered.filter(isShared), ...unread].slice(-WALK_BLOCKS)
     return this.#logs
   }
 
@@ -59,30 +62,31 @@ export class FollowedLogs {
     }
     await check()
     const ranges: ChainLog[][] = []
-    for (let [from, span] = [first, RANGE_BLOCKS]; from <= head.number; ) {
+    let span = RANGE_BLOCKS
+    for (let from = first; from <= head.number; ) {
       try {
         const toBlock = toQuantity(least(from + span - 1n, head.number))
         ranges.push(await this.#read({ fromBlock: toQuantity(from), toBlock }))
         from += span
       } catch (error) {
         // Nodes also limit how many logs one answer has.
-        if (Object(error).code !== 'NODE_REFUSED' || span === 1n) throw error
+        if (codeOf(error) !== 'NODE_REFUSED' || span === 1n) throw error
         span /= 2n
       }
     }
     await check()
-    this.#links = [head]
+    this.#covered = [head]
     this.#logs = ranges.flat()
     return this.#logs
   }
 
   async #read(blocks: object): Promise<ChainLog[]> {
-    const logs = await this.#node.call<RpcLog[]>('eth_getLogs', { ...this.#filter, ...blocks })
+    const logs = await this.#node.read(logsSchema, 'eth_getLogs', { ...this.#filter, ...blocks })
     return logs.map(({ address, topics, data, blockNumber, blockHash }) => ({
-      address: address.toLowerCase() as Hex,
+      address,
       topics,
       data: fromHex(data),
-      number: BigInt(blockNumber),
+      number: blockNumber,
       blockHash,
     }))
   }

@@ -14,7 +14,7 @@ export class ForkedState extends State {
   active: number
   readonly #own: ReadonlyMap<Key, Value>
 
-  /** Notes and the accounts in `own` are the same at every moment. Those accounts have no storage but what it gives. */
+  /** Virtual keys and the accounts in `own` are the same at every moment. Those accounts have no storage but what it gives. */
   constructor(own: ReadonlyMap<Key, Value>, readAt: ReadAt, active: number) {
     super({
       peek: (key) => (key.includes('@') || isVirtualKey(key) ? undefined : (own.get(key) ?? 0n)),

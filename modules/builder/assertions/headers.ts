@@ -1,26 +1,26 @@
 import { LRUCache } from 'lru-cache'
+import type { ExecutionBlock, ExecutionClient } from 'redoubt/ethereum'
 import { CodedError, type Hex } from 'redoubt/module'
-import type { Block, ChainView } from '../chain-view.js'
 
-const KEPT = 250_000
+const CACHED_HEADERS = 250_000
 
-export type BlockRef = Pick<Block, 'hash' | 'parentHash' | 'number' | 'timestamp'>
+export type BlockRef = Pick<ExecutionBlock, 'hash' | 'parentHash' | 'number' | 'timestamp'>
 
 /** Blocks' places and times. Those asked for by hash are remembered. */
 export class Headers {
-  readonly #view: Pick<ChainView, 'block'>
-  readonly #known = new LRUCache<Hex, Promise<BlockRef>>({ maxSize: KEPT, sizeCalculation: () => 1 })
+  readonly #node: Pick<ExecutionClient, 'block'>
+  readonly #known = new LRUCache<Hex, Promise<BlockRef>>({ maxSize: CACHED_HEADERS, sizeCalculation: () => 1 })
 
-  constructor(view: Pick<ChainView, 'block'>) {
-    this.#view = view
+  constructor(node: Pick<ExecutionClient, 'block'>) {
+    this.#node = node
   }
 
   of(name: Hex | bigint): Promise<BlockRef> {
     if (typeof name === 'bigint') return this.#read(name)
-    const link = this.#known.get(name) ?? this.#read(name)
-    this.#known.set(name, link)
-    link.catch(() => this.#known.delete(name))
-    return link
+    const header = this.#known.get(name) ?? this.#read(name)
+    this.#known.set(name, header)
+    header.catch(() => this.#known.delete(name))
+    return header
   }
 
   /** The number of the first block at or after `time`, or of the one after `head`. */
@@ -38,7 +38,7 @@ export class Headers {
   }
 
   async #read(name: Hex | bigint): Promise<BlockRef> {
-    const block = await this.#view.block(name)
+    const block = await this.#node.block(name)
     if (!block) throw new CodedError('NODE_REFUSED', `The node does not have the block ${name}.`)
     const { hash, parentHash, number, timestamp } = block
     return { hash, parentHash, number, timestamp }

@@ -3,17 +3,18 @@
  *
  * @module
  */
+
 import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
-import { CodedError, type Hex } from 'redoubt/attestation'
-import { chainWithId, decodeTransaction, hexOf, httpUrl, NodeClient } from 'redoubt/ethereum'
-import { fromHex, reasonOf } from 'redoubt/module'
+import { chainWithId, decodeTransaction, ExecutionClient, hexSchema, httpUrl } from 'redoubt/ethereum'
+import { CodedError, fromHex, type Hex, reasonOf } from 'redoubt/module'
 import * as z from 'zod'
 import { ChainView } from '../chain-view.js'
 import type { Violation } from '../contract.js'
+import { quantitySchema } from '../node-replies.js'
 import type { CheckedOutcome } from './checker.js'
 import { Replay } from './replay.js'
-import { assertionGas, bytecodeIn, bytes } from './settings.js'
+import { assertionGas, bytecodeIn } from './settings.js'
 
 export type { Violation } from '../contract.js'
 
@@ -44,9 +45,16 @@ export type Checked = {
 export type CheckedBlock = { readonly number: number; readonly last: number; readonly transactions: readonly Checked[] }
 
 const blockName = z.union([z.literal('latest'), z.int().min(0).transform(BigInt)], 'must be a number or "latest"')
-const shared = { rpcUrl: httpUrl, adopter: hexOf(20), code: z.string(), args: bytes.default('0x'), gas: assertionGas }
-const checkSchema = z.strictObject({ ...shared, transaction: bytes, block: blockName.optional() })
+const shared = {
+  rpcUrl: httpUrl,
+  adopter: hexSchema(20),
+  code: z.string(),
+  args: hexSchema().default('0x'),
+  gas: assertionGas,
+}
+const checkSchema = z.strictObject({ ...shared, transaction: hexSchema(), block: blockName.optional() })
 const backtestSchema = z.strictObject({ ...shared, from: blockName, to: blockName })
+const minedSchema = z.object({ blockNumber: quantitySchema.nullish() }).nullish()
 
 const invalid = (message: string): CodedError => new CodedError('OPTION_INVALID', `${message}.`)
 
@@ -69,16 +77,17 @@ async function connectTo(address: string): Promise<Socket> {
 
 async function open({ rpcUrl, adopter, code, args, gas }: z.output<z.ZodObject<typeof shared>>) {
   const assertion = { adopter, args, code: orInvalid('The code', () => bytecodeIn(code)) }
-  const node = new NodeClient(rpcUrl, { connect: connectTo })
-  const [id, latest] = await Promise.all([node.call<Hex>('eth_chainId'), node.call<Hex>('eth_blockNumber')])
-  const replay = await Replay.open(node, new ChainView(chainWithId(BigInt(id)), node), assertion, BigInt(gas))
-  return { node, replay, latest: BigInt(latest) }
+  const node = new ExecutionClient(rpcUrl, { connect: connectTo })
+  const [id, latest] = await Promise.all([node.chainId(), node.read(quantitySchema, 'eth_blockNumber')])
+  const replay = await Replay.open(node, new ChainView(chainWithId(id), node), assertion, BigInt(gas))
+  return { node, replay, latest }
 }
 
 function describe(transactionHash: Hex, outcome: CheckedOutcome): Checked {
   if ('invalid' in outcome) throw invalid(`The transaction ${outcome.invalid}`)
   const { verdicts = [], violation, error } = outcome
-  const status = error ? 'reverted' : violation ? 'violated' : verdicts.length > 0 ? 'passed' : 'not-triggered'
+  const ran = verdicts.length > 0 ? 'passed' : 'not-triggered'
+  const status = error ? 'reverted' : violation ? 'violated' : ran
   const runs = verdicts.map((each) => ({
     function: each.function,
     gasUsed: Number(each.gasUsed),
@@ -103,10 +112,9 @@ export async function checkAssertion(
   const signed = isHash ? undefined : orInvalid('The transaction', () => decodeTransaction(fromHex(given))).transaction
   const { node, replay } = await open(rest)
   if (signed) return describe(signed.hash, await replay.after(block ?? 'latest', signed))
-  const { blockNumber } = (await node.call<{ blockNumber: Hex | null } | null>('eth_getTransactionByHash', given)) ?? {}
+  const { blockNumber } = (await node.read(minedSchema, 'eth_getTransactionByHash', given)) ?? {}
   if (blockNumber)
-    for await (const { hash, outcome } of replay.block(BigInt(blockNumber)))
-      if (hash === given) return describe(hash, outcome)
+    for await (const { hash, outcome } of replay.block(blockNumber)) if (hash === given) return describe(hash, outcome)
   throw new CodedError('TRANSACTION_UNKNOWN', `The node has ${given} in no block.`)
 }
 
@@ -122,7 +130,8 @@ export async function* backtestAssertion(
 ): AsyncGenerator<CheckedBlock> {
   const { from, to, ...rest } = orInvalid('The options', () => backtestSchema.parse(options))
   const { replay, latest } = await open(rest)
-  const [first, last] = [from, to].map((name) => (name === 'latest' ? latest : name)) as [bigint, bigint]
+  const first = from === 'latest' ? latest : from
+  const last = to === 'latest' ? latest : to
   if (first > last || last > latest)
     throw invalid(`The blocks are ${first} to ${last}; they must be in order, and the node's latest is ${latest}`)
   for (let number = first; number <= last; number++) {

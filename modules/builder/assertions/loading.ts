@@ -1,6 +1,6 @@
 // From creation bytecode to an assertion: it is created in an empty world, and then asked for its triggers.
 
-import { toBigInt, ZERO_ADDRESS, ZERO_HASH } from 'redoubt/ethereum'
+import { type ExecutionFork, toBigInt, ZERO_ADDRESS, ZERO_HASH } from 'redoubt/ethereum'
 import { CodedError, fromHex, type Hex } from 'redoubt/module'
 import type { BlockEnv } from '../evm/executor.js'
 import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
@@ -76,12 +76,14 @@ function findLacking(code: Uint8Array): string[] {
   return LACKING.filter((signature) => isCalled(BigInt(selectorOf(signature)))).map(nameOf)
 }
 
-/** Gives a function that throws `ASSERTION_REFUSED`, and that takes one call at a time. */
-export async function createLoader(chainId: bigint): Promise<(creationCode: Uint8Array) => Promise<Assertion>> {
-  // The same whenever it is loaded, so that every builder has the same assertion.
+/** It throws `ASSERTION_REFUSED`, and takes one call at a time. */
+export type Loader = (creationCode: Uint8Array) => Promise<Assertion>
+
+/** Builders of one chain must give the same `fork` whenever they start, so that they have the same assertions. */
+export async function createLoader(chainId: bigint, fork: ExecutionFork): Promise<Loader> {
   const env: BlockEnv = {
     chainId,
-    fork: 'osaka',
+    fork,
     parentHash: ZERO_HASH,
     prevRandao: ZERO_HASH,
     coinbase: ZERO_ADDRESS,
@@ -91,7 +93,7 @@ export async function createLoader(chainId: bigint): Promise<(creationCode: Uint
     baseFee: 0n,
     blobBaseFee: 1n,
   }
-  const evm = await AssertionEvm.create(chainId, env.fork)
+  const evm = await AssertionEvm.create(chainId, fork)
   return async (creationCode) => {
     const id = assertionId(creationCode)
     const refuse = (cause: string): never => {

@@ -1,6 +1,6 @@
 // The assertions that hold after a block, from the settings and from a State Oracle.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CodedError, fromHex, type Hex, type Log, reasonOf } from 'redoubt/module'
+import { CodedError, codeOf, fromHex, type Hex, type Log, reasonOf, serial } from 'redoubt/module'
 import type { Key } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
 import { type Adoption, type Assertion, type AssertionSet, type Flow, flowKey } from './assertion-set.js'
@@ -27,7 +27,8 @@ export class AssertionRegistry {
   readonly #fixed = new Map<string, Adoption>()
   readonly #assertions = new Map<Hex, Assertion>()
   readonly #fromOracle = new Map<Hex, Promise<Loaded>>()
-  #loading: Promise<unknown> = Promise.resolve()
+  readonly #loadInTurn = serial()
+  readonly #readInTurn = serial()
   #latest: { readonly hash: Hex; readonly assertionSet: Promise<AssertionSet> } | undefined
   /** How many held at the last block that was asked for. */
   size = 0
@@ -55,12 +56,10 @@ export class AssertionRegistry {
   /** Rejects with `RULES_UNAVAILABLE`. */
   after(head: BlockRef): Promise<AssertionSet> {
     if (this.#latest?.hash === head.hash) return this.#latest.assertionSet
-    const assertionSet = Promise.allSettled([this.#latest?.assertionSet]).then(() =>
-      this.#read(head).catch((error: unknown) => {
-        if (this.#latest?.assertionSet === assertionSet) this.#latest = undefined
-        throw new CodedError('RULES_UNAVAILABLE', `The assertions cannot be loaded: ${reasonOf(error)}`)
-      }),
-    ) as Promise<AssertionSet>
+    const assertionSet: Promise<AssertionSet> = this.#readInTurn(() => this.#read(head)).catch((error: unknown) => {
+      if (this.#latest?.assertionSet === assertionSet) this.#latest = undefined
+      throw new CodedError('RULES_UNAVAILABLE', `The assertions cannot be loaded: ${reasonOf(error)}`)
+    })
     this.#latest = { hash: head.hash, assertionSet }
     return assertionSet
   }
@@ -113,7 +112,7 @@ export class AssertionRegistry {
         log?.info('Assertion loaded', { id, adopter })
         return { id, triggers }
       } catch (error) {
-        if (Object(error).code !== 'ASSERTION_REFUSED') throw error
+        if (codeOf(error) !== 'ASSERTION_REFUSED') throw error
         log?.error(`${reasonOf(error)} While it is active, no transaction may touch its adopter.`, { adopter })
         return { id, triggers: [], refusal: reasonOf(error) }
       }
@@ -124,9 +123,7 @@ export class AssertionRegistry {
   }
 
   async #load(creationCode: Uint8Array): Promise<Assertion> {
-    const loading = this.#loading.then(() => this.#parts.load(new Uint8Array(creationCode)))
-    this.#loading = loading.catch(() => {})
-    const assertion = await loading
+    const assertion = await this.#loadInTurn(() => this.#parts.load(new Uint8Array(creationCode)))
     this.#assertions.set(assertion.id, assertion)
     return assertion
   }

@@ -1,23 +1,39 @@
 // Runs a node's blocks again under one assertion.
 
-import type { NodeClient } from 'redoubt/ethereum'
-import { decodeTransaction, nextBaseFee, type Transaction, ZERO_ADDRESS, ZERO_HASH } from 'redoubt/ethereum'
-import { CodedError, fromHex, type Hex } from 'redoubt/module'
+import {
+  decodeTransaction,
+  type ExecutionBlock,
+  type ExecutionClient,
+  hexSchema,
+  type Transaction,
+  ZERO_ADDRESS,
+  ZERO_HASH,
+} from 'redoubt/ethereum'
+import { CodedError, fromHex, type Hex, isRecord } from 'redoubt/module'
 import { formatTransaction, type RpcTransaction, serializeTransaction, type TransactionSerializable } from 'viem'
-import type { Block, ChainView } from '../chain-view.js'
+import * as z from 'zod'
+import type { ChainView } from '../chain-view.js'
 import { fromRaw, NodeState } from '../engine/node-state.js'
 import { type BlockEnv, Executor } from '../evm/executor.js'
 import { ParentState } from '../evm/parent-state.js'
 import { type Key, State } from '../evm/state.js'
+import { lastSpokenFork } from '../forks.js'
+import { quantitySchema } from '../node-replies.js'
 import { isPersistent } from './assertion-set.js'
 import { AssertionChecker, type CheckedOutcome } from './checker.js'
 import { FlowHistory } from './flow-history.js'
 import { Headers } from './headers.js'
-import { createLoader } from './loading.js'
+import { createLoader, type Loader } from './loading.js'
 import { AssertionRegistry } from './registry.js'
 import type { AssertionSettings } from './settings.js'
 
-type FullBlock = Record<'miner' | 'parentBeaconBlockRoot', Hex> & { readonly transactions: readonly RpcTransaction[] }
+/** A transaction is checked whole, by its hash, once it has been put together again. */
+const fullBlockSchema = z.object({
+  miner: hexSchema(20),
+  parentBeaconBlockRoot: hexSchema(32).default(ZERO_HASH),
+  transactions: z.array(z.custom<RpcTransaction>(isRecord)),
+})
+const receiptSchema = z.object({ gasUsed: quantitySchema }).nullish()
 
 export type Replayed = { readonly hash: Hex; readonly outcome: CheckedOutcome }
 
@@ -41,8 +57,15 @@ function transactionOf(given: RpcTransaction): Transaction {
   )
 }
 
+/** How a run here differs from the chain's, continuing the sentence "The transaction …". */
+function divergenceOf(outcome: CheckedOutcome, gasOnChain: bigint | undefined): string | undefined {
+  if ('invalid' in outcome) return outcome.invalid
+  if (gasOnChain === undefined || outcome.gasUsed === gasOnChain) return undefined
+  return `uses ${outcome.gasUsed} gas, and used ${gasOnChain} there`
+}
+
 export class Replay {
-  readonly #node: NodeClient
+  readonly #node: ExecutionClient
   readonly #view: ChainView
   readonly #registry: AssertionRegistry
   readonly #state: NodeState
@@ -51,22 +74,22 @@ export class Replay {
   readonly #executors = new Map<string, Executor>()
 
   static async open(
-    node: NodeClient,
+    node: ExecutionClient,
     view: ChainView,
     assertion: AssertionSettings[number],
     gas: bigint,
   ): Promise<Replay> {
-    const replay = new Replay(node, view, gas, await createLoader(view.chain.id))
+    const replay = new Replay(node, view, gas, await createLoader(view.chain.id, lastSpokenFork(view.chain).execution))
     await replay.#registry.adopt([assertion])
     return replay
   }
 
-  private constructor(node: NodeClient, view: ChainView, gas: bigint, load: Awaited<ReturnType<typeof createLoader>>) {
+  private constructor(node: ExecutionClient, view: ChainView, gas: bigint, load: Loader) {
     this.#node = node
     this.#view = view
     this.#state = new NodeState(node)
     const persistent = { after: async () => new Map(this.#persistent) }
-    this.#registry = new AssertionRegistry({ flows: new FlowHistory(node, new Headers(view)), persistent, gas, load })
+    this.#registry = new AssertionRegistry({ flows: new FlowHistory(node, new Headers(node)), persistent, gas, load })
   }
 
   /** A transaction that breaks the assertion stays, as it did on the chain. */
@@ -75,22 +98,14 @@ export class Replay {
     if (block.transactions.length === 0) return
     const [parent, full, receipts] = await Promise.all([
       this.#block(block.parentHash),
-      this.#node.call<FullBlock>('eth_getBlockByHash', block.hash, true),
-      Promise.all(
-        block.transactions.map((hash) => this.#node.call<{ gasUsed: Hex } | null>('eth_getTransactionReceipt', hash)),
-      ),
+      this.#node.read(fullBlockSchema, 'eth_getBlockByHash', block.hash, true),
+      Promise.all(block.transactions.map((hash) => this.#node.read(receiptSchema, 'eth_getTransactionReceipt', hash))),
     ])
-    const { env } = await this.#view.envAfter(parent, { ...block, coinbase: full.miner.toLowerCase() as Hex })
+    const { env } = await this.#view.envAfter(parent, { ...block, coinbase: full.miner })
     const run = await this.#open(parent, env, full.parentBeaconBlockRoot)
     for (const [at, transaction] of full.transactions.map(transactionOf).entries()) {
       const outcome = await run(transaction)
-      const gasUsed = receipts[at]?.gasUsed
-      const problem =
-        'invalid' in outcome
-          ? outcome.invalid
-          : gasUsed &&
-            outcome.gasUsed !== BigInt(gasUsed) &&
-            `uses ${outcome.gasUsed} gas, and used ${BigInt(gasUsed)} there`
+      const problem = divergenceOf(outcome, receipts[at]?.gasUsed)
       if (problem)
         throw new CodedError(
           'REPLAY_FAILED',
@@ -103,24 +118,18 @@ export class Replay {
   /** As the first of the block after `number`. */
   async after(number: bigint | 'latest', transaction: Transaction): Promise<CheckedOutcome> {
     const parent = await this.#block(number)
-    const timestamp = parent.timestamp + BigInt(Math.ceil(this.#view.chain.slotSeconds))
-    const { env } = await this.#view.envAfter(parent, {
-      ...parent,
-      timestamp,
-      baseFee: nextBaseFee(parent),
-      coinbase: ZERO_ADDRESS,
-    })
+    const env = await this.#view.likelyEnvAfter(parent, ZERO_ADDRESS)
     return (await this.#open(parent, env, ZERO_HASH))(transaction)
   }
 
-  async #block(name: Hex | bigint | 'latest'): Promise<Block> {
+  async #block(name: Hex | bigint | 'latest'): Promise<ExecutionBlock> {
     const block = await this.#view.block(name)
     if (!block) throw new CodedError('BLOCK_UNKNOWN', `The node does not have the block ${name}.`)
     return block
   }
 
   async #open(
-    parent: Block,
+    parent: ExecutionBlock,
     env: BlockEnv,
     beaconRoot: Hex,
   ): Promise<(transaction: Transaction) => Promise<CheckedOutcome>> {

@@ -1,5 +1,5 @@
-import { hexOf, httpUrl } from 'redoubt/ethereum'
-import type { Hex } from 'redoubt/module'
+import { hexSchema, httpUrl } from 'redoubt/ethereum'
+import { fieldOf, type Hex } from 'redoubt/module'
 import * as z from 'zod'
 
 const HEX = /^(0x)?([0-9a-fA-F]{2})*$/
@@ -9,9 +9,9 @@ export function bytecodeIn(text: string): Hex {
   let given: unknown = text.replace(/\s+/g, '')
   if (text.trimStart().startsWith('{')) {
     try {
-      const artifact = JSON.parse(text)
-      const { bytecode } = artifact.evm ?? artifact
-      given = bytecode?.object ?? bytecode
+      const artifact: unknown = JSON.parse(text)
+      const bytecode = fieldOf(fieldOf(artifact, 'evm') ?? artifact, 'bytecode')
+      given = fieldOf(bytecode, 'object') ?? bytecode
     } catch {
       throw new Error('is not valid JSON')
     }
@@ -26,18 +26,15 @@ export function bytecodeIn(text: string): Hex {
 
 export const assertionGas = z.int().min(1).max(100_000_000).default(3_000_000)
 
-export const bytes = z
-  .string()
-  .regex(/^0x([0-9a-fA-F]{2})*$/, 'must be bytes in hex, starting with 0x')
-  .transform((text) => text.toLowerCase() as Hex)
-
-export const assertionsSchema = z.array(z.strictObject({ adopter: hexOf(20), code: bytes, args: bytes.default('0x') }))
+export const assertionsSchema = z.array(
+  z.strictObject({ adopter: hexSchema(20), code: hexSchema(), args: hexSchema().default('0x') }),
+)
 
 /** The code is checked against its ID, so the server may be left to an operator. */
 export const measuredOracleSchema = z.object({
-  address: hexOf(20),
+  address: hexSchema(20),
   from_block: z.int().min(0),
-  da_prover: hexOf(20).optional(),
+  da_prover: hexSchema(20).optional(),
 })
 
 export const oracleSchema = z

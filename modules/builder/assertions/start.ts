@@ -1,7 +1,6 @@
-import type { JsonClient, NodeClient } from 'redoubt/ethereum'
+import type { ExecutionClient, JsonClient } from 'redoubt/ethereum'
 import type { Context } from 'redoubt/module'
 import { gaugeOf } from 'redoubt/module'
-import type { ChainView } from '../chain-view.js'
 import type { Settings } from '../settings.js'
 import { FlowHistory } from './flow-history.js'
 import { Headers } from './headers.js'
@@ -12,19 +11,18 @@ import { StateOracle } from './state-oracle.js'
 export type Assertions = { readonly registry: AssertionRegistry; readonly persistent: PersistentStorage }
 
 type Parts = Pick<RegistryParts, 'load'> & {
-  readonly node: NodeClient
-  readonly view: ChainView
+  readonly node: ExecutionClient
   readonly client: JsonClient
 }
 
 /** Undefined if the settings have none. One of theirs that cannot be loaded stops the start. */
 export async function startAssertions(
   { settings, store, log, metrics }: Context<Settings>,
-  { node, view, client, load }: Parts,
+  { node, client, load }: Parts,
 ): Promise<Assertions | undefined> {
   const { assertions, state_oracle, assertion_gas } = settings
   if (assertions.length === 0 && !state_oracle) return undefined
-  const headers = new Headers(view)
+  const headers = new Headers(node)
   const persistent = new PersistentStorage(store, headers)
   const oracle = state_oracle && new StateOracle(state_oracle, node, headers, client)
   const registry = new AssertionRegistry({

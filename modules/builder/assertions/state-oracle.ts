@@ -1,10 +1,11 @@
 // Which assertions a State Oracle contract has made active, and their code.
 
-import type { NodeClient } from 'redoubt/ethereum'
+import type { ExecutionClient } from 'redoubt/ethereum'
 import { type JsonClient, keccak, recoverAddress } from 'redoubt/ethereum'
 import { CodedError, fromHex, type Hex, reasonOf, toHex } from 'redoubt/module'
 import { decodeAbiParameters, parseAbiParameters } from 'viem'
 import * as z from 'zod'
+import { rawHex } from '../node-replies.js'
 import { assertionId } from './assertion-set.js'
 import { type ChainLog, FollowedLogs } from './followed-logs.js'
 import type { BlockRef, Headers } from './headers.js'
@@ -20,6 +21,7 @@ const TOPICS = {
 }
 const ADDED = parseAbiParameters('uint256, bytes, bytes')
 
+/** The DA server writes hex with or without its 0x. */
 const bytes = z
   .string()
   .regex(/^(0x)?([0-9a-fA-F]{2})*$/)
@@ -50,13 +52,13 @@ function readEvent({ topics: [topic, ...indexed], data }: ChainLog): {
 
 export class StateOracle {
   readonly #settings: OracleSettings
-  readonly #node: NodeClient
+  readonly #node: ExecutionClient
   readonly #client: JsonClient
   readonly #logs: FollowedLogs
   readonly #events = new WeakMap<ChainLog, ReturnType<typeof readEvent>>()
   #isDeployed = false
 
-  constructor(settings: OracleSettings, node: NodeClient, headers: Headers, client: JsonClient) {
+  constructor(settings: OracleSettings, node: ExecutionClient, headers: Headers, client: JsonClient) {
     this.#settings = settings
     this.#node = node
     this.#client = client
@@ -67,15 +69,16 @@ export class StateOracle {
   async after(head: BlockRef): Promise<Registration[]> {
     const { address, from_block } = this.#settings
     // A mistyped address would otherwise mean no rules at all.
-    this.#isDeployed ||= (await this.#node.call<Hex>('eth_getCode', address, { blockHash: head.hash })) !== '0x'
+    this.#isDeployed ||= (await this.#node.read(rawHex, 'eth_getCode', address, { blockHash: head.hash })) !== '0x'
     if (!this.#isDeployed) throw new Error(`there is no contract at the State Oracle's address, ${address}`)
     const all = new Map<string, Registration>()
     for (const log of await this.#logs.upTo(head, async () => BigInt(from_block))) {
       const event = this.#events.get(log) ?? readEvent(log)
       this.#events.set(log, event)
       const { adopter, id, block, proof } = event
-      if (log.topics[0] === TOPICS.removed) Object.assign(all.get(adopter + id) ?? {}, { until: block })
-      else all.set(adopter + id, { adopter, id, from: block, proof })
+      const known = all.get(adopter + id)
+      if (log.topics[0] !== TOPICS.removed) all.set(adopter + id, { adopter, id, from: block, proof })
+      else if (known) known.until = block
     }
     return [...all.values()].filter(({ until }) => until === undefined || head.number + 1n < until)
   }
@@ -87,7 +90,8 @@ export class StateOracle {
     const lacking = (cause: string): CodedError =>
       new CodedError('ASSERTION_UNAVAILABLE', `the code of the assertion ${id} ${cause}`)
     if (!da_url) throw lacking('is not in its event, and there is no da_url')
-    const answer = await this.#client.call(da_url, 'da_get_assertion', [id], DA_TIMEOUT_MS).catch((error: unknown) => {
+    const server = this.#client.jsonRpc(da_url, { name: 'It', timeoutMs: DA_TIMEOUT_MS })
+    const answer = await server.call('da_get_assertion', id).catch((error: unknown) => {
       throw lacking(`did not come from the DA server: ${reasonOf(error)}`)
     })
     const { data: stored } = storedSchema.safeParse(answer)

@@ -1,8 +1,10 @@
 // Which functions a transaction sets off. The cost follows what it did, and not how many assertions there are.
+
 import type { Hex } from 'redoubt/module'
 import type { EventLog } from '../evm/executor.js'
 import type { Recording } from '../evm/recording.js'
 import { type Account, ADDRESS_LENGTH, type State } from '../evm/state.js'
+import { append } from '../multimap.js'
 import type { Adoption, Trigger } from './assertion-set.js'
 import { type ExecutedTransaction, transfersIn } from './executed-transaction.js'
 
@@ -19,8 +21,7 @@ export class Triggers {
   readonly #hooks = new Map<Hex, Map<string, Hook[]>>()
 
   constructor(adoptions: readonly Adoption[]) {
-    for (const each of adoptions)
-      this.#adopters.get(each.adopter)?.push(each) ?? this.#adopters.set(each.adopter, [each])
+    for (const each of adoptions) append(this.#adopters, each.adopter, each)
   }
 
   /** False for most transactions, which then cost nothing more. */
@@ -87,7 +88,7 @@ export class Triggers {
     for (const adoption of this.#adopters.get(adopter) ?? []) {
       for (const trigger of adoption.refusal ? [REFUSED, { ...REFUSED, on: 'token' as const }] : adoption.triggers) {
         const event = `${trigger.on}/${trigger.subject ?? ''}`
-        hooks.get(event)?.push({ adoption, trigger }) ?? hooks.set(event, [{ adoption, trigger }])
+        append(hooks, event, { adoption, trigger })
       }
     }
     this.#hooks.set(adopter, hooks)

@@ -2,9 +2,8 @@
 
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Outbox } from 'redoubt/archive'
-import { excerpt, hexOf, type JsonClient, MEDIA_TYPES, ROUTES, routeUnder } from 'redoubt/ethereum'
-import type { Hex, Log } from 'redoubt/module'
-import { reasonOf } from 'redoubt/module'
+import { excerpt, hexSchema, type JsonClient, MEDIA_TYPES, ROUTES, routeUnder } from 'redoubt/ethereum'
+import { type Hex, type Log, type LogOnce, logOnce, reasonOf } from 'redoubt/module'
 import * as z from 'zod'
 import type { BuilderMetrics } from '../metrics.js'
 import type { Settings } from '../settings.js'
@@ -19,10 +18,10 @@ const dutiesSchema = z.array(
     slot: z.coerce.number(),
     entry: z.object({
       message: z.object({
-        fee_recipient: hexOf(20),
+        fee_recipient: hexSchema(20),
         gas_limit: z.coerce.bigint(),
         timestamp: z.coerce.number(),
-        pubkey: hexOf(48),
+        pubkey: hexSchema(48),
       }),
     }),
   }),
@@ -44,11 +43,11 @@ export type Sendable = {
 
 /** `isWanted` turns false when the slot ends, or an order in the block is withdrawn. */
 type Queued = Sendable & { readonly blockHash: Hex; readonly value: bigint; isWanted(): boolean }
-type Failure = { readonly problem: string; readonly mayPass: boolean }
+type Failure = { readonly problem: string; readonly isTemporary: boolean }
 type Parts = {
   readonly client: JsonClient
   readonly log: Log
-  readonly metrics: BuilderMetrics
+  readonly submissions: BuilderMetrics['submissions']
   readonly outbox: Outbox
 }
 
@@ -57,18 +56,23 @@ export class Relay {
   readonly #url: string
   readonly #takesProofs: boolean
   readonly #parts: Parts
+  readonly #submitOutage: LogOnce
+  readonly #dutiesOutage: LogOnce
   #duties = new Map<number, Duty>()
   #askedAt = -Infinity
   #asking: Promise<void> | undefined
   #next: Queued | undefined
   #isSending = false
-  #complaints = new Map<string, string | undefined>()
 
   constructor({ id, url, constraints }: Settings['relays'][number], parts: Parts) {
     this.id = id ?? new URL(url).host
     this.#url = url
     this.#takesProofs = constraints !== undefined
     this.#parts = parts
+    const warning = (what: string): LogOnce =>
+      logOnce((problem) => parts.log.warn(`${what}: ${problem}`, { relay: this.id }))
+    this.#submitOutage = warning('A relay did not take a block')
+    this.#dutiesOutage = warning("A relay's proposers cannot be read")
   }
 
   /** What is known now. It asks again in the background when that is old or lacks the slot. */
@@ -90,24 +94,9 @@ export class Relay {
     this.#isSending = true
     for (let next = this.#take(); next; next = this.#take()) {
       if (!next.isWanted()) continue
-      const { problem, mayPass } =
-        (await this.#post(next).catch((error) => ({ problem: reasonOf(error), mayPass: true }))) ?? {}
-      const { slot, blockHash, value } = next
-      const detail = problem && redactOrders(problem)
-      const relay = this.id
-      const outcome = problem ? 'failed' : 'ok'
-      this.#parts.metrics.submissions.inc({ relay, result: outcome })
-      this.#parts.outbox.add({
-        table: 'bids',
-        slot,
-        relay,
-        outcome,
-        detail,
-        block_hash: blockHash,
-        value: String(value),
-      })
-      this.#complain('A relay did not take a block', detail && `${detail} (slot ${slot})`)
-      if (!mayPass || this.#next) continue
+      const failure = await this.#post(next).catch((error) => ({ problem: reasonOf(error), isTemporary: true }))
+      this.#record(next, failure && redactOrders(failure.problem))
+      if (!failure?.isTemporary || this.#next) continue
       // Until it arrives, the relay serves the block before, which may hold a cancelled bundle.
       this.#next = next
       await sleep(SUBMIT.retryMs)
@@ -137,11 +126,10 @@ export class Relay {
     })
     return reply.status < 300
       ? undefined
-      : { problem: excerpt(reply), mayPass: reply.status === 429 || reply.status >= 500 }
+      : { problem: excerpt(reply), isTemporary: reply.status === 429 || reply.status >= 500 }
   }
 
   async #askDuties(): Promise<void> {
-    const what = "A relay's proposers cannot be read"
     try {
       const reply = await this.#parts.client.request(routeUnder(this.#url, '/relay/v1/builder/validators'), DUTIES)
       const duties = dutiesSchema.parse(reply ?? []).map(({ slot, entry: { message } }) => {
@@ -149,26 +137,40 @@ export class Relay {
         return [slot, { feeRecipient, gasLimit, pubkey, timestamp }] as const
       })
       this.#duties = new Map(duties)
-      this.#complain(what, undefined)
+      this.#dutiesOutage.clear()
     } catch (error) {
-      this.#complain(what, reasonOf(error))
+      this.#dutiesOutage.report(reasonOf(error))
     }
   }
 
-  /** Says a thing once, until it changes. */
-  #complain(what: string, problem: string | undefined): void {
-    if (problem && problem !== this.#complaints.get(what))
-      this.#parts.log.warn(`${what}: ${problem}`, { relay: this.id })
-    this.#complaints.set(what, problem)
+  #record({ slot, blockHash, value }: Queued, problem: string | undefined): void {
+    const { submissions, outbox } = this.#parts
+    const outcome = problem ? 'failed' : 'ok'
+    submissions.inc({ relay: this.id, result: outcome })
+    outbox.add({
+      table: 'bids',
+      slot,
+      relay: this.id,
+      outcome,
+      detail: problem,
+      block_hash: blockHash,
+      value: String(value),
+    })
+    if (problem) this.#submitOutage.report(`${problem} (slot ${slot})`)
+    else this.#submitOutage.clear()
   }
 }
 
 /** The terms that most relays hold for a slot's proposer, the newest in a tie, and those relays. */
-export function agreedDuty(relays: readonly Relay[], slot: number): { duty: Duty; relays: Relay[] } | undefined {
+export function agreedDuty(
+  relays: readonly Relay[],
+  slot: number,
+  nowMs: number,
+): { duty: Duty; relays: Relay[] } | undefined {
   const groups = new Map<string, { duty: Duty; relays: Relay[] }>()
   for (const relay of relays) {
     const duty = relay.duty(slot)
-    if (!duty || duty.timestamp > Date.now() / 1000 + FUTURE_SECONDS) continue
+    if (!duty || duty.timestamp > nowMs / 1000 + FUTURE_SECONDS) continue
     const terms = [duty.pubkey, duty.feeRecipient, duty.gasLimit].join()
     groups.set(terms, { duty, relays: [...(groups.get(terms)?.relays ?? []), relay] })
   }

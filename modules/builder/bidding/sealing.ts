@@ -1,14 +1,27 @@
 // The node turns a list of transactions into a block, and the result is held against the simulation.
 
-import type { EngineAttributes, Envelope, NodeClient } from 'redoubt/ethereum'
-import { CodedError, type Hex, toHex } from 'redoubt/module'
+import type { EngineAttributes, Envelope, ExecutionClient } from 'redoubt/ethereum'
+import { CodedError, codeOf, type Hex, toHex } from 'redoubt/module'
 import type { BuiltBlock, BuiltTransaction } from '../engine/block-assembler.js'
+import { envelopeSchema } from '../node-replies.js'
 
 export type Sealer = (transactions: readonly Uint8Array[]) => Promise<Envelope>
 
-export function sealerFor(node: NodeClient, parentHash: Hex, attributes: EngineAttributes, extraData: string): Sealer {
+export function sealerFor(
+  node: ExecutionClient,
+  parentHash: Hex,
+  attributes: EngineAttributes,
+  extraData: string,
+): Sealer {
   return (list) =>
-    node.call('testing_buildBlockV1', parentHash, attributes, list.map(toHex), toHex(Buffer.from(extraData)))
+    node.read(
+      envelopeSchema,
+      'testing_buildBlockV1',
+      parentHash,
+      attributes,
+      list.map(toHex),
+      toHex(Buffer.from(extraData)),
+    )
 }
 
 /** Throws unless the node's block is the one that was simulated. `empty` is its block of no transactions. */
@@ -48,7 +61,7 @@ export async function findCulprit(
   const agrees = (count: number): Promise<boolean> =>
     seal(transactions.slice(0, count)).then(
       ({ executionPayload }) => BigInt(executionPayload.gasUsed) === (transactions[count - 1]?.gas ?? 0n),
-      (error: CodedError) => (error.code === 'NODE_REFUSED' ? false : Promise.reject(error)),
+      (error: unknown) => (codeOf(error) === 'NODE_REFUSED' ? false : Promise.reject(error)),
     )
   let good = 0
   let bad = transactions.length

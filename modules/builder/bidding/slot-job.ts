@@ -1,48 +1,44 @@
 // One slot on one parent: builds, seals and bids, again and again, until the deadline.
 
 import type { Outbox } from 'redoubt/archive'
-import type { Envelope, NodeClient, Sidecar, SlotAttributes } from 'redoubt/ethereum'
-import { FORKS, type JsonClient } from 'redoubt/ethereum'
-import { CodedError, type Context, type Hex, reasonOf } from 'redoubt/module'
-import type { Assertions } from '../assertions/start.js'
-import type { ChainView } from '../chain-view.js'
+import type { Envelope, SlotAttributes } from 'redoubt/ethereum'
+import { CodedError, type Context, codeOf, type Hex, logOnce, reasonOf } from 'redoubt/module'
+import type { SignerClient } from 'redoubt/signer'
+import type { PersistentStorage } from '../assertions/persistent-storage.js'
 import { touchesAny } from '../constraints/constrained-transaction.js'
-import { type Obligations, obligationsOf } from '../constraints/obligations.js'
-import type { GatewayPromises } from '../constraints/promises.js'
-import { ConstraintWatch } from '../constraints/watch.js'
+import type { Obligations, SlotObligations } from '../constraints/obligations.js'
 import type { BuiltBlock, BuiltTransaction } from '../engine/block-assembler.js'
 import type { Engine } from '../engine/engine.js'
-import type { NodeState } from '../engine/node-state.js'
 import type { BuilderMetrics } from '../metrics.js'
+import { hasHeadMoved, isNodeFailure } from '../node-failures.js'
+import type { Order } from '../orders/order.js'
 import type { Pool } from '../orders/pool.js'
 import { blockRecord } from '../records.js'
 import type { Settings } from '../settings.js'
 import { redactOrders } from './order-privacy.js'
-import type { Relay } from './relays.js'
 import { checkSealed, findCulprit } from './sealing.js'
-import { type SlotSetup, setUpSlot } from './slot-setup.js'
+import type { SlotSetup } from './slot-setup.js'
 import { signSubmission } from './submission.js'
 
 /** The first round is short, so that a block is ready early. One that runs out of time doubles the next one's. */
 const ROUND_MS = { first: 100, longest: 2000 } as const
 const PAUSE_MS = { betweenRounds: 20, afterFailure: 200 } as const
 
-export type BuilderParts = {
-  readonly context: Context<Settings>
-  readonly node: NodeClient
-  readonly view: ChainView
-  readonly state: NodeState
-  readonly engine: Engine
+export type JobParts = Pick<Context, 'clock' | 'log'> & {
+  readonly settings: Pick<Settings, 'deadline_ms' | 'gateway'>
+  readonly engine: Pick<Engine, 'build'>
   readonly pool: Pool
-  readonly relays: readonly Relay[]
-  readonly metrics: BuilderMetrics
-  readonly client: JsonClient
-  readonly promises: GatewayPromises
-  readonly assertions: Assertions | undefined
+  readonly signer: Pick<SignerClient, 'signBid'>
+  readonly persistent: PersistentStorage | undefined
+  readonly metrics: Pick<BuilderMetrics, 'slots' | 'rounds'>
   readonly outbox: Outbox
-  coinbaseKey(): Uint8Array | undefined
-  checkSidecar(sidecar: Sidecar, version: Sidecar['version']): Promise<Sidecar | undefined>
+  setUp(event: SlotAttributes): Promise<SlotSetup>
+  watchObligations(setup: SlotSetup, onChange: () => void): SlotObligations
+  /** Hears why a slot's fork keeps it from being bid, and undefined for each bid. */
+  onForkProblem(problem: string | undefined): void
 }
+
+type Failure = { readonly code: string; readonly message: string }
 
 /** `terms` stands for the constraints that it was built under. */
 type Bid = { readonly value: bigint; readonly orderIds: readonly string[]; readonly terms: string }
@@ -51,25 +47,30 @@ const termsOf = ({ required, demands }: Obligations): string => `${required.leng
 
 export class SlotJob {
   readonly event: SlotAttributes
-  readonly #parts: BuilderParts
+  readonly #parts: JobParts
   /** The orders that the engine has. */
   readonly #sent = new Set<string>()
   /** Those on which the node and the simulation disagree. */
   readonly #banned = new Set<string>()
-  readonly #sidecars = new Map<string, Promise<Sidecar | undefined>>()
-  #watch: ConstraintWatch | undefined
-  #obligations: { readonly version: number; readonly now: Obligations } | undefined
+  /** It logs a failure's message when its code changes. */
+  readonly #failures = logOnce((code) =>
+    this.#parts.log.warn(`No new bid. ${this.#failure?.message}`, { slot: this.event.slot, code }),
+  )
+  /** Of the last round. */
+  #failure: Failure | undefined
+  #setup: SlotSetup | undefined
+  #obligations: SlotObligations | undefined
   #bid: Bid | undefined
   #budgetMs: number = ROUND_MS.first
   #deadline: number
   #wake: () => void = () => {}
 
   /** `former` is an earlier job on the same slot and parent, whose bid still stands at the relays. */
-  constructor(parts: BuilderParts, event: SlotAttributes, former: SlotJob | undefined) {
+  constructor(parts: JobParts, event: SlotAttributes, former: SlotJob | undefined) {
     if (former) this.#bid = former.#bid
     this.event = event
     this.#parts = parts
-    this.#deadline = (event.timestamp ?? 0) * 1000 + parts.context.settings.deadline_ms
+    this.#deadline = (event.timestamp ?? 0) * 1000 + parts.settings.deadline_ms
   }
 
   stop(): void {
@@ -83,66 +84,58 @@ export class SlotJob {
 
   /** It never rejects. Whatever fails is logged once, and tried again until the deadline. */
   async run(): Promise<void> {
-    const { context, metrics } = this.#parts
-    let setup: SlotSetup | undefined
-    let failure: { code: string; message: string } | undefined
-    do {
-      try {
-        setup ??= await setUpSlot(this.#parts, this.event)
-        const watch = await this.#watchFor(setup)
-        const version = this.#version
-        const isSettled = await this.#round(setup, await this.#obligationsOf(setup, watch))
-        failure = undefined
-        await this.#pause(PAUSE_MS.betweenRounds)
-        while (isSettled && version === this.#version && this.#msLeft > 0) await this.#pause(this.#msLeft, true)
-      } catch (error) {
-        const code = String(Object(error).code ?? 'INTERNAL')
-        const message =
-          code.startsWith('NODE_') || code === 'INTERNAL' ? redactOrders(reasonOf(error)) : reasonOf(error)
-        const isRoutine = code === 'NO_PROPOSER' || (this.#bid !== undefined && /not current head/.test(message))
-        if (code !== failure?.code && !isRoutine)
-          context.log.warn(`No new bid. ${message}`, { slot: this.event.slot, code })
-        failure = { code, message }
-        await this.#pause(PAUSE_MS.afterFailure)
-      }
-    } while (this.#msLeft > 0)
-    this.#watch?.close()
-    // A bid from before the constraints cannot win.
-    const hasBid = this.#bid && failure?.code !== 'CONSTRAINTS_UNMET'
-    metrics.slots.inc({ outcome: hasBid ? 'bid' : (failure?.code.toLowerCase().replaceAll('_', '-') ?? 'worthless') })
-  }
-
-  /** Each part only rises. */
-  get #version(): number {
-    return this.#parts.pool.version + this.#parts.promises.version + (this.#watch?.version ?? 0)
-  }
-
-  async #watchFor({ slot, duty, pubkey }: SlotSetup): Promise<ConstraintWatch> {
-    const { context, client } = this.#parts
-    this.#watch ??= new ConstraintWatch(context, client, { slot, proposer: duty.pubkey, receiver: pubkey }, () =>
-      this.#wake(),
+    const { clock, metrics } = this.#parts
+    const ended = new AbortController()
+    clock.until(this.#deadline, { signal: ended.signal }).then(
+      () => this.stop(),
+      () => {},
     )
-    await this.#watch.firstLook
-    return this.#watch
+    do {
+      await this.#step().catch((error: unknown) => {
+        this.#fail(error)
+        return this.#pause(PAUSE_MS.afterFailure)
+      })
+    } while (this.#msLeft > 0)
+    ended.abort()
+    this.#obligations?.close()
+    metrics.slots.inc({ outcome: this.#outcome })
   }
 
-  async #obligationsOf({ slot, fork }: SlotSetup, watch: ConstraintWatch): Promise<Obligations> {
-    const { promises, checkSidecar } = this.#parts
-    const version = promises.version + watch.version
-    const convert = (sidecar: Sidecar): Promise<Sidecar | undefined> => {
-      const key = Buffer.concat([...sidecar.commitments, ...sidecar.proofs]).toString('base64')
-      const checking = this.#sidecars.get(key) ?? checkSidecar(sidecar, FORKS[fork].blobs.sidecarVersion)
-      this.#sidecars.set(key, checking)
-      checking.catch(() => this.#sidecars.delete(key))
-      return checking
-    }
-    if (this.#obligations?.version !== version)
-      this.#obligations = { version, now: await obligationsOf({ slot, watch, promises, convert }) }
-    return this.#obligations.now
+  /** One round, and then the wait until another could give a different block. */
+  async #step(): Promise<void> {
+    const { pool, setUp, watchObligations } = this.#parts
+    this.#setup ??= await setUp(this.event)
+    this.#obligations ??= watchObligations(this.#setup, () => this.#wake())
+    const obligations = this.#obligations
+    await obligations.firstLook
+    // Both parts only rise.
+    const version = (): number => pool.version + obligations.version
+    const builtAt = version()
+    const isSettled = await this.#round(this.#setup, await obligations.current())
+    this.#failure = undefined
+    this.#failures.clear()
+    await this.#pause(PAUSE_MS.betweenRounds)
+    while (isSettled && builtAt === version() && this.#msLeft > 0) await this.#pause(this.#msLeft, true)
+  }
+
+  #fail(error: unknown): void {
+    const code = codeOf(error) ?? 'INTERNAL'
+    const mayQuoteOrders = isNodeFailure(error) || code === 'INTERNAL'
+    const message = mayQuoteOrders ? redactOrders(reasonOf(error)) : reasonOf(error)
+    this.#failure = { code, message }
+    const isRoutine = code === 'NO_PROPOSER' || (this.#bid !== undefined && hasHeadMoved(error))
+    if (code === 'FORK_UNSUPPORTED') this.#parts.onForkProblem(message)
+    else if (!isRoutine) this.#failures.report(code)
+  }
+
+  get #outcome(): string {
+    // A bid from before the constraints cannot win.
+    if (this.#bid && this.#failure?.code !== 'CONSTRAINTS_UNMET') return 'bid'
+    return this.#failure?.code.toLowerCase().replaceAll('_', '-') ?? 'worthless'
   }
 
   get #msLeft(): number {
-    return this.#deadline - Date.now()
+    return this.#deadline - this.#parts.clock.now()
   }
 
   #pause(ms: number, endsOnChange = false): Promise<void> {
@@ -154,26 +147,15 @@ export class SlotJob {
 
   /** True if another round would give the same block. */
   async #round(setup: SlotSetup, obligations: Obligations): Promise<boolean> {
-    const { context, engine, pool, metrics } = this.#parts
+    const { settings, engine, pool, metrics } = this.#parts
     const { required, laterSenders } = obligations
-    const pooled = pool.ordersFor(setup.number).filter(({ id }) => !this.#banned.has(id))
-    const orders = pooled.filter((order) => !touchesAny(order, laterSenders))
-    const wanted = new Set(orders.map(({ id }) => id))
-    pool.noteTrials(
-      pooled.flatMap(({ id }) =>
-        wanted.has(id) ? [] : [[id, { reason: "a sender's next nonce is promised to a later slot" }] as const],
-      ),
-    )
-    const added = orders.filter(({ id }) => !this.#sent.has(id))
-    const removed = [...this.#sent].filter((id) => !wanted.has(id))
-    for (const id of removed) this.#sent.delete(id)
-    for (const { id } of added) this.#sent.add(id)
+    const { added, removed } = this.#changesFor(setup.number, laterSenders)
     // Our own gateway's promises are kept even at a loss.
     const isOwed =
-      context.settings.gateway !== undefined &&
+      settings.gateway !== undefined &&
       obligations.demands.flat().length > 0 &&
       this.#bid?.terms !== termsOf(obligations)
-    const mustBid = isOwed || (this.#bid?.orderIds.some((id) => !wanted.has(id)) ?? false)
+    const mustBid = isOwed || (this.#bid?.orderIds.some((id) => !this.#sent.has(id)) ?? false)
     const began = performance.now()
     const budgetMs = Math.max(ROUND_MS.first, Math.min(this.#budgetMs, this.#msLeft / 2))
     const { block, isComplete, trials } = await engine.build({ added, removed, budgetMs, required, mustBid })
@@ -191,6 +173,21 @@ export class SlotJob {
     return (await this.#offer(setup, block, orderIds, obligations)) && isComplete
   }
 
+  /** What the engine must add and remove to have the orders that may go in this block. */
+  #changesFor(block: bigint, laterSenders: ReadonlySet<Hex>): { added: Order[]; removed: string[] } {
+    const { pool } = this.#parts
+    const pooled = pool.ordersFor(block).filter(({ id }) => !this.#banned.has(id))
+    const orders = pooled.filter((order) => !touchesAny(order, laterSenders))
+    const wanted = new Set(orders.map(({ id }) => id))
+    const heldBack = pooled.filter(({ id }) => !wanted.has(id))
+    pool.noteLeftOut(heldBack, "a sender's next nonce is promised to a later slot")
+    const added = orders.filter(({ id }) => !this.#sent.has(id))
+    const removed = [...this.#sent].filter((id) => !wanted.has(id))
+    for (const id of removed) this.#sent.delete(id)
+    for (const { id } of added) this.#sent.add(id)
+    return { added, removed }
+  }
+
   /** False if the block had to be given up, and another is needed. */
   async #offer(
     setup: SlotSetup,
@@ -198,12 +195,12 @@ export class SlotJob {
     orderIds: readonly string[],
     obligations: Obligations,
   ): Promise<boolean> {
-    const { context, pool, assertions, outbox } = this.#parts
+    const { log, pool, signer, persistent, outbox, onForkProblem } = this.#parts
     const isCurrent = (): boolean => orderIds.every((id) => pool.get(id))
     const envelope = isCurrent() ? await this.#seal(setup, block, obligations) : undefined
-    const submission = envelope && (await signSubmission(context, setup, envelope, block.value, obligations.demands))
+    const submission = envelope && (await signSubmission(signer, setup, envelope, block.value, obligations.demands))
     if (envelope)
-      await assertions?.persistent.note(envelope.executionPayload.blockHash, {
+      await persistent?.note(envelope.executionPayload.blockHash, {
         number: setup.number,
         writes: block.persistent,
       })
@@ -226,13 +223,14 @@ export class SlotJob {
       constraints: obligations.demands.flat().length,
     }
     outbox.add(blockRecord(setup, envelope, block, facts.constraints))
-    context.log.info('Bid', { slot: this.event.slot, blockHash, value: block.value, ...facts })
+    log.info('Bid', { slot: this.event.slot, blockHash, value: block.value, ...facts })
+    onForkProblem(undefined)
     return true
   }
 
   /** Undefined if an order was to blame for a failure, and has been left out. */
   async #seal({ seal, empty }: SlotSetup, block: BuiltBlock, obligations: Obligations): Promise<Envelope | undefined> {
-    const { pool, context } = this.#parts
+    const { pool, log } = this.#parts
     const wrapped = new Map<Hex, Uint8Array>(
       block.transactions.flatMap(({ orderId }) => [...(pool.get(orderId ?? '')?.wrapped ?? [])]),
     )
@@ -243,13 +241,12 @@ export class SlotJob {
       checkSealed(envelope, block, empty)
       return envelope
     } catch (error) {
-      const isDisagreement =
-        error instanceof CodedError && error.code !== 'NODE_UNAVAILABLE' && !/not current head/.test(error.message)
+      const isDisagreement = error instanceof CodedError && error.code !== 'NODE_UNAVAILABLE' && !hasHeadMoved(error)
       const id = isDisagreement ? (await findCulprit(block.transactions, sealList))?.orderId : undefined
       if (id === undefined) throw error
       this.#banned.add(id)
-      pool.noteTrials([[id, { reason: "the node does not run it as the builder's simulation does" }]])
-      context.log.error('The node and the simulation disagree on an order, which is left out', {
+      pool.noteLeftOut([{ id }], "the node does not run it as the builder's simulation does")
+      log.error('The node and the simulation disagree on an order, which is left out', {
         slot: this.event.slot,
       })
       return undefined

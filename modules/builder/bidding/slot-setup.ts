@@ -1,42 +1,76 @@
 // All that a slot needs before its first block: the parent, the proposer's terms, the node's header and the prover.
-
-import type { ForkName, SlotAttributes } from 'redoubt/ethereum'
-import { addressOf, type Envelope, nextGasLimit, toEngineWithdrawal, toQuantity } from 'redoubt/ethereum'
-import type { ProverStatus } from 'redoubt/flashtestation'
-import { CodedError, type Hex } from 'redoubt/module'
-import type { PubkeysReply } from 'redoubt/signer'
-import type { Block } from '../chain-view.js'
+import {
+  addressOf,
+  type Envelope,
+  type ExecutionBlock,
+  type ExecutionClient,
+  fromEnvelope,
+  nextGasLimit,
+  type SlotAttributes,
+  toEngineWithdrawal,
+  toQuantity,
+} from 'redoubt/ethereum'
+import { type Clock, CodedError, type Hex } from 'redoubt/module'
+import type { SignerClient } from 'redoubt/signer'
+import type { AssertionRegistry } from '../assertions/registry.js'
+import type { ChainView } from '../chain-view.js'
 import { COINBASE_SECRET } from '../contract.js'
+import type { BuildSettings } from '../engine/block-assembler.js'
+import type { Engine } from '../engine/engine.js'
+import { forkAtTime, type SpokenFork } from '../forks.js'
+import type { Settings } from '../settings.js'
+import type { Prover } from './prover.js'
 import { agreedDuty, type Duty, type Relay } from './relays.js'
 import { type Sealer, sealerFor } from './sealing.js'
-import type { BuilderParts } from './slot-job.js'
-
-const CATCH_UP_BLOCKS = 8
 
 export type SlotSetup = {
   readonly slot: number
-  readonly fork: ForkName
+  readonly fork: SpokenFork
   readonly number: bigint
   readonly duty: Duty
+  /** The key that signs the bids. */
   readonly pubkey: Hex
   readonly seal: Sealer
   /** The node's block of no transactions, whose header every other must share. */
   readonly empty: Envelope
+  /** Those that hold the same terms for the proposer. */
   relays(): Relay[]
 }
 
-export async function setUpSlot(parts: BuilderParts, event: SlotAttributes): Promise<SlotSetup> {
-  const { context, node, view, engine } = parts
-  const { settings } = context
-  const { slot, parentHash, prevRandao, timestamp, parentBeaconBlockRoot } = event
-  if (timestamp === undefined || !parentBeaconBlockRoot)
+export type SetupSources = {
+  readonly settings: BuildSettings & Pick<Settings, 'pubkey' | 'extra_data' | 'set_node_gas_limit'>
+  readonly clock: Pick<Clock, 'now'>
+  readonly node: ExecutionClient
+  readonly view: ChainView
+  readonly engine: Pick<Engine, 'open'>
+  readonly relays: readonly Relay[]
+  readonly signer: Pick<SignerClient, 'pubkeys'>
+  readonly prover: Prover | undefined
+  readonly registry: AssertionRegistry | undefined
+  coinbaseKey(): Uint8Array | undefined
+}
+
+/** Opens the slot in the engine too. */
+export async function setUpSlot(
+  sources: SetupSources,
+  event: SlotAttributes,
+  parent: ExecutionBlock,
+): Promise<SlotSetup> {
+  const { settings, clock, node, view, engine } = sources
+  const { slot, prevRandao, timestamp, parentBeaconBlockRoot } = event
+  // Before all else, since a later fork's event may lack what the rest needs.
+  const fork = timestamp === undefined ? undefined : forkAtTime(view.chain, timestamp)
+  if (timestamp === undefined || !fork || !parentBeaconBlockRoot)
     throw new CodedError('EVENT_INVALID', "The beacon node's event lacks its timestamp or its parent's root.")
-  const { duty } = agreedDuty(parts.relays, slot) ?? {}
-  const parent = await followParent(parts, parentHash)
+  const agreed = () => agreedDuty(sources.relays, slot, clock.now())
+  const duty = agreed()?.duty
   if (!duty) throw new CodedError('NO_PROPOSER', "No relay has a registration from this slot's proposer.")
-  const coinbaseKey = parts.coinbaseKey()
+  const coinbaseKey = sources.coinbaseKey()
   if (!coinbaseKey) throw new CodedError('KEY_MISSING', `The secret ${COINBASE_SECRET} has not been provisioned.`)
-  const [pubkey, prover] = await Promise.all([bidKey(parts), proverOf(parts)])
+  const [pubkey, prover] = await Promise.all([
+    settings.pubkey ?? onlyKeyOf(sources.signer),
+    sources.prover?.statusForSlot(),
+  ])
 
   const coinbase = addressOf(coinbaseKey)
   const attributes = {
@@ -47,98 +81,56 @@ export async function setUpSlot(parts: BuilderParts, event: SlotAttributes): Pro
     withdrawals: event.withdrawals.map(toEngineWithdrawal),
     targetGasLimit: toQuantity(duty.gasLimit),
   }
-  const seal = sealerFor(node, parentHash, attributes, settings.extra_data)
+  const seal = sealerFor(node, parent.hash, attributes, settings.extra_data)
   if (settings.set_node_gas_limit) await node.call('miner_setGasLimit', attributes.targetGasLimit)
   const empty = await seal([])
+  // It throws if the node is in a fork that the chain's schedule does not tell of.
+  fromEnvelope(empty)
   const header = empty.executionPayload
   const gasLimit = nextGasLimit(parent.gasLimit, duty.gasLimit)
-  if (BigInt(header.gasLimit) !== gasLimit) {
-    const advice = 'The node ignores targetGasLimit: set set_node_gas_limit, and open its miner namespace.'
-    throw new CodedError(
-      'GAS_LIMIT_MISSED',
-      `The node seals with a gas limit of ${Number(header.gasLimit)}, and the proposer's gives ${gasLimit}. ${advice}`,
-    )
-  }
-  const fees = { baseFee: BigInt(header.baseFeePerGas), excessBlobGas: BigInt(header.excessBlobGas) }
+  checkGasLimit(BigInt(header.gasLimit), gasLimit)
   const { env, maxBlobs } = await view.envAfter(parent, {
     timestamp: BigInt(timestamp),
     coinbase,
     prevRandao,
     gasLimit,
-    ...fees,
+    baseFee: BigInt(header.baseFeePerGas),
+    excessBlobGas: BigInt(header.excessBlobGas),
   })
-  const {
-    sort,
-    funders,
-    order_ms,
-    subsidy_eth,
-    margin_percent,
-    allow_unproven_blocks,
-    promise_or_assertion,
-    ordering,
-  } = settings
-  const plan = {
-    env,
-    maxBlobs,
-    parentBeaconBlockRoot,
-    coinbaseKey,
-    feeRecipient: duty.feeRecipient,
-    prover,
-    sort,
-    funders,
-    order_ms,
-    subsidy_eth,
-    margin_percent,
-    allow_unproven_blocks,
-    promise_or_assertion,
-    ordering,
-  }
-  await engine.open(plan, await parts.assertions?.registry.after(parent))
-  const relays = (): Relay[] => agreedDuty(parts.relays, slot)?.relays ?? []
-  return { slot, fork: view.forksAt(env.timestamp).consensus, number: env.number, duty, pubkey, seal, empty, relays }
+  const { feeRecipient } = duty
+  const plan = { ...buildSettingsOf(settings), env, maxBlobs, parentBeaconBlockRoot, coinbaseKey, feeRecipient, prover }
+  await engine.open(plan, await sources.registry?.after(parent))
+  return { slot, fork, number: env.number, duty, pubkey, seal, empty, relays: () => agreed()?.relays ?? [] }
 }
 
-const followed = new WeakMap<BuilderParts, Block>()
-
-async function followParent(parts: BuilderParts, hash: Hex): Promise<Block> {
-  const last = followed.get(parts)
-  if (last?.hash === hash) return last
-  const parent = await parts.view.block(hash)
-  if (!parent) throw new CodedError('PARENT_UNKNOWN', `The node does not have the parent block ${hash} yet.`)
-  // Orders are settled against the blocks that went by unseen too.
-  const unseen = [parent]
-  for (let oldest = parent; last && oldest.number > last.number + 1n && unseen.length < CATCH_UP_BLOCKS; ) {
-    oldest = (await parts.view.block(oldest.parentHash)) ?? last
-    unseen.unshift(oldest)
-  }
-  const [{ number, parentHash } = parent] = unseen
-  if (last && parentHash !== last.hash && number <= last.number + 1n) {
-    parts.context.log.warn('The chain was reorganised', { from: last.hash, to: hash, number: parent.number })
-  }
-  followed.set(parts, parent)
-  parts.view.setHead(parent)
-  parts.state.follow(parent)
-  for (const { number, transactions } of unseen) parts.pool.noteBlock(number, new Set(transactions))
-  return parent
+function checkGasLimit(sealed: bigint, wanted: bigint): void {
+  if (sealed === wanted) return
+  const advice = 'The node ignores targetGasLimit: set set_node_gas_limit, and open its miner namespace.'
+  throw new CodedError(
+    'GAS_LIMIT_MISSED',
+    `The node seals with a gas limit of ${sealed}, and the proposer's gives ${wanted}. ${advice}`,
+  )
 }
 
-async function bidKey({ context: { settings, bus } }: BuilderParts): Promise<Hex> {
-  if (settings.pubkey) return settings.pubkey
-  const [only, ...others] = (await bus.call<PubkeysReply>(`${settings.signer}.pubkeys`)).pubkeys
+/** Only these are copied to the engine's thread. The rest can hold megabytes of assertions. */
+function buildSettingsOf(settings: BuildSettings): BuildSettings {
+  return {
+    sort: settings.sort,
+    funders: settings.funders,
+    order_ms: settings.order_ms,
+    subsidy_eth: settings.subsidy_eth,
+    margin_percent: settings.margin_percent,
+    allow_unproven_blocks: settings.allow_unproven_blocks,
+    promise_or_assertion: settings.promise_or_assertion,
+    ordering: settings.ordering,
+  }
+}
+
+async function onlyKeyOf(signer: SetupSources['signer']): Promise<Hex> {
+  const [only, ...others] = (await signer.pubkeys()).pubkeys
   if (only && others.length === 0) return only
   throw new CodedError(
     'KEY_MISSING',
     `The signer has ${only ? 'several keys; set pubkey to the one that signs bids' : 'no key to sign bids with'}.`,
   )
-}
-
-async function proverOf({ context: { settings, bus, log } }: BuilderParts): Promise<ProverStatus | undefined> {
-  if (settings.flashtestation === false) return undefined
-  const status = await bus
-    .call<ProverStatus>(`${settings.flashtestation}.status`)
-    .catch(({ message }: Error) => ({ problem: message }))
-  if (status.problem === undefined) return status as ProverStatus
-  if (!settings.allow_unproven_blocks) throw new CodedError('PROOF_REFUSED', `No proof can be made: ${status.problem}.`)
-  log.warn(`This slot's blocks have no proof: ${status.problem}`)
-  return undefined
 }

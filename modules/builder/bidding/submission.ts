@@ -9,17 +9,16 @@ import {
   proofsJson,
   traceOf,
 } from 'redoubt/ethereum'
-import type { Context, Hex } from 'redoubt/module'
-import { fromHex } from 'redoubt/module'
+import { fromHex, messageOf } from 'redoubt/module'
+import type { SignerClient } from 'redoubt/signer'
 import { unmet } from '../constraints/obligations.js'
-import type { Settings } from '../settings.js'
 import type { Sendable } from './relays.js'
 import type { SlotSetup } from './slot-setup.js'
 
 /** A sealed block as relays take it, with its bid trace signed by the signer module. */
 export async function signSubmission(
-  { bus, settings }: Context<Settings>,
-  { slot, fork, duty, pubkey }: SlotSetup,
+  signer: Pick<SignerClient, 'signBid'>,
+  { slot, fork, duty, pubkey }: Pick<SlotSetup, 'slot' | 'fork' | 'duty' | 'pubkey'>,
   envelope: Envelope,
   value: bigint,
   demands: Demands,
@@ -38,18 +37,18 @@ export async function signSubmission(
     gasUsed: BigInt(gasUsed),
     value,
   }
-  const { signature } = await bus.call<{ signature: Hex }>(`${settings.signer}.signBid`, traceOf({ message }))
-  const type = (BUILDER_FORKS.get(fork) as BuilderFork).submission
+  const { signature } = await signer.signBid(traceOf({ message }))
+  const type = (BUILDER_FORKS.get(fork.name) as BuilderFork).submission
   const submission = { ...block, message, signature: fromHex(signature) }
   const withProofs =
-    proofs && Buffer.from(JSON.stringify({ ...Object(type.toJson(submission)), proofs: proofsJson(proofs) }))
-  return { slot, fork, body: type.serialize(submission), withProofs }
+    proofs && Buffer.from(JSON.stringify({ ...(type.toJson(submission) as object), proofs: proofsJson(proofs) }))
+  return { slot, fork: fork.name, body: type.serialize(submission), withProofs }
 }
 
 function prove(transactions: readonly Uint8Array[], demands: Demands): Proofs {
   try {
     return makeProofs(transactions, demands)
   } catch (error) {
-    throw unmet((error as Error).message)
+    throw unmet(messageOf(error))
   }
 }

@@ -2,7 +2,7 @@
 
 import type { Constraint, Sidecar } from 'redoubt/ethereum'
 import { decodeTransaction, readInclusion, type Transaction } from 'redoubt/ethereum'
-import type { Hex } from 'redoubt/module'
+import { type Hex, messageOf } from 'redoubt/module'
 import type { Order } from '../orders/order.js'
 
 export type ConstrainedTransaction = {
@@ -17,7 +17,7 @@ export function readConstraint(constraint: Constraint): ConstrainedTransaction {
   try {
     return { slot, index, ...decodeTransaction(signedTransaction) }
   } catch (error) {
-    throw new Error(`a constraint's transaction ${(error as Error).message}`)
+    throw new Error(`a constraint's transaction ${messageOf(error)}`)
   }
 }
 

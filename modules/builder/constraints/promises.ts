@@ -1,7 +1,5 @@
 import type { GatewayPromise } from 'redoubt/gateway'
-import type { Context, Hex } from 'redoubt/module'
-import { subscribe } from 'redoubt/module'
-import type { Settings } from '../settings.js'
+import type { Hex } from 'redoubt/module'
 import { type ConstrainedTransaction, readConstraint } from './constrained-transaction.js'
 
 /** What a gateway in this enclave has promised, known before its cut-off and kept through its restarts. */
@@ -11,23 +9,16 @@ export class GatewayPromises {
   readonly #bySlot = new Map<number, Map<Hex, ConstrainedTransaction>>()
   #asked: { readonly slot: number; readonly laterSenders: ReadonlySet<Hex> } | undefined
 
-  constructor({ bus, settings: { gateway } }: Context<Settings>) {
-    if (gateway === undefined) return
-    void subscribe<GatewayPromise>(bus, `${gateway}.promises`, (promise) => {
-      const constrained = readConstraint(promise)
-      const known = this.#bySlot.get(constrained.slot) ?? new Map<Hex, ConstrainedTransaction>()
-      if (known.has(constrained.transaction.hash)) return
-      this.#bySlot.set(constrained.slot, known.set(constrained.transaction.hash, constrained))
-      // One more of a sender that is already held back changes nothing for the block in hand.
-      if (
-        this.#asked &&
-        constrained.slot > this.#asked.slot &&
-        this.#asked.laterSenders.has(constrained.transaction.from)
-      )
-        return
-      this.version++
-      this.onChange()
-    })
+  add(promise: GatewayPromise): void {
+    const promised = readConstraint(promise)
+    const { slot, transaction } = promised
+    const known = this.#bySlot.get(slot) ?? new Map<Hex, ConstrainedTransaction>()
+    if (known.has(transaction.hash)) return
+    this.#bySlot.set(slot, known.set(transaction.hash, promised))
+    // One more of a sender that is already held back changes nothing for the block in hand.
+    if (this.#asked && slot > this.#asked.slot && this.#asked.laterSenders.has(transaction.from)) return
+    this.version++
+    this.onChange()
   }
 
   /** Those of `slot`, in order, and the senders whose nonces are spoken for after it. Earlier slots are forgotten. */

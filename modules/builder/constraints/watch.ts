@@ -2,29 +2,37 @@
 import type { OutgoingHttpHeaders } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import {
+  type Chain,
   ConstraintsApi,
   FABRIC_LIMITS,
   type JsonClient,
   listIn,
   parseMessages,
   ROUTES,
-  readEvents,
   receiverHeaders,
   routeUnder,
   SlotConstraints,
 } from 'redoubt/ethereum'
-import type { Context, Hex } from 'redoubt/module'
-import { reasonOf } from 'redoubt/module'
-import { signerClient } from 'redoubt/signer'
+import { fieldOf, type Hex, type Log, logOnce, reasonOf } from 'redoubt/module'
+import type { SignerClient } from 'redoubt/signer'
 import type { Settings } from '../settings.js'
 
 const POLL_MS = 200
 const TIMEOUT_MS = 2000
 /** How long the first bid waits to hear of constraints. */
 const FIRST_LOOK_MS = 300
+const BARRING_STATUSES: readonly unknown[] = [401, 403]
 
-type Subject = { readonly slot: number; readonly proposer: Hex; readonly receiver: Hex }
+export type Subject = { readonly slot: number; readonly proposer: Hex; readonly receiver: Hex }
 type RelaySettings = Settings['relays'][number]
+
+export type WatchSources = {
+  readonly chain: Chain
+  readonly relays: readonly RelaySettings[]
+  readonly client: JsonClient
+  readonly signer: Pick<SignerClient, 'signReceiver'>
+  readonly log: Log
+}
 
 export class ConstraintWatch {
   /** Undefined while the slot is not known to be delegated. */
@@ -34,19 +42,17 @@ export class ConstraintWatch {
   /** Rises with each change. */
   version = 0
   readonly firstLook: Promise<unknown>
-  readonly #context: Context<Settings>
-  readonly #client: JsonClient
+  readonly #sources: WatchSources
   readonly #subject: Subject
   readonly #onChange: () => void
   readonly #stop = new AbortController()
   #headers: OutgoingHttpHeaders | undefined
 
-  constructor(context: Context<Settings>, client: JsonClient, subject: Subject, onChange: () => void) {
-    this.#context = context
-    this.#client = client
+  constructor(sources: WatchSources, subject: Subject, onChange: () => void) {
+    this.#sources = sources
     this.#subject = subject
     this.#onChange = onChange
-    const looks = context.settings.relays.flatMap((relay) =>
+    const looks = sources.relays.flatMap((relay) =>
       relay.constraints ? new Promise<void>((looked) => void this.#follow(relay, looked)) : [],
     )
     this.firstLook = Promise.race([Promise.all(looks), sleep(FIRST_LOOK_MS)])
@@ -57,65 +63,44 @@ export class ConstraintWatch {
   }
 
   async #follow(relay: RelaySettings, looked: () => void): Promise<void> {
-    const api = ConstraintsApi.at(relay, this.#client)
+    const api = ConstraintsApi.at(relay, this.#sources.client)
     const { slot } = this.#subject
-    for (let said: string | undefined; !this.#stop.signal.aborted; await sleep(POLL_MS)) {
+    const outage = logOnce((problem) =>
+      this.#sources.log.warn(`A relay's constraints cannot be read: ${problem}`, { slot, relay: api.id }),
+    )
+    for (; !this.#stop.signal.aborted; await sleep(POLL_MS)) {
       try {
         const headers = await this.#headersIfDelegated(api)
         if (headers) this.#take(await api.constraints(slot, headers, performance.now() + TIMEOUT_MS))
         looked()
         if (headers && relay.constraints === 'stream') await this.#stream(relay, headers)
       } catch (error) {
-        if ([401, 403].includes(Object(error).status) && !this.isBarred) {
+        if (BARRING_STATUSES.includes(fieldOf(error, 'status')) && !this.isBarred) {
           this.isBarred = true
           this.#changed()
         }
-        const problem = reasonOf(error)
-        if (problem !== said && !this.#stop.signal.aborted)
-          this.#context.log.warn(`A relay's constraints cannot be read: ${problem}`, { slot, relay: api.id })
-        said = problem
+        if (!this.#stop.signal.aborted) outage.report(reasonOf(error))
         looked()
       }
     }
   }
 
   async #headersIfDelegated(api: ConstraintsApi): Promise<OutgoingHttpHeaders | undefined> {
-    const {
-      settings: { chain, signer },
-      bus,
-    } = this.#context
+    const { chain, signer } = this.#sources
     const { slot, proposer, receiver: pubkey } = this.#subject
     if (!this.known) {
       const signed = await api.delegation(chain, slot, proposer, performance.now() + TIMEOUT_MS)
       if (!signed) return undefined
       this.known ??= new SlotConstraints(chain, signed.message)
     }
-    this.#headers ??= receiverHeaders(await signerClient(bus, signer).signReceiver({ pubkey, slot }))
+    this.#headers ??= receiverHeaders(await signer.signReceiver({ pubkey, slot }))
     return this.#headers
   }
 
-  async #stream({ url: base }: RelaySettings, headers: OutgoingHttpHeaders): Promise<void> {
-    const { signal } = this.#stop
-    signal.throwIfAborted()
-    const url = routeUnder(base, `${ROUTES.stream}/${this.#subject.slot}`)
-    const stream = this.#client.upstream(url).open({
-      method: 'GET',
-      path: url.pathname + url.search,
-      headers: { ...headers, accept: 'text/event-stream' },
-      deadline: Infinity,
-    })
-    const end = (): void => void stream.destroy()
-    let failure: unknown
-    signal.addEventListener('abort', end)
-    await readEvents(stream, FABRIC_LIMITS.bodyBytes, (data) => {
-      try {
-        this.#take(listIn(parseMessages(data), 'data'))
-      } catch (error) {
-        failure = error
-        end()
-      }
-    }).finally(() => signal.removeEventListener('abort', end))
-    if (failure) throw failure
+  #stream({ url }: RelaySettings, headers: OutgoingHttpHeaders): Promise<void> {
+    const route = routeUnder(url, `${ROUTES.stream}/${this.#subject.slot}`)
+    const request = { headers, maxBytes: FABRIC_LIMITS.bodyBytes, signal: this.#stop.signal }
+    return this.#sources.client.events(route, request, (data) => this.#take(listIn(parseMessages(data), 'data')))
   }
 
   /** Stops at the first that is not the delegate's, so that a relay cannot have thousands verified. */

@@ -1,6 +1,6 @@
 // One slot's blocks. Each round values the new orders alone on the parent's state, and then fills a block afresh.
 
-import { CodedError, type Hex } from 'redoubt/module'
+import { CodedError, codeOf, type Hex } from 'redoubt/module'
 import { isPersistent } from '../assertions/assertion-set.js'
 import type { AssertionChecker } from '../assertions/checker.js'
 import type { PersistentWrites } from '../assertions/persistent-storage.js'
@@ -21,7 +21,7 @@ import { costOf, measureProof, type Prover, reserveFor, type SettlementTerms, se
 const PREFETCH_ORDERS = 256
 const PREFETCH_KEYS_OF_ORDER = 32
 
-export type SlotPlan = Pick<
+export type BuildSettings = Pick<
   Settings,
   | 'sort'
   | 'funders'
@@ -31,7 +31,9 @@ export type SlotPlan = Pick<
   | 'allow_unproven_blocks'
   | 'promise_or_assertion'
   | 'ordering'
-> & {
+>
+
+export type SlotPlan = BuildSettings & {
   readonly env: BlockEnv
   readonly parentBeaconBlockRoot: Hex
   readonly maxBlobs: number
@@ -40,7 +42,7 @@ export type SlotPlan = Pick<
   readonly prover: Omit<Prover, 'prove'> | undefined
 }
 
-/** What a workshop has done elsewhere. */
+/** What an assembler leaves to others: signing a proof, ranking orders, and holding transactions to assertions. */
 export type AssemblerServices = {
   readonly prove: Prover['prove']
   readonly rank: Rank
@@ -119,7 +121,7 @@ export class BlockAssembler {
     if (payoutGas === undefined)
       throw new CodedError('PAYOUT_REFUSED', `The fee recipient ${feeRecipient} refuses payments.`)
     const proof =
-      prover && (await measureProof(draft, { ...prover, prove }).catch((error) => assembler.#doWithout(error)))
+      prover && (await measureProof(draft, { ...prover, prove }).catch((error) => assembler.#allowUnproven(error)))
     assembler.#terms = { feeRecipient, payoutGas, proof }
     return assembler
   }
@@ -141,8 +143,8 @@ export class BlockAssembler {
   async build({ added, removed, budgetMs, required = [], mustBid }: Round): Promise<Built> {
     const { sort, env, subsidy_eth, margin_percent } = this.#plan
     const began = performance.now()
-    await this.#take(added, removed)
-    await this.#value(began + budgetMs / 2)
+    await this.#applyChanges(added, removed)
+    await this.#simulateFresh(began + budgetMs / 2)
     // Even with no word from the ordering module, a block without orders can take the place of a bid that must go.
     const scores = await this.#ranking?.scores().catch((error: unknown) => {
       if (!mustBid) throw error
@@ -173,12 +175,12 @@ export class BlockAssembler {
       return filled.profit
     }
     const gaps = required.filter(({ index }) => index).length
-    const bound = await placeConstraints(draft, required, {
+    const constraintsProfit = await placeConstraints(draft, required, {
       fillGap: (admits) => fillWith(admits, budgetMs / 4 / gaps),
       placeTop: () => this.#updates.placeTop(draft),
       add: this.#add,
     })
-    const net = bound + (await fillWith(() => true, budgetMs / 2)) - costOf(this.#terms, env.baseFee)
+    const net = constraintsProfit + (await fillWith(() => true, budgetMs / 2)) - costOf(this.#terms, env.baseFee)
     this.#updates.reportOn(draft)
     const value = net - (net > 0n ? (net * BigInt(margin_percent)) / 100n : 0n) + subsidy_eth
     const block = value > 0n || mustBid ? await this.#finish(draft, value > 0n ? value : 1n, balanceBefore) : undefined
@@ -192,7 +194,7 @@ export class BlockAssembler {
   }
 
   /** An order is valued anew when an update to what it reads has come or gone. */
-  async #take(added: readonly Order[], removed: readonly string[]): Promise<void> {
+  async #applyChanges(added: readonly Order[], removed: readonly string[]): Promise<void> {
     for (const id of removed) {
       this.#ranking?.forget(id)
       for (const list of [this.#orders, this.#freshUpdates, this.#fresh, this.#ready, this.#waiting, this.#trials])
@@ -221,7 +223,7 @@ export class BlockAssembler {
     this.#changed.add(id)
   }
 
-  async #value(until: number): Promise<void> {
+  async #simulateFresh(until: number): Promise<void> {
     const fresh = [...this.#fresh.values()]
     for (let first = 0; first < fresh.length && performance.now() < until; first += PREFETCH_ORDERS) {
       const queue = fresh.slice(first, first + PREFETCH_ORDERS).reverse()
@@ -230,7 +232,7 @@ export class BlockAssembler {
         const draft = this.#draft(executor)
         // At least one each, so that a slow node cannot use up every round.
         for (let order = queue.pop(); order; order = performance.now() < until ? queue.pop() : undefined)
-          await this.#valueOne(draft, order)
+          await this.#simulateAlone(draft, order)
       }
       // All lanes end before a failure is passed on, as the next round needs their executors.
       for (const lane of await Promise.allSettled(this.#executors.map(work)))
@@ -254,7 +256,7 @@ export class BlockAssembler {
     await Promise.all(keys.filter((key) => this.#base.peek(key) === undefined).map((key) => this.#base.load(key)))
   }
 
-  async #valueOne(draft: Draft, order: Order): Promise<void> {
+  async #simulateAlone(draft: Draft, order: Order): Promise<void> {
     const untimely = timingProblem(order, draft.env.timestamp)
     const problem = untimely ? { reason: untimely } : await nonceProblem(order, draft.state)
     const mark = draft.mark()
@@ -274,7 +276,7 @@ export class BlockAssembler {
     const isProven = await settle(draft, this.#terms, value, balanceBefore).then(
       () => this.#terms.proof !== undefined,
       async (error: unknown) => {
-        this.#doWithout(error)
+        this.#allowUnproven(error)
         draft.revert(mark)
         await settle(draft, { ...this.#terms, proof: undefined }, value, balanceBefore)
         return false
@@ -298,7 +300,7 @@ export class BlockAssembler {
   }
 
   /** Throws the error, unless it is only the proof that has failed and the settings allow a block without one. */
-  #doWithout(error: unknown): undefined {
-    if (!this.#plan.allow_unproven_blocks || Object(error).code !== 'PROOF_REFUSED') throw error
+  #allowUnproven(error: unknown): undefined {
+    if (!this.#plan.allow_unproven_blocks || codeOf(error) !== 'PROOF_REFUSED') throw error
   }
 }

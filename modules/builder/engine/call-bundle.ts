@@ -41,7 +41,9 @@ export async function callBundle(
     const { gasUsed, tip, error, output, violation } = outcome
     await state.credit(env.coinbase, tip)
     const paid = (await balance()) - before
-    Object.assign(total, { gas: total.gas + gasUsed, tips: total.tips + tip, paid: total.paid + paid })
+    total.gas += gasUsed
+    total.tips += tip
+    total.paid += paid
     results.push({
       txHash: transaction.hash,
       fromAddress: transaction.from,

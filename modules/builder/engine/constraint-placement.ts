@@ -54,7 +54,7 @@ async function place(
   let problem: string | undefined
   for (const [at, { transaction, index: wanted, isOptional }] of required.entries()) {
     const index = wanted ?? draft.placed.length
-    if (index > draft.placed.length) profit += await reach(draft, index, required.slice(at), fillGap)
+    if (index > draft.placed.length) profit += await fillUpTo(draft, index, required.slice(at), fillGap)
     const order: Order = {
       id: '',
       transactions: [transaction],
@@ -75,7 +75,7 @@ async function place(
 }
 
 /** Fills the places before `index` with orders, and what those leave with payments of nothing from the builder to itself. */
-async function reach(
+async function fillUpTo(
   draft: Draft,
   index: number,
   rest: readonly RequiredTransaction[],
@@ -89,10 +89,12 @@ async function reach(
   )
   if (needed > draft.gasLeft) return 0n
   const senders = new Set(rest.map(({ transaction }) => transaction.from))
-  Object.assign(draft, { places: index, reserve: reserve + needed })
-  let profit = await fillGap((order) => !touchesAny(order, senders)).finally(() =>
-    Object.assign(draft, { places: Infinity, reserve }),
-  )
+  draft.places = index
+  draft.reserve = reserve + needed
+  let profit = await fillGap((order) => !touchesAny(order, senders)).finally(() => {
+    draft.places = Infinity
+    draft.reserve = reserve
+  })
   while (draft.placed.length < index) {
     if ('invalid' in (await draft.addOwn({ to: env.coinbase, value: 0n, gasLimit: TRANSFER_GAS }))) break
     profit -= TRANSFER_GAS * env.baseFee

@@ -8,13 +8,14 @@ import {
   type Transaction,
   type Unsigned,
 } from 'redoubt/ethereum'
-import type { Hex } from 'redoubt/module'
+import { codeOf, type Hex } from 'redoubt/module'
 import { describeViolation } from '../assertions/assertion-set.js'
 import type { AssertionChecker, CheckedOutcome } from '../assertions/checker.js'
 import type { BlockEnv, ExecutionResult, Executor, Outcome } from '../evm/executor.js'
 import { revertReason } from '../evm/revert-reason.js'
 import { type Key, NO_CODE, type State, type Trace } from '../evm/state.js'
 import { LIMITS } from '../limits.js'
+import { isNodeFailure } from '../node-failures.js'
 import type { Order, OrderTransaction } from '../orders/order.js'
 
 /** What all drafts of one slot share. */
@@ -105,7 +106,7 @@ export class Draft {
     const before = await this.balanceOf(this.env.coinbase)
     const reason = await this.#addParts(order).catch((error: unknown) => {
       // One order that breaks the EVM must not cost the block. A node that is gone does, until it is back.
-      if (String(Object(error).code).startsWith('NODE_')) throw error
+      if (isNodeFailure(error)) throw error
       return 'it could not be simulated'
     })
     this.#onRead = undefined
@@ -120,7 +121,7 @@ export class Draft {
     return { profit: (await this.balanceOf(this.env.coinbase)) - before - topUp, gas: this.gasUsed - gasBefore }
   }
 
-  /** Sends from the coinbase, with no tip. Gives the receipt, or why it is invalid. */
+  /** Sends from the coinbase, with no tip. Gives its result, or why it is invalid. */
   async addOwn(call: OwnCall, order?: Order, deadline?: number): Promise<Outcome> {
     const message = await this.#ownMessage(call)
     return this.#place(signTransaction(message, this.env.chainId, this.#slot.coinbaseKey), order, deadline)
@@ -173,7 +174,7 @@ export class Draft {
       const mark = this.mark()
       const before = await this.balanceOf(this.env.coinbase)
       const outcome = await this.#place(transaction, order, deadline).catch((error: unknown) => {
-        if (Object(error).code !== 'TOO_SLOW') throw error
+        if (codeOf(error) !== 'TOO_SLOW') throw error
         slowSenders.add(transaction.from)
       })
       if (!outcome) return `transaction ${at} passed the limit of ${order_ms} ms for simulating an order`
@@ -189,7 +190,7 @@ export class Draft {
     if (this.placed.length === first) return skipped
     if (!refund) return undefined
     return this.#refund(order, refund.recipient, (refundable * refund.percent) / 100n, deadline).catch((error) => {
-      if (Object(error).code !== 'TOO_SLOW') throw error
+      if (codeOf(error) !== 'TOO_SLOW') throw error
       for (const { from } of transactions.slice(refund.index, refund.index + 1)) slowSenders.add(from)
       return `its refund passed the limit of ${order_ms} ms for simulating an order`
     })

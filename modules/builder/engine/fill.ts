@@ -4,6 +4,7 @@ import { TRANSFER_GAS } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { ADDRESS_LENGTH, type State } from '../evm/state.js'
 import { Heap } from '../heap.js'
+import { append } from '../multimap.js'
 import type { Order } from '../orders/order.js'
 import type { Trial } from '../orders/pool.js'
 import type { Settings } from '../settings.js'
@@ -90,11 +91,11 @@ export async function fill(
   { ready, waiting, sort, scores, add, until, report }: FillInput,
 ): Promise<{ profit: bigint; isComplete: boolean }> {
   const queue = new Heap(orderBy(sort, scores))
-  const sleepers = new Map<string, Order[]>()
-  /** False if it cannot run now, and then it sleeps until its nonce is due, if ever. */
+  const waitingByNonce = new Map<string, Order[]>()
+  /** False if it cannot run now, and then it waits until its nonce is due, if ever. */
   const isDue = async (order: Order, profit?: bigint): Promise<boolean> => {
     const problem = await nonceProblem(order, draft.state)
-    if (problem?.waitsFor) sleepers.get(problem.waitsFor)?.push(order) ?? sleepers.set(problem.waitsFor, [order])
+    if (problem?.waitsFor) append(waitingByNonce, problem.waitsFor, order)
     if (problem)
       report(order, {
         profit,
@@ -110,11 +111,11 @@ export async function fill(
     if ('reason' in attempt) report(order, { reason: inBlock(attempt.reason) })
     else queue.push({ order, ...attempt })
   }
-  const wake = async (sinceMark: number): Promise<void> => {
+  const enqueueNewlyDue = async (sinceMark: number): Promise<void> => {
     for (const account of new Set(draft.state.keysWrittenSince(sinceMark))) {
       if (account.length > ADDRESS_LENGTH) continue
       const key = nonceKey(account, (await draft.state.account(account)).nonce)
-      for (const order of sleepers.get(key)?.splice(0) ?? []) await enqueueIfDue(order)
+      for (const order of waitingByNonce.get(key)?.splice(0) ?? []) await enqueueIfDue(order)
     }
   }
 
@@ -140,7 +141,7 @@ export async function fill(
     } else {
       total += attempt.profit
       report(order, { profit: attempt.profit })
-      if (sleepers.size > 0) await wake(mark.state)
+      if (waitingByNonce.size > 0) await enqueueNewlyDue(mark.state)
     }
   }
   return { profit: total, isComplete: performance.now() <= until }

@@ -1,8 +1,9 @@
 import { LRUCache } from 'lru-cache'
-import type { NodeClient } from 'redoubt/ethereum'
+import type { ExecutionClient } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { fromHex } from 'redoubt/module'
 import { ADDRESS_LENGTH, hashedCode, type Key, type Value } from '../evm/state.js'
+import { quantitySchema, rawHex } from '../node-replies.js'
 
 const CODE_BYTES = 128 * 2 ** 20
 /** A delegation is this long, and can change. Other code never does. */
@@ -15,11 +16,11 @@ export const fromRaw = (value: RawValue): Value =>
 
 /** Reads state by block hash, so that a reorganisation can never mix two chains' values. */
 export class NodeState {
-  readonly #node: NodeClient
+  readonly #node: ExecutionClient
   readonly #code = new LRUCache<Hex, Uint8Array>({ maxSize: CODE_BYTES, sizeCalculation: ({ length }) => length })
   #head: Hex | undefined
 
-  constructor(node: NodeClient) {
+  constructor(node: ExecutionClient) {
     this.#node = node
   }
 
@@ -30,23 +31,24 @@ export class NodeState {
   }
 
   read(blockHash: Hex, keys: readonly Key[]): Promise<RawValue[]> {
-    const ask = (method: string, ...params: unknown[]): Promise<Hex> =>
-      this.#node.call(method, ...params, { blockHash })
+    const numberAt = (method: string, ...params: unknown[]): Promise<bigint> =>
+      this.#node.read(quantitySchema, method, ...params, { blockHash })
     const codeAt = async (address: Hex): Promise<Uint8Array> => {
       const known = blockHash === this.#head ? this.#code.get(address) : undefined
-      const code = known ?? new Uint8Array(fromHex(await ask('eth_getCode', address)))
+      const code =
+        known ?? new Uint8Array(fromHex(await this.#node.read(rawHex, 'eth_getCode', address, { blockHash })))
       if (blockHash === this.#head && code.length > DELEGATION_BYTES) this.#code.set(address, code)
       return code
     }
     const readOne = async (key: Key): Promise<RawValue> => {
       if (key.length > ADDRESS_LENGTH)
-        return BigInt(await ask('eth_getStorageAt', key.slice(0, ADDRESS_LENGTH), `0x${key.slice(ADDRESS_LENGTH)}`))
+        return numberAt('eth_getStorageAt', key.slice(0, ADDRESS_LENGTH), `0x${key.slice(ADDRESS_LENGTH)}`)
       const [nonce, balance, code] = await Promise.all([
-        ask('eth_getTransactionCount', key),
-        ask('eth_getBalance', key),
+        numberAt('eth_getTransactionCount', key),
+        numberAt('eth_getBalance', key),
         codeAt(key),
       ])
-      return { nonce: BigInt(nonce), balance: BigInt(balance), code }
+      return { nonce, balance, code }
     }
     return Promise.all(keys.map(readOne))
   }

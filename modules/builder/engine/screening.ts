@@ -1,5 +1,6 @@
 import type { Transaction } from 'redoubt/ethereum'
 import type { Finding } from 'redoubt/gateway'
+import { codeOf } from 'redoubt/module'
 import { describeViolation } from '../assertions/assertion-set.js'
 import type { AssertionChecker } from '../assertions/checker.js'
 import type { Executor } from '../evm/executor.js'
@@ -24,7 +25,7 @@ export async function screen(
     const outcome = await checker
       .run(executor, state, env, transaction, performance.now() + order_ms)
       .catch((error) => {
-        if (Object(error).code !== 'TOO_SLOW') throw error
+        if (codeOf(error) !== 'TOO_SLOW') throw error
       })
     if (!outcome || outcome.violation) state.revert(mark)
     if (!outcome) findings.push({ violation: `takes over the limit of ${order_ms} ms to hold against the assertions` })

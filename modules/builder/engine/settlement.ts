@@ -20,7 +20,7 @@ export type SettlementTerms = {
   readonly proof: { readonly prover: Prover; readonly gasLimit: bigint; readonly gasUsed: bigint } | undefined
 }
 
-const refused = (outcome: Outcome): CodedError =>
+const proofRefused = (outcome: Outcome): CodedError =>
   new CodedError(
     'PROOF_REFUSED',
     `The policy refuses the proof: ${'invalid' in outcome ? outcome.invalid : (outcome.error ?? 'it emits no event')}.`,
@@ -32,7 +32,7 @@ async function proofCall(
   { policy, nonceCall, prove }: Prover,
 ): Promise<{ to: Hex; value: bigint; data: Uint8Array }> {
   const read = await draft.tryOwn({ to: policy, value: 0n, data: fromHex(nonceCall), gasLimit: LIMITS.paymentGas })
-  if ('invalid' in read || read.error || read.output.length !== 32) throw refused(read)
+  if ('invalid' in read || read.error || read.output.length !== 32) throw proofRefused(read)
   const { parentHash, number, timestamp } = draft.env
   const transactionHashes = draft.placed.map(({ transaction }) => transaction.hash)
   const data = await prove({ parentHash, number, timestamp, transactionHashes, nonce: toBigInt(read.output) })
@@ -42,7 +42,7 @@ async function proofCall(
 function checkProof(outcome: Outcome, { policy, topic }: Prover): ExecutionResult {
   if ('logs' in outcome && outcome.logs.some(({ address, topics }) => address === policy && topics[0] === topic))
     return outcome
-  throw refused(outcome)
+  throw proofRefused(outcome)
 }
 
 /** What a proof takes, tried on an empty block. */
@@ -92,8 +92,10 @@ export async function settle(
   const mark = draft.mark()
   await pay()
   // The coinbase pays for the proof, which would undo the rise if it were the recipient too.
-  if (feeRecipient !== coinbase && (await draft.balanceOf(feeRecipient)) - balanceBefore >= value)
-    return void (await prove())
+  if (feeRecipient !== coinbase && (await draft.balanceOf(feeRecipient)) - balanceBefore >= value) {
+    await prove()
+    return
+  }
   draft.revert(mark)
   await prove()
   await pay()

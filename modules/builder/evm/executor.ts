@@ -9,7 +9,7 @@ import { fromHex, toHex } from 'redoubt/module'
 import { type BlockEnv, blockOf, createFlatEvm, type FlatEvm, HISTORY, opcodesOf, toAddress } from './flat-evm.js'
 import type { Recording } from './recording.js'
 import { rulesFor } from './rules.js'
-import { hashedCode, isDelegation, NO_ACCOUNT, NO_CODE, type State } from './state.js'
+import { type Account, hashedCode, isDelegation, NO_ACCOUNT, NO_CODE, type State } from './state.js'
 import type { StateManager } from './state-manager.js'
 
 const SYSTEM = { address: '0xfffffffffffffffffffffffffffffffffffffffe', gas: 30_000_000n } as const
@@ -73,10 +73,11 @@ export class Executor {
   /** The system calls that come before a block's transactions: EIP-4788 and EIP-2935. */
   async openBlock(state: State, env: BlockEnv, parentBeaconBlockRoot: Hex): Promise<void> {
     this.#recording = undefined
-    for (const [to, data] of [
-      [BEACON_ROOTS, parentBeaconBlockRoot],
-      [HISTORY.address, env.parentHash],
-    ] as const) {
+    const calls = [
+      { to: BEACON_ROOTS, data: parentBeaconBlockRoot },
+      { to: HISTORY.address, data: env.parentHash },
+    ] as const
+    for (const { to, data } of calls) {
       const message = { from: SYSTEM.address, to, data: fromHex(data), value: 0n, nonce: 0n, maxFee: 0n, maxTip: 0n }
       await this.#call(state, env, { ...message, gasLimit: SYSTEM.gas }, SYSTEM.gas, 0n)
     }
@@ -183,7 +184,7 @@ export class Executor {
   }
 }
 
-function problemIn(env: BlockEnv, sender: typeof NO_ACCOUNT, message: Message): string | undefined {
+function problemIn(env: BlockEnv, sender: Account, message: Message): string | undefined {
   const { nonce, gasLimit, maxFee, value, maxBlobFee, blobHashes = [] } = message
   if (nonce !== sender.nonce) return `has the nonce ${nonce}, and its sender's is ${sender.nonce}`
   if (sender.code !== NO_CODE && !isDelegation(sender.code)) return 'is from an account with code'

@@ -1,9 +1,11 @@
 // Priority updates, which go in just before the first order that reads a slot that they write.
+
 import type { Hex } from 'redoubt/module'
 import { isVirtualKey } from '../assertions/assertion-set.js'
 import type { Attempt, Draft } from '../engine/draft.js'
 import { nonceProblem } from '../engine/fill.js'
 import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
+import { append } from '../multimap.js'
 import type { Order } from '../orders/order.js'
 import type { Trial } from '../orders/pool.js'
 
@@ -45,8 +47,7 @@ export class PriorityUpdates {
     const now = new Set(this.#live.values())
     this.#listed = now
     this.#writers = new Map()
-    for (const { order, writes } of this.#inOrder())
-      for (const key of writes) this.#writers.get(key)?.push(order) ?? this.#writers.set(key, [order])
+    for (const { order, writes } of this.#inOrder()) for (const key of writes) append(this.#writers, key, order)
     return new Set([...former, ...now].flatMap((live) => (former.has(live) && now.has(live) ? [] : [...live.writes])))
   }
 
@@ -113,7 +114,8 @@ export class PriorityUpdates {
         const placed = await this.#place(draft, update)
         if ('reason' in placed) continue
         pulled.push(update)
-        Object.assign(sum, { profit: sum.profit + placed.profit, gas: sum.gas + placed.gas })
+        sum.profit += placed.profit
+        sum.gas += placed.gas
       }
     }
   }
@@ -131,9 +133,11 @@ export class PriorityUpdates {
       if (draft.holds(order)) continue
       const from = draft.state.mark()
       const attempt = await draft.add(order)
-      if ('profit' in attempt)
-        Object.assign(sum, { profit: sum.profit + attempt.profit, gas: sum.gas + attempt.gas, from })
-      else if (order === update) {
+      if ('profit' in attempt) {
+        sum.profit += attempt.profit
+        sum.gas += attempt.gas
+        sum.from = from
+      } else if (order === update) {
         draft.revert(start)
         return attempt
       }

@@ -1,8 +1,7 @@
 // BuilderNet's JSON-RPC, on the listener `orders`.
 import type { Server } from 'node:http'
-import { hexOf, toQuantity } from 'redoubt/ethereum'
-import type { Context, Hex } from 'redoubt/module'
-import { RPC_CODES, RpcError, type RpcMethod, readParam, rpcServer } from 'redoubt/module'
+import { hexSchema, toQuantity } from 'redoubt/ethereum'
+import { fieldOf, type Hex, type Log, RPC_CODES, RpcError, type RpcMethod, readParam, rpcServer } from 'redoubt/module'
 import * as z from 'zod'
 import { LIMITS } from '../limits.js'
 import type { BuilderMetrics } from '../metrics.js'
@@ -17,10 +16,11 @@ export type ApiParts = {
   readonly accept: Accept
   readonly pool: Pool
   readonly simulations: SimulationParts
-  readonly metrics: BuilderMetrics
+  readonly requests: BuilderMetrics['requests']
+  readonly log: Log
 }
 
-const statusSchema = z.object({ bundleHash: hexOf(32) })
+const statusSchema = z.object({ bundleHash: hexSchema(32) })
 
 function signed(handle: (param: unknown, signer: Hex) => unknown): RpcMethod<Hex | undefined> {
   return ([param], signer) => {
@@ -30,8 +30,8 @@ function signed(handle: (param: unknown, signer: Hex) => unknown): RpcMethod<Hex
 }
 
 export function createOrdersApi(
-  { settings, log }: Context<Settings>,
-  { accept, pool, simulations, metrics }: ApiParts,
+  settings: Pick<Settings, 'chain' | 'live_status' | 'share_orders'>,
+  { accept, pool, simulations, requests, log }: ApiParts,
 ): Server {
   const methods: Record<string, RpcMethod<Hex | undefined>> = {
     eth_sendBundle: signed(async (param, signer) => ({ bundleHash: await accept({ kind: 'bundle', signer, param }) })),
@@ -64,7 +64,7 @@ export function createOrdersApi(
         result = 'ok'
         return answer
       } finally {
-        metrics.requests.inc({ method, result })
+        requests.inc({ method, result })
       }
     }
     return [method, run]
@@ -77,6 +77,6 @@ export function createOrdersApi(
       return header === undefined ? undefined : requestSigner(String(header), body)
     },
     // Only its kind, as the text could quote an order.
-    onFailure: (error) => log.error('A request failed', { kind: Object(error).code ?? Object(error).name }),
+    onFailure: (error) => log.error('A request failed', { kind: fieldOf(error, 'code') ?? fieldOf(error, 'name') }),
   })
 }

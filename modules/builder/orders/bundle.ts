@@ -1,8 +1,7 @@
 // The parameters of `eth_sendBundle`. This knows nothing of the chain or the pool.
 
-import { decodeTransaction, hexOf } from 'redoubt/ethereum'
-import type { Hex } from 'redoubt/module'
-import { RPC_CODES, RpcError, readParam } from 'redoubt/module'
+import { decodeTransaction, hexSchema } from 'redoubt/ethereum'
+import { fieldOf, type Hex, messageOf, RPC_CODES, RpcError, readParam } from 'redoubt/module'
 import * as z from 'zod'
 import { LIMITS } from '../limits.js'
 import { type BundleTerms, bundleHashOf, bundleUuid } from './identity.js'
@@ -19,7 +18,7 @@ const whole = z.transform((value: unknown, context): bigint => {
   return z.NEVER
 })
 
-const hashes = z.array(hexOf(32)).max(LIMITS.bundleTransactions).nullish()
+const hashes = z.array(hexSchema(32)).max(LIMITS.bundleTransactions).nullish()
 const uuid = z
   .string()
   .toLowerCase()
@@ -31,15 +30,15 @@ const txs = z
 const V2_FIELDS = {
   droppingTxHashes: hashes,
   refundPercent: z.int().min(0).max(99).nullish(),
-  refundRecipient: hexOf(20).nullish(),
-  refundTxHashes: z.array(hexOf(32)).max(1, 'may name one transaction').nullish(),
+  refundRecipient: hexSchema(20).nullish(),
+  refundTxHashes: z.array(hexSchema(32)).max(1, 'may name one transaction').nullish(),
   delayedRefund: z.boolean().nullish(),
 }
 
 export const cancellationSchema = z.strictObject({
   replacementUuid: uuid,
   replacementNonce: whole.nullish(),
-  signingAddress: hexOf(20).nullish(),
+  signingAddress: hexSchema(20).nullish(),
 })
 
 // Strict, because a misspelt list of hashes would otherwise change what may land.
@@ -53,7 +52,7 @@ const bundleSchema = z.strictObject({
   revertingTxHashes: hashes,
   replacementUuid: uuid.nullish(),
   uuid: uuid.nullish(),
-  refundIdentity: hexOf(20).nullish(),
+  refundIdentity: hexSchema(20).nullish(),
   builders: z.array(z.string()).nullish(),
   ...V2_FIELDS,
 })
@@ -82,7 +81,7 @@ export function readTransaction(text: unknown, field: string): Decoded {
   try {
     return decodeTransaction(bytes)
   } catch (error) {
-    throw invalid(field, `the transaction ${(error as Error).message}`)
+    throw invalid(field, `the transaction ${messageOf(error)}`)
   }
 }
 
@@ -104,8 +103,9 @@ export function readTransactions(list: readonly unknown[]): Decoded[] {
 export function readBundle(param: unknown): Bundle {
   const given = readParam(bundleSchema, param)
   const version = given.version ?? 'v2'
-  const later = version === 'v1' && Object.keys(V2_FIELDS).find((name) => [Object(given)[name] ?? []].flat().length > 0)
-  if (later) throw invalid(later, 'needs version v2')
+  const v2Field =
+    version === 'v1' && Object.keys(V2_FIELDS).find((name) => [fieldOf(given, name) ?? []].flat().length > 0)
+  if (v2Field) throw invalid(v2Field, 'needs version v2')
   const decoded = readTransactions(given.txs ?? [])
   const replacementUuid = given.uuid ?? given.replacementUuid
   if (decoded.length === 0 && !replacementUuid)

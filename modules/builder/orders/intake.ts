@@ -1,13 +1,12 @@
 // Holds what senders hand in to the chain's rules, and puts it in the pool.
 
 import { hash as digest, randomBytes } from 'node:crypto'
-import type { Sidecar } from 'redoubt/ethereum'
-import { EXECUTION_FORKS, staticProblem, withSidecar } from 'redoubt/ethereum'
-import type { Hex } from 'redoubt/module'
-import { RPC_CODES, RpcError } from 'redoubt/module'
-import type { Head } from '../chain-view.js'
+import { type Sidecar, staticProblem, type Transaction, withSidecar } from 'redoubt/ethereum'
+import { type Clock, type Hex, RPC_CODES, RpcError, type Serial, serial } from 'redoubt/module'
 import type { Arrival } from '../contract.js'
+import type { SpokenFork } from '../forks.js'
 import { LIMITS, RAW_TRANSACTION_BLOCKS } from '../limits.js'
+import type { NextBlock } from '../next-block.js'
 import { type Bundle, type Decoded, invalid } from './bundle.js'
 import type { Order, OrderTransaction } from './order.js'
 import type { Pool } from './pool.js'
@@ -16,7 +15,8 @@ import type { Replacement, Version } from './replacements.js'
 export type IntakeParts = {
   readonly chainId: bigint
   readonly pool: Pool
-  head(): Head
+  readonly clock: Pick<Clock, 'now'>
+  readonly next: Pick<NextBlock, 'target'>
   checkSidecar(owner: string, sidecar: Sidecar, version: Sidecar['version']): Promise<Sidecar | undefined>
 }
 
@@ -29,21 +29,22 @@ export type Origin = {
   readonly after?: Version['after'] | undefined
 }
 
+/** When and where a request first came, and whether as a priority update. */
 type Stamp = { readonly arrival: Arrival; readonly update: Order['update']; readonly origin: Origin | undefined }
 type Prepared = { readonly transactions: OrderTransaction[]; readonly wrapped: Map<Hex, Uint8Array> }
 
-export function checkTransaction({ transaction }: Decoded, field: string, chainId: bigint, { fork }: Head): void {
+export function checkTransaction(transaction: Transaction, field: string, chainId: bigint, fork: SpokenFork): void {
   const isForeign = transaction.chainId !== undefined && transaction.chainId !== chainId
   const problem = isForeign
     ? `is for chain ${transaction.chainId}; this is chain ${chainId}`
-    : staticProblem(transaction, EXECUTION_FORKS[fork])
+    : staticProblem(transaction, fork)
   if (problem) throw invalid(field, `the transaction ${problem}`)
 }
 
 export class Intake {
   readonly #parts: IntakeParts
-  /** By signer and UUID, the latest request, while its blobs are being checked. */
-  readonly #checking = new Map<string, Promise<unknown>>()
+  /** By signer and UUID, while a request's blobs are being checked. */
+  readonly #locks = new Map<string, { readonly inTurn: Serial; holders: number }>()
   readonly #name = randomBytes(8).toString('hex')
   #lastTime = 0
 
@@ -53,22 +54,24 @@ export class Intake {
 
   /** Requests for one UUID take effect in the order in which they came, however long each takes to check. */
   addBundle(bundle: Bundle, signer: Hex, asUpdate?: { readonly isTop: boolean }, origin?: Origin): Promise<Origin> {
-    const arrival = origin?.arrival ?? this.#stamp()
-    const terms = { arrival, origin, update: asUpdate && { ...asUpdate, sequence: arrival.time } }
+    const arrival = origin?.arrival ?? this.#arrive()
+    const stamp = { arrival, origin, update: asUpdate && { ...asUpdate, sequence: arrival.time } }
     if (bundle.signingAddress && bundle.signingAddress !== signer)
       throw invalid('signingAddress', "is not the request's signer")
-    if (!bundle.replacement) return this.#addBundle(bundle, signer, terms)
+    if (!bundle.replacement) return this.#addBundle(bundle, signer, stamp)
     const key = `${signer}/${bundle.replacement.uuid}`
-    const adding = (this.#checking.get(key) ?? Promise.resolve()).then(() => this.#addBundle(bundle, signer, terms))
-    const turn: Promise<unknown> = adding
-      .catch(() => {})
-      .then(() => this.#checking.get(key) === turn && this.#checking.delete(key))
-    this.#checking.set(key, turn)
-    return adding
+    const lock = this.#locks.get(key) ?? { inTurn: serial(), holders: 0 }
+    this.#locks.set(key, lock)
+    lock.holders++
+    return lock
+      .inTurn(() => this.#addBundle(bundle, signer, stamp))
+      .finally(() => {
+        if (--lock.holders === 0) this.#locks.delete(key)
+      })
   }
 
   async addTransaction(decoded: Decoded, origin?: Origin): Promise<Origin> {
-    const arrival = origin?.arrival ?? this.#stamp()
+    const arrival = origin?.arrival ?? this.#arrive()
     const { hash, from } = decoded.transaction
     if (decoded.transaction.raw.length > LIMITS.bundleBytes)
       throw invalid('params[0]', `is over the limit of ${LIMITS.bundleBytes} bytes`)
@@ -77,7 +80,7 @@ export class Intake {
       reverting: [hash],
       dropping: [],
     })
-    const firstBlock = BigInt(origin?.block ?? this.#parts.head().number + 1n)
+    const firstBlock = BigInt(origin?.block ?? this.#parts.next.target().number)
     const order = {
       id: hash,
       transactions,
@@ -89,8 +92,8 @@ export class Intake {
     return { arrival, block: firstBlock, orderId: hash }
   }
 
-  #stamp(): Arrival {
-    this.#lastTime = Math.max(this.#lastTime + 1, Date.now() * 1000)
+  #arrive(): Arrival {
+    this.#lastTime = Math.max(this.#lastTime + 1, Math.floor(this.#parts.clock.now() * 1000))
     return { time: this.#lastTime, builder: this.#name }
   }
 
@@ -99,16 +102,16 @@ export class Intake {
     return this.#parts.pool.replacements.next(signer, replacement, id, arrival)
   }
 
-  async #addBundle(bundle: Bundle, signer: Hex, terms: Stamp): Promise<Origin> {
+  async #addBundle(bundle: Bundle, signer: Hex, stamp: Stamp): Promise<Origin> {
     const { decoded, minTimestamp, maxTimestamp, refund, uuid } = bundle
-    const { pool, head } = this.#parts
-    const { update, origin } = terms
+    const { pool } = this.#parts
+    const { update, origin } = stamp
     if (bundle.replacement && decoded.length === 0) {
-      const version = this.#versionOf(signer, bundle.replacement, origin?.orderId, terms)
+      const version = this.#versionOf(signer, bundle.replacement, origin?.orderId, stamp)
       pool.withdraw(signer, version)
       return { arrival: version.arrival, block: 0n, orderId: version.id, after: version.after }
     }
-    const next = head().number + 1n
+    const next = this.#parts.next.target().number
     const block = BigInt(origin?.block ?? (bundle.blockNumber || next))
     if (block < next) throw invalid('blockNumber', `block ${block} has passed; the next is ${next}`)
     if (!origin && block > next + LIMITS.blocksAhead)
@@ -131,8 +134,8 @@ export class Intake {
       maxTimestamp,
       refund: refund && { percent: BigInt(refund.percent), recipient: refund.recipient, index },
     }
-    const replacement = bundle.replacement && this.#versionOf(signer, bundle.replacement, order.id, terms)
-    const { arrival } = replacement ?? terms
+    const replacement = bundle.replacement && this.#versionOf(signer, bundle.replacement, order.id, stamp)
+    const { arrival } = replacement ?? stamp
     pool.add({ order, owner: signer, hash: bundle.bundleHash, uuid, arrival, replacement, wrapped })
     return { arrival, block, orderId: order.id, after: replacement?.after }
   }
@@ -140,21 +143,22 @@ export class Intake {
   async #prepare(
     list: readonly Decoded[],
     owner: string,
-    fieldOf: (at: number) => string,
+    fieldAt: (at: number) => string,
     { reverting, dropping }: Pick<Bundle, 'reverting' | 'dropping'>,
   ): Promise<Prepared> {
-    const head = this.#parts.head()
+    const { fork } = this.#parts.next.target()
     const prepared: Prepared = { transactions: [], wrapped: new Map() }
-    const version = EXECUTION_FORKS[head.fork].blobs.sidecarVersion
-    for (const [at, decoded] of list.entries()) checkTransaction(decoded, fieldOf(at), this.#parts.chainId, head)
+    const version = fork.blobs.sidecarVersion
+    for (const [at, { transaction }] of list.entries())
+      checkTransaction(transaction, fieldAt(at), this.#parts.chainId, fork)
     for (const [at, { transaction, sidecar }] of list.entries()) {
       const { hash, blobHashes } = transaction
       if (blobHashes && !sidecar)
-        throw invalid(fieldOf(at), 'the transaction has blobs, and must come with its sidecar')
+        throw invalid(fieldAt(at), 'the transaction has blobs, and must come with its sidecar')
       if (sidecar) {
         const checked = await this.#parts.checkSidecar(owner, sidecar, version)
         if (!checked)
-          throw new RpcError(RPC_CODES.params, `${fieldOf(at)}: the transaction has KZG proofs that do not hold`)
+          throw new RpcError(RPC_CODES.params, `${fieldAt(at)}: the transaction has KZG proofs that do not hold`)
         prepared.wrapped.set(hash, withSidecar(transaction, checked))
       }
       // Copies, since a view would keep its whole buffer alive, and take it along to the engine.

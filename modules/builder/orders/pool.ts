@@ -35,8 +35,15 @@ export type Trial = {
   readonly isEvicted?: boolean
 }
 
+/** What the order's sender is told. It outlasts the order. */
 type Note = { -readonly [key in keyof BundleStatus]: BundleStatus[key] }
-type Entry = Submitted & { readonly bytes: number; readonly note: Note; worth: Worth; landed?: Hex[] }
+type Entry = Omit<Submitted, 'arrival'> & {
+  readonly bytes: number
+  readonly note: Note
+  arrival: Arrival
+  worth: Worth
+  landed?: Hex[]
+}
 
 /** An order that has left the pool. `landed` are its transactions in the block. */
 export type Settled = Submitted & Pick<Entry, 'note' | 'landed'>
@@ -50,6 +57,24 @@ type Worth = { readonly id: string; readonly tier: 0 | 1 | 2; readonly wei: bigi
 const isLess = (a: Worth, b: Worth): boolean => {
   const lead = BigInt(a.tier - b.tier) || (b.block ?? 0n) - (a.block ?? 0n) || a.wei - b.wei
   return lead === 0n ? a.id > b.id : lead < 0n
+}
+
+function setStatus(note: Note, status: Note['status'], reason?: string, block?: bigint): void {
+  note.status = status
+  note.reason = reason
+  note.blockNumber = block === undefined ? undefined : toQuantity(block)
+}
+
+function hasLanded({ transactions }: Order, hashes: ReadonlySet<Hex>): boolean {
+  return (
+    transactions.some(({ hash }) => hashes.has(hash)) &&
+    transactions.every(({ hash, mayDrop, mayRevert }) => mayDrop || mayRevert || hashes.has(hash))
+  )
+}
+
+function whyMissed({ status, reason }: Note): string {
+  if (status === 'bid') return 'it was in our bid, but the proposer took another block'
+  return reason ?? 'it was not tried before the block was proposed'
 }
 
 export class Pool {
@@ -103,7 +128,10 @@ export class Pool {
     const replaced = this.#entries.get(weighed?.before ?? '')
     const known = this.#entries.get(order.id)
     if (known) {
-      if (arrival.time < known.arrival.time) for (const each of [known, known.note]) Object.assign(each, { arrival })
+      if (arrival.time < known.arrival.time) {
+        known.arrival = arrival
+        known.note.arrival = arrival
+      }
       if (replacement) this.withdraw(owner, replacement)
       return
     }
@@ -146,20 +174,20 @@ export class Pool {
     }
   }
 
+  /** For orders that the engine is not given. */
+  noteLeftOut(orders: readonly Pick<Order, 'id'>[], reason: string): void {
+    this.noteTrials(orders.map(({ id }) => [id, { reason }]))
+  }
+
   /** The orders in the block that was last offered, in place of those in the one before. */
   noteBid(ids: readonly string[], formerIds: readonly string[]): void {
-    for (const [list, from, to] of [
-      [formerIds, 'bid', 'pending'],
-      [ids, 'pending', 'bid'],
-    ] as const) {
-      for (const { note } of list.flatMap((id) => this.#entries.get(id) ?? []))
-        if (note.status === from) Object.assign(note, { status: to }, to === 'bid' && { reason: undefined })
-    }
+    for (const note of this.#notesOf(formerIds)) if (note.status === 'bid') note.status = 'pending'
+    for (const note of this.#notesOf(ids)) if (note.status === 'pending') setStatus(note, 'bid')
   }
 
   /** The orders of a block that was worth less than the standing bid. */
   noteOutbid(ids: readonly string[]): void {
-    for (const { note } of ids.flatMap((id) => this.#entries.get(id) ?? []))
+    for (const note of this.#notesOf(ids))
       if (note.status === 'pending') note.reason = 'a block without it was worth more'
   }
 
@@ -167,24 +195,20 @@ export class Pool {
   noteBlock(number: bigint, hashes: ReadonlySet<Hex>): void {
     for (const entry of this.#entries.values()) {
       const { order, note } = entry
-      if (note.blockNumber !== undefined && BigInt(note.blockNumber) >= number)
-        Object.assign(note, { status: 'pending', blockNumber: undefined })
-      const hasLanded =
-        order.transactions.some(({ hash }) => hashes.has(hash)) &&
-        order.transactions.every(({ hash, mayDrop, mayRevert }) => mayDrop || mayRevert || hashes.has(hash))
-      const blockNumber = toQuantity(number)
-      if (hasLanded) entry.landed = order.transactions.flatMap(({ hash }) => (hashes.has(hash) ? hash : []))
-      if (hasLanded) Object.assign(note, { status: 'landed', reason: undefined, blockNumber })
-      else if (order.lastBlock <= number && note.blockNumber === undefined) {
-        const reason =
-          note.status === 'bid'
-            ? 'it was in our bid, but the proposer took another block'
-            : (note.reason ?? 'it was not tried before the block was proposed')
-        Object.assign(note, { status: 'missed', reason, blockNumber: toQuantity(order.lastBlock) })
+      if (note.blockNumber !== undefined && BigInt(note.blockNumber) >= number) setStatus(note, 'pending', note.reason)
+      if (hasLanded(order, hashes)) {
+        entry.landed = order.transactions.flatMap(({ hash }) => (hashes.has(hash) ? hash : []))
+        setStatus(note, 'landed', undefined, number)
+      } else if (order.lastBlock <= number && note.blockNumber === undefined) {
+        setStatus(note, 'missed', whyMissed(note), order.lastBlock)
       } else if (note.status === 'bid') note.status = 'pending'
       if (order.lastBlock + REORG_BLOCKS <= number) this.#remove(entry, note.status)
       else if (note.blockNumber !== undefined) this.#rank(entry, { id: order.id, tier: 0, wei: 0n })
     }
+  }
+
+  #notesOf(ids: readonly string[]): Note[] {
+    return ids.flatMap((id) => this.#entries.get(id)?.note ?? [])
   }
 
   /** Evicts the least valuable. A newcomer has not been simulated, so it gets its chance against those that have. */
@@ -218,7 +242,7 @@ export class Pool {
   }
 
   #remove(entry: Entry, status: BundleStatus['status']): void {
-    if (entry.note.blockNumber === undefined) Object.assign(entry.note, { status, reason: undefined })
+    if (entry.note.blockNumber === undefined) setStatus(entry.note, status)
     if (entry.replacement) this.replacements.release(entry.owner, entry.replacement)
     this.#entries.delete(entry.order.id)
     this.#count(entry, -1)

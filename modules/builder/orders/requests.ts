@@ -24,7 +24,7 @@ export type PackedRequest = Pick<OrderRequest, 'kind' | 'signer'> &
 /** Takes a request into the pool. `origin` is set for one that another builder, or an earlier run, took first. */
 export type Take = (request: OrderRequest, origin?: Origin) => Promise<{ hash: Hex; origin: Origin }>
 
-export function takerFor({ priority_senders }: Settings, intake: Intake): Take {
+export function takerFor({ priority_senders }: Pick<Settings, 'priority_senders'>, intake: Intake): Take {
   return async ({ kind, signer, param }, origin) => {
     if (kind === 'transaction') {
       const decoded = readTransaction(param, 'params[0]')
@@ -41,9 +41,12 @@ export function takerFor({ priority_senders }: Settings, intake: Intake): Take {
   }
 }
 
+type TakenParam = { readonly txs?: readonly Hex[] | null; readonly [field: string]: unknown }
+
 /** For a request that has been taken, and so has a known shape. */
 export function pack(id: string, { kind, signer, param }: OrderRequest, origin: Origin): PackedRequest {
-  const { txs, builders: _, ...terms } = kind === 'transaction' ? { txs: [param] } : Object(param)
+  const given = (kind === 'transaction' ? { txs: [param] } : param) as TakenParam
+  const { txs, builders: _, ...terms } = given
   return { id, kind, signer, terms, txs: (txs ?? []).map(fromHex), ...origin }
 }
 

@@ -1,14 +1,13 @@
 // The first builder sends a request to each of its peers. The others only offer its ID, which is enough to get round a
 // broken link, and a new link starts with an offer of all.
 import type { Socket } from 'node:net'
-import type { Context } from 'redoubt/module'
-import { type Counter, gaugeOf } from 'redoubt/module'
+import { type Context, type Counter, codeOf, gaugeOf, type Log, messageOf } from 'redoubt/module'
 import { frameOf, type Message, messagesFrom } from './messages.js'
 import type { RequestLog } from './request-log.js'
 
 const OFFER_MS = 50
 const IDS_A_MESSAGE = 4096
-/** More than a ledger holds. A peer that is further behind starts over on a new link. */
+/** More than a request log holds. A peer that is further behind starts over on a new link. */
 const BACKLOG_IDS = 1_500_000
 /** How long one peer has to send a request before another is asked. */
 const PATIENCE_MS = 2000
@@ -23,7 +22,7 @@ type Peer = {
 
 export class Gossip {
   readonly #requestLog: RequestLog
-  readonly #context: Pick<Context, 'log'>
+  readonly #log: Log
   readonly #peers = new Set<Peer>()
   /** When each was asked for, the oldest first. */
   readonly #asked = new Map<string, number>()
@@ -32,7 +31,7 @@ export class Gossip {
   constructor(context: Pick<Context, 'log' | 'metrics'>, requestLog: RequestLog) {
     const peers = this.#peers
     this.#requestLog = requestLog
-    this.#context = context
+    this.#log = context.log
     this.#received = context.metrics.counter({
       name: 'builder_peer_requests_total',
       help: 'Orders and cancellations from peers: new or known.',
@@ -57,8 +56,7 @@ export class Gossip {
     try {
       for await (const message of messagesFrom(socket)) await this.#receive(peer, message)
     } catch (error) {
-      const { code, message } = Object(error)
-      if (code === 'PEER_PROTOCOL') this.#context.log.warn(`No orders are shared with a peer: ${message}.`)
+      if (codeOf(error) === 'PEER_PROTOCOL') this.#log.warn(`No orders are shared with a peer: ${messageOf(error)}.`)
     }
     this.#peers.delete(peer)
     socket.destroy()

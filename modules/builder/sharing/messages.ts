@@ -1,7 +1,7 @@
 // What builders say to each other: a length in four bytes, and CBOR.
 import type { Socket } from 'node:net'
 import { decode, encode } from 'cborg'
-import { CodedError } from 'redoubt/module'
+import { CodedError, fieldOf, LengthPrefixedReader, lengthPrefixed } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import { type PackedRequest, REQUEST_FORMAT } from '../orders/requests.js'
 
@@ -13,31 +13,20 @@ export type Message = {
 }
 
 export function frameOf(message: Message): Buffer {
-  const body = encode({ format: REQUEST_FORMAT, ...message })
-  const frame = Buffer.allocUnsafe(4 + body.length)
-  frame.set(body, frame.writeUInt32BE(body.length))
-  return frame
+  return lengthPrefixed(encode({ format: REQUEST_FORMAT, ...message }))
 }
 
 export async function* messagesFrom(socket: Socket): AsyncGenerator<Message> {
-  let chunks: Buffer[] = []
-  let size = 0
-  let needed = 4
+  const tooLarge = (): Error => new CodedError('PEER_PROTOCOL', `it sent over the limit of ${LIMITS.bodyBytes} bytes`)
+  const reader = new LengthPrefixedReader(LIMITS.bodyBytes, tooLarge)
   for await (const chunk of socket as AsyncIterable<Buffer>) {
-    chunks.push(chunk)
-    size += chunk.length
-    if (size < needed) continue
-    let rest = Buffer.concat(chunks)
-    for (needed = 4; rest.length >= 4; rest = rest.subarray(needed), needed = 4) {
-      needed += rest.readUInt32BE()
-      if (needed > LIMITS.bodyBytes)
-        throw new CodedError('PEER_PROTOCOL', `it sent over the limit of ${LIMITS.bodyBytes} bytes`)
-      if (rest.length < needed) break
-      const message = decode(rest.subarray(4, needed))
-      if (message.format !== REQUEST_FORMAT)
-        throw new CodedError('PEER_PROTOCOL', `it speaks format ${message.format}, and this release ${REQUEST_FORMAT}`)
-      yield message
+    reader.push(chunk)
+    for (let body = reader.next(); body; body = reader.next()) {
+      const message: unknown = decode(body)
+      const format = fieldOf(message, 'format')
+      if (format !== REQUEST_FORMAT)
+        throw new CodedError('PEER_PROTOCOL', `it speaks format ${format}, and this release ${REQUEST_FORMAT}`)
+      yield message as Message
     }
-    ;[chunks, size] = [[rest], rest.length]
   }
 }

@@ -1,7 +1,7 @@
 // The requests that still matter, for peers that lack them and for the journal.
 import { randomBytes } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
-import type { Hex } from 'redoubt/module'
+import type { Clock, Hex } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { Pool } from '../orders/pool.js'
 import { REPLACEMENT_MS } from '../orders/replacements.js'
@@ -15,6 +15,7 @@ export class RequestLog {
   onEntry: (id: string, isOwn: boolean) => void = () => {}
   readonly #take: Take
   readonly #pool: Pool
+  readonly #clock: Pick<Clock, 'now'>
   readonly #journal: Journal | undefined
   readonly #entries = new Map<string, PackedRequest>()
   /** By order, the one entry that has its transactions. */
@@ -29,7 +30,8 @@ export class RequestLog {
   readonly #run = randomBytes(6).toString('base64url')
   #count = 0
 
-  constructor(take: Take, pool: Pool, journal: Journal | undefined) {
+  constructor(take: Take, pool: Pool, clock: Pick<Clock, 'now'>, journal: Journal | undefined) {
+    this.#clock = clock
     this.#take = take
     this.#pool = pool
     this.#journal = journal
@@ -123,7 +125,7 @@ export class RequestLog {
   /** Over the limit, the signers with the most lose their oldest, so that one's flood pushes out no other's cancellation. */
   #sweep(): void {
     for (const entry of this.#bodies.values()) if (this.#isSpent(entry)) this.#retire(entry)
-    const oldest = (Date.now() - REPLACEMENT_MS) * 1000
+    const oldest = (this.#clock.now() - REPLACEMENT_MS) * 1000
     const forgotten: string[] = []
     const share = LIMITS.statuses / this.#withdrawals.size
     for (const [id, entry] of this.#entries) {

@@ -18,8 +18,8 @@ export async function startSharing(
   const { settings, network } = context
   const take = takerFor(settings, intake)
   if (!settings.share_orders && !settings.store_orders) return async (request) => (await take(request)).hash
-  const journal = settings.store_orders ? new Journal(context) : undefined
-  const requestLog = new RequestLog(take, pool, journal)
+  const journal = settings.store_orders ? new Journal(context.store, context.log) : undefined
+  const requestLog = new RequestLog(take, pool, context.clock, journal)
   const stored = (await journal?.read()) ?? []
   let isWaiting = true
   const ready = hasHead.then(async () => {

@@ -34,7 +34,8 @@ export const word = (value: bigint): Hex => `0x${value.toString(16).padStart(64,
 
 export function momentOf({ executed }: Session, [type, call]: ForkId): Moment {
   if (type > 3) throw new RangeError(`there is no fork type ${type}`)
-  return type < 2 ? (type === 0 ? executed.before : executed.after) : executed.call(call)[type === 2 ? 'start' : 'end']
+  if (type < 2) return type === 0 ? executed.before : executed.after
+  return type === 2 ? executed.call(call).start : executed.call(call).end
 }
 
 /** Experimental has all. */
