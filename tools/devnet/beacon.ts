@@ -1,23 +1,22 @@
 // The devnet's consensus, as far as builders and sidecars see it: slots, their attributes, and the blocks' roots.
 
 import { hash } from 'node:crypto'
-import type { RequestListener, ServerResponse } from 'node:http'
+import type { Server } from 'node:http'
 import { SecretKey } from '@chainsafe/blst'
 import { type capella, ssz } from '@lodestar/types'
-import type { Hex } from 'redoubt/module'
+import { type Hex, HttpError, type HttpReply, type HttpRoute, httpServer, jsonReply } from 'redoubt/module'
 import { fromHex, toHex } from '../../base/bytes.js'
-import { BUILDER_FORKS, type BuilderFork } from '../../ethereum/consensus/builder-types.js'
+import { type BuilderFork, builderForksAt } from '../../ethereum/consensus/builder-types.js'
 import { type EngineAttributes, toEngineWithdrawal } from '../../ethereum/consensus/payloads.js'
 import { signingRoot } from '../../ethereum/consensus/signing.js'
 import { slotTime } from '../../ethereum/consensus/slot-clock.js'
-import type { Network } from '../../ethereum/forks/chains.js'
-import { forksAt } from '../../ethereum/forks/schedule.js'
+import { type Network, SLOTS_PER_EPOCH } from '../../ethereum/forks/chains.js'
 import { toQuantity, ZERO_HASH } from '../../ethereum/hex.js'
 import { ROLES } from './accounts.js'
 import type { ChainBlock } from './chain-block.js'
+import { EventStream } from './event-stream.js'
 
 const VALIDATORS = 4
-const EPOCH_SLOTS = 32
 /** The devnet has no beacon state, so its blocks are signed under a domain of the proposer type and a made-up fork. */
 const PROPOSER_DOMAIN = Buffer.concat([Buffer.alloc(4), hash('sha256', 'redoubt/devnet', 'buffer')], 32)
 const WITHDRAWAL = { address: hash('sha256', 'redoubt/devnet/withdrawals', 'buffer').subarray(12), gwei: 1000n }
@@ -41,11 +40,11 @@ export class Beacon {
   /** By the hash of its payload, each beacon block's root. */
   readonly #roots = new Map<Hex, Hex>()
   readonly #published = new Set<string>()
-  readonly #streams = new Set<ServerResponse>()
+  readonly #streams = new Set<EventStream>()
 
   constructor(network: Network) {
     this.network = network
-    this.fork = BUILDER_FORKS.get(forksAt(network, 0)[0] as string) as BuilderFork
+    this.fork = builderForksAt(network, 0)[0]
   }
 
   proposerOf(slot: number): SecretKey {
@@ -90,32 +89,36 @@ export class Beacon {
     for (const stream of this.#streams) this.#send(stream)
   }
 
-  readonly handle: RequestListener = ({ url = '' }, response) => {
-    const root = /^\/eth\/v1\/beacon\/headers\/(0x[0-9a-f]{64})$/.exec(url)?.[1]
-    const epoch = /^\/eth\/v1\/validator\/duties\/proposer\/(\d{1,12})$/.exec(url)?.[1]
-    const data = epoch
-      ? this.#duties(Number(epoch))
-      : url === '/eth/v1/node/syncing'
-        ? { is_syncing: false }
-        : this.#published.has(root ?? '') && { root, canonical: true }
-    if (!url.startsWith('/eth/v1/events')) {
-      response.writeHead(data ? 200 : 404, { 'content-type': 'application/json' })
-      return void response.end(JSON.stringify(data ? { data } : { code: 404, message: 'Not found' }))
+  createServer(onFailure: (error: unknown) => void): Server {
+    const found = (data: unknown): HttpReply => {
+      if (!data) throw new HttpError(404, 'Not found')
+      return jsonReply({ data })
     }
-    response.writeHead(200, { 'content-type': 'text/event-stream' }).flushHeaders()
-    this.#streams.add(response.once('close', () => this.#streams.delete(response)))
-    this.#send(response)
+    const routes: Record<string, HttpRoute> = {
+      'GET /eth/v1/node/syncing': () => found({ is_syncing: false }),
+      'GET /eth/v1/beacon/headers/:root': ({ params: { root = '' } }) =>
+        found(this.#published.has(root) && { root, canonical: true }),
+      'GET /eth/v1/validator/duties/proposer/:epoch': ({ params: { epoch = '' } }) =>
+        found(/^\d{1,12}$/.test(epoch) && this.#duties(Number(epoch))),
+      'GET /eth/v1/events': () => {
+        const stream: EventStream = new EventStream(() => this.#streams.delete(stream))
+        this.#streams.add(stream)
+        this.#send(stream)
+        return stream.reply
+      },
+    }
+    return httpServer({ routes, onFailure })
   }
 
   #duties(epoch: number): object[] {
-    return Array.from({ length: EPOCH_SLOTS }, (_, at) => epoch * EPOCH_SLOTS + at).map((slot) => ({
+    return Array.from({ length: SLOTS_PER_EPOCH }, (_, at) => epoch * SLOTS_PER_EPOCH + at).map((slot) => ({
       pubkey: this.pubkeyOf(slot),
       validator_index: String(slot % VALIDATORS),
       slot: String(slot),
     }))
   }
 
-  #send(stream: ServerResponse): void {
+  #send(stream: EventStream): void {
     if (!this.next) return
     const { slot, parent, attributes, withdrawals } = this.next
     const data = {
@@ -132,6 +135,6 @@ export class Beacon {
         withdrawals: ssz.capella.Withdrawals.toJson(withdrawals),
       },
     }
-    stream.write(`event: payload_attributes\ndata: ${JSON.stringify({ version: this.fork.name, data })}\n\n`)
+    stream.send('payload_attributes', JSON.stringify({ version: this.fork.name, data }))
   }
 }

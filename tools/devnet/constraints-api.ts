@@ -1,7 +1,6 @@
 // The relay's Constraints API, under the specification's routes and spellings and the reference code's.
-import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http'
-import { buffer } from 'node:stream/consumers'
-import type { Hex } from 'redoubt/module'
+import type { IncomingHttpHeaders } from 'node:http'
+import { type Hex, HttpError, type HttpReply, type HttpRequest } from 'redoubt/module'
 import * as z from 'zod'
 import { looseHexOf } from '../../base/hex-schema.js'
 import { writeJson } from '../../ethereum/consensus/encodings.js'
@@ -23,8 +22,9 @@ import type { Demands } from '../../ethereum/fabric/proofs.js'
 import { isSealedBy, receiverRoot } from '../../ethereum/fabric/roots.js'
 import { SlotConstraints } from '../../ethereum/fabric/slot-constraints.js'
 import type { Chain } from '../../ethereum/forks/chains.js'
-import { type Answer, json, refusing } from './answers.js'
 import type { Beacon } from './beacon.js'
+import { EventStream } from './event-stream.js'
+import { json, type Routes, refusing, slotIn } from './relay-routes.js'
 
 const KEPT_SLOTS = 8192
 const DIALECTS = ['spec', 'reference'] as const
@@ -41,7 +41,7 @@ type Delegated = { readonly signed: Signed<Delegation>; readonly known: SlotCons
 type Stream = {
   readonly slot: number
   readonly reader: Hex | undefined
-  readonly response: ServerResponse
+  readonly events: EventStream
   sent: number
 }
 
@@ -64,55 +64,56 @@ export class ConstraintsRelay {
     return this.#slots.get(slot)?.known.demands ?? []
   }
 
-  /** Undefined for a route that is not one of these. `streaming` means that the response is taken care of. */
-  async answer(
-    request: IncomingMessage,
-    response: ServerResponse,
-    { pathname, searchParams }: URL,
-  ): Promise<Answer | 'streaming' | undefined> {
-    const [, route = pathname, digits] = /^(.*)\/(\d{1,15})$/.exec(pathname) ?? []
-    const slot = Number(digits)
-    const dialectOf = (routes: Readonly<Record<Dialect, string>>): Dialect | undefined =>
-      DIALECTS.find((dialect) => routes[dialect] === route)
-    if (request.method === 'POST') {
-      const delegating = dialectOf(ROUTES.delegate)
-      const constraining = dialectOf(ROUTES.constrain)
-      const body = async (): Promise<unknown> => parseMessages(await buffer(request))
-      if (delegating) await refusing('The delegation is refused', async () => this.#delegate(await body(), delegating))
-      if (constraining)
-        await refusing('The constraints are refused', async () => this.#constrain([await body()].flat(), constraining))
-      return (delegating ?? constraining) && { status: 200 }
+  get routes(): Routes {
+    const routes: Routes = {
+      'GET /health': () => ({}),
+      [`GET ${ROUTES.capabilities}`]: () =>
+        json({ constraintTypes: INCLUSION_TYPES, constraint_types: INCLUSION_TYPES }),
+      [`GET ${ROUTES.constraints}/:slot`]: (request) => this.#list(request),
+      [`GET ${ROUTES.stream}/:slot`]: (request) => this.#stream(request),
     }
-    if (route === '/health') return { status: 200 }
-    if (route === ROUTES.capabilities)
-      return json({ constraintTypes: INCLUSION_TYPES, constraint_types: INCLUSION_TYPES })
-    const listing = digits && dialectOf(ROUTES.delegations)
-    const delegated = this.#slots.get(slot)
-    if (listing) return listOf('delegations', delegated ? [delegated.signed] : [], listing)
-    if (!digits || (route !== ROUTES.constraints && route !== ROUTES.stream)) return undefined
+    for (const dialect of DIALECTS) {
+      routes[`POST ${ROUTES.delegate[dialect]}`] = refusing(async ({ body }) => {
+        this.#delegate(parseMessages(await body()), dialect)
+        return {}
+      }, 'The delegation is refused')
+      routes[`POST ${ROUTES.constrain[dialect]}`] = refusing(async ({ body }) => {
+        this.#constrain([parseMessages(await body())].flat(), dialect)
+        return {}
+      }, 'The constraints are refused')
+      routes[`GET ${ROUTES.delegations[dialect]}/:slot`] = (request) => {
+        const delegated = this.#slots.get(slotIn(request))
+        return listOf('delegations', delegated ? [delegated.signed] : [], dialect)
+      }
+    }
+    return routes
+  }
 
-    const reader = this.#readerOf(request.headers, slot)
-    const all = delegated?.known.messages ?? []
-    const readable = all.filter((signed) => this.#mayRead(signed, reader))
-    if (readable.length < all.length) {
-      const [status, who] = reader ? [403, reader] : [401, 'A reader without the X-Receiver headers']
-      return json({ code: status, message: `${who} is not a receiver of the constraints of slot ${slot}.` }, status)
-    }
-    // Both have this route, so the reply is spelt as the slot was written, unless ?api= says.
-    if (route === ROUTES.constraints)
-      return listOf(
-        'constraints',
-        readable,
-        DIALECTS.find((each) => each === searchParams.get('api')) ?? delegated?.dialect ?? 'spec',
-      )
-    const stream = { slot, reader, response, sent: 0 }
-    response
-      .writeHead(200, { 'content-type': 'text/event-stream' })
-      .once('close', () => this.#streams.delete(stream))
-      .flushHeaders()
+  /** Both dialects have this route, so the reply is spelt as the slot was written, unless ?api= says. */
+  #list(request: HttpRequest): HttpReply {
+    const slot = slotIn(request)
+    this.#admit(request.headers, slot)
+    const delegated = this.#slots.get(slot)
+    const asked = DIALECTS.find((each) => each === request.query.get('api'))
+    return listOf('constraints', delegated?.known.messages ?? [], asked ?? delegated?.dialect ?? 'spec')
+  }
+
+  #stream(request: HttpRequest): HttpReply {
+    const slot = slotIn(request)
+    const reader = this.#admit(request.headers, slot)
+    const stream: Stream = { slot, reader, sent: 0, events: new EventStream(() => this.#streams.delete(stream)) }
     this.#streams.add(stream)
     this.#push(stream)
-    return 'streaming'
+    return stream.events.reply
+  }
+
+  /** Gives the reader. Throws unless it may read all of the slot's constraints. */
+  #admit(headers: IncomingHttpHeaders, slot: number): Hex | undefined {
+    const reader = this.#readerOf(headers, slot)
+    const messages = this.#slots.get(slot)?.known.messages ?? []
+    if (messages.every((signed) => this.#mayRead(signed, reader))) return reader
+    const who = reader ?? 'A reader without the X-Receiver headers'
+    throw new HttpError(reader ? 403 : 401, `${who} is not a receiver of the constraints of slot ${slot}.`)
   }
 
   #checkFuture(slot: number): void {
@@ -147,9 +148,7 @@ export class ConstraintsRelay {
     if (given.every(([, value]) => value === undefined)) return undefined
     const { data } = receiverSchema.safeParse(Object.fromEntries(given))
     if (data && isSealedBy(data.pubkey, this.#chain, receiverRoot(slot), data)) return data.pubkey
-    throw Object.assign(new Error(`The X-Receiver headers are not a key's signature for slot ${slot}.`), {
-      status: 401,
-    })
+    throw new HttpError(401, `The X-Receiver headers are not a key's signature for slot ${slot}.`)
   }
 
   #mayRead({ message: { receivers, slot } }: Signed<Constraints>, reader: Hex | undefined): boolean {
@@ -160,16 +159,14 @@ export class ConstraintsRelay {
   #push(stream: Stream): void {
     const fresh = this.#slots.get(stream.slot)?.known.messages.slice(stream.sent) ?? []
     stream.sent += fresh.length
-    if (fresh.length === 0 || stream.response.writableEnded) return
-    if (!fresh.every((signed) => this.#mayRead(signed, stream.reader))) stream.response.end()
-    else
-      stream.response.write(
-        `event: constraints\ndata: ${writeJson(fresh.map((signed) => signedJson(signed, 'spec')))}\n\n`,
-      )
+    if (fresh.length === 0) return
+    if (fresh.every((signed) => this.#mayRead(signed, stream.reader)))
+      stream.events.send('constraints', writeJson(fresh.map((signed) => signedJson(signed, 'spec'))))
+    else stream.events.end()
   }
 }
 
-function listOf(key: string, messages: readonly Signed<Delegation | Constraints>[], dialect: Dialect): Answer {
+function listOf(key: string, messages: readonly Signed<Delegation | Constraints>[], dialect: Dialect): HttpReply {
   const list = messages.map((signed) => signedJson(signed, dialect))
   return json(dialect === 'spec' ? list : { [key]: list })
 }

@@ -3,7 +3,7 @@
 import { readFileSync } from 'node:fs'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from '../../base/bytes.js'
-import type { ExecutionFork } from '../../ethereum/forks/forks.js'
+import { EXECUTION_FORKS, type ExecutionFork, FORKS } from '../../ethereum/forks/forks.js'
 import { toBytes, toQuantity, ZERO_HASH } from '../../ethereum/hex.js'
 import { type BlockEnv, Executor } from '../../modules/builder/evm/executor.js'
 import { type Account, ADDRESS_LENGTH, NO_ACCOUNT, State } from '../../modules/builder/evm/state.js'
@@ -61,7 +61,8 @@ export async function makeGenesis(plan: GenesisPlan): Promise<{ genesis: Genesis
     const key = address.toLowerCase() as Hex
     return [key, { ...deployed[key], balance: toQuantity(FUNDS) }]
   })
-  const forks = fork === 'osaka' ? ['shanghai', 'cancun', 'prague', 'osaka'] : ['shanghai', 'cancun', 'prague']
+  const sinceCancun = Object.values(FORKS).filter(({ number }) => number <= EXECUTION_FORKS[fork].number)
+  const forks = ['shanghai', ...sinceCancun.map(({ execution }) => execution)]
   const config = {
     chainId: Number(chainId),
     terminalTotalDifficulty: 0,
@@ -136,9 +137,10 @@ async function deployContracts({
     const address = key.slice(0, ADDRESS_LENGTH).replace(created, policy) as Hex
     const entry = alloc[address] ?? { balance: '0x0' }
     alloc[address] = entry
-    if (typeof value !== 'bigint')
-      Object.assign(entry, { nonce: toQuantity(value.nonce), code: toHex(value.code.bytes) })
-    else if (value !== 0n)
+    if (typeof value !== 'bigint') {
+      entry.nonce = toQuantity(value.nonce)
+      entry.code = toHex(value.code.bytes)
+    } else if (value !== 0n)
       entry.storage = { ...entry.storage, [`0x${key.slice(ADDRESS_LENGTH)}`]: toHex(toBytes(value, 32)) }
   }
   return { alloc, contracts: { registry, policy, verifier } }

@@ -3,9 +3,10 @@
  *
  * @module
  */
+
 import { once } from 'node:events'
 import { mkdtemp, rm } from 'node:fs/promises'
-import { createServer, type RequestListener } from 'node:http'
+import type { Server } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -13,6 +14,7 @@ import { startEnclave } from 'redoubt'
 import { CodedError, createTdxSimulator, type Hex } from 'redoubt/attestation'
 import { reasonOf } from '../../base/coded-error.js'
 import { networkSchema } from '../../ethereum/forks/chain-schema.js'
+import { EXECUTION_FORKS, type ExecutionFork, FORKS } from '../../ethereum/forks/forks.js'
 import { ACCOUNTS, ROLES } from './accounts.js'
 import { Beacon } from './beacon.js'
 import { Chain } from './chain.js'
@@ -21,7 +23,7 @@ import { History } from './history.js'
 import { devnetManifest } from './manifest.js'
 import { Mempool } from './mempool.js'
 import { Operator } from './operator.js'
-import { type Devnet, type DevnetOptions, PORTS, readNumbers } from './options.js'
+import { type Devnet, type DevnetOptions, PORTS, readOptions } from './options.js'
 import { Relay } from './relay.js'
 import { createRpc } from './rpc/index.js'
 import { Slots } from './slots.js'
@@ -37,6 +39,9 @@ const START_SLOTS = 8
 const MANUAL_LEAD_SECONDS = 86_400
 const FIRST_SLOT_LEAD_MS = 1000
 const NEVER = Number.MAX_SAFE_INTEGER
+
+/** The quote verifier needs it. */
+const HAS_P256VERIFY: Readonly<Record<ExecutionFork, boolean>> = { prague: false, osaka: true }
 
 type Closer = () => unknown
 
@@ -60,8 +65,16 @@ export async function startDevnet(options: DevnetOptions = {}): Promise<Devnet> 
   }
 }
 
-async function serve(handler: RequestListener, address: string, closers: Closer[]): Promise<string> {
-  const server = createServer({ keepAliveTimeout: 120_000 }, handler).listen(Number(address.split(':')[1]), '127.0.0.1')
+/** The devnet stays in one fork. Each from Electra up to that one begins at genesis, and no later one ever does. */
+function scheduleOf(fork: ExecutionFork): Record<string, number> {
+  const scheduled = Object.values(FORKS).filter(({ number }) => number >= FORKS.electra.number)
+  return Object.fromEntries(
+    scheduled.map(({ name, number }) => [`${name}_fork_slot`, number <= EXECUTION_FORKS[fork].number ? 0 : NEVER]),
+  )
+}
+
+async function serve(server: Server, address: string, closers: Closer[]): Promise<string> {
+  server.listen(Number(address.split(':')[1]), '127.0.0.1')
   await once(server, 'listening').catch(({ code }) => {
     throw new CodedError(
       'LISTEN_FAILED',
@@ -73,8 +86,8 @@ async function serve(handler: RequestListener, address: string, closers: Closer[
 }
 
 async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit<Devnet, 'close'>> {
-  const { chainId, slotSeconds, port } = readNumbers(options)
-  const { fork = 'osaka', manual = false, sandbox = true, log = process.stderr, logLevel, onHead } = options
+  const { chainId, slotSeconds, port, fork } = readOptions(options)
+  const { manual = false, sandbox = true, log = process.stderr, logLevel, onHead } = options
   const onFailure = (error: unknown): void =>
     void log.write(
       `${JSON.stringify({ level: 'error', time: new Date().toISOString(), msg: `Devnet: ${reasonOf(error)}` })}\n`,
@@ -96,9 +109,7 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
     genesis_fork_version: '0x10000038',
     genesis_time_secs: timestamp,
     slot_time_secs: slotSeconds,
-    electra_fork_slot: 0,
-    fulu_fork_slot: fork === 'osaka' ? 0 : NEVER,
-    gloas_fork_slot: NEVER,
+    ...scheduleOf(fork),
   }
   const state = await mkdtemp(join(tmpdir(), 'redoubt-state-'))
   closers.push(() => rm(state, { recursive: true, force: true }))
@@ -110,11 +121,11 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
   const relay = new Relay(chain, beacon)
   const urls = {
     rpc: await serve(createRpc(chain, mempool, onFailure), addressOf('rpc'), closers),
-    relay: await serve(relay.handle, addressOf('relay'), closers),
-    beacon: await serve(beacon.handle, addressOf('beacon'), closers),
+    relay: await serve(relay.createServer(onFailure), addressOf('relay'), closers),
+    beacon: await serve(beacon.createServer(onFailure), addressOf('beacon'), closers),
   }
 
-  const policy = fork === 'osaka' ? contracts.policy : undefined
+  const policy = HAS_P256VERIFY[fork] ? contracts.policy : undefined
   const builder = (await options.builderSettings?.({ genesis, endpoints: urls })) ?? {}
   const manifest = devnetManifest({
     chain: settings,
@@ -123,7 +134,7 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
     relayPubkey: relay.pubkey,
     builder,
     pbs: options.pbsSettings ?? {},
-    gateway: options.gateway ? { ...Object(options.gateway) } : undefined,
+    gateway: options.gateway === true ? {} : options.gateway || undefined,
     isManual: manual,
     addressOf,
   })

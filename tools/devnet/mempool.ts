@@ -1,6 +1,6 @@
 // Transactions that were sent to the devnet's node in the open.
 
-import type { Hex } from 'redoubt/module'
+import { type Hex, RPC_CODES, RpcError } from 'redoubt/module'
 import type { Sidecar } from '../../ethereum/execution/blobs.js'
 import { staticProblem } from '../../ethereum/execution/intrinsic-gas.js'
 import { checkSidecar } from '../../ethereum/execution/kzg.js'
@@ -8,7 +8,6 @@ import type { Transaction } from '../../ethereum/execution/transactions.js'
 import { EXECUTION_FORKS } from '../../ethereum/forks/forks.js'
 import type { Executor } from '../../modules/builder/evm/executor.js'
 import { type Account, State } from '../../modules/builder/evm/state.js'
-import { RPC_CODES, RpcError } from '../../runtime/module/serving/json-rpc.js'
 import type { Chain } from './chain.js'
 import { BLOBS } from './genesis.js'
 

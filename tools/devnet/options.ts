@@ -3,7 +3,7 @@ import { CodedError, type Hex } from 'redoubt/attestation'
 import type { JsonObject } from 'redoubt/module'
 import * as z from 'zod'
 import type { Envelope } from '../../ethereum/consensus/payloads.js'
-import type { ExecutionFork } from '../../ethereum/forks/forks.js'
+import { EXECUTION_FORKS, type ExecutionFork, FORKS } from '../../ethereum/forks/forks.js'
 import type { DevAccount } from './accounts.js'
 import type { Allocation, Contracts, Genesis } from './genesis.js'
 
@@ -29,7 +29,7 @@ export type DevnetOptions = Pick<EnclaveOptions, 'sandbox' | 'log' | 'logLevel'>
   readonly slotSeconds?: number | undefined
   /** The first of seven ports on loopback. 0, the default, picks free ones. */
   readonly port?: number | undefined
-  /** `prague` has no P256VERIFY for the quote verifier, and so no proofs. */
+  /** `osaka` unless given. `prague` has no P256VERIFY for the quote verifier, and so no proofs. */
   readonly fork?: ExecutionFork | undefined
   /** No clock runs, and each `propose` ends a slot. */
   readonly manual?: boolean | undefined
@@ -91,7 +91,8 @@ export type Devnet = {
   close(): Promise<void>
 }
 
-const numbers = z.object({
+const schema = z.object({
+  fork: z.enum(Object.values(EXECUTION_FORKS).map(({ execution }) => execution)).default(FORKS.fulu.execution),
   chainId: z.int().positive().default(1337),
   slotSeconds: z.int().min(1).max(3600).default(2),
   port: z
@@ -101,8 +102,8 @@ const numbers = z.object({
     .default(0),
 })
 
-export function readNumbers(options: DevnetOptions): z.output<typeof numbers> {
-  const { data, error } = numbers.safeParse(options)
+export function readOptions(options: DevnetOptions): z.output<typeof schema> {
+  const { data, error } = schema.safeParse(options)
   if (!data)
     throw new CodedError(
       'OPTION_INVALID',

@@ -1,30 +1,30 @@
 // The devnet's relay: the Builder API for proposers, and the relay API for builders.
 
 import { randomBytes } from 'node:crypto'
-import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http'
-import { buffer } from 'node:stream/consumers'
+import type { Server } from 'node:http'
 import { gunzipSync } from 'node:zlib'
 import { SecretKey } from '@chainsafe/blst'
 import type { Type } from '@chainsafe/ssz'
 import { type bellatrix, ssz } from '@lodestar/types'
-import type { Hex } from 'redoubt/module'
+import { fieldOf, type Hex, HttpError, type HttpReply, type HttpRequest, httpServer, reasonOf } from 'redoubt/module'
+import * as z from 'zod'
 import { toHex } from '../../base/bytes.js'
-import { reasonOf } from '../../base/coded-error.js'
 import { headerOf, type Submission, traceOf } from '../../ethereum/consensus/builder-types.js'
 import { acceptedEncoding, encode, encodingOf, fromJson, MEDIA_TYPES } from '../../ethereum/consensus/encodings.js'
 import { builderDomain, signingRoot } from '../../ethereum/consensus/signing.js'
 import { ROUTES } from '../../ethereum/fabric/constraints-api.js'
 import { type Proofs, proofsJson, proofsSchema, readAs } from '../../ethereum/fabric/messages.js'
 import { findProofProblem, makeProofs } from '../../ethereum/fabric/proofs.js'
-import { type Answer, json, refusing } from './answers.js'
 import type { Beacon } from './beacon.js'
 import type { Chain } from './chain.js'
 import type { ChainBlock } from './chain-block.js'
 import { ConstraintsRelay } from './constraints-api.js'
+import { json, type Routes, refusing, slotIn } from './relay-routes.js'
 import { checkSubmission, isSigned } from './submission-checks.js'
 
 const DUTY_SLOTS = 64
 const MAX_BODY_BYTES = 64 * 2 ** 20
+const REGISTRATION_BYTES = 180
 const Registration = ssz.bellatrix.SignedValidatorRegistrationV1
 
 export type RelayBid = { readonly submission: Submission; readonly block: ChainBlock; readonly arrival: number }
@@ -62,48 +62,21 @@ export class Relay {
     return this.#constraints.delegatedSlots
   }
 
-  readonly handle: RequestListener = async (request, response) => {
-    const answer = await this.#answer(request, response).catch((error: unknown) => {
-      const { status: code = 400 } = Object(error)
-      return json({ code, message: reasonOf(error) }, code)
-    })
-    if (answer === 'streaming') return
-    const { status, type, body } = answer
-    response
-      .writeHead(status, { ...(type && { 'content-type': type }), 'eth-consensus-version': this.#beacon.fork.name })
-      .end(body)
-  }
-
-  async #answer(request: IncomingMessage, response: ServerResponse): Promise<Answer | 'streaming'> {
-    const url = new URL(request.url ?? '', 'http://relay')
-    const { pathname, searchParams } = url
-    const [, route, slot, parentHash] = /^(.*)\/(\d+)\/(0x\w+)\//.exec(pathname) ?? []
-    if (route === '/eth/v1/builder/header' || route === ROUTES.header) {
-      return this.#header(request, Number(slot), parentHash?.toLowerCase(), route === ROUTES.header)
+  createServer(onFailure: (error: unknown) => void): Server {
+    const routes: Routes = {
+      'GET /eth/v1/builder/status': () => ({}),
+      'GET /eth/v1/builder/header/:slot/:parent/:pubkey': (request) => this.#header(request, false),
+      [`GET ${ROUTES.header}/:slot/:parent/:pubkey`]: (request) => this.#header(request, true),
+      'POST /eth/v1/builder/validators': refusing((request) => this.#register(request)),
+      'POST /eth/v1/builder/blinded_blocks': refusing((request) => this.#reveal(request, false)),
+      'POST /eth/v2/builder/blinded_blocks': refusing((request) => this.#reveal(request, true)),
+      'GET /relay/v1/builder/validators': () => json(this.#duties()),
+      'POST /relay/v1/builder/blocks': refusing((request) => this.#submit(request)),
+      [`POST ${ROUTES.blocks}`]: refusing((request) => this.#submitWithProofs(request)),
+      ...this.#constraints.routes,
     }
-    const cancels = ['1', 'true'].includes(searchParams.get('cancellations') ?? '')
-    switch (`${request.method} ${pathname}`) {
-      case 'GET /eth/v1/builder/status':
-        return { status: 200 }
-      case 'POST /eth/v1/builder/validators':
-        return this.#register(request)
-      case 'POST /eth/v1/builder/blinded_blocks':
-      case 'POST /eth/v2/builder/blinded_blocks':
-        return this.#reveal(request, pathname.startsWith('/eth/v2'))
-      case 'GET /relay/v1/builder/validators':
-        return json(this.#duties())
-      case 'POST /relay/v1/builder/blocks':
-        return this.#take(await decode(request, this.#beacon.fork.submission), undefined, cancels)
-      case `POST ${ROUTES.blocks}`: {
-        const given = JSON.parse(String(await bodyOf(request)))
-        return this.#take(fromJson(this.#beacon.fork.submission, given), readAs(proofsSchema, given.proofs), cancels)
-      }
-      default:
-        return (
-          (await this.#constraints.answer(request, response, url)) ??
-          json({ code: 404, message: 'There is no such route.' }, 404)
-        )
-    }
+    const headers = { 'eth-consensus-version': this.#beacon.fork.name }
+    return httpServer({ routes, headers, limits: { bodyBytes: MAX_BODY_BYTES }, onFailure })
   }
 
   #isOpen({ submission, block }: RelayBid): boolean {
@@ -133,33 +106,47 @@ export class Relay {
     })
   }
 
-  async #register(request: IncomingMessage): Promise<Answer> {
-    const body = await buffer(request)
-    const rows = Array.from({ length: body.length / 180 }, (_, at) => body.subarray(at * 180, (at + 1) * 180))
-    const list: bellatrix.SignedValidatorRegistrationV1[] =
-      encodingOf(request.headers['content-type']) === 'ssz'
-        ? rows.map((row) => Registration.deserialize(row))
-        : JSON.parse(String(body)).map((each: unknown) => Registration.fromJson(each))
+  async #register(request: HttpRequest): Promise<HttpReply> {
+    const body = await request.body()
+    const list = isSsz(request)
+      ? rowsOf(body, REGISTRATION_BYTES).map((row) => Registration.deserialize(row))
+      : z
+          .array(z.unknown())
+          .parse(JSON.parse(String(body)))
+          .map((each) => Registration.fromJson(each))
     for (const signed of list) {
       const root = signingRoot(ssz.bellatrix.ValidatorRegistrationV1.hashTreeRoot(signed.message), this.#domain)
       if (!isSigned(root, signed.message.pubkey, signed.signature))
         throw new Error("A registration's signature does not hold.")
       this.#registrations.set(toHex(signed.message.pubkey), signed)
     }
-    return { status: 200 }
+    return {}
   }
 
-  async #take(submission: Submission, proofs: Proofs | undefined, cancels: boolean): Promise<Answer> {
+  async #submit(request: HttpRequest): Promise<HttpReply> {
+    return this.#take(await decode(request, this.#beacon.fork.submission), undefined, cancelsIn(request))
+  }
+
+  async #submitWithProofs(request: HttpRequest): Promise<HttpReply> {
+    const given: unknown = JSON.parse(String(await bodyOf(request)))
+    const proofs = readAs(proofsSchema, fieldOf(given, 'proofs'))
+    return this.#take(fromJson(this.#beacon.fork.submission, given), proofs, cancelsIn(request))
+  }
+
+  async #take(submission: Submission, proofs: Proofs | undefined, cancels: boolean): Promise<HttpReply> {
     const arrival = ++this.#arrivals
     const { next: slot, fork } = this.#beacon
     const registration = slot && this.#registrationFor(slot.slot)?.message
     if (!slot || !registration) throw new Error('The next proposer is not registered.')
-    const block = await refusing('The block is refused', async () => {
+    let block: ChainBlock
+    try {
       const root = headerOf(submission.executionPayload).transactionsRoot
       const problem = findProofProblem(root, this.#constraints.demandsOf(Number(submission.message.slot)), proofs)
       if (problem) throw new Error(problem)
-      return checkSubmission(submission, { chain: this.#chain, fork, domain: this.#domain, slot, registration })
-    })
+      block = await checkSubmission(submission, { chain: this.#chain, fork, domain: this.#domain, slot, registration })
+    } catch (error) {
+      throw new HttpError(400, `The block is refused: ${reasonOf(error)}`)
+    }
     const { builderPubkey, value } = traceOf(submission)
     const former = this.#bids.get(builderPubkey)
     const stands =
@@ -167,10 +154,12 @@ export class Relay {
       this.#isOpen(former) &&
       (cancels ? former.arrival > arrival : former.submission.message.value >= value && this.#proofsOf(former))
     if (!stands) this.#bids.set(builderPubkey, { submission, block, arrival })
-    return { status: 200 }
+    return {}
   }
 
-  #header(request: IncomingMessage, slot: number, parentHash: string | undefined, withProofs: boolean): Answer {
+  #header(request: HttpRequest, withProofs: boolean): HttpReply {
+    const slot = slotIn(request)
+    const parentHash = request.params.parent?.toLowerCase()
     const { fork, next } = this.#beacon
     const { best } = this
     if (!best || slot !== next?.slot || parentHash !== next.parent.hash) return { status: 204 }
@@ -187,10 +176,10 @@ export class Relay {
     const signature = this.#key.sign(signingRoot(fork.bid.hashTreeRoot(message), this.#domain)).toBytes()
     if (!withProofs) return this.#versioned(request, fork.signedBid, { message, signature })
     const proofs = proofsJson(this.#proofsOf(best) as Proofs)
-    return json({ version: fork.name, data: { ...Object(fork.signedBid.toJson({ message, signature })), proofs } })
+    return json({ version: fork.name, data: { ...(fork.signedBid.toJson({ message, signature }) as object), proofs } })
   }
 
-  async #reveal(request: IncomingMessage, isVersion2: boolean): Promise<Answer> {
+  async #reveal(request: HttpRequest, isVersion2: boolean): Promise<HttpReply> {
     const { fork } = this.#beacon
     const { message, signature } = await decode(request, fork.signedBlindedBlock)
     const bid = [...this.#served].find(
@@ -205,20 +194,29 @@ export class Relay {
     return isVersion2 ? { status: 202 } : this.#versioned(request, fork.payloadAndBlobs, bid.submission)
   }
 
-  #versioned<Value>({ headers }: IncomingMessage, type: Type<Value>, value: Value): Answer {
+  #versioned<Value>({ headers }: HttpRequest, type: Type<Value>, value: Value): HttpReply {
     const encoding = acceptedEncoding(headers.accept) ?? 'json'
-    return { status: 200, type: MEDIA_TYPES[encoding], body: encode(type, value, encoding, this.#beacon.fork.name) }
+    return {
+      headers: { 'content-type': MEDIA_TYPES[encoding] },
+      body: encode(type, value, encoding, this.#beacon.fork.name),
+    }
   }
 }
 
-async function bodyOf(request: IncomingMessage): Promise<Buffer> {
-  const sent = await buffer(request)
+const isSsz = ({ headers }: HttpRequest): boolean => encodingOf(headers['content-type']) === 'ssz'
+
+const cancelsIn = ({ query }: HttpRequest): boolean => ['1', 'true'].includes(query.get('cancellations') ?? '')
+
+function rowsOf(bytes: Buffer, size: number): Buffer[] {
+  return Array.from({ length: bytes.length / size }, (_, at) => bytes.subarray(at * size, (at + 1) * size))
+}
+
+async function bodyOf(request: HttpRequest): Promise<Buffer> {
+  const sent = await request.body()
   return request.headers['content-encoding'] === 'gzip' ? gunzipSync(sent, { maxOutputLength: MAX_BODY_BYTES }) : sent
 }
 
-async function decode<Value>(request: IncomingMessage, type: Type<Value>): Promise<Value> {
+async function decode<Value>(request: HttpRequest, type: Type<Value>): Promise<Value> {
   const body = await bodyOf(request)
-  return encodingOf(request.headers['content-type']) === 'ssz'
-    ? type.deserialize(body)
-    : fromJson(type, JSON.parse(String(body)))
+  return isSsz(request) ? type.deserialize(body) : fromJson(type, JSON.parse(String(body)))
 }

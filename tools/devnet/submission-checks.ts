@@ -1,4 +1,5 @@
 // What the relay demands of a builder's block. Each check throws with what is wrong.
+
 import { PublicKey, Signature, verify } from '@chainsafe/blst'
 import { type bellatrix, ssz } from '@lodestar/types'
 import { toHex } from '../../base/bytes.js'
@@ -10,6 +11,7 @@ import { versionedHash } from '../../ethereum/execution/blobs.js'
 import { nextGasLimit } from '../../ethereum/execution/fees.js'
 import { checkSidecar } from '../../ethereum/execution/kzg.js'
 import { decodeTransaction } from '../../ethereum/execution/transactions.js'
+import { FORKS } from '../../ethereum/forks/forks.js'
 import type { Account } from '../../modules/builder/evm/state.js'
 import type { Slot } from './beacon.js'
 import { type Chain, envelopeOf } from './chain.js'
@@ -80,7 +82,7 @@ export async function checkSubmission(
       transactions.flatMap(({ blobHashes = [] }) => blobHashes),
     ],
   })
-  const version = fork.proofsPerBlob === 1 ? 0 : 1
+  const version = FORKS[fork.name].blobs.sidecarVersion
   if (blobsBundle.commitments.length > 0 && !(await checkSidecar({ ...blobsBundle, version }, version)))
     throw new Error('its KZG proofs do not hold')
   if (!(await paysProposer(chain, block, slot, submission)))

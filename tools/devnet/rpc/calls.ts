@@ -1,37 +1,36 @@
 // `eth_call` and `eth_estimateGas`.
 
 import { LRUCache } from 'lru-cache'
-import type { Hex } from 'redoubt/module'
+import { type Hex, RPC_CODES, RpcError, readParam } from 'redoubt/module'
 import * as z from 'zod'
 import { fromHex, toHex } from '../../../base/bytes.js'
-import { hexOf } from '../../../base/hex-schema.js'
 import { recoverAuthority } from '../../../ethereum/execution/transactions.js'
 import { FORKS } from '../../../ethereum/forks/forks.js'
 import { toQuantity, ZERO_ADDRESS } from '../../../ethereum/hex.js'
+import { hexSchema } from '../../../ethereum/hex-schema.js'
 import { type ExecutionResult, Executor, type Outcome } from '../../../modules/builder/evm/executor.js'
 import { revertReason } from '../../../modules/builder/evm/revert-reason.js'
 import { NO_CODE, State } from '../../../modules/builder/evm/state.js'
-import { RPC_CODES, RpcError, readParam } from '../../../runtime/module/serving/json-rpc.js'
 import type { Chain } from '../chain.js'
-import { bytes, type Methods, quantity, requireBlock } from './params.js'
+import { type Methods, quantity, requireBlock } from './params.js'
 
 const REVERTED = 3
 const CACHED_CALL_CHARACTERS = 2 ** 20
 
 const callSchema = z.object({
-  from: hexOf(20).nullish(),
-  to: hexOf(20).nullish(),
-  data: bytes.nullish(),
-  input: bytes.nullish(),
+  from: hexSchema(20).nullish(),
+  to: hexSchema(20).nullish(),
+  data: hexSchema().nullish(),
+  input: hexSchema().nullish(),
   value: quantity.nullish(),
   gas: quantity.nullish(),
-  accessList: z.array(z.object({ address: hexOf(20), storageKeys: z.array(hexOf(32)) })).nullish(),
-  blobVersionedHashes: z.array(hexOf(32)).nullish(),
+  accessList: z.array(z.object({ address: hexSchema(20), storageKeys: z.array(hexSchema(32)) })).nullish(),
+  blobVersionedHashes: z.array(hexSchema(32)).nullish(),
   authorizationList: z
     .array(
       z.object({
         chainId: quantity,
-        address: hexOf(20),
+        address: hexSchema(20),
         nonce: quantity,
         yParity: quantity.default(0n),
         r: quantity.default(0n),

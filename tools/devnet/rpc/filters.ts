@@ -1,11 +1,10 @@
 // Logs, and the filters by which clients poll for news.
 import { randomBytes } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
-import type { Hex } from 'redoubt/module'
+import { type Hex, RPC_CODES, RpcError, readParam } from 'redoubt/module'
 import * as z from 'zod'
 import { toHex } from '../../../base/bytes.js'
 import { hexOf } from '../../../base/hex-schema.js'
-import { RPC_CODES, RpcError, readParam } from '../../../runtime/module/serving/json-rpc.js'
 import type { Chain } from '../chain.js'
 import type { ChainBlock } from '../chain-block.js'
 import type { Mempool } from '../mempool.js'

@@ -1,16 +1,15 @@
 // The devnet's execution node: what wallets and viem need, and `testing_buildBlockV1`.
-import type { RequestListener } from 'node:http'
-import type { Hex } from 'redoubt/module'
+import type { Server } from 'node:http'
+import { type Hex, RPC_CODES, RpcError, readParam, rpcServer } from 'redoubt/module'
 import * as z from 'zod'
 import { toHex } from '../../../base/bytes.js'
 import { reasonOf } from '../../../base/coded-error.js'
-import { hexOf } from '../../../base/hex-schema.js'
 import { least, nextGasLimit } from '../../../ethereum/execution/fees.js'
 import { withSidecar } from '../../../ethereum/execution/transactions.js'
 import { toBytes, toQuantity } from '../../../ethereum/hex.js'
+import { hexSchema } from '../../../ethereum/hex-schema.js'
 import { type Account, slotKey } from '../../../modules/builder/evm/state.js'
 import { readTransaction } from '../../../modules/builder/orders/bundle.js'
-import { RPC_CODES, RpcError, readParam, rpcServer } from '../../../runtime/module/serving/json-rpc.js'
 import { type Chain, envelopeOf } from '../chain.js'
 import type { ChainBlock } from '../chain-block.js'
 import { BLOBS } from '../genesis.js'
@@ -18,26 +17,28 @@ import type { Mempool } from '../mempool.js'
 import { callMethods } from './calls.js'
 import { filterMethods } from './filters.js'
 import { formatBlock, formatReceipts, formatTransaction } from './format.js'
-import { addressParam, bytes, findBlock, hashParam, type Methods, quantity, requireBlock } from './params.js'
+import { addressParam, findBlock, hashParam, type Methods, quantity, requireBlock } from './params.js'
 
 const LIMITS = { bodyBytes: 64 * 2 ** 20, heldBytes: 256 * 2 ** 20, values: 1_000_000, batchCalls: 1000 } as const
+/** Wallets and pages call from other origins. There is nothing here to protect. */
+const CORS = { 'access-control-allow-origin': '*', 'access-control-allow-headers': 'content-type' }
 const SUGGESTED_TIP = 10n ** 9n
 const HISTORY_BLOCKS = 1024n
 
 const hexQuantity = quantity.transform(toQuantity)
 const attributesSchema = z.object({
   timestamp: hexQuantity,
-  prevRandao: hexOf(32),
-  suggestedFeeRecipient: hexOf(20),
-  parentBeaconBlockRoot: hexOf(32),
+  prevRandao: hexSchema(32),
+  suggestedFeeRecipient: hexSchema(20),
+  parentBeaconBlockRoot: hexSchema(32),
   withdrawals: z.array(
-    z.object({ index: hexQuantity, validatorIndex: hexQuantity, address: hexOf(20), amount: hexQuantity }),
+    z.object({ index: hexQuantity, validatorIndex: hexQuantity, address: hexSchema(20), amount: hexQuantity }),
   ),
   targetGasLimit: hexQuantity.optional(),
 })
 
 const transactionsSchema = z.array(z.unknown()).nullish()
-const extraDataSchema = bytes.nullish()
+const extraDataSchema = hexSchema().nullish()
 const percentilesSchema = z.array(z.number().min(0).max(100)).nullish()
 
 function stateMethods(chain: Chain, mempool: Mempool): Methods {
@@ -152,7 +153,7 @@ async function buildBlock(chain: Chain, [parentHash, given, list, extraData]: un
   )
 }
 
-export function createRpc(chain: Chain, mempool: Mempool, onFailure: (error: unknown) => void): RequestListener {
+export function createRpc(chain: Chain, mempool: Mempool, onFailure: (error: unknown) => void): Server {
   const methods: Methods = {
     ...stateMethods(chain, mempool),
     ...blockMethods(chain, mempool),
@@ -181,11 +182,5 @@ export function createRpc(chain: Chain, mempool: Mempool, onFailure: (error: unk
     },
     testing_buildBlockV1: (params) => buildBlock(chain, params),
   }
-  const server = rpcServer({ methods, limits: LIMITS, onFailure })
-  return (request, response) => {
-    // Wallets and pages call from other origins. There is nothing here to protect.
-    response.setHeader('access-control-allow-origin', '*').setHeader('access-control-allow-headers', 'content-type')
-    if (request.method === 'OPTIONS') response.end()
-    else server.emit('request', request, response)
-  }
+  return rpcServer({ methods, limits: LIMITS, headers: CORS, routes: { 'OPTIONS /*': () => ({}) }, onFailure })
 }

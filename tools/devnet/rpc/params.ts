@@ -1,18 +1,16 @@
-import type { Hex } from 'redoubt/module'
+import { fieldOf, type Hex, RPC_CODES, RpcError, type RpcMethod, readParam } from 'redoubt/module'
 import * as z from 'zod'
 import { hexOf } from '../../../base/hex-schema.js'
-import { RPC_CODES, RpcError, type RpcMethod, readParam } from '../../../runtime/module/serving/json-rpc.js'
 import type { Chain } from '../chain.js'
 import type { ChainBlock } from '../chain-block.js'
 
 export type Methods = Record<string, RpcMethod<undefined>>
 
+const HEAD_TAGS: readonly unknown[] = ['latest', 'pending', 'safe', 'finalized']
+
 export const quantity = z
   .union([z.string().regex(/^0x[0-9a-f]{1,64}$/i), z.int().min(0)], 'must be a number in hex')
   .transform(BigInt)
-export const bytes = z
-  .string()
-  .refine((text) => /^0x[0-9a-f]*$/i.test(text) && text.length % 2 === 0, 'must be bytes in hex') as z.ZodType<Hex>
 const address = hexOf(20)
 const hash = hexOf(32)
 
@@ -21,8 +19,8 @@ export const hashParam = (given: unknown): Hex => readParam(hash, given, 'hash')
 
 /** By a tag, a number or a hash, bare or as in EIP-1898. */
 export function findBlock(chain: Chain, given: unknown): ChainBlock | undefined {
-  const name = Object(given).blockHash ?? Object(given).blockNumber ?? given ?? 'latest'
-  if (['latest', 'pending', 'safe', 'finalized'].includes(name)) return chain.head
+  const name = fieldOf(given, 'blockHash') ?? fieldOf(given, 'blockNumber') ?? given ?? 'latest'
+  if (HEAD_TAGS.includes(name)) return chain.head
   if (typeof name === 'string' && name.length === 66) return chain.withHash(name)
   return chain.at(name === 'earliest' ? 0n : readParam(quantity, name, 'block'))
 }
