@@ -3,8 +3,9 @@ import { readFileSync } from 'node:fs'
 import { createAttestedFetch } from 'redoubt/attestation'
 import { startDevnet } from 'redoubt/devnet'
 import { verifyBlock } from 'redoubt/flashtestation'
-import { createPublicClient, http, keccak256, toHex } from 'viem'
+import { createPublicClient, http, keccak256, toBytes, toHex } from 'viem'
 import { afterAll, expect, onTestFinished } from 'vitest'
+import { decodeTransaction } from '../../ethereum/execution/transactions.js'
 import { eventually } from './enclaves.js'
 import { ALLOC, accountOf, signatureHeader, signed } from './orders.js'
 
@@ -33,12 +34,11 @@ export function ordersClient(url, send) {
     post,
     call,
     async send(signer, txs, terms) {
-      const { bundleHash } = await call(signer, 'eth_sendBundle', { txs: await Promise.all(txs), ...terms })
-      return tracked(
-        signer,
-        bundleHash,
-        (await Promise.all(txs)).map((raw) => keccak256(raw)),
-      )
+      const raws = await Promise.all(txs)
+      const { bundleHash } = await call(signer, 'eth_sendBundle', { txs: raws, ...terms })
+      // A blob transaction's hash leaves out its sidecar.
+      const hashes = raws.map((raw) => decodeTransaction(toBytes(raw)).transaction.hash)
+      return tracked(signer, bundleHash, hashes)
     },
     async sendRaw(sender, raw) {
       const hash = await call(undefined, 'eth_sendRawTransaction', await raw)
@@ -48,12 +48,16 @@ export function ordersClient(url, send) {
 }
 
 /** The caller closes it. */
-export async function openDevnet({ builder, funded = [], ...options } = {}) {
+export async function openDevnet({ builder, alloc, funded = [], ...options } = {}) {
   const logs = []
   const log = { write: (line) => logs.push(JSON.parse(line)) }
   const devnet = await startDevnet({
     manual: true,
-    alloc: { ...ALLOC, ...Object.fromEntries(funded.map(({ address }) => [address, { balance: toHex(10n ** 21n) }])) },
+    alloc: {
+      ...ALLOC,
+      ...alloc,
+      ...Object.fromEntries(funded.map(({ address }) => [address, { balance: toHex(10n ** 21n) }])),
+    },
     log,
     logLevel: 'debug',
     builderSettings: () => builder,
@@ -87,6 +91,14 @@ export async function openDevnet({ builder, funded = [], ...options } = {}) {
     ...ordersClient(endpoints['builder.orders'], endpoints['builder.orders'].startsWith('https') ? attested : fetch),
     users: devnet.accounts.map(({ privateKey }) => accountOf(privateKey)),
     metrics: async () => (await control(`${endpoints.control}/metrics`)).text(),
+    /** Kills a module, and waits until it runs again. */
+    async restart(name) {
+      const { restarts } = devnet.enclave.health().modules[name]
+      process.kill(logs.findLast(({ module, pid }) => module === name && pid).pid, 'SIGKILL')
+      await eventually(() =>
+        expect(devnet.enclave.health().modules[name]).toMatchObject({ state: 'running', restarts: restarts + 1 }),
+      )
+    },
     verify: (block) => verifyBlock(block, { rpcUrl: endpoints.rpc, workloadId, policyAddress: contracts.policy }),
     /** `ahead` counts from the sender's next nonce. */
     async tx(from, { ahead = 0, ...fields } = {}) {
@@ -122,6 +134,17 @@ export async function shareDevnet(options, open = openDevnet) {
   const devnet = await open(options)
   afterAll(devnet.close)
   return devnet
+}
+
+/** The number after a metric's name and first labels, or 0 if there is no such line. */
+export function valueIn(metrics, start) {
+  return Number(
+    metrics
+      .split('\n')
+      .find((line) => line.startsWith(start))
+      ?.split(' ')
+      .at(-1) ?? 0,
+  )
 }
 
 export async function gainOf(node, address, number) {

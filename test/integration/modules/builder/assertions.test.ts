@@ -1,31 +1,43 @@
 import { join } from 'node:path'
 import { inspectManifest } from 'redoubt'
-import { backtestAssertion, checkAssertion } from 'redoubt/assertions'
+import { checkAssertion } from 'redoubt/assertions'
+import { RpcError, rpcServer } from 'redoubt/module'
 import { keccak256, toFunctionSelector } from 'viem'
-import { afterAll, expect, test } from 'vitest'
+import { describe, expect, test } from 'vitest'
 import { manifestFile, redoubt } from '../../../support/commands.js'
+import { shareDevnet, valueIn } from '../../../support/devnet.js'
 import { boot, eventually, failureOf, manifestOf } from '../../../support/enclaves.js'
 import { folderWith } from '../../../support/folders.js'
-import { openGatewayNet } from '../../../support/gateway.js'
-import { addressAt, TOKEN, token } from '../../../support/orders.js'
+import { listenForFile } from '../../../support/gate.js'
+import { accountOf, addressAt, TOKEN, token } from '../../../support/orders.js'
 import { contracts, creation, PROTOCOLS, place, steps } from '../../../support/protocols.js'
 
 const [owned, looping, meddled, counted] = [0, 1, 2, 3].map(() => place('Owned'))
-const [vault, promisedVault, feed, batch] = ['Vault', 'Vault', 'Feed', 'Batch'].map((name) => place(name))
+const [vault, feed, batch, oracle] = ['Vault', 'Feed', 'Batch', 'Oracle'].map((name) => place(name))
+/** Their assertions come from the State Oracle. */
+const [registered, closed, fetched, other, free] = [0, 1, 2, 3, 4].map(() => place('Owned'))
 const CHECK = toFunctionSelector('check()')
 const adopted = new Map([
   [owned, creation('SameOwner')],
   [vault, creation('NoDrain', TOKEN, 40n)],
-  [promisedVault, creation('NoDrain', TOKEN, 3600n)],
   [feed, creation('SteadyPrice')],
   [looping, creation('Endless')],
   [meddled, creation('Meddler')],
   [counted, creation('ThreeCalls')],
 ])
 const assertions = [...adopted].map(([{ address }, code]) => ({ adopter: address, code }))
-const net = await openGatewayNet({ alloc: PROTOCOLS, slotSeconds: 10, builder: { assertions, assertion_gas: 200_000 } })
-afterAll(net.close)
-const { tx, send, endSlot, node } = net
+const [prover, stranger] = ['0x01', '0x02'].map((seed) => accountOf(keccak256(seed)))
+/** What the DA server has, by ID. */
+const held = {}
+const da_get_assertion = ([id]) => held[id] ?? Promise.reject(new RpcError(-32001, 'not found'))
+const da_url = await listenForFile(rpcServer({ methods: { da_get_assertion } }))
+const state_oracle = { address: oracle.address, from_block: 0, da_url, da_prover: prover.address }
+const net = await shareDevnet({
+  alloc: PROTOCOLS,
+  slotSeconds: 10,
+  builder: { assertions, assertion_gas: 200_000, state_oracle },
+})
+const { tx, send, nextBlock, node } = net
 const [ann, bob, cat, dan] = net.users
 
 const breach = (adopter, reason) =>
@@ -33,12 +45,10 @@ const breach = (adopter, reason) =>
 const order = (from, fields) => send(from, [tx(from, fields)])
 /** For each, `landed` or why it was missed. */
 async function settle(...orders) {
-  await endSlot(...orders)
-  return eventually(async () => {
-    const statuses = await Promise.all(orders.map((each) => each.status()))
-    for (const { status } of statuses) expect(status).toMatch(/landed|missed/)
-    return statuses.map(({ status, reason }) => reason?.replace(/^transaction \d+ /, '') ?? status)
-  })
+  await nextBlock(...orders)
+  const statuses = await Promise.all(orders.map((each) => each.status()))
+  for (const { status } of statuses) expect(status).toMatch(/landed|missed/)
+  return statuses.map(({ status, reason }) => reason?.replace(/^transaction \d+ /, '') ?? status)
 }
 
 test('a change of owner is kept out with its whole bundle, however it is wrapped, and a harmless call lands', async () => {
@@ -48,7 +58,7 @@ test('a change of owner is kept out with its whole bundle, however it is wrapped
     await order(bob, owned.setNote(7n)),
     await send(cat, [tx(cat), takeover], { revertingTxHashes: [keccak256(takeover)] }),
   ]
-  const { hashes } = await endSlot(...orders)
+  const { hashes } = await nextBlock(...orders)
   expect(orders.map((each) => hashes.includes(each.hashes[0]))).toEqual([false, true, false])
   for (const at of [0, 2]) expect((await orders[at].status()).reason).toContain(breach(owned, 'the owner changed'))
 
@@ -89,7 +99,7 @@ test('a drain is stopped at its threshold, in one transaction, one block or seve
     'landed',
   ])
   expect(await settle(await take(bob, 1n))).toEqual([breach(vault, 'over 10% is gone')])
-  for (let count = 0; count < 4; count++) await endSlot()
+  for (let count = 0; count < 4; count++) await nextBlock()
   expect(await settle(await take(bob, 90n))).toEqual(['landed'])
 })
 
@@ -120,31 +130,10 @@ test('persistent storage counts only what is on the chain, through a reorganisat
   expect(await settle(await call(bob))).toEqual([breach(counted, 'a fourth call')])
   await net.reorg()
   await net.reorg()
-  const starts = () => net.logs.filter(({ module, msg }) => module === 'builder' && msg === 'Started')
-  process.kill(starts().at(-1).pid, 'SIGKILL')
-  await eventually(() => expect(starts()).toHaveLength(2))
+  await net.restart('builder')
   await net.propose()
-  const first = await eventually(() => call(bob, 9))
-  expect(await settle(first, await call(cat))).toEqual(['landed', breach(counted, 'a fourth call')])
-})
-
-test('the gateway promises nothing that breaks one, and drops a promise that has come to', async () => {
-  await settle(await send(bob, [tx(bob, token('mint', promisedVault.address, 1000n))]))
-  const slot = (await net.openSlot()) + 1
-  expect(await failureOf(net.commit(slot, tx(bob, owned.setOwner(bob.address))))).toMatchObject({
-    code: 'ASSERTION_FAILED',
-    message: expect.stringContaining(breach(owned, 'the owner changed')),
-  })
-  const receipts = [
-    await net.commit(slot, tx(bob, promisedVault.withdraw(bob.address, 60n))),
-    await net.commit(slot, tx(cat)),
-  ]
-  expect(await settle(await order(dan, promisedVault.withdraw(dan.address, 60n)))).toEqual(['landed'])
-  await endSlot()
-  expect(await Promise.all(receipts.map(net.outcome))).toMatchObject([
-    { status: 'broken', reason: 'absent' },
-    { status: 'kept' },
-  ])
+  await net.untilBid()
+  expect(await settle(await call(bob, 9), await call(cat))).toEqual(['landed', breach(counted, 'a fourth call')])
 })
 
 test('check and backtest run an assertion on what the chain has, and exit with 2 for a violation', async () => {
@@ -152,7 +141,7 @@ test('check and backtest run an assertion on what the chain has, and exit with 2
   const takeover = await order(bob, batch.run(steps({ kind: 2, ...owned.setOwner(bob.address) })))
   // From before EIP-155.
   const harmless = await order(cat, { ...batch.run([]), chainId: undefined, gasPrice: 5n * 10n ** 9n })
-  const { number } = await endSlot(takeover, harmless)
+  const { number } = await nextBlock(takeover, harmless)
   const probe = creation(
     'Probe',
     0,
@@ -208,17 +197,82 @@ test('check and backtest run an assertion on what the chain has, and exit with 2
     expect(await run(...flags)).toMatchObject({ code: 1, stderr: expect.stringMatching(message) })
 })
 
-test.each([
-  ['Anomalous', creation('Anomalous'), /uses anomalyContext/],
-  ['without triggers', creation('Probe', 0, [], []), /registers none/],
-  ['with an unknown spec', creation('Probe', 3, [], []), /no spec 3/],
-  ['without its arguments', contracts.NoDrain.bytecode, /constructor failed/],
-  ['that is not creation code', contracts.SameOwner.deployedBytecode, /constructor failed/],
-])('an assertion %s is refused when it is loaded', async (_, code, message) => {
-  const blocks = backtestAssertion({ rpcUrl: net.endpoints.rpc, adopter: owned.address, code, from: 1, to: 1 })
-  expect(await failureOf(blocks.next())).toMatchObject({
-    code: 'ASSERTION_REFUSED',
-    message: expect.stringMatching(message),
+describe('a State Oracle', () => {
+  const manager = net.users[4]
+  const manage = async (fields) => nextBlock(await order(manager, { ...fields, gas: 3_000_000n }))
+  const keptOutBy = (id) => expect.stringContaining(`breaks the assertion ${id}`)
+  let owners = 0
+  /** Ends a block, and gives `landed` or why a change of owner is not in it. */
+  async function takeover(adopter) {
+    const [outcome] = await settle(await order(ann, adopter.setOwner(addressAt(++owners))))
+    return outcome
+  }
+
+  test('an assertion holds from its activation block until its deactivation, and follows a reorganisation', async () => {
+    const code = creation('SameOwner')
+    const assertionId = keccak256(code)
+    await manage(oracle.add(registered.address, assertionId, 2n, code))
+    expect([await takeover(registered), await takeover(registered), await takeover(free)]).toEqual([
+      'landed',
+      keptOutBy(assertionId),
+      'landed',
+    ])
+    expect(valueIn(await net.metrics(), 'builder_assertions')).toBe(assertions.length + 1)
+    await manage(oracle.remove(registered.address, assertionId, 2n))
+    expect([await takeover(registered), await takeover(registered)]).toEqual([keptOutBy(assertionId), 'landed'])
+    // The removal's bundle is out of the pool by now, so it does not come back with the new blocks.
+    for (let count = 0; count < 3; count++) await net.reorg()
+    for (let count = 0; count < 3; count++) await net.propose()
+    await net.untilBid()
+    expect(await takeover(registered)).toEqual(keptOutBy(assertionId))
+  })
+
+  test('one that cannot be loaded closes its adopter, and no other', async () => {
+    const code = creation('Anomalous')
+    await manage(oracle.add(closed.address, keccak256(code), 1n, code))
+    expect([await takeover(closed), await takeover(free)]).toEqual([
+      expect.stringContaining('uses anomalyContext'),
+      'landed',
+    ])
+  })
+
+  test("there is no bid until the DA server gives the code with the prover's signature", async () => {
+    // Bytes after the creation code give it an ID that the builder has not met.
+    const code = `${creation('SameOwner')}00`
+    const assertionId = keccak256(code)
+    const withArgs = creation('NoDrain', TOKEN, 60n)
+    const stored = async (id, bytecode, args, signer) => ({
+      bytecode,
+      encoded_constructor_args: args,
+      prover_signature: await signer.sign({ hash: id }),
+    })
+    held[keccak256(withArgs)] = await stored(
+      keccak256(withArgs),
+      contracts.NoDrain.bytecode,
+      `0x${withArgs.slice(-128)}`,
+      prover,
+    )
+    await manage(oracle.add(other.address, keccak256(withArgs), 1n, '0x'))
+    await manage(oracle.inRelease02('AssertionAdded', fetched.address, assertionId, 2n))
+    await eventually(() => expect(net.bestBid()).toBeDefined())
+    await net.propose()
+    for (const [answer, words] of [
+      [undefined, /did not come from the DA server.*not found/],
+      [await stored(assertionId, creation('Endless'), '0x', prover), /does not hash to that ID/],
+      [await stored(assertionId, code, '0x', stranger), /not signed by the prover/],
+    ]) {
+      held[assertionId] = answer
+      const refusals = () => net.logs.filter(({ data }) => data?.code === 'RULES_UNAVAILABLE').map(({ msg }) => msg)
+      await eventually(async () => {
+        expect((await net.propose()).value).toBeUndefined()
+        expect(refusals().at(-1)).toMatch(words)
+      })
+    }
+    held[assertionId] = await stored(assertionId, code, '0x', prover)
+    await eventually(() => expect(net.bestBid()).toBeDefined())
+    expect(await takeover(fetched)).toEqual(keptOutBy(assertionId))
+    await manage(oracle.inRelease02('AssertionRemoved', fetched.address, assertionId, 1n))
+    expect(await takeover(fetched)).toBe('landed')
   })
 })
 

@@ -1,118 +1,47 @@
 import { join } from 'node:path'
-import fc from 'fast-check'
-import { encodeAbiParameters, encodeEventTopics, parseGwei } from 'viem'
-import { describe, expect, test } from 'vitest'
-import { rank } from '../../../../examples/ordering/clvr.js'
+import { parseGwei } from 'viem'
+import { expect, test } from 'vitest'
+import { bruteForce, RESERVES } from '../../../support/clvr.js'
 import { bootDevnet } from '../../../support/devnet.js'
 import { eventually } from '../../../support/enclaves.js'
 import { folderWith, ROOT } from '../../../support/folders.js'
 import { toolbox } from '../../../support/orders.js'
 import { PROTOCOLS, place } from '../../../support/protocols.js'
 
-const RESERVES = [10n ** 24n, 3n * 10n ** 24n]
 const pair = place('Pair', RESERVES)
 
-async function start(entry, ordering) {
+/** Prague has no proofs, which makes a devnet cheaper. Its blocks end with the payout alone. */
+async function start(entry, ordering, fork = 'prague') {
   const builder = { ordering: { module: 'ranker', timeout_ms: 20_000, ...ordering } }
-  const net = await bootDevnet({ alloc: PROTOCOLS, builder, modules: () => ({ ranker: entry }) })
+  const net = await bootDevnet({ fork, alloc: PROTOCOLS, builder, modules: () => ({ ranker: entry }) })
   return { ...net, order: (from, fields) => net.send(from, [net.tx(from, fields)]) }
 }
 const example = (name, config = {}) => ({ source: join(ROOT, `examples/ordering/${name}.ts`), config })
 const hashesOf = (orders) => orders.flatMap(({ hashes }) => hashes)
 
-function swapped([x, y], [in0, in1]) {
-  const out = [(x * in1 * 997n) / (y * 1000n + in1 * 997n), (y * in0 * 997n) / (x * 1000n + in0 * 997n)]
-  return { out, reserves: [x + in0 - out[0], y + in1 - out[1]] }
-}
-/** How far the price is from the first, as a fraction of at least 1. It is exact, and rises with the log's distance. */
-const gapOf = ([x, y]) => [y * RESERVES[0], x * RESERVES[1]].sort((a, b) => (a > b ? -1 : 1))
-const isNearer = (a, b) => gapOf(a)[0] * gapOf(b)[1] < gapOf(b)[0] * gapOf(a)[1]
-
-function permutationsOf(list) {
-  return list.length <= 1
-    ? [list]
-    : list.flatMap((first, at) => permutationsOf(list.toSpliced(at, 1)).map((rest) => [first, ...rest]))
-}
-
-/** Every order of the trades in which no step had a better trade left. */
-function bruteForce(trades) {
-  return permutationsOf(trades).filter((order) => {
-    let reserves = RESERVES
-    return order.every((trade, at) => {
-      const [taken, ...others] = [trade, ...order.slice(at + 1)].map((each) => swapped(reserves, each).reserves)
-      reserves = taken
-      return !others.some((other) => isNearer(other, taken))
-    })
-  })
-}
-
-describe('CLVR', () => {
-  const [Swap, Sync] = ['Swap', 'Sync'].map((eventName) => encodeEventTopics({ abi: pair.abi, eventName }))
-  const logOf = (topics, values) => ({
-    address: pair.address,
-    topics,
-    data: encodeAbiParameters(
-      values.map(() => ({ type: 'uint256' })),
-      values,
-    ),
-  })
-  function ranked(trades) {
-    const orders = trades.map((trade) => {
-      const { out, reserves } = swapped(RESERVES, trade)
-      return { hasAllLogs: true, transactions: [{ logs: [logOf(Sync, reserves), logOf(Swap, [...trade, ...out])] }] }
-    })
-    const { scores } = rank({ orders }, pair.address)
-    return trades.toSorted((a, b) => Number(scores[trades.indexOf(b)] - scores[trades.indexOf(a)]))
-  }
-  const trade = fc
-    .tuple(fc.boolean(), fc.noBias(fc.integer({ min: 1, max: 1_000_000 })))
-    .map(([isFirst, size]) => (isFirst ? [BigInt(size) * 10n ** 16n, 0n] : [0n, BigInt(size) * 3n * 10n ** 16n]))
-
-  test('gives the order that a search of all orders finds for its rule', () => {
-    const property = fc.property(fc.array(trade, { minLength: 2, maxLength: 6 }), (trades) => {
-      expect(bruteForce(trades)).toContainEqual(ranked(trades))
-    })
-    fc.assert(property, { seed: 1, numRuns: 150 })
-  })
-
-  test('leaves less price variance than the order of arrival, on average', () => {
-    const varianceOf = (trades) => {
-      let reserves = RESERVES
-      const gaps = trades.map((each) => {
-        ;({ reserves } = swapped(reserves, each))
-        return Math.log(Number(gapOf(reserves)[0]) / Number(gapOf(reserves)[1]))
-      })
-      return gaps.reduce((sum, gap) => sum + gap ** 2, 0) / gaps.length
-    }
-    const blocks = fc.sample(fc.array(trade, { minLength: 10, maxLength: 50 }), { seed: 2, numRuns: 200 })
-    const mean = (order) => blocks.reduce((sum, trades) => sum + varianceOf(order(trades)), 0) / blocks.length
-    expect(mean(ranked)).toBeLessThan(mean((trades) => trades))
-  })
-
-  test('orders the swaps of a real block, and keeps out a bundle that would order its own', async () => {
-    const net = await start(example('clvr', { pool: pair.address }))
-    const trades = [
-      [9n, 0n],
-      [0n, 5n],
-      [4n, 0n],
-      [0n, 20n],
-      [1n, 0n],
-    ].map((each) => each.map((size) => size * 10n ** 21n))
-    const orders = await Promise.all(
-      trades.map((each, at) => net.order(net.users[at], { ...pair.swap(...each), tip: 50 - at })),
-    )
-    const [attacker, payer] = net.users.slice(5)
-    const sandwich = await net.send(
-      attacker,
-      [0, 1].map((ahead) => net.tx(attacker, { ...pair.swap(10n ** 20n, 0n), ahead, tip: 900 })),
-    )
-    const payment = await net.order(payer, { tip: 999 })
-    const hidden = await net.order(payer, { ...pair.swap(10n ** 20n, 0n), ahead: 1 })
-    const { hashes } = await net.nextBlock(...orders, sandwich, payment, hidden)
-    const [expected] = bruteForce(trades)
-    expect(hashes.slice(0, -2)).toEqual(hashesOf([...expected.map((each) => orders[trades.indexOf(each)]), payment]))
-    expect((await sandwich.status()).reason).toBe("the builder's ordering module kept it out")
-  })
+test('CLVR orders the swaps of a real block, and keeps out a bundle that would order its own', async () => {
+  const net = await start(example('clvr', { pool: pair.address }), {}, 'osaka')
+  const trades = [
+    [9n, 0n],
+    [0n, 5n],
+    [4n, 0n],
+    [0n, 20n],
+    [1n, 0n],
+  ].map((each) => each.map((size) => size * 10n ** 21n))
+  const orders = await Promise.all(
+    trades.map((each, at) => net.order(net.users[at], { ...pair.swap(...each), tip: 50 - at })),
+  )
+  const [attacker, payer] = net.users.slice(5)
+  const sandwich = await net.send(
+    attacker,
+    [0, 1].map((ahead) => net.tx(attacker, { ...pair.swap(10n ** 20n, 0n), ahead, tip: 900 })),
+  )
+  const payment = await net.order(payer, { tip: 999 })
+  const hidden = await net.order(payer, { ...pair.swap(10n ** 20n, 0n), ahead: 1 })
+  const { hashes } = await net.nextBlock(...orders, sandwich, payment, hidden)
+  const [expected] = bruteForce(trades)
+  expect(hashes.slice(0, -2)).toEqual(hashesOf([...expected.map((each) => orders[trades.indexOf(each)]), payment]))
+  expect((await sandwich.status()).reason).toBe("the builder's ordering module kept it out")
 })
 
 test('by priority fee, a bribe buys no place, a bundle stays whole, and a nonce still waits its turn', async () => {
@@ -125,7 +54,7 @@ test('by priority fee, a bribe buys no place, a bundle stays whole, and a nonce 
   const legacy = await net.order(dan, { gasPrice: parseGwei('20') })
   await eventually(async () => expect((await waiting.status()).status).toBe('bid'))
   const { hashes } = await net.nextBlock(bribe, bundle, waiting, due, legacy)
-  expect(hashes.slice(0, -2)).toEqual(hashesOf([legacy, bundle, due, waiting, bribe]))
+  expect(hashes.slice(0, -1)).toEqual(hashesOf([legacy, bundle, due, waiting, bribe]))
 })
 
 /** It goes wrong in the way that an order's value names, and would tell all that it sees. */
@@ -134,17 +63,19 @@ const FICKLE = `export default { name: 'fickle', start() {}, services: { async r
   const [{ value, ...rest }] = orders.at(-1).transactions
   if (value === 1n) return { scores: [...orders.map(() => 1n), 1n] }
   if (value === 2n) throw Object.assign(new Error('LEAK'), { code: 'LEAK' })
+  if (value === 6n) return { scores: orders.map(() => 'LEAK'), LEAK: 'LEAK' }
   if (value === 3n) await new Promise(() => {})
   return { scores: orders.map(() => ('raw' in rest || value === 5n ? null : 0n)) }
 } } }`
 const fickle = () => ({ source: join(folderWith({ 'fickle.js': FICKLE }), 'fickle.js') })
 
 test('when the module fails the builder stops, and says why in words of its own', async () => {
-  const net = await start(fickle(), { timeout_ms: 2000 })
+  const net = await start(fickle(), { timeout_ms: 1500 })
   const [ann] = net.users
   for (const [value, words] of [
     [1n, /one bigint or null for each order/],
     [2n, /ranker failed\.$/],
+    [6n, /one bigint or null for each order/],
     [3n, /within timeout_ms/],
   ]) {
     await eventually(() => expect(net.bestBid()).toBeDefined())
@@ -166,7 +97,7 @@ test('or falls back on its own sort, if that is the setting', async () => {
   const vetoed = await net.order(net.users[1], { value: 5n })
   await eventually(async () => expect((await vetoed.status()).reason).toMatch(/kept it out/))
   const order = await net.order(net.users[0], { value: 1n })
-  expect((await net.nextBlock(order)).hashes.slice(0, -2)).toEqual(order.hashes)
+  expect((await net.nextBlock(order)).hashes.slice(0, -1)).toEqual(order.hashes)
   expect(await net.metrics()).toMatch(/^builder_rankings_total\{result="failed".* [1-9]/m)
   await eventually(() => expect(net.logs.some(({ module, msg }) => module === 'ranker' && msg === 'LEAK')).toBe(true))
 })

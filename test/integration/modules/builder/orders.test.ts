@@ -214,8 +214,16 @@ describe('a bad order is refused by name', async () => {
   })
 })
 
-test('a signer has its limit, and a full pool evicts the least valuable', async () => {
-  const small = await bootDevnet({ builder: { pool_orders: 3, signer_orders: 2, mempool: false } })
+test('an order has its time, a signer has its limit, and a full pool evicts the least valuable', async () => {
+  const small = await bootDevnet({
+    fork: 'prague',
+    builder: { pool_orders: 3, signer_orders: 2, order_ms: 1, mempool: false },
+  })
+  const slow = await small.send(ann, [small.tx(ann, { ...toolbox('burn'), gas: 16_000_000n })])
+  await eventually(async () => expect((await slow.status()).reason).toMatch(/limit of 1 ms/))
+  // It stays for two blocks after its own. The orders below are for later blocks, and never run.
+  for (let count = 0; count < 3; count++) await small.nextBlock()
+
   const offer = (signer, tip) => small.send(signer, [small.tx(signer, { tip })], { blockNumber: 50 })
   const [least] = [await offer(ann, 2), await offer(ann, 3)]
   expect((await failureOf(offer(ann, 4))).message).toMatch(/limit of 2 waiting orders/)
@@ -228,21 +236,18 @@ test('a signer has its limit, and a full pool evicts the least valuable', async 
   await small.send(dan, [small.tx(dan, { tip: 0.001 })], { blockNumber: 49 })
 })
 
-test('by default, a sender learns nothing of a block until it has passed', async () => {
-  const quiet = await bootDevnet({ builder: { live_status: false, funders: [bob.address] } })
-  const bundle = await quiet.send(ann, [quiet.tx(bob, { to: quiet.builder.address, value: parseEther('5') })])
-  await eventually(() => expect(quiet.bestBid()?.transactions).toContain(bundle.hashes[0]))
-  expect((await bundle.status()).status).toBe('pending')
-  expect((await quiet.nextBlock()).value).toBeLessThan(parseEther('0.01'))
-  expect((await bundle.status()).status).toBe('landed')
-})
-
-test('an order that runs out of time is dropped, with the rest of its sender, and others go on', async () => {
-  const strict = await bootDevnet({ builder: { order_ms: 1 } })
-  const slow = await strict.send(ann, [strict.tx(ann, { ...toolbox('burn'), gas: 16_000_000n })])
-  await eventually(async () => expect((await slow.status()).reason).toMatch(/limit of 1 ms/))
-  const again = await strict.send(ann, [strict.tx(ann)])
-  const other = await strict.send(bob, [strict.tx(bob)])
-  expect(orderHashes(await strict.nextBlock(again, other))).toEqual(other.hashes)
-  expect((await again.status()).reason).toMatch(/has run out of time in this slot/)
+test('under Prague, with no proofs, sorted by profit per gas and with a margin', async () => {
+  const net = await bootDevnet({
+    fork: 'prague',
+    builder: { sort: 'profit-per-gas', margin_percent: 10, subsidy_eth: '0.001' },
+  })
+  const [ann, bob, cat] = net.users
+  const heavy = await net.send(ann, [net.tx(ann, { ...toolbox('take', 1n), tip: 700 })])
+  const light = await net.send(bob, [net.tx(bob, { tip: 900 })])
+  const blob = await net.send(cat, [net.tx(cat, blobOf('prague'))])
+  const block = await net.nextBlock(heavy, light, blob)
+  expect(block.hashes.slice(0, 2)).toEqual([...light.hashes, ...heavy.hashes])
+  expect([block.hashes.length, block.blobHashes.length]).toEqual([4, 1])
+  const kept = (await gainOf(net.node, net.builder.address, block.number)) + parseEther('0.001')
+  expect(Number(kept) / Number(kept + block.value - parseEther('0.001'))).toBeCloseTo(0.1, 6)
 })

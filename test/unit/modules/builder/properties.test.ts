@@ -1,14 +1,13 @@
 import fc from 'fast-check'
 import { keccak256, toHex } from 'viem'
-import { privateKeyToAccount } from 'viem/accounts'
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { decodeTransaction } from '../../../../ethereum/execution/transactions.js'
 import { readBundle } from '../../../../modules/builder/orders/bundle.js'
 import { buildFrom, CHAIN_ID, newPool, openAssembler } from '../../../support/assembler.js'
-import { signed, toolbox } from '../../../support/orders.js'
+import { accountOf, signed, toolbox } from '../../../support/orders.js'
 
 const RUNS = { seed: 20_261_221, numRuns: 150 }
-const senders = [11, 12, 13, 14, 15].map((key) => privateKeyToAccount(toHex(key, { size: 32 })))
+const senders = [11, 12, 13, 14, 15].map((key) => accountOf(toHex(key, { size: 32 })))
 const ACTIONS = [
   {},
   toolbox('take', 1n),
@@ -148,4 +147,30 @@ test("the pool's limits hold, and a refused order changes nothing", async () => 
   }
   await fc.assert(fc.asyncProperty(scenario, property), RUNS)
   expect(refusals).toBeGreaterThan(20)
+})
+
+test('an order that runs out of time is dropped, with the rest of its sender, and others go on', async () => {
+  // Time passes only while a slot of storage is read, which no order but the first does.
+  let time = 0
+  const now = vi.spyOn(performance, 'now').mockImplementation(() => time)
+  onTestFinished(() => now.mockRestore())
+  const storage = () => {
+    time += 2
+    return 0n
+  }
+  const assembler = await openAssembler({ order_ms: 1, storage })
+  const { pool, intake } = newPool()
+  const offer = async (sender, action) => {
+    await submit(intake, { parts: [{ sender, nonce: 0, action, tip: 1 }], signer: 0, uuid: null })
+    return pool.ordersFor(1n).at(-1)
+  }
+  const slow = await offer(0, 1)
+  expect((await buildFrom(assembler, [slow])).trials).toEqual([
+    [slow.id, { reason: expect.stringMatching(/limit of 1 ms/) }],
+  ])
+  const again = await offer(0, 0)
+  const other = await offer(1, 4)
+  const { block, trials } = await buildFrom(assembler, [again, other])
+  expect(block.transactions.slice(0, -1).map(({ orderId }) => orderId)).toEqual([other.id])
+  expect(new Map(trials).get(again.id).reason).toMatch(/has run out of time in this slot/)
 })

@@ -1,4 +1,4 @@
-import { checkAssertion } from 'redoubt/assertions'
+import { backtestAssertion, checkAssertion } from 'redoubt/assertions'
 import {
   decodeErrorResult,
   decodeFunctionResult,
@@ -9,25 +9,22 @@ import {
   toHex,
 } from 'viem'
 import { expect, test } from 'vitest'
-import { shareDevnet } from '../../../support/devnet.js'
-import { failureOf } from '../../../support/enclaves.js'
-import { addressAt, TOKEN, token } from '../../../support/orders.js'
-import { creation, PROTOCOLS, place, steps } from '../../../support/protocols.js'
+import { CHAIN_ID, shareNode } from '../../../support/dev-node.js'
+import { accountOf, addressAt, signed, TOKEN, token } from '../../../support/orders.js'
+import { contracts, creation, PROTOCOLS, place, steps } from '../../../support/protocols.js'
 
 const [owned, vault, feed, batch] = ['Owned', 'Vault', 'Feed', 'Batch'].map((name) => place(name))
-const net = await shareDevnet({ alloc: PROTOCOLS })
-const [ann] = net.users
+const ann = accountOf(toHex(7, { size: 32 }))
 const setUp = [
   feed.set(1n, 100n),
   token('mint', vault.address, 1000n),
   token('mint', ann.address, 1000n),
   ...[owned, vault].map(({ address }) => ({ to: address, value: 1000n })),
 ]
-await net.nextBlock(
-  await net.send(
-    ann,
-    setUp.map((fields, ahead) => net.tx(ann, { ...fields, ahead })),
-  ),
+const tx = (fields, nonce = setUp.length) => signed(ann, { chainId: CHAIN_ID, nonce, ...fields })
+const rpcUrl = await shareNode(
+  { ...PROTOCOLS, [ann.address]: { balance: toHex(10n ** 22n) } },
+  await Promise.all(setUp.map(tx)),
 )
 
 const PHEVM = '0x4461812e00718ff8d80929e3bf595aeaaa7b881e'
@@ -56,8 +53,8 @@ async function probe(adopter, fields, calls, { spec = 2, triggers = [['registerT
     triggers.map((each) => encode(each).data),
     steps(...encoded),
   )
-  const options = { rpcUrl: net.endpoints.rpc, adopter: adopter.address, code, gas: 30_000_000 }
-  const { runs, violation } = await checkAssertion({ ...options, transaction: await net.tx(ann, fields) })
+  const options = { rpcUrl, adopter: adopter.address, code, gas: 30_000_000 }
+  const { runs, violation } = await checkAssertion({ ...options, transaction: await tx(fields) })
   if (violation) throw new Error(violation.reason)
   const decode = (line, at) => {
     const result = { abi: encoded[at].abi, data: `0x${line.slice(1)}` }
@@ -296,9 +293,23 @@ test.each([
 
 test('what cannot be judged does not pass', async () => {
   const flooding = { ...batch.flood(addressAt(0xabc), 100n), gas: 2_000_000n }
-  expect((await failureOf(probe(batch, flooding, []))).message).toMatch(/calls pass over the limit of 33554432 bytes/)
+  await expect(probe(batch, flooding, [])).rejects.toThrow(/calls pass over the limit of 33554432 bytes/)
   const triggers = [[`watchCumulativeInflow${FLOW}`, TOKEN, 1n, 10n ** 9n, CHECK]]
-  expect((await failureOf(probe(vault, {}, [], { triggers }))).message).toMatch(
+  await expect(probe(vault, {}, [], { triggers })).rejects.toThrow(
     /watchCumulativeInflow: the window is over the limit/,
   )
+})
+
+test.each([
+  ['Anomalous', creation('Anomalous'), /uses anomalyContext/],
+  ['without triggers', creation('Probe', 0, [], []), /registers none/],
+  ['with an unknown spec', creation('Probe', 3, [], []), /no spec 3/],
+  ['without its arguments', contracts.NoDrain.bytecode, /constructor failed/],
+  ['that is not creation code', contracts.SameOwner.deployedBytecode, /constructor failed/],
+])('an assertion %s is refused when it is loaded', async (_, code, message) => {
+  const blocks = backtestAssertion({ rpcUrl, adopter: owned.address, code, from: 1, to: 1 })
+  await expect(blocks.next()).rejects.toMatchObject({
+    code: 'ASSERTION_REFUSED',
+    message: expect.stringMatching(message),
+  })
 })

@@ -1,21 +1,21 @@
+import { Readable } from 'node:stream'
 import fc from 'fast-check'
-import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
-import { expect, test, vi } from 'vitest'
+import { toHex } from 'viem'
+import { expect, test } from 'vitest'
 import { takerFor } from '../../../../modules/builder/orders/requests.js'
+import { frameOf, messagesFrom } from '../../../../modules/builder/sharing/messages.js'
 import { RequestLog } from '../../../../modules/builder/sharing/request-log.js'
 import { CHAIN_ID, newPool } from '../../../support/assembler.js'
-import { bootDevnet } from '../../../support/devnet.js'
-import { eventually, failureOf } from '../../../support/enclaves.js'
-import { signed } from '../../../support/orders.js'
+import { accountOf, signed } from '../../../support/orders.js'
 
 const UUID = '00000000-0000-4000-8000-000000000001'
-const sender = privateKeyToAccount(generatePrivateKey())
+const sender = accountOf(toHex(7, { size: 32 }))
 const signer = sender.address.toLowerCase()
 const RAWS = await Promise.all([0, 1, 2, 3, 4, 5].map((nonce) => signed(sender, { chainId: CHAIN_ID, nonce })))
 
-function newBuilder(limits) {
-  const { pool, intake } = newPool(limits)
-  const requestLog = new RequestLog(takerFor({ priority_senders: [] }, intake), pool, undefined)
+function newBuilder(limits, clock = Date) {
+  const { pool, intake } = newPool(limits, clock)
+  const requestLog = new RequestLog(takerFor({ priority_senders: [] }, intake), pool, clock, undefined)
   const standing = () => pool.ordersFor(1n).map(({ transactions }) => Number(transactions[0].nonce))
   return {
     requestLog,
@@ -37,12 +37,12 @@ test('builders with skewed clocks agree on a UUID, in whatever order they hear o
     hearsFrom: fc.option(builder, { freq: 2 }),
   })
   const seen = { standing: 0, cancelled: 0 }
-  const now = vi.spyOn(Date, 'now')
   const property = async (steps, hasNonces, generate) => {
-    const builders = [newBuilder(), newBuilder(), newBuilder()]
+    let time = 0
+    const builders = [0, 1, 2].map(() => newBuilder({}, { now: () => time }))
     for (const [index, { at, isCancel, skew, hearsFrom }] of steps.entries()) {
       if (hearsFrom !== null) await pass(builders[hearsFrom], builders[at])
-      now.mockReturnValue(1.8e12 + skew)
+      time = 1.8e12 + skew
       await builders[at].send({ txs: isCancel ? [] : [RAWS[index]], ...(hasNonces && { replacementNonce: index }) })
     }
     const shuffle = (ids) =>
@@ -60,9 +60,7 @@ test('builders with skewed clocks agree on a UUID, in whatever order they hear o
     seen[first.length > 0 ? 'standing' : 'cancelled']++
   }
   const steps = fc.array(step, { minLength: 2, maxLength: RAWS.length })
-  await fc
-    .assert(fc.asyncProperty(steps, fc.boolean(), fc.gen(), property), { numRuns: 500 })
-    .finally(() => now.mockRestore())
+  await fc.assert(fc.asyncProperty(steps, fc.boolean(), fc.gen(), property), { seed: 20_261_225, numRuns: 500 })
   expect(Math.min(seen.standing, seen.cancelled)).toBeGreaterThan(100)
 })
 
@@ -72,7 +70,7 @@ test('a sender may give every builder the same request, and use a UUID again aft
   await one.send({ txs: [RAWS[0]], replacementNonce: 1 })
   await pass(one, other)
   await other.send({ txs: [RAWS[0]], replacementNonce: 1 })
-  expect((await failureOf(other.send({ txs: [RAWS[1]], replacementNonce: 1 }))).message).toMatch(/must be above 1/)
+  await expect(other.send({ txs: [RAWS[1]], replacementNonce: 1 })).rejects.toThrow(/must be above 1/)
   await other.send({ txs: [] })
   await pass(other, one)
   await one.send({ txs: [RAWS[2]] })
@@ -101,16 +99,13 @@ test('a bundle that one peer had no room for still comes from another, also when
   expect(later.standing()).toEqual([0])
 })
 
-test('under store_orders, orders and cancellations outlast a kill', async () => {
-  const net = await bootDevnet({ builder: { store_orders: true } })
-  const [ann, bob, cat] = net.users
-  const kept = [await net.send(ann, [net.tx(ann, { tip: 9 })]), await net.sendRaw(bob, net.tx(bob))]
-  const terms = { replacementUuid: UUID, replacementNonce: 1 }
-  await net.send(cat, [net.tx(cat)], terms)
-  await net.call(cat, 'eth_cancelBundle', { ...terms, replacementNonce: 2 })
-  const starts = () => net.logs.filter(({ module, msg }) => module === 'builder' && msg === 'Started')
-  process.kill(starts()[0].pid, 'SIGKILL')
-  await eventually(async () => expect([starts().length, (await kept[1].status()).status]).toEqual([2, 'bid']))
-  expect((await failureOf(net.send(cat, [net.tx(cat)], terms))).message).toMatch(/must be above 2/)
-  expect((await net.nextBlock(...kept)).hashes.slice(0, -2)).toEqual(kept.flatMap(({ hashes }) => hashes))
+test("a peer's messages come whole however the stream is cut, and one over the limit ends the link", async () => {
+  const { requestLog, send } = newBuilder()
+  await send({ txs: [RAWS[0]] })
+  const frames = [frameOf({ offer: requestLog.ids }), frameOf({ request: requestLog.get(requestLog.ids[0]) })]
+  const read = (chunks) => Readable.from(messagesFrom(Readable.from(chunks))).toArray()
+  const whole = await read([Buffer.concat(frames)])
+  expect(await read([...Buffer.concat(frames)].map((byte) => Buffer.of(byte)))).toEqual(whole)
+  expect([whole[0].offer, whole[1].request.txs.map((raw) => toHex(raw))]).toEqual([requestLog.ids, [RAWS[0]]])
+  await expect(read([Buffer.of(0, 0x80, 0, 1)])).rejects.toThrow('it sent over the limit of 8388608 bytes')
 })

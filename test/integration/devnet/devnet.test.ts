@@ -1,16 +1,26 @@
 import { createRequire } from 'node:module'
-import { join } from 'node:path'
+import { SecretKey } from '@chainsafe/blst'
 import { createWalletClient, http, parseEther } from 'viem'
-import { expect, test } from 'vitest'
-import { redoubt, runUntilReady } from '../../support/commands.js'
+import { expect, onTestFinished, test } from 'vitest'
+import { bidTraceRoot } from '../../../ethereum/consensus/bid-trace.js'
+import { BUILDER_FORKS, traceOf } from '../../../ethereum/consensus/builder-types.js'
+import { builderDomain, signingRoot } from '../../../ethereum/consensus/signing.js'
+import { networkSchema } from '../../../ethereum/forks/chain-schema.js'
+import { redoubt } from '../../support/commands.js'
 import { shareDevnet } from '../../support/devnet.js'
 import { eventually, failureOf } from '../../support/enclaves.js'
-import { folderWith, ROOT } from '../../support/folders.js'
+import { openGate } from '../../support/gate.js'
 import { TOOLBOX } from '../../support/orders.js'
 import { Token, Toolbox } from '../../support/solidity.js'
 
 const require = createRequire(import.meta.url)
-const net = await shareDevnet({ builder: { tls: 'none' } })
+const relay = await openGate()
+const net = await shareDevnet({
+  builderSettings({ endpoints }) {
+    relay.target = endpoints.relay
+    return { tls: 'none', relays: [{ url: relay.url }] }
+  },
+})
 const { node, endpoints, users } = net
 
 async function mined(hash) {
@@ -84,6 +94,63 @@ test('viem deploys, writes, reads and finds logs', async () => {
   expect((await failureOf(node.sendRawTransaction({ serializedTransaction: poor }))).details).toMatch(/funds|wei/)
 })
 
+test('the relay runs a block again, and refuses one that is not what it claims', async () => {
+  const { submission: type } = BUILDER_FORKS.get('fulu')
+  const key = SecretKey.fromKeygen(Buffer.alloc(32, 7))
+  const domain = builderDomain(
+    networkSchema.parse({ chain_id: 1337, genesis_fork_version: '0x10000038', genesis_time_secs: 1 }),
+  )
+
+  let captured: Buffer | undefined
+  await net.untilBid()
+  relay.intercept = (body) => {
+    captured = body
+  }
+  onTestFinished(() => {
+    relay.intercept = undefined
+  })
+  await net.propose()
+  await eventually(() => expect(captured).toBeDefined())
+  const submit = async (edit, isSigned = true) => {
+    const block = type.deserialize(Uint8Array.from(captured))
+    block.message.builderPubkey = key.toPublicKey().toBytes()
+    edit(block)
+    if (isSigned) block.signature = key.sign(signingRoot(bidTraceRoot(traceOf(block)), domain)).toBytes()
+    const headers = { 'content-type': 'application/octet-stream', 'eth-consensus-version': 'fulu' }
+    const reply = await fetch(`${endpoints.relay}/relay/v1/builder/blocks`, {
+      method: 'POST',
+      headers,
+      body: type.serialize(block),
+    })
+    return `${reply.status} ${await reply.text()}`
+  }
+  expect(await submit(() => {}, false)).toMatch(/^400 .*signature/)
+  expect(await submit(({ message }) => message.value++)).toMatch(/^400 .*does not pay the proposer/)
+  expect(await submit(({ message }) => message.proposerFeeRecipient.fill(1))).toMatch(/^400 .*fee recipient/)
+  expect(await submit(({ executionPayload }) => executionPayload.stateRoot.fill(1))).toMatch(/^400 .*payload's root/)
+  expect(await submit(({ executionPayload }) => executionPayload.transactions.pop())).toMatch(/^400 .*gas used/)
+  expect(net.bestBid()).toBeUndefined()
+  expect(await submit(() => {})).toMatch(/^200/)
+  expect((await net.propose()).value).toBeGreaterThan(0n)
+})
+
+test('the relay reads no body over its limit, and each server says what is wrong with a request', async () => {
+  const ask = async (url, init) => {
+    const reply = await fetch(url, init)
+    return `${reply.status} ${await reply.text()}`
+  }
+  const large = { method: 'POST', body: Buffer.alloc(64 * 2 ** 20 + 1) }
+  for (const route of ['/relay/v1/builder/blocks', '/eth/v1/builder/validators', '/delegation'])
+    expect(await ask(endpoints.relay + route, large)).toMatch(/^413 .*limit of 67108864 bytes/)
+  expect(await ask(`${endpoints.relay}/delegations/soon`)).toMatch(/^400 .*slot must be a whole number/)
+  expect(await ask(`${endpoints.relay}/delegation`, { method: 'POST', body: '{}' })).toMatch(
+    /^400 .*The delegation is refused/,
+  )
+  expect(await ask(`${endpoints.beacon}/eth/v1/beacon/headers/0x00`)).toMatch(/^404 /)
+  const preflight = await fetch(endpoints.rpc, { method: 'OPTIONS' })
+  expect([preflight.status, preflight.headers.get('access-control-allow-origin')]).toEqual([200, '*'])
+})
+
 test('redoubt dev runs its blocks by the clock, and names a bad flag', async () => {
   const { code, stdout } = await redoubt(['dev', '--port', '0', '--blocks', '2', '--slot-seconds', '1', '--json'])
   expect([
@@ -96,11 +163,4 @@ test('redoubt dev runs its blocks by the clock, and names a bad flag', async () 
   expect((await redoubt(['dev', '--port', '0', '--blocks', 'some'])).stderr).toMatch(/--blocks is "some"/)
   const taken = await redoubt(['dev', '--port', new URL(endpoints.rpc).port])
   expect([taken.code, taken.stderr]).toEqual([1, expect.stringMatching(/Cannot listen on/)])
-})
-
-test("the example's promise from redoubt dev is kept, by the clock", async () => {
-  const { ready } = await runUntilReady(['dev', '--port', '0', '--slot-seconds', '6', '--json'])
-  const file = join(folderWith({ 'dev.jsonl': JSON.stringify(ready) }), 'dev.jsonl')
-  const ran = await redoubt([join(ROOT, 'examples/preconfirm.js'), file], { command: [process.execPath] })
-  expect(ran).toMatchObject({ code: 0, stdout: expect.stringContaining("status: 'kept'") })
 })
