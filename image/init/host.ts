@@ -11,7 +11,6 @@ import type { Volume } from '../../runtime/store/volume.js'
 import { readText } from './checks.js'
 import { type Description, PATHS, parentAddressOf, platformOf, readDescription, usesParent } from './description.js'
 import { readSealedPlan } from './sealed-plan.js'
-import { openStoreDisk } from './store-disk.js'
 
 const STATE = '/tmp/state'
 /** An image with the simulator runs under emulation, where a sound module would pass its time limits. */
@@ -37,7 +36,9 @@ async function platformFor(description: Description): Promise<PlatformOptions> {
 
 async function volumeFor({ settings: { store, disk } }: Description): Promise<Volume | undefined> {
   if (store === 'parent') return undefined
-  return store === 'disk' ? openStoreDisk(disk) : new FolderVolume(`${STATE}/store`)
+  if (store === 'memory') return new FolderVolume(`${STATE}/store`)
+  const { openStoreDisk } = await import('./store-disk.js')
+  return openStoreDisk(disk)
 }
 
 async function serve(description: Description, signal: AbortSignal): Promise<void> {

@@ -8,7 +8,7 @@ import { type ModuleStore, STORE_LIMITS } from '../store/module-store.js'
 import type { Stores } from '../store/stores.js'
 import { connectFor } from './network/outbound.js'
 import type { TransportFor } from './network/transport.js'
-import { paceReloads, refuseReload } from './reload.js'
+import { paceReloads, refuseReload } from './reload-requests.js'
 import type { SupervisedModule } from './supervision/supervised-module.js'
 import type { HostServices } from './supervision/supervisor.js'
 

@@ -1,9 +1,7 @@
 // Applies changed settings and secrets to running modules. Only the platform `none` can, as it measures nothing.
 
-import { setTimeout as sleep } from 'node:timers/promises'
 import { canonicalJson } from '../../base/canonical-json.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
-import { Pace } from '../../base/pace.js'
 import { serial } from '../../base/serial.js'
 import type { Plan, PlannedModule } from './plan.js'
 import type { SupervisedModule } from './supervision/supervised-module.js'
@@ -12,7 +10,6 @@ import type { Logger } from './telemetry/logger.js'
 
 /** A request that began under the former settings may still need their targets. */
 const FORMER_TARGETS_MS = 60_000
-const MODULE_RELOADS = { burst: 5, everyMs: 1000 }
 
 export type ReloadParts = {
   readonly supervisor: Supervisor
@@ -21,26 +18,6 @@ export type ReloadParts = {
   replan(): Promise<Plan>
   /** Delivers the local secrets that have changed. */
   provide(plan: Plan): Promise<void>
-}
-
-/** `log` is given when it is the operator who asks. A module that asks gets the error, and nothing is logged. */
-export function refuseReload(log?: Logger): Promise<never> {
-  const message = 'In an enclave the settings are measured, so they change only with a restart and a new workload ID.'
-  log?.warn(`No reload. ${message}`)
-  return Promise.reject(new CodedError('RELOAD_UNAVAILABLE', message))
-}
-
-/** For modules' requests, since a reload keeps the host busy. All that wait for their turn share one. */
-export function paceReloads(reload: () => Promise<void>): () => Promise<void> {
-  const pace = new Pace(MODULE_RELOADS)
-  let waiting: Promise<void> | undefined
-  return () => {
-    waiting ??= sleep(pace.reserve(), undefined, { ref: false }).then(() => {
-      waiting = undefined
-      return reload()
-    })
-    return waiting
-  }
 }
 
 /** Reloads run one at a time, and all that are asked for during one share the next. */

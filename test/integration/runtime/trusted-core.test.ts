@@ -31,10 +31,18 @@ function loadedByImage(unused) {
   return files
 }
 
-test.each(Object.keys(OTHER_PLATFORMS))(
-  "on %s, an image's host with no fleet and no checked clients loads at most 13,000 lines of our source",
-  (platform) => {
-    const unused = [FLEET, CLIENT_CHECKS, SIMULATORS, DEVELOPMENT, OTHER_PLATFORMS[platform]]
+// An image keeps its store on a disk or with the parent. Azure has no parent, and Nitro has no disk.
+const UNUSED_BY_STORE = { disk: /^runtime\/parent\/parent\.ts/, parent: /^image\/init\/store-disk\.ts/ }
+
+test.each([
+  ['tdx', 'disk'],
+  ['tdx', 'parent'],
+  ['azure-tdx', 'disk'],
+  ['nitro', 'parent'],
+])(
+  "on %s with its store on the %s, an image's host with no fleet and no checked clients loads at most 13,000 lines",
+  (platform, store) => {
+    const unused = [FLEET, CLIENT_CHECKS, SIMULATORS, DEVELOPMENT, OTHER_PLATFORMS[platform], UNUSED_BY_STORE[store]]
     const files = loadedByImage(unused)
     for (const pattern of unused) expect(matching(files, pattern)).toEqual([])
     expect(
