@@ -20,5 +20,3 @@ export function hexSchema(length?: number): z.ZodType<Hex, string> {
 export function looseHexSchema(length: number): z.ZodType<Hex, string> {
   return looseHexOf(length)
 }
-
-export const bytes = hexSchema()

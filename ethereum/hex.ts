@@ -13,12 +13,12 @@ export function toQuantity(value: bigint | number): Hex {
 }
 
 /** The number that big-endian bytes hold. No bytes are zero. */
-export function toBigInt(bytes: Uint8Array): bigint {
+export function bytesToBigInt(bytes: Uint8Array): bigint {
   return bytes.length === 0 ? 0n : BigInt(toHex(bytes))
 }
 
 /** A number as `length` big-endian bytes, or as the fewest that hold it. */
-export function toBytes(value: bigint, length = 0): Buffer {
+export function bigIntToBytes(value: bigint, length = 0): Buffer {
   const digits = value === 0n ? '' : value.toString(16)
   return Buffer.from(digits.padStart(Math.max(2 * length, digits.length + (digits.length % 2)), '0'), 'hex')
 }

@@ -1,115 +1,105 @@
 /**
- * What the built-in modules know of Ethereum, for any module.
+ * Chains, forks, signing domains, clients for nodes and relays, transactions, and the messages of preconfirmations: what
+ * the built-in modules know of Ethereum, for any module. A module bundles only the parts that it imports.
  *
  * @module
  */
 
-export { hexOf, looseHexOf } from '../base/hex-schema.js'
-export { BeaconClient, followAttributes, type SlotAttributes } from './clients/beacon-client.js'
+export { BeaconClient, type SlotAttributes } from './clients/beacon-client.js'
+export { type ExecutionAccount, type ExecutionBlock, ExecutionClient } from './clients/execution-client.js'
 export {
-  type ExecutionAccount,
-  type ExecutionBlock,
-  ExecutionClient,
-  ExecutionClient as NodeClient,
-} from './clients/execution-client.js'
-export {
-  attestationFrom,
-  attestationSchema,
   attestedDialer,
   collateralUrls,
-  type Reach,
+  readAttestationFiles,
+  serverAttestationSchema,
 } from './clients/http/attested.js'
-export { type Dial, dialerFor } from './clients/http/dialer.js'
-export { readEvents } from './clients/http/event-stream.js'
-export { excerpt, JsonClient, routeUnder } from './clients/http/json-client.js'
-export { atDeadline, type Exchange, type Reply, Upstream } from './clients/http/upstream.js'
+export { type Dialer, dialerFor } from './clients/http/dialer.js'
+export { describeReply, HttpClient, urlUnder } from './clients/http/http-client.js'
+export { atDeadline, HttpUpstream, type UpstreamReply, type UpstreamRequest } from './clients/http/upstream.js'
 export { JsonRpcClient, type JsonRpcOptions, type JsonRpcTransport } from './clients/json-rpc/client.js'
 export { Lookahead } from './clients/lookahead.js'
 export { BID_TRACE_FIELDS, type BidTrace, bidTraceRoot } from './consensus/bid-trace.js'
 export {
   BUILDER_FORKS,
   type BuilderFork,
+  bidTraceOf,
   builderForksAt,
-  headerOf,
-  headerRoot,
   type PayloadAndBlobs,
+  payloadHeaderOf,
   type SignedBid,
   type SignedBlindedBlock,
-  traceOf,
 } from './consensus/builder-types.js'
+export { type ApiEncoding, apiEncoding, stringifyWithBigInts } from './consensus/encodings.js'
 export {
-  acceptedEncoding,
-  type Encoding,
-  encode,
-  encodingOf,
-  fromJson,
-  MEDIA_TYPES,
-  writeJson,
-} from './consensus/encodings.js'
-export { type EngineAttributes, type Envelope, fromEnvelope, toEngineWithdrawal } from './consensus/payloads.js'
+  type EngineAttributes,
+  type EngineEnvelope,
+  fromEngineEnvelope,
+  toEngineWithdrawal,
+} from './consensus/payloads.js'
+export { commitBoostSigningRoot, proxyDelegationRoot, signingDomain, signingRoot } from './consensus/signing.js'
+export { msIntoSlot, slotAtTime, slotStartTime } from './consensus/slot-clock.js'
+export type { BlobSidecar } from './execution/blobs.js'
 export {
-  builderDomain,
-  commitBoostDomain,
-  commitmentSigningRoot,
-  proxyDelegationRoot,
-  signingDomain,
-  signingRoot,
-} from './consensus/signing.js'
-export { msIntoSlot, slotAtTime, slotTime } from './consensus/slot-clock.js'
-export type { Sidecar } from './execution/blobs.js'
-export { BLOB_GAS, blobBaseFee, least, most, nextBaseFee, nextGasLimit, type ParentGas } from './execution/fees.js'
-export { intrinsicGas, staticProblem, TRANSFER_GAS, transferGas } from './execution/intrinsic-gas.js'
+  blobBaseFee,
+  GAS_PER_BLOB,
+  maxBigInt,
+  minBigInt,
+  nextBaseFee,
+  nextGasLimit,
+  type ParentGas,
+} from './execution/fees.js'
+export { intrinsicGas, transactionProblem, transferGas } from './execution/intrinsic-gas.js'
 export { keccak } from './execution/keccak.js'
-export { checkSidecar, kzgContext, verifyKzgProof } from './execution/kzg.js'
+export { checkBlobSidecar, verifyKzgProof } from './execution/kzg.js'
 export { readPrivateKey } from './execution/private-key.js'
-export { addressOf, recoverAddress, recoverKey, sign } from './execution/secp256k1.js'
+export { addressOfPrivateKey, recoverAddress, recoverPublicKey, signDigest } from './execution/secp256k1.js'
 export {
   decodeTransaction,
-  type Message,
+  encodeWithSidecar,
   signTransaction,
   type Transaction,
-  type Unsigned,
-  withSidecar,
+  type TransactionMessage,
+  type UnsignedTransaction,
 } from './execution/transactions.js'
 export { blsPointWords } from './fabric/bls-points.js'
-export { ConstraintsApi, ROUTES, receiverHeaders } from './fabric/constraints-api.js'
-export { findDelegationProblem } from './fabric/delegation.js'
-export { INCLUSION, readInclusion, writeInclusion } from './fabric/inclusion.js'
+export { CONSTRAINTS_ROUTES, ConstraintsApi, receiverHeaders } from './fabric/constraints-api.js'
+export { delegationProblem } from './fabric/delegation.js'
+export { INCLUSION_TYPE, readInclusion, writeInclusion } from './fabric/inclusion.js'
 export { FABRIC_FORKS, FABRIC_LIMITS } from './fabric/limits.js'
 export {
   type Constraint,
+  type ConstraintProofs,
   type Constraints,
+  constraintProofsJson,
+  constraintProofsSchema,
   type Delegation,
-  listIn,
-  type Proofs,
-  parseMessages,
-  proofsJson,
-  proofsSchema,
-  type Seal,
+  type FabricSignature,
+  parseFabricJson,
+  parseFabricList,
   type Signed,
   signedDelegationSchema,
-  signedJson,
+  signedMessageJson,
   uint64Schema,
 } from './fabric/messages.js'
-export { type Demands, findProofProblem, makeProofs } from './fabric/proofs.js'
-export { relaysSchema } from './fabric/relay-settings.js'
-export { constraintsRoot, delegationRoot, receiverRoot, registrationRoot, signingRootOf } from './fabric/roots.js'
+export { type ConstraintDemands, constraintProofProblem, proveConstraints } from './fabric/proofs.js'
+export { constraintsRelaysSchema } from './fabric/relay-settings.js'
+export { fabricRoots } from './fabric/roots.js'
 export { SlotConstraints } from './fabric/slot-constraints.js'
-export { chainSchema, chainWithId, networkSchema, timedChainSchema } from './forks/chain-schema.js'
-export { type Chain, type Network, nameOf, type TimedChain } from './forks/chains.js'
+export { chainSchema, chainWithId, partialChainSchema, timedChainSchema } from './forks/chain-schema.js'
+export { type Chain, chainName, type PartialChain, type TimedChain } from './forks/chains.js'
 export { declareForks } from './forks/declare-forks.js'
 export { EXECUTION_FORKS, type ExecutionFork, FORK_NAMES, FORKS, type Fork, type ForkName } from './forks/forks.js'
 export { forkAt, forkProblem } from './forks/schedule.js'
-export { toBigInt, toBytes, toQuantity, ZERO_ADDRESS, ZERO_HASH } from './hex.js'
-export { bytes, hexSchema, looseHexSchema } from './hex-schema.js'
+export { bigIntToBytes, bytesToBigInt, toQuantity, ZERO_ADDRESS, ZERO_HASH } from './hex.js'
+export { hexSchema, looseHexSchema } from './hex-schema.js'
 export {
   connectGrants,
-  httpUrl,
-  listenAddress,
-  moduleName,
-  nodeUrl,
-  parseUrl,
+  etherAmountSchema,
+  httpUrlSchema,
+  listenAddressSchema,
+  moduleNameSchema,
+  nodeUrlSchema,
+  parseHttpUrl,
   readMeasured,
   urlsIn,
-  wei,
 } from './settings.js'

@@ -13,10 +13,13 @@ function isAddress(text: string): boolean {
 }
 
 /** A `listen` setting: `host:port`. */
-export const listenAddress = z.string().toLowerCase().refine(isAddress, 'must be host:port, such as "127.0.0.1:8080"')
+export const listenAddressSchema = z
+  .string()
+  .toLowerCase()
+  .refine(isAddress, 'must be host:port, such as "127.0.0.1:8080"')
 
 /** An http or https URL, or one of other `protocols`. Undefined for any other text, and for a login that cannot be decoded. */
-export function parseUrl(text: string, protocols = /^https?:$/): URL | undefined {
+export function parseHttpUrl(text: string, protocols = /^https?:$/): URL | undefined {
   try {
     const url = new URL(text.trim())
     decodeURIComponent(url.username + url.password)
@@ -27,22 +30,22 @@ export function parseUrl(text: string, protocols = /^https?:$/): URL | undefined
 }
 
 /** A setting that is an http or https URL. */
-export const httpUrl = z
+export const httpUrlSchema = z
   .string()
   .trim()
-  .refine((text) => parseUrl(text), 'must be an http or https URL')
+  .refine((text) => parseHttpUrl(text), 'must be an http or https URL')
 
 /** A setting that names an execution node as `ExecutionClient` takes it: over HTTP, WebSocket or IPC. */
-export const nodeUrl = z
+export const nodeUrlSchema = z
   .string()
   .trim()
   .refine(
-    (text) => text.startsWith('unix:/') || parseUrl(text, /^(http|ws)s?:$/),
+    (text) => text.startsWith('unix:/') || parseHttpUrl(text, /^(http|ws)s?:$/),
     'must be an http(s) or ws(s) URL, or unix:/path',
   )
 
 /** A setting in ETH, parsed to wei. A float is read by its shortest decimal form, so that 0.1 is a tenth exactly. */
-export const wei = z.transform((eth: unknown, context): bigint => {
+export const etherAmountSchema = z.transform((eth: unknown, context): bigint => {
   const text =
     typeof eth === 'number' ? eth.toLocaleString('en', { useGrouping: false, maximumFractionDigits: 18 }) : eth
   const [, whole, fraction = ''] = (typeof text === 'string' && /^(\d{1,9})(?:\.(\d{0,18}))?$/.exec(text.trim())) || []
@@ -76,4 +79,4 @@ export function urlsIn(list: Json | undefined): (Json | undefined)[] {
 }
 
 /** A setting that names another module of the manifest. */
-export const moduleName = z.string().regex(/^[\w-]{1,64}$/, "must be a module's name")
+export const moduleNameSchema = z.string().regex(/^[\w-]{1,64}$/, "must be a module's name")

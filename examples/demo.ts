@@ -4,7 +4,7 @@ import { readFile } from 'node:fs/promises'
 import { attestEndpoint, createAttestedFetch } from 'redoubt/attestation'
 import type { BundleStatus } from 'redoubt/builder'
 import { type DevAccount, startDevnet } from 'redoubt/devnet'
-import { keccak, sign, signTransaction } from 'redoubt/ethereum'
+import { keccak, signDigest, signTransaction } from 'redoubt/ethereum'
 import { verifyBlock } from 'redoubt/flashtestation'
 import { fromHex, type Hex, toHex } from 'redoubt/module'
 
@@ -27,7 +27,7 @@ const requestOf = (method: string, ...params: unknown[]): string =>
 function signatureOf({ address, privateKey }: DevAccount, body: string): string {
   const message = toHex(keccak(Buffer.from(body)))
   const digest = keccak(Buffer.from(`\x19Ethereum Signed Message:\n${message.length}${message}`))
-  const { signature, parity } = sign(digest, fromHex(privateKey))
+  const { signature, parity } = signDigest(digest, fromHex(privateKey))
   return `${address}:${toHex(Uint8Array.of(...signature, 27 + parity))}`
 }
 

@@ -8,7 +8,7 @@ import { hexOf } from '../../base/hex-schema.js'
 import { logOnce } from '../../base/log-once.js'
 import { parseWith, type Schema } from '../../runtime/module/schema.js'
 import { SLOTS_PER_EPOCH } from '../forks/chains.js'
-import { type JsonClient, routeUnder } from './http/json-client.js'
+import { type HttpClient, urlUnder } from './http/http-client.js'
 
 const TIMEOUT_MS = 5000
 const RECONNECT_MS = 500
@@ -71,16 +71,16 @@ const dutiesSchema = z.array(z.object({ slot: whole, pubkey: hexOf(48) })).max(S
  */
 export class BeaconClient {
   readonly #url: string
-  readonly #http: JsonClient
+  readonly #http: HttpClient
 
-  constructor(url: string, http: JsonClient) {
+  constructor(url: string, http: HttpClient) {
     this.#url = url
     this.#http = http
   }
 
   /** The `data` of any route's reply, as `schema` parses it. */
   async get<Data>(route: string, schema: Schema<Data>, timeoutMs: number = TIMEOUT_MS): Promise<Data> {
-    const reply = await this.#http.request(routeUnder(this.#url, route), { timeoutMs })
+    const reply = await this.#http.request(urlUnder(this.#url, route), { timeoutMs })
     return parseWith(schema, fieldOf(reply, 'data'), `The beacon node's ${route}: data`, 'REPLY_INVALID')
   }
 
@@ -91,7 +91,7 @@ export class BeaconClient {
 
   /** Follows the `payload_attributes` events until `close`, and opens the stream again whenever it breaks. */
   followAttributes(log: Pick<Log, 'warn'>, take: (event: SlotAttributes) => void): { close(): void } {
-    const url = routeUnder(this.#url, '/eth/v1/events?topics=payload_attributes')
+    const url = urlUnder(this.#url, '/eth/v1/events?topics=payload_attributes')
     const closing = new AbortController()
     const { signal } = closing
     const outage = logOnce((problem) => log.warn(`The beacon node's events are not coming: ${problem}`))
@@ -116,13 +116,4 @@ export class BeaconClient {
     void follow()
     return { close: () => closing.abort() }
   }
-}
-
-export function followAttributes(
-  url: string,
-  http: JsonClient,
-  log: Log,
-  take: (event: SlotAttributes) => void,
-): { close(): void } {
-  return new BeaconClient(url, http).followAttributes(log, take)
 }

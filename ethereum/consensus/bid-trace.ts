@@ -1,6 +1,6 @@
 import type { Hex } from 'redoubt/module'
 import { fromHex } from '../../base/bytes.js'
-import { toBytes } from '../hex.js'
+import { bigIntToBytes } from '../hex.js'
 import { pair, rootOf } from './signing.js'
 
 /**
@@ -37,7 +37,7 @@ export function bidTraceRoot(trace: BidTrace): Uint8Array {
     if (typeof value !== 'bigint') return rootOf(fromHex(value))
     const { bytes } = BID_TRACE_FIELDS[name]
     if (BigInt.asUintN(8 * bytes, value) !== value) throw new RangeError(`${name} does not fit in ${bytes} bytes.`)
-    return toBytes(value, bytes).reverse()
+    return bigIntToBytes(value, bytes).reverse()
   })
   const subtree = (first: number, width: number): Uint8Array =>
     width === 1

@@ -3,9 +3,8 @@ import { setHasher } from '@chainsafe/persistent-merkle-tree'
 import { hasher } from '@chainsafe/persistent-merkle-tree/hasher/as-sha256'
 import { ByteVectorType, ContainerType, type Type, UintBigintType } from '@chainsafe/ssz'
 import { type deneb, type electra, ssz } from '@lodestar/types'
-import type { Hex } from 'redoubt/module'
 import { toHex } from '../../base/bytes.js'
-import type { Network } from '../forks/chains.js'
+import type { PartialChain } from '../forks/chains.js'
 import { type BlindedFork, FORKS } from '../forks/forks.js'
 import { forkAt, forksAt } from '../forks/schedule.js'
 import { BID_TRACE_FIELDS, type BidTrace, type BidTraceOf } from './bid-trace.js'
@@ -87,14 +86,18 @@ const BLINDED_NAMES = Object.values(BUILDER_TYPES).map(({ name }) => name)
 export const BUILDER_FORKS: ReadonlyMap<string, BuilderFork> = new Map(Object.entries(BUILDER_TYPES))
 
 /** The types of the forks that a slot may be in, newest first. Throws `FORK_UNSUPPORTED` if it has no blinded blocks. */
-export function builderForksAt(network: Network, slot: number): readonly [BuilderFork, ...BuilderFork[]] {
+export function builderForksAt(network: PartialChain, slot: number): readonly [BuilderFork, ...BuilderFork[]] {
   const newest = BUILDER_TYPES[forkAt(network, slot, BLINDED_NAMES).name]
   const [, ...older] = forksAt(network, slot)
   return [newest, ...older.flatMap((name) => BUILDER_FORKS.get(name) ?? [])]
 }
 
 /** A payload's header, which has the same root. */
-export function headerOf({ transactions, withdrawals, ...rest }: deneb.ExecutionPayload): deneb.ExecutionPayloadHeader {
+export function payloadHeaderOf({
+  transactions,
+  withdrawals,
+  ...rest
+}: deneb.ExecutionPayload): deneb.ExecutionPayloadHeader {
   return {
     ...rest,
     transactionsRoot: ssz.bellatrix.Transactions.hashTreeRoot(transactions),
@@ -102,13 +105,8 @@ export function headerOf({ transactions, withdrawals, ...rest }: deneb.Execution
   }
 }
 
-/** What a block is known by before it is revealed. Its block hash is only a claim. */
-export function headerRoot(fork: BuilderFork, header: deneb.ExecutionPayloadHeader): Hex {
-  return toHex(fork.header.hashTreeRoot(header))
-}
-
 /** The bid trace of a builder's submission, with its bytes as hex. */
-export function traceOf({ message }: Pick<Submission, 'message'>): BidTrace {
+export function bidTraceOf({ message }: Pick<Submission, 'message'>): BidTrace {
   const entries = Object.entries(message).map(([name, value]) => [
     name,
     typeof value === 'bigint' ? value : toHex(value),

@@ -1,18 +1,19 @@
 // JSON and SSZ, as the Builder API and the Beacon API carry them.
 import type { Type } from '@chainsafe/ssz'
 
-export type Encoding = 'json' | 'ssz'
+/** The two ways in which the Builder API and the Beacon API carry a message. */
+export type ApiEncoding = 'json' | 'ssz'
 
-export const MEDIA_TYPES = { json: 'application/json', ssz: 'application/octet-stream' } as const
+const MEDIA_TYPES = { json: 'application/json', ssz: 'application/octet-stream' } as const
 
 /** A missing Content-Type means JSON. Undefined for any other than the two. */
-export function encodingOf(contentType: string | undefined): Encoding | undefined {
+function ofContentType(contentType: string | undefined): ApiEncoding | undefined {
   const type = contentType?.split(';', 1)[0]?.trim().toLowerCase() || MEDIA_TYPES.json
   return type === MEDIA_TYPES.ssz ? 'ssz' : type === MEDIA_TYPES.json ? 'json' : undefined
 }
 
 /** What an Accept header prefers, by RFC 9110, 12.5.1. A wildcard prefers JSON, and of equals the first named wins. */
-export function acceptedEncoding(accept: string | undefined): Encoding | undefined {
+function accepted(accept: string | undefined): ApiEncoding | undefined {
   if (!accept?.trim()) return 'json'
   const ranges = accept.split(',').map((range) => ({
     type: range.split(';', 1)[0]?.trim().toLowerCase(),
@@ -32,22 +33,32 @@ export function acceptedEncoding(accept: string | undefined): Encoding | undefin
 }
 
 /** Through SSZ, so that a number or a list beyond its type cannot be read one way and hashed another. */
-export function fromJson<Value>(type: Type<Value>, json: unknown): Value {
+function fromJson<Value>(type: Type<Value>, json: unknown): Value {
   return type.deserialize(type.serialize(type.fromJson(json)))
 }
 
 /** With `version`, JSON is wrapped as replies are. */
-export function encode<Value>(type: Type<Value>, value: Value, encoding: Encoding, version?: string): Uint8Array {
+function encode<Value>(type: Type<Value>, value: Value, encoding: ApiEncoding, version?: string): Uint8Array {
   if (encoding === 'ssz') return type.serialize(value)
   const data = type.toJson(value)
   return Buffer.from(JSON.stringify(version === undefined ? data : { version, data }))
 }
 
-/** Writes a bigint as a bare number. */
-export function writeJson(value: unknown): string {
+/**
+ * Chooses between JSON and SSZ by a request's headers, and reads and writes a message of an SSZ type in either.
+ *
+ * @example
+ * const [{ signedBid, name }] = builderForksAt(chainSchema.parse('mainnet'), 13_200_000)
+ * const encoding = apiEncoding.accepted('application/octet-stream') ?? 'json'
+ * const body = apiEncoding.encode(signedBid, signedBid.defaultValue(), encoding, name)
+ */
+export const apiEncoding = { mediaTypes: MEDIA_TYPES, ofContentType, accepted, fromJson, encode }
+
+/** JSON.stringify for plain data, which writes a bigint as a bare number. */
+export function stringifyWithBigInts(value: unknown): string {
   if (typeof value === 'bigint') return String(value)
-  if (Array.isArray(value)) return `[${value.map(writeJson).join()}]`
+  if (Array.isArray(value)) return `[${value.map(stringifyWithBigInts).join()}]`
   if (typeof value !== 'object' || value === null) return JSON.stringify(value)
   const members = Object.entries(value).filter(([, member]) => member !== undefined)
-  return `{${members.map(([key, member]) => `${JSON.stringify(key)}:${writeJson(member)}`).join()}}`
+  return `{${members.map(([key, member]) => `${JSON.stringify(key)}:${stringifyWithBigInts(member)}`).join()}}`
 }

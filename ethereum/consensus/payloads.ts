@@ -39,7 +39,7 @@ export type EnginePayload = Fields<(typeof BYTES | typeof NUMBERS | typeof BIG_N
 }
 
 /** A block as `engine_getPayload` and `testing_buildBlockV1` give it. */
-export type Envelope = {
+export type EngineEnvelope = {
   readonly executionPayload: EnginePayload
   /** The tips that the block pays. */
   readonly blockValue: Hex
@@ -87,11 +87,11 @@ function readRequests(given: readonly Hex[]): electra.ExecutionRequests {
  * A node's block in the consensus layer's types, up to Fulu's. A payload field or a type of request that these cannot
  * hold is refused with `FORK_UNSUPPORTED`, since the block's hash covers it.
  */
-export function fromEnvelope({
+export function fromEngineEnvelope({
   executionPayload: given,
   blobsBundle,
   executionRequests,
-}: Envelope): PayloadAndBlobs & { executionRequests: electra.ExecutionRequests } {
+}: EngineEnvelope): PayloadAndBlobs & { executionRequests: electra.ExecutionRequests } {
   // A node that knows a later fork writes that fork's fields as null or empty before it.
   const unknown = Object.entries(given).flatMap(([name, value]) =>
     KNOWN_FIELDS.includes(name) || ['', '0x'].includes(String(value ?? '')) ? [] : name,

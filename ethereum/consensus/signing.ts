@@ -3,7 +3,7 @@
 import { hash } from 'node:crypto'
 import { fromHex } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
-import { type Network, nameOf } from '../forks/chains.js'
+import { chainName, type PartialChain } from '../forks/chains.js'
 import type { ForkName } from '../forks/forks.js'
 
 const CHUNK_BYTES = 32
@@ -48,9 +48,9 @@ const DOMAIN_TYPES = { ...GENESIS_DOMAIN_TYPES, ...FORK_DOMAIN_TYPES }
  * const forRegistrations = signingDomain(chain, 'builder')
  * const forBlocks = signingDomain(chain, 'beacon-proposer', 'fulu')
  */
-export function signingDomain(chain: Network, kind: keyof typeof GENESIS_DOMAIN_TYPES): Buffer
-export function signingDomain(chain: Network, kind: keyof typeof FORK_DOMAIN_TYPES, fork: ForkName): Buffer
-export function signingDomain(chain: Network, kind: keyof typeof DOMAIN_TYPES, fork?: ForkName): Buffer {
+export function signingDomain(chain: PartialChain, kind: keyof typeof GENESIS_DOMAIN_TYPES): Buffer
+export function signingDomain(chain: PartialChain, kind: keyof typeof FORK_DOMAIN_TYPES, fork: ForkName): Buffer
+export function signingDomain(chain: PartialChain, kind: keyof typeof DOMAIN_TYPES, fork?: ForkName): Buffer {
   const isOfFork = kind in FORK_DOMAIN_TYPES
   const version = isOfFork ? fork && chain.forkVersions[fork] : chain.genesisForkVersion
   const validatorsRoot = isOfFork ? chain.genesisValidatorsRoot : '0x'
@@ -58,18 +58,10 @@ export function signingDomain(chain: Network, kind: keyof typeof DOMAIN_TYPES, f
     const missing = version ? 'genesis_validators_root' : `${fork}_fork_version`
     throw new CodedError(
       'SETTINGS_INVALID',
-      `The ${kind} domain needs ${missing}, which ${nameOf(chain)} lacks. Give it in the chain's table.`,
+      `The ${kind} domain needs ${missing}, which ${chainName(chain)} lacks. Give it in the chain's table.`,
     )
   }
   return Buffer.concat([fromHex(DOMAIN_TYPES[kind]), pair(fromHex(version), fromHex(validatorsRoot))], CHUNK_BYTES)
-}
-
-export function commitBoostDomain(chain: Network): Buffer {
-  return signingDomain(chain, 'commit-boost')
-}
-
-export function builderDomain(chain: Network): Buffer {
-  return signingDomain(chain, 'builder')
 }
 
 export type Commitment = {
@@ -105,6 +97,6 @@ export function signingRoot(objectRoot: Uint8Array, domain: Uint8Array): Buffer 
 }
 
 /** What a key signs for a request to Commit-Boost's signer. The `domain` is the chain's `commit-boost`. */
-export function commitmentSigningRoot(commitment: Commitment, domain: Uint8Array): Buffer {
+export function commitBoostSigningRoot(commitment: Commitment, domain: Uint8Array): Buffer {
   return signingRoot(commitmentRoot(commitment), domain)
 }

@@ -6,7 +6,7 @@ export const BLOB_BYTES = 131_072
 export const CELLS = 128
 
 /** A transaction's blobs. Version 0 has one proof a blob, and version 1, from Osaka on, one for each of its 128 cells. */
-export type Sidecar = {
+export type BlobSidecar = {
   readonly version: 0 | 1
   readonly blobs: Uint8Array[]
   readonly commitments: Uint8Array[]

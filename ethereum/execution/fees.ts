@@ -1,13 +1,13 @@
 // How a block's gas limit and fees follow from its parent's.
 
 /** The blob gas that one blob takes. */
-export const BLOB_GAS = 131_072n
+export const GAS_PER_BLOB = 131_072n
 
 /** The least of one or more bigints. */
-export const least = (...values: bigint[]): bigint => values.reduce((a, b) => (b - a < 0n ? b : a))
+export const minBigInt = (...values: bigint[]): bigint => values.reduce((a, b) => (b - a < 0n ? b : a))
 
 /** The greatest of one or more bigints. */
-export const most = (...values: bigint[]): bigint => values.reduce((a, b) => (b - a > 0n ? b : a))
+export const maxBigInt = (...values: bigint[]): bigint => values.reduce((a, b) => (b - a > 0n ? b : a))
 
 /** What the next block's base fee follows from. */
 export type ParentGas = { readonly gasLimit: bigint; readonly gasUsed: bigint; readonly baseFee: bigint }
@@ -22,7 +22,7 @@ export function nextBaseFee({ gasLimit, gasUsed, baseFee }: ParentGas): bigint {
 /** The gas limit that is as near to `target` as one block may move from its parent's. */
 export function nextGasLimit(parent: bigint, target: bigint): bigint {
   const step = parent / 1024n - 1n
-  return most(parent - step, least(parent + step, target))
+  return maxBigInt(parent - step, minBigInt(parent + step, target))
 }
 
 /** A block's base fee for blob gas: EIP-4844's `fake_exponential`, from a least fee of 1 wei. */

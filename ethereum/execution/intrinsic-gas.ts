@@ -1,10 +1,8 @@
 // What can be said of a transaction without any state.
 
-import { FORKS, type SingleGasFork } from '../forks/forks.js'
-import { most } from './fees.js'
-import type { Message } from './transactions.js'
-
-export const TRANSFER_GAS = BigInt(FORKS.fulu.gas.transaction)
+import type { SingleGasFork } from '../forks/forks.js'
+import { maxBigInt } from './fees.js'
+import type { TransactionMessage } from './transactions.js'
 
 /** The gas of a plain transfer. */
 export function transferGas(fork: SingleGasFork): bigint {
@@ -18,7 +16,7 @@ export function transferGas(fork: SingleGasFork): bigint {
  * const { gas, floor } = intrinsicGas(decodeTransaction(raw).transaction, FORKS.fulu)
  */
 export function intrinsicGas(
-  { to, data, accessList = [], authorizations = [] }: Message,
+  { to, data, accessList = [], authorizations = [] }: TransactionMessage,
   { gas: prices }: SingleGasFork,
 ): { gas: bigint; floor: bigint } {
   let tokens = 0
@@ -33,13 +31,13 @@ export function intrinsicGas(
 }
 
 /** Why no block of this fork can hold a transaction, continuing the sentence "The transaction …". */
-export function staticProblem(message: Message, fork: SingleGasFork): string | undefined {
+export function transactionProblem(message: TransactionMessage, fork: SingleGasFork): string | undefined {
   const { to, data, gasLimit, blobHashes = [] } = message
   const { limits } = fork
   if (message.authorizations && !fork.gas.authorization) return `has authorizations, which ${fork.execution} lacks`
   const { gas, floor } = intrinsicGas(message, fork)
   if (gasLimit < gas || gasLimit < floor)
-    return `has a gas limit of ${gasLimit}, below its intrinsic ${most(gas, floor)}`
+    return `has a gas limit of ${gasLimit}, below its intrinsic ${maxBigInt(gas, floor)}`
   if (!to && data.length > limits.initCodeBytes)
     return `has more than the limit of ${limits.initCodeBytes} bytes of init code`
   if (limits.gas !== undefined && gasLimit > limits.gas) return `has a gas limit above the limit of ${limits.gas}`

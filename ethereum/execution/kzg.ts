@@ -1,6 +1,6 @@
 // KZG proofs, in native code.
 import kzg from '@crate-crypto/node-eth-kzg'
-import { CELLS, type Sidecar } from './blobs.js'
+import { type BlobSidecar, CELLS } from './blobs.js'
 
 let loaded: kzg.DasContextJs | undefined
 
@@ -16,7 +16,10 @@ export function verifyKzgProof(commitment: Uint8Array, z: Uint8Array, y: Uint8Ar
 }
 
 /** The sidecar with proofs of `version`. Undefined if its own proofs do not hold. */
-export async function checkSidecar(sidecar: Sidecar, version: Sidecar['version']): Promise<Sidecar | undefined> {
+export async function checkBlobSidecar(
+  sidecar: BlobSidecar,
+  version: BlobSidecar['version'],
+): Promise<BlobSidecar | undefined> {
   if (!(await holds(sidecar).catch(() => false))) return undefined
   if (sidecar.version === version) return sidecar
   const proofs: Uint8Array[] = []
@@ -27,7 +30,7 @@ export async function checkSidecar(sidecar: Sidecar, version: Sidecar['version']
   return { ...sidecar, version, proofs }
 }
 
-async function holds({ version, blobs, commitments, proofs }: Sidecar): Promise<boolean> {
+async function holds({ version, blobs, commitments, proofs }: BlobSidecar): Promise<boolean> {
   const context = kzgContext()
   if (version === 0) return context.asyncVerifyBlobKzgProofBatch(blobs, commitments, proofs)
   const cells = (await Promise.all(blobs.map((blob) => context.asyncComputeCells(blob)))).flat()

@@ -1,5 +1,5 @@
 import { CodedError } from 'redoubt/module'
-import { toBigInt } from '../hex.js'
+import { bytesToBigInt } from '../hex.js'
 
 const CURVE_ORDER = 0xfffffffffffffffffffffffffffffffebaaedce6af48a03bbfd25e8cd0364141n
 
@@ -7,6 +7,6 @@ const CURVE_ORDER = 0xfffffffffffffffffffffffffffffffebaaedce6af48a03bbfd25e8cd0
 export function readPrivateKey(value: Uint8Array, name: string): Uint8Array {
   const digits = /^(?:0x)?([0-9a-f]{64})$/i.exec(new TextDecoder().decode(value).trim())?.[1]
   const secret = new Uint8Array(digits ? Buffer.from(digits, 'hex') : value)
-  if (secret.length === 32 && toBigInt(secret) > 0n && toBigInt(secret) < CURVE_ORDER) return secret
+  if (secret.length === 32 && bytesToBigInt(secret) > 0n && bytesToBigInt(secret) < CURVE_ORDER) return secret
   throw new CodedError('SECRET_INVALID', `${name} must be a private key of 64 hex digits.`)
 }

@@ -2,10 +2,10 @@
 import { RLP } from '@ethereumjs/rlp'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from '../../base/bytes.js'
-import { toBigInt, toBytes } from '../hex.js'
-import { BLOB_BYTES, CELLS, type Sidecar, versionedHash } from './blobs.js'
+import { bigIntToBytes, bytesToBigInt } from '../hex.js'
+import { BLOB_BYTES, type BlobSidecar, CELLS, versionedHash } from './blobs.js'
 import { keccak } from './keccak.js'
-import { recoverAddress, sign } from './secp256k1.js'
+import { recoverAddress, signDigest } from './secp256k1.js'
 
 /** EIP-2: no transaction's s lies in the upper half of the curve's order. */
 const HALF_ORDER = 0x7fffffffffffffffffffffffffffffff5d576e7357a4501ddfe92f46681b20a0n
@@ -32,7 +32,7 @@ export type Authorization = {
 }
 
 /** What the EVM needs of a transaction, signed or not. */
-export type Message = {
+export type TransactionMessage = {
   readonly from: Hex
   readonly to: Hex | undefined
   readonly nonce: bigint
@@ -48,7 +48,7 @@ export type Message = {
 }
 
 /** A signed transaction of any type, with its sender. */
-export type Transaction = Message & {
+export type Transaction = TransactionMessage & {
   readonly type: number
   readonly hash: Hex
   /** Undefined for one from before EIP-155. */
@@ -66,14 +66,14 @@ type Item = Uint8Array | Item[]
  * @example
  * const { transaction, sidecar } = decodeTransaction(raw)
  */
-export function decodeTransaction(bytes: Uint8Array): { transaction: Transaction; sidecar: Sidecar | undefined } {
+export function decodeTransaction(bytes: Uint8Array): { transaction: Transaction; sidecar: BlobSidecar | undefined } {
   const first = bytes[0] ?? 0
   const type = first >= 0xc0 ? 0 : first
   const layout = LAYOUTS[type]
   if (!layout || first === 0) throw new Error(bytes.length > 0 ? `has the unknown type ${first}` : 'is empty')
   let items = listOf(decodeRlp(type === 0 ? bytes : bytes.subarray(1)), 'body')
   let raw = bytes
-  let sidecar: Sidecar | undefined
+  let sidecar: BlobSidecar | undefined
   if (type === BLOB_TYPE && Array.isArray(items[0])) {
     sidecar = readSidecar(items.slice(1))
     items = items[0]
@@ -115,13 +115,19 @@ export function decodeTransaction(bytes: Uint8Array): { transaction: Transaction
 }
 
 /** A blob transaction's bytes with its sidecar, as nodes take it. */
-export function withSidecar({ raw }: Transaction, { version, blobs, commitments, proofs }: Sidecar): Uint8Array {
+export function encodeWithSidecar(
+  { raw }: Transaction,
+  { version, blobs, commitments, proofs }: BlobSidecar,
+): Uint8Array {
   const parts = [RLP.decode(raw.subarray(1)), ...(version === 0 ? [] : [version]), blobs, commitments, proofs]
   return Buffer.concat([raw.subarray(0, 1), RLP.encode(parts)])
 }
 
 /** What `signTransaction` takes. */
-export type Unsigned = Pick<Message, 'to' | 'nonce' | 'value' | 'data' | 'gasLimit' | 'maxFee' | 'maxTip'>
+export type UnsignedTransaction = Pick<
+  TransactionMessage,
+  'to' | 'nonce' | 'value' | 'data' | 'gasLimit' | 'maxFee' | 'maxTip'
+>
 
 /**
  * Signs a transaction of type 2.
@@ -132,19 +138,19 @@ export type Unsigned = Pick<Message, 'to' | 'nonce' | 'value' | 'data' | 'gasLim
  * const transfer = { to: ZERO_ADDRESS, nonce: 0n, value: 1n, data: new Uint8Array(), ...fees }
  * const { hash, from } = signTransaction(transfer, 1n, secret)
  */
-export function signTransaction(message: Unsigned, chainId: bigint, secret: Uint8Array): Transaction {
+export function signTransaction(message: UnsignedTransaction, chainId: bigint, secret: Uint8Array): Transaction {
   const { nonce, maxTip, maxFee, gasLimit, to, value, data } = message
   const type = Uint8Array.of(2)
   const fields = [chainId, nonce, maxTip, maxFee, gasLimit, fromHex(to ?? '0x'), value, data, []]
-  const { signature, parity } = sign(keccak(type, RLP.encode(fields)), secret)
-  const r = toBigInt(signature.subarray(0, 32))
-  const s = toBigInt(signature.subarray(32))
+  const { signature, parity } = signDigest(keccak(type, RLP.encode(fields)), secret)
+  const r = bytesToBigInt(signature.subarray(0, 32))
+  const s = bytesToBigInt(signature.subarray(32))
   return decodeTransaction(Buffer.concat([type, RLP.encode([...fields, parity, r, s])])).transaction
 }
 
 function checkShape(
   { type, to, nonce, maxFee, maxTip, blobHashes, authorizations }: Transaction,
-  sidecar: Sidecar | undefined,
+  sidecar: BlobSidecar | undefined,
 ): void {
   if (maxTip > maxFee) throw new Error('has a tip above its fee cap')
   if (nonce === 2n ** 64n - 1n) throw new Error('has the highest nonce, which no account can pass')
@@ -156,7 +162,7 @@ function checkShape(
   }
 }
 
-function readSidecar(items: Item[]): Sidecar {
+function readSidecar(items: Item[]): BlobSidecar {
   const version = items.length === 4 ? Number(numberOf(items[0], 'sidecar version')) : 0
   if (items.length !== 3 + version || version > 1) throw new Error('has a sidecar of an unknown form')
   const [blobs = [], commitments = [], proofs = []] = [BLOB_BYTES, 48, 48].map((length, at) =>
@@ -199,7 +205,7 @@ export function recoverAuthority(
 
 function signerOf(digest: Uint8Array, parity: bigint, r: bigint, s: bigint): Hex | undefined {
   if ((parity !== 0n && parity !== 1n) || s > HALF_ORDER) return undefined
-  return recoverAddress(digest, { signature: toBytes((r << 256n) | s, 64), parity: Number(parity) })
+  return recoverAddress(digest, { signature: bigIntToBytes((r << 256n) | s, 64), parity: Number(parity) })
 }
 
 function decodeRlp(bytes: Uint8Array): Item {
@@ -227,5 +233,5 @@ const hexOf = (item: Item | undefined, what: string, length: number): Hex => toH
 function numberOf(item: Item | undefined, what: string, maxBytes = 32): bigint {
   const bytes = bytesOf(item, what)
   if (bytes.length > maxBytes || bytes[0] === 0) throw malformed(what)
-  return toBigInt(bytes)
+  return bytesToBigInt(bytes)
 }

@@ -1,26 +1,25 @@
 import type { OutgoingHttpHeaders } from 'node:http'
 import type { Hex } from 'redoubt/module'
 import { codeOf, reasonOf } from '../../base/coded-error.js'
-import { excerpt, type JsonClient, routeUnder } from '../clients/http/json-client.js'
-import type { Exchange, Reply } from '../clients/http/upstream.js'
-import { writeJson } from '../consensus/encodings.js'
+import { describeReply, type HttpClient, urlUnder } from '../clients/http/http-client.js'
+import type { UpstreamReply, UpstreamRequest } from '../clients/http/upstream.js'
+import { stringifyWithBigInts } from '../consensus/encodings.js'
 import type { Chain } from '../forks/chains.js'
-import { findDelegationProblem } from './delegation.js'
+import { delegationProblem } from './delegation.js'
 import { FABRIC_LIMITS } from './limits.js'
 import {
   type Constraints,
   type Delegation,
   type Dialect,
-  listIn,
-  parseMessages,
-  type Seal,
+  type FabricSignature,
+  parseFabricList,
   type Signed,
   signedDelegationSchema,
-  signedJson,
+  signedMessageJson,
 } from './messages.js'
 
 /** The Constraints API's routes. Where the specification and the reference code differ, both are given. */
-export const ROUTES = {
+export const CONSTRAINTS_ROUTES = {
   delegate: { spec: '/constraints/v0/builder/delegate', reference: '/delegation' },
   constrain: { spec: '/constraints/v0/builder/constraints', reference: '/constraints' },
   delegations: { spec: '/constraints/v0/relay/delegations', reference: '/delegations' },
@@ -43,7 +42,7 @@ const NOTICE_BYTES = 64 * 2 ** 10
 const DELEGATIONS_READ = 2
 
 /** The `X-Receiver-*` headers with which a key asks for a slot's constraints, from the signer's `signReceiver`. */
-export function receiverHeaders(receiver: Seal & { readonly pubkey: Hex }): OutgoingHttpHeaders {
+export function receiverHeaders(receiver: FabricSignature & { readonly pubkey: Hex }): OutgoingHttpHeaders {
   return Object.fromEntries(
     Object.entries(RECEIVER_HEADERS).map(([field, header]) => [
       header,
@@ -62,10 +61,10 @@ export function receiverHeaders(receiver: Seal & { readonly pubkey: Hex }): Outg
  */
 export class ConstraintsApi {
   readonly id: string
-  readonly #send: (exchange: Exchange) => Promise<Reply>
+  readonly #send: (exchange: UpstreamRequest) => Promise<UpstreamReply>
   readonly #dialect: Dialect
 
-  constructor(id: string, send: (exchange: Exchange) => Promise<Reply>, dialect: Dialect = 'spec') {
+  constructor(id: string, send: (exchange: UpstreamRequest) => Promise<UpstreamReply>, dialect: Dialect = 'spec') {
     this.id = id
     this.#send = send
     this.#dialect = dialect
@@ -73,10 +72,10 @@ export class ConstraintsApi {
 
   static at(
     { id, url, api }: { id?: string | undefined; url: string; api?: Dialect },
-    client: JsonClient,
+    client: HttpClient,
   ): ConstraintsApi {
-    const send = (exchange: Exchange): Promise<Reply> => {
-      const address = routeUnder(url, exchange.path)
+    const send = (exchange: UpstreamRequest): Promise<UpstreamReply> => {
+      const address = urlUnder(url, exchange.path)
       return client.upstream(address).send({ ...exchange, path: address.pathname + address.search })
     }
     return new ConstraintsApi(id ?? new URL(url).host, send, api)
@@ -89,43 +88,47 @@ export class ConstraintsApi {
     proposer: Hex,
     deadline: number,
   ): Promise<Signed<Delegation> | undefined> {
-    const path = `${ROUTES.delegations[this.#dialect]}/${slot}`
-    const listed = await this.#ask({ method: 'GET', path, deadline, maxBytes: NOTICE_BYTES }, parseMessages)
-    return listIn(listed, 'delegations')
+    const path = `${CONSTRAINTS_ROUTES.delegations[this.#dialect]}/${slot}`
+    const listed = await this.#ask({ method: 'GET', path, deadline, maxBytes: NOTICE_BYTES }, (body) =>
+      parseFabricList(body, 'delegations'),
+    )
+    return listed
       .slice(0, DELEGATIONS_READ)
       .flatMap((each) => signedDelegationSchema.safeParse(each).data ?? [])
-      .find((signed) => !findDelegationProblem(signed, chain, slot, proposer))
+      .find((signed) => !delegationProblem(signed, chain, slot, proposer))
   }
 
   /** Unchecked, for `SlotConstraints`. */
   async constraints(slot: number, headers: OutgoingHttpHeaders, deadline: number): Promise<unknown[]> {
-    const path = `${ROUTES.constraints}/${slot}`
+    const path = `${CONSTRAINTS_ROUTES.constraints}/${slot}`
     const maxBytes = FABRIC_LIMITS.bodyBytes
-    return listIn(await this.#ask({ method: 'GET', path, headers, deadline, maxBytes }, parseMessages), 'constraints')
+    return this.#ask({ method: 'GET', path, headers, deadline, maxBytes }, (body) =>
+      parseFabricList(body, 'constraints'),
+    )
   }
 
   async delegate(signed: Signed<Delegation>, deadline: number): Promise<void> {
-    await this.#post(ROUTES.delegate[this.#dialect], signedJson(signed, this.#dialect), deadline)
+    await this.#post(CONSTRAINTS_ROUTES.delegate[this.#dialect], signedMessageJson(signed, this.#dialect), deadline)
   }
 
   async constrain(signed: Signed<Constraints>, deadline: number): Promise<void> {
-    const json = signedJson(signed, this.#dialect)
-    await this.#post(ROUTES.constrain[this.#dialect], this.#dialect === 'spec' ? [json] : json, deadline)
+    const json = signedMessageJson(signed, this.#dialect)
+    await this.#post(CONSTRAINTS_ROUTES.constrain[this.#dialect], this.#dialect === 'spec' ? [json] : json, deadline)
   }
 
   #post(path: string, json: unknown, deadline: number): Promise<void> {
     const headers = { 'content-type': 'application/json' }
-    const body = Buffer.from(writeJson(json))
+    const body = Buffer.from(stringifyWithBigInts(json))
     return this.#ask({ method: 'POST', path, body, headers, deadline, maxBytes: NOTICE_BYTES }, () => {})
   }
 
   /** Gives what `read` makes of the body of a reply with status 200. */
-  async #ask<Result>(exchange: Exchange, read: (body: Buffer) => Result): Promise<Result> {
+  async #ask<Result>(exchange: UpstreamRequest, read: (body: Buffer) => Result): Promise<Result> {
     let status: number | undefined
     try {
       const reply = await this.#send({ ...exchange, headers: { accept: 'application/json', ...exchange.headers } })
       status = reply.status
-      if (status !== 200) throw new Error(excerpt(reply))
+      if (status !== 200) throw new Error(describeReply(reply))
       return read(reply.body)
     } catch (cause) {
       const error = new Error(`the relay ${this.id}: ${reasonOf(cause)}`, { cause })

@@ -2,15 +2,15 @@
 import { RLP } from '@ethereumjs/rlp'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from '../../base/bytes.js'
-import { toBigInt, toBytes } from '../hex.js'
+import { bigIntToBytes, bytesToBigInt } from '../hex.js'
 import type { Constraint } from './messages.js'
 
 /**
  * The types of commitment and constraint that promise inclusion. `anywhere` is Fabric's: `(uint64 slot, bytes signed_tx)`.
  * `atIndex` is our own, and adds `uint64 index`.
  */
-export const INCLUSION = { anywhere: 1, atIndex: 2 } as const
-export const INCLUSION_TYPES: readonly number[] = Object.values(INCLUSION)
+export const INCLUSION_TYPE = { anywhere: 1, atIndex: 2 } as const
+export const INCLUSION_TYPES: readonly number[] = Object.values(INCLUSION_TYPE)
 
 const WORD = 32
 const BLOB_TYPE = 3
@@ -24,7 +24,7 @@ export type Inclusion = {
 
 function encode({ slot, signedTransaction, index }: Inclusion): Buffer {
   const fields = index === undefined ? [slot, 2 * WORD] : [slot, 3 * WORD, index]
-  const words = [WORD, ...fields, signedTransaction.length].map((value) => toBytes(BigInt(value), WORD))
+  const words = [WORD, ...fields, signedTransaction.length].map((value) => bigIntToBytes(BigInt(value), WORD))
   return Buffer.concat(
     [...words, signedTransaction],
     WORD * (words.length + Math.ceil(signedTransaction.length / WORD)),
@@ -34,7 +34,7 @@ function encode({ slot, signedTransaction, index }: Inclusion): Buffer {
 /** The type and payload that ask for a transaction to be in a slot, and at an `index` if one is given. */
 export function writeInclusion(inclusion: Inclusion): { type: number; payload: Hex } {
   return {
-    type: inclusion.index === undefined ? INCLUSION.anywhere : INCLUSION.atIndex,
+    type: inclusion.index === undefined ? INCLUSION_TYPE.anywhere : INCLUSION_TYPE.atIndex,
     payload: toHex(encode(inclusion)),
   }
 }
@@ -44,8 +44,8 @@ export function readInclusion({ type, payload }: Constraint): Inclusion {
   if (!INCLUSION_TYPES.includes(type))
     throw new Error(`the type ${type} is not one of inclusion, ${INCLUSION_TYPES.join(' or ')}`)
   const bytes = fromHex(payload)
-  const word = (at: number): number => Number(toBigInt(bytes.subarray(at * WORD, (at + 1) * WORD)))
-  const lengthAt = type === INCLUSION.anywhere ? 3 : 4
+  const word = (at: number): number => Number(bytesToBigInt(bytes.subarray(at * WORD, (at + 1) * WORD)))
+  const lengthAt = type === INCLUSION_TYPE.anywhere ? 3 : 4
   const start = (lengthAt + 1) * WORD
   const inclusion = {
     slot: word(1),

@@ -32,13 +32,13 @@ export type Constraints = {
 }
 
 /** That a block keeps a slot's constraints: one type and one payload for each. */
-export type Proofs = { readonly types: readonly number[]; readonly payloads: readonly Hex[] }
+export type ConstraintProofs = { readonly types: readonly number[]; readonly payloads: readonly Hex[] }
 
 /** A signature, with what Commit-Boost's signing root takes besides the object. */
-export type Seal = { readonly nonce: bigint; readonly signingId: Hex; readonly signature: Hex }
+export type FabricSignature = { readonly nonce: bigint; readonly signingId: Hex; readonly signature: Hex }
 
 /** One of Fabric's messages, with its signature. */
-export type Signed<Message> = Seal & { readonly message: Message }
+export type Signed<Message> = FabricSignature & { readonly message: Message }
 
 /** A 64-bit number in JSON, quoted or bare, as a bigint. */
 export const uint64Schema = z
@@ -75,7 +75,7 @@ export const signedConstraintsSchema = signedOf<Constraints>(
 )
 
 /** A bid's `proofs` in JSON, in either spelling. */
-export const proofsSchema: z.ZodType<Proofs> = alsoSpelt(
+export const constraintProofsSchema: z.ZodType<ConstraintProofs> = alsoSpelt(
   'constraintTypes',
   'constraint_types',
   z.object({
@@ -95,12 +95,13 @@ export function readAs<Value>(schema: z.ZodType<Value>, given: unknown): Value {
  * Parses JSON that holds Fabric's messages. The reference code's nonces are bare numbers above 2^53, which JSON.parse
  * would round.
  */
-export function parseMessages(body: Buffer | string): unknown {
+export function parseFabricJson(body: Buffer | string): unknown {
   return parseJson(Buffer.from(String(body).replace(/("nonce"\s*:\s*)(\d{16,})/g, '$1"$2"')), FABRIC_LIMITS.values)
 }
 
-/** The specification has a bare list, and the reference code one under `key`, or a lone message. */
-export function listIn(given: unknown, key: string): unknown[] {
+/** The same for a list of messages. The specification has a bare list, and the reference code one under `key`, or a lone message. */
+export function parseFabricList(body: Buffer | string, key: string): unknown[] {
+  const given = parseFabricJson(body)
   return [fieldOf(given, key) ?? given ?? []].flat()
 }
 
@@ -108,7 +109,7 @@ export function listIn(given: unknown, key: string): unknown[] {
  * A signed delegation or signed constraints as JSON. The `reference` dialect has bigints, so write it with
  * `stringifyWithBigInts`.
  */
-export function signedJson<Message extends Delegation | Constraints>(
+export function signedMessageJson<Message extends Delegation | Constraints>(
   { message, nonce, signingId, signature }: Signed<Message>,
   dialect: Dialect,
 ): object {
@@ -125,7 +126,7 @@ export function signedJson<Message extends Delegation | Constraints>(
 }
 
 /** Proofs as JSON, in both spellings. Each reader passes over the one that it does not know. */
-export const proofsJson = ({ types, payloads }: Proofs): object => ({
+export const constraintProofsJson = ({ types, payloads }: ConstraintProofs): object => ({
   constraintTypes: types,
   constraint_types: types,
   payloads,

@@ -4,7 +4,7 @@ import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from '../../base/bytes.js'
 import { keccak } from '../execution/keccak.js'
 import { readInclusion, withoutSidecar } from './inclusion.js'
-import type { Constraint, Proofs } from './messages.js'
+import type { Constraint, ConstraintProofs } from './messages.js'
 import { DEPTH, isMultiproof, type Leaf, leafOf, makeMultiproof } from './multiproof.js'
 
 const PROOF = { index: 32, offset: 40, hashes: 44 } as const
@@ -18,7 +18,7 @@ export type Demand = {
 }
 
 /** What a slot's constraints ask of a block: a list for each signed message. The order binds within one list. */
-export type Demands = readonly (readonly Demand[])[]
+export type ConstraintDemands = readonly (readonly Demand[])[]
 
 export function demandOf(constraint: Constraint): Demand {
   const { signedTransaction, index } = readInclusion(constraint)
@@ -47,7 +47,11 @@ function readProof(payload: Hex): { hash: Hex; index: number; hashes: Buffer[] }
   }
 }
 
-function findMisplaced(demands: Demands, places: ReadonlyMap<Hex, number>, missing: string): string | undefined {
+function findMisplaced(
+  demands: ConstraintDemands,
+  places: ReadonlyMap<Hex, number>,
+  missing: string,
+): string | undefined {
   for (const list of demands) {
     let last = -1
     for (const { hash, index } of list) {
@@ -62,7 +66,7 @@ function findMisplaced(demands: Demands, places: ReadonlyMap<Hex, number>, missi
 }
 
 /** Proves that a block of these transactions keeps a slot's constraints. Throws with the constraint that it does not keep. */
-export function makeProofs(transactions: readonly Uint8Array[], demands: Demands): Proofs {
+export function proveConstraints(transactions: readonly Uint8Array[], demands: ConstraintDemands): ConstraintProofs {
   const places = new Map(transactions.map((raw, at) => [toHex(keccak(raw)), at]))
   const problem = findMisplaced(demands, places, 'is not in the block')
   if (problem) throw new Error(problem)
@@ -75,10 +79,10 @@ export function makeProofs(transactions: readonly Uint8Array[], demands: Demands
 }
 
 /** Why the proofs do not show that a block with this root keeps every constraint, if they do not. */
-export function findProofProblem(
+export function constraintProofProblem(
   transactionsRoot: Uint8Array,
-  demands: Demands,
-  given: Proofs | undefined,
+  demands: ConstraintDemands,
+  given: ConstraintProofs | undefined,
 ): string | undefined {
   const wanted = demands.flat()
   if (wanted.length === 0) return undefined

@@ -1,12 +1,12 @@
 import * as z from 'zod'
-import { httpUrl } from '../settings.js'
+import { httpUrlSchema } from '../settings.js'
 
 /** Relays with the Constraints API, each under the specification's routes or the reference code's. */
-export const relaysSchema = z
+export const constraintsRelaysSchema = z
   .array(
     z.strictObject({
       id: z.string().min(1).max(256).optional(),
-      url: httpUrl,
+      url: httpUrlSchema,
       api: z.enum(['spec', 'reference']).default('spec'),
     }),
   )

@@ -1,14 +1,13 @@
-// What Fabric's parties sign: Keccak-256 of ABI-encoded parameters, as the object of Commit-Boost's signing root.
 import { PublicKey, Signature, verify } from '@chainsafe/blst'
 import type { Hex } from 'redoubt/module'
 import { type AbiParameter, encodeAbiParameters } from 'viem'
 import { fromHex, toHex } from '../../base/bytes.js'
-import { commitBoostDomain, commitmentSigningRoot } from '../consensus/signing.js'
+import { commitBoostSigningRoot, signingDomain } from '../consensus/signing.js'
 import { keccak } from '../execution/keccak.js'
 import type { Chain } from '../forks/chains.js'
-import { toBytes } from '../hex.js'
+import { bigIntToBytes } from '../hex.js'
 import { blsPointWords } from './bls-points.js'
-import type { Constraints, Delegation, Seal } from './messages.js'
+import type { Constraints, Delegation, FabricSignature } from './messages.js'
 
 /** The Universal Registry Contract's `MessageType`. */
 const TAGS = { registration: 1n, delegation: 2n, constraints: 4n } as const
@@ -29,44 +28,46 @@ const LAYOUTS = {
 const rootOf = (layout: keyof typeof LAYOUTS, ...values: unknown[]): Hex =>
   toHex(keccak(fromHex(encodeAbiParameters(LAYOUTS[layout], values))))
 
-export const registrationRoot = (owner: Hex): Hex => rootOf('registration', TAGS.registration, owner)
+/**
+ * What Fabric's parties sign. Each message's root is the Keccak-256 of its ABI encoding, and `signing` turns that into
+ * what a key signs.
+ *
+ * @example
+ * const objectRoot = fabricRoots.receiver(1000)
+ * const root = fabricRoots.signing(chainSchema.parse('hoodi'), objectRoot, { nonce: 1n, signingId: ZERO_HASH })
+ */
+export const fabricRoots = {
+  /** A validator's registration with the Universal Registry Contract, for its `owner`. */
+  registration: (owner: Hex): Hex => rootOf('registration', TAGS.registration, owner),
 
-export function delegationRoot({ proposer, delegate, committer, slot, metadata }: Delegation): Hex {
-  return rootOf('delegation', TAGS.delegation, [
-    blsPointWords(proposer),
-    blsPointWords(delegate),
-    committer,
-    slot,
-    metadata,
-  ])
+  delegation({ proposer, delegate, committer, slot, metadata }: Delegation): Hex {
+    const fields = [blsPointWords(proposer), blsPointWords(delegate), committer, slot, metadata]
+    return rootOf('delegation', TAGS.delegation, fields)
+  },
+
+  constraints({ proposer, delegate, slot, constraints, receivers }: Constraints): Hex {
+    const list = constraints.map(({ type, payload }) => [type, payload])
+    const readers = receivers.map((key) => blsPointWords(key))
+    const fields = [blsPointWords(proposer), blsPointWords(delegate), slot, list, readers]
+    return rootOf('constraints', TAGS.constraints, fields)
+  },
+
+  /** What a reader of a slot's constraints signs. */
+  receiver: (slot: number): Hex => toHex(keccak(bigIntToBytes(BigInt(slot), 8))),
+
+  /** Commit-Boost's signing root of one of the others, under a nonce and a signing ID. */
+  signing(chain: Chain, objectRoot: Hex, { nonce, signingId }: Omit<FabricSignature, 'signature'>): Buffer {
+    return commitBoostSigningRoot(
+      { objectRoot: fromHex(objectRoot), signingId: fromHex(signingId), nonce, chainId: chain.id },
+      signingDomain(chain, 'commit-boost'),
+    )
+  },
 }
 
-export function constraintsRoot({ proposer, delegate, slot, constraints, receivers }: Constraints): Hex {
-  const list = constraints.map(({ type, payload }) => [type, payload])
-  return rootOf('constraints', TAGS.constraints, [
-    blsPointWords(proposer),
-    blsPointWords(delegate),
-    slot,
-    list,
-    receivers.map((key) => blsPointWords(key)),
-  ])
-}
-
-/** What a reader of a slot's constraints signs. */
-export const receiverRoot = (slot: number): Hex => toHex(keccak(toBytes(BigInt(slot), 8)))
-
-/** What a key signs for one of Fabric's roots: Commit-Boost's signing root, under a nonce and a signing ID. */
-export function signingRootOf(chain: Chain, objectRoot: Hex, { nonce, signingId }: Omit<Seal, 'signature'>): Buffer {
-  return commitmentSigningRoot(
-    { objectRoot: fromHex(objectRoot), signingId: fromHex(signingId), nonce, chainId: chain.id },
-    commitBoostDomain(chain),
-  )
-}
-
-export function isSealedBy(pubkey: Hex, chain: Chain, objectRoot: Hex, seal: Seal): boolean {
+export function isSealedBy(pubkey: Hex, chain: Chain, objectRoot: Hex, seal: FabricSignature): boolean {
   try {
     return verify(
-      signingRootOf(chain, objectRoot, seal),
+      fabricRoots.signing(chain, objectRoot, seal),
       PublicKey.fromHex(pubkey, true),
       Signature.fromHex(seal.signature, true),
     )

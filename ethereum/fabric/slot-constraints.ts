@@ -5,8 +5,8 @@ import type { Chain } from '../forks/chains.js'
 import { readInclusion } from './inclusion.js'
 import { FABRIC_LIMITS } from './limits.js'
 import { type Constraints, type Delegation, readAs, type Signed, signedConstraintsSchema } from './messages.js'
-import { type Demand, type Demands, demandOf } from './proofs.js'
-import { constraintsRoot, isSealedBy } from './roots.js'
+import { type ConstraintDemands, type Demand, demandOf } from './proofs.js'
+import { fabricRoots, isSealedBy } from './roots.js'
 
 /** One slot's delegation and constraints, as far as their signatures hold. No relay is trusted for either. */
 export class SlotConstraints {
@@ -25,7 +25,7 @@ export class SlotConstraints {
   }
 
   /** What the messages ask of a block, for `proveConstraints` and `constraintProofProblem`. */
-  get demands(): Demands {
+  get demands(): ConstraintDemands {
     return this.#demands
   }
 
@@ -43,7 +43,7 @@ export class SlotConstraints {
       throw new Error(`they are not for slot ${slot} and its proposer`)
     if (message.delegate !== delegate)
       throw new Error(`they are from ${message.delegate}, who is not the delegate of slot ${slot}`)
-    const root = constraintsRoot(message)
+    const root = fabricRoots.constraints(message)
     if (!isSealedBy(delegate, this.#chain, root, signed)) throw new Error("their signature is not the delegate's")
     if (this.#roots.has(root)) return false
     try {

@@ -1,7 +1,14 @@
 // A chain as a module's settings give it.
 import * as z from 'zod'
 import { hexOf } from '../../base/hex-schema.js'
-import { type Chain, NAMED_CHAINS, type NamedChain, type Network, SLOTS_PER_EPOCH, type TimedChain } from './chains.js'
+import {
+  type Chain,
+  NAMED_CHAINS,
+  type NamedChain,
+  type PartialChain,
+  SLOTS_PER_EPOCH,
+  type TimedChain,
+} from './chains.js'
 import { FORK_NAMES, type ForkName } from './forks.js'
 
 const NEVER = Number.MAX_SAFE_INTEGER
@@ -46,7 +53,7 @@ function fromName(given: unknown, context: z.RefinementCtx): unknown {
   return z.NEVER
 }
 
-function fromTable(given: z.output<typeof tableSchema>, context: z.RefinementCtx): Network {
+function fromTable(given: z.output<typeof tableSchema>, context: z.RefinementCtx): PartialChain {
   const forkSlots = byFork('', (fork) => given[`${fork}_fork_slot`])
   const schedule = Object.entries(forkSlots)
   const [early] = schedule.find(([, slot], at) => slot < (schedule[at - 1]?.[1] ?? 0)) ?? []
@@ -63,7 +70,7 @@ function fromTable(given: z.output<typeof tableSchema>, context: z.RefinementCtx
 }
 
 /** A chain in a module's settings: a name, or a table for any other. The table may leave out the ID and the clock. */
-export const networkSchema: z.ZodType<Network> = z.preprocess(fromName, tableSchema).transform(fromTable)
+export const partialChainSchema: z.ZodType<PartialChain> = z.preprocess(fromName, tableSchema).transform(fromTable)
 
 /**
  * A chain in a module's settings: `mainnet`, `sepolia`, `hoodi`, `holesky`, or a table that has its `chain_id`.
@@ -72,7 +79,7 @@ export const networkSchema: z.ZodType<Network> = z.preprocess(fromName, tableSch
  * const settings = z.strictObject({ chain: chainSchema })
  * const { id, slotSeconds } = settings.parse({ chain: 'hoodi' }).chain
  */
-export const chainSchema = networkSchema.refine((network) => network.id !== undefined, {
+export const chainSchema = partialChainSchema.refine((network) => network.id !== undefined, {
   path: ['chain_id'],
   message: 'is required',
 }) as z.ZodType<Chain>

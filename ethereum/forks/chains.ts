@@ -2,7 +2,7 @@ import type { Hex } from 'redoubt/module'
 import type { ForkName } from './forks.js'
 
 /** A beacon chain, of which an operator may have said only a part. */
-export type Network = {
+export type PartialChain = {
   readonly id: bigint | undefined
   readonly genesisForkVersion: Hex
   readonly genesisValidatorsRoot: Hex | undefined
@@ -15,7 +15,7 @@ export type Network = {
 }
 
 /** A chain whose ID is known. */
-export type Chain = Network & { readonly id: bigint }
+export type Chain = PartialChain & { readonly id: bigint }
 
 /** A chain whose ID and clock are known. */
 export type TimedChain = Chain & { readonly genesisTime: number }
@@ -89,7 +89,7 @@ export const NAMED_CHAINS: Readonly<Record<string, NamedChain>> = {
 }
 
 /** A chain's name, or its genesis fork version, for logs and errors. */
-export function nameOf({ genesisForkVersion }: Network): string {
+export function chainName({ genesisForkVersion }: PartialChain): string {
   const named = Object.entries(NAMED_CHAINS).find(([, { genesis }]) => genesis.forkVersion === genesisForkVersion)
   return named?.[0] ?? `the chain ${genesisForkVersion}`
 }

@@ -1,6 +1,6 @@
 import type { Context } from 'redoubt/module'
-import { slotTime } from '../consensus/slot-clock.js'
-import { type Network, nameOf } from './chains.js'
+import { slotStartTime } from '../consensus/slot-clock.js'
+import { chainName, type PartialChain } from './chains.js'
 import { FORK_NAMES, type ForkName } from './forks.js'
 import { forkProblem } from './schedule.js'
 
@@ -24,7 +24,7 @@ type Activation = { readonly fork: ForkName; readonly slot: number; readonly sta
  * const SPOKEN_FORKS = ['electra', 'fulu'] as const
  * declareForks(context, context.settings.chain, SPOKEN_FORKS)
  */
-export function declareForks(context: Reporting, chain: Network, spoken: readonly ForkName[]): () => void {
+export function declareForks(context: Reporting, chain: PartialChain, spoken: readonly ForkName[]): () => void {
   const withdrawn = new AbortController()
   const { signal } = withdrawn
   follow(context, chain, spoken, signal).catch((error: unknown) => {
@@ -38,7 +38,7 @@ export function declareForks(context: Reporting, chain: Network, spoken: readonl
 
 async function follow(
   { clock, health, log }: Reporting,
-  chain: Network,
+  chain: PartialChain,
   spoken: readonly ForkName[],
   signal: AbortSignal,
 ): Promise<void> {
@@ -51,7 +51,7 @@ async function follow(
   const warn = ({ fork, slot, startMs }: Activation): void => {
     const date = startMs === undefined ? '' : ` (${new Date(startMs).toISOString()})`
     log.warn(
-      `On ${nameOf(chain)}, ${fork} begins at slot ${slot}${date}; this module speaks only ${spoken.join(', ')}. Move to a release that has ${fork} before then.`,
+      `On ${chainName(chain)}, ${fork} begins at slot ${slot}${date}; this module speaks only ${spoken.join(', ')}. Move to a release that has ${fork} before then.`,
       { fork, slot },
     )
   }
@@ -74,11 +74,11 @@ async function follow(
   }
 }
 
-function activationsOf(chain: Network): Activation[] {
+function activationsOf(chain: PartialChain): Activation[] {
   return FORK_NAMES.flatMap((fork) => {
     const slot = chain.forkSlots[fork]
     if (slot === undefined) return []
-    const seconds = slotTime(chain, slot)
+    const seconds = slotStartTime(chain, slot)
     const startMs = seconds === undefined ? undefined : seconds * 1000
     return (startMs ?? slot * chain.slotSeconds * 1000) > LAST_DATE_MS ? [] : { fork, slot, startMs }
   })

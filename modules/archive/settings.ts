@@ -1,15 +1,15 @@
-import { httpUrl, moduleName } from 'redoubt/ethereum'
+import { httpUrlSchema, moduleNameSchema } from 'redoubt/ethereum'
 import * as z from 'zod'
 
 /** Rows are stored in pieces of up to this many, and a batch is made of whole pieces. */
 export const PIECE_ROWS = 1000
 
 /** Whose records leave the enclave cannot be left to an operator. */
-export const measuredSchema = z.object({ sources: z.array(moduleName).min(1).max(64).default(['builder']) })
+export const measuredSchema = z.object({ sources: z.array(moduleNameSchema).min(1).max(64).default(['builder']) })
 
 export const settingsSchema = z.strictObject({
   ...measuredSchema.shape,
-  clickhouse_url: httpUrl.optional(),
+  clickhouse_url: httpUrlSchema.optional(),
   database: z
     .string()
     .regex(/^[A-Za-z_]\w{0,63}$/, 'must have only letters, digits and "_", and not start with a digit')

@@ -1,6 +1,6 @@
 // Where rows go. A sink resolves only once it has them.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { excerpt, JsonClient } from 'redoubt/ethereum'
+import { describeReply, HttpClient } from 'redoubt/ethereum'
 import type { Context } from 'redoubt/module'
 import type { Settings } from './settings.js'
 import { columnsOf, type Table } from './tables.js'
@@ -13,7 +13,7 @@ export type Sink = (table: Table, lines: Buffer) => Promise<void>
 
 /** Rows are only ever the body of an insert, and never part of a statement. */
 export function clickHouse({ network, settings: { database } }: Context<Settings>, address: string): Sink {
-  const upstream = new JsonClient(network).upstream(new URL(address))
+  const upstream = new HttpClient(network).upstream(new URL(address))
   const made = new Set<Table>()
   const run = async (query: string, body: Buffer = Buffer.of()): Promise<void> => {
     const url = new URL(address)
@@ -23,7 +23,7 @@ export function clickHouse({ network, settings: { database } }: Context<Settings
     const path = `${url.pathname}?${search.filter(Boolean).join('&')}`
     const deadline = performance.now() + QUERY.timeoutMs
     const reply = await upstream.send({ method: 'POST', path, body, deadline, maxBytes: QUERY.replyBytes })
-    if (reply.status !== 200 || reply.body.length > 0) throw new Error(excerpt(reply))
+    if (reply.status !== 200 || reply.body.length > 0) throw new Error(describeReply(reply))
   }
   const create = async (table: Table): Promise<void> => {
     await run(`CREATE DATABASE IF NOT EXISTS \`${database}\``)

@@ -1,6 +1,6 @@
 // Every field that can leave the enclave. A record's other fields are dropped.
 
-import { hexOf } from 'redoubt/ethereum'
+import { hexSchema } from 'redoubt/ethereum'
 import * as z from 'zod'
 import type { Rows } from './contract.js'
 
@@ -12,7 +12,7 @@ type Column = readonly [clickhouse: string, schema: z.ZodType]
 
 const count: Column = ['UInt64', z.int().min(0)]
 const flag: Column = ['UInt8', z.boolean().transform(Number)]
-const hex = (bytes: number): Column => ['String', hexOf(bytes)]
+const hex = (bytes: number): Column => ['String', hexSchema(bytes)]
 /** As text, since UInt256 is not in every release. */
 const wei: Column = ['String', z.string().regex(/^\d{1,78}$/)]
 /** Through UTF-8, which mends the lone surrogates for which ClickHouse would refuse a whole batch. */
@@ -51,7 +51,7 @@ const TABLES = {
     block_number: count,
     arrival_us: count,
     first_builder: text,
-    landed_transactions: ['Array(String)', z.array(hexOf(32)).max(100).default([])],
+    landed_transactions: ['Array(String)', z.array(hexSchema(32)).max(100).default([])],
   },
   commitments: { slot: count, request_hash: hex(32), commitment_type: count, sender: hex(20), signature: hex(65) },
 } satisfies { [table in keyof Rows]: Record<keyof Rows[table], Column> }

@@ -1,7 +1,7 @@
 // The entry of an engine's thread, which runs the EVM so that intake never waits behind it.
 import { type MessagePort, parentPort } from 'node:worker_threads'
 import { LRUCache } from 'lru-cache'
-import { checkSidecar } from 'redoubt/ethereum'
+import { checkBlobSidecar } from 'redoubt/ethereum'
 import { CodedError, type Hex } from 'redoubt/module'
 import type { AssertionSet } from './assertions/assertion-set.js'
 import { AssertionChecker } from './assertions/checker.js'
@@ -67,7 +67,7 @@ const functions: EngineFunctions = {
     loader ??= createLoader(chainId, fork)
     return (await loader)(creationCode)
   },
-  checkSidecar,
+  checkSidecar: checkBlobSidecar,
 }
 
 const main = connect<MainFunctions>(parentPort as MessagePort, functions)

@@ -1,10 +1,10 @@
 import { Outbox } from 'redoubt/archive'
 import {
-  addressOf,
+  addressOfPrivateKey,
   BeaconClient,
   declareForks,
   ExecutionClient,
-  JsonClient,
+  HttpClient,
   readPrivateKey,
   ZERO_ADDRESS,
 } from 'redoubt/ethereum'
@@ -47,7 +47,7 @@ async function watchCoinbaseKey(secrets: Context['secrets']): Promise<() => Uint
   let key: Uint8Array | undefined
   await secrets.watch(COINBASE_SECRET, (value) => {
     key = readPrivateKey(value, COINBASE_SECRET)
-    return `it is the account ${addressOf(key)}`
+    return `it is the account ${addressOfPrivateKey(key)}`
   })
   return () => key
 }
@@ -63,7 +63,7 @@ async function start(context: Context<Settings>): Promise<void> {
 
   // The nodes, the relays and the other modules.
   const node = new ExecutionClient(settings.node_url, network)
-  const client = new JsonClient(network)
+  const client = new HttpClient(network)
   const relays = settings.relays.map(
     (relay) => new Relay(relay, { client, log, submissions: metrics.submissions, outbox }),
   )
@@ -110,7 +110,7 @@ async function start(context: Context<Settings>): Promise<void> {
 
   const coinbase = (): Hex => {
     const key = coinbaseKey()
-    return key ? addressOf(key) : ZERO_ADDRESS
+    return key ? addressOfPrivateKey(key) : ZERO_ADDRESS
   }
   const simulator = () => ({ view, next, registry, coinbase, queue: new EngineQueue(newEngine) })
   if (assertions && gateway) await answerInquiries(gateway, settings, simulator())

@@ -1,5 +1,5 @@
 // What the builder reads from its node, beyond what `ExecutionClient` has methods for.
-import { type Envelope, hexSchema } from 'redoubt/ethereum'
+import { type EngineEnvelope, hexSchema } from 'redoubt/ethereum'
 import type { Hex, Schema } from 'redoubt/module'
 import * as z from 'zod'
 
@@ -26,7 +26,7 @@ const forkConfig = z.object({
 export const configSchema = z.object({ current: forkConfig.nullish(), next: forkConfig.nullish() }).nullish()
 
 /** `testing_buildBlockV1`. A payload's unknown fields stay, so that `fromEnvelope` can refuse a later fork's block. */
-export const envelopeSchema: Schema<Envelope> = z.object({
+export const envelopeSchema: Schema<EngineEnvelope> = z.object({
   executionPayload: z.looseObject({
     parentHash: rawHex,
     feeRecipient: rawHex,

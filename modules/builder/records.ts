@@ -1,7 +1,7 @@
 // What the builder tells an archive. Nothing of a transaction is in it, but the hash of one that has landed.
 
 import type { ArchiveRecord } from 'redoubt/archive'
-import type { Envelope } from 'redoubt/ethereum'
+import type { EngineEnvelope } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import type { SlotSetup } from './bidding/slot-setup.js'
 import type { BuiltBlock } from './engine/block-assembler.js'
@@ -9,7 +9,7 @@ import type { Settled } from './orders/pool.js'
 
 export function blockRecord(
   { slot, duty }: Pick<SlotSetup, 'slot' | 'duty'>,
-  envelope: Envelope,
+  envelope: EngineEnvelope,
   block: BuiltBlock,
   constraints: number,
 ): ArchiveRecord {

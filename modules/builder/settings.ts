@@ -1,16 +1,24 @@
-import { chainSchema, hexSchema, httpUrl, listenAddress, moduleName, nodeUrl, wei } from 'redoubt/ethereum'
+import {
+  chainSchema,
+  etherAmountSchema,
+  hexSchema,
+  httpUrlSchema,
+  listenAddressSchema,
+  moduleNameSchema,
+  nodeUrlSchema,
+} from 'redoubt/ethereum'
 import * as z from 'zod'
 import { assertionGas, assertionsSchema, measuredOracleSchema, oracleSchema } from './assertions/settings.js'
 
 /** What decides the builder's grants, or what a sender relies on. None of it may be left to an operator. */
 export const measuredSchema = z.object({
-  listen: listenAddress.default('127.0.0.1:8645'),
+  listen: listenAddressSchema.default('127.0.0.1:8645'),
   tls: z.enum(['none', 'attested']).default('attested'),
-  signer: moduleName.default('signer'),
+  signer: moduleNameSchema.default('signer'),
   flashtestation: z
-    .union([moduleName, z.literal(false)], "must be a module's name, or false")
+    .union([moduleNameSchema, z.literal(false)], "must be a module's name, or false")
     .default('flashtestation'),
-  gateway: moduleName.optional(),
+  gateway: moduleNameSchema.optional(),
   allow_unproven_blocks: z.boolean().default(false),
   share_orders: z.boolean().default(false),
   store_orders: z.boolean().default(false),
@@ -26,7 +34,7 @@ export const measuredSchema = z.object({
     .default([]),
   ordering: z
     .strictObject({
-      module: moduleName,
+      module: moduleNameSchema,
       timeout_ms: z.int().min(1).max(60_000).default(250),
       on_failure: z.enum(['stop', 'fall-back']).default('stop'),
     })
@@ -37,13 +45,13 @@ export const settingsSchema = z.strictObject({
   chain: chainSchema,
   ...measuredSchema.shape,
   state_oracle: oracleSchema.optional(),
-  node_url: nodeUrl,
-  beacon_url: httpUrl,
+  node_url: nodeUrlSchema,
+  beacon_url: httpUrlSchema,
   relays: z
     .array(
       z.strictObject({
         id: z.string().min(1).max(256).optional(),
-        url: httpUrl,
+        url: httpUrlSchema,
         constraints: z.enum(['stream', 'poll']).optional(),
       }),
     )
@@ -54,7 +62,7 @@ export const settingsSchema = z.strictObject({
     .string()
     .refine((text) => Buffer.byteLength(text) <= 32, 'must have at most 32 bytes')
     .default('Redoubt'),
-  subsidy_eth: wei.default(0n),
+  subsidy_eth: etherAmountSchema.default(0n),
   margin_percent: z.int().min(0).max(100).default(0),
   funders: z.array(hexSchema(20)).max(64).default([]),
   order_ms: z.int().min(1).max(60_000).default(1000),

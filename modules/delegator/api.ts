@@ -1,6 +1,6 @@
 // What the operator can read on the listener `api`.
 import type { Server } from 'node:http'
-import { signedJson } from 'redoubt/ethereum'
+import { signedMessageJson } from 'redoubt/ethereum'
 import { type Context, HttpError, type HttpReply, httpServer, jsonReply, reasonOf } from 'redoubt/module'
 import type { Delegating } from './delegating.js'
 import { registrationsFor } from './registrations.js'
@@ -14,7 +14,10 @@ export function createApi(context: Context<Settings>, delegating: Delegating): S
   const delegations = (): HttpReply => {
     const made = [...delegating.made.values()].sort((a, b) => a.signed.message.slot - b.signed.message.slot)
     return jsonReply(
-      made.map(({ signed, relays }) => ({ ...signedJson(signed, 'spec'), relays: [...relays].map(({ id }) => id) })),
+      made.map(({ signed, relays }) => ({
+        ...signedMessageJson(signed, 'spec'),
+        relays: [...relays].map(({ id }) => id),
+      })),
     )
   }
   const registrations = async (): Promise<HttpReply> => {

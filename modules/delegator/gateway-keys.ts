@@ -1,4 +1,4 @@
-import { attestedDialer, type JsonClient, JsonRpcClient, type JsonRpcTransport, Upstream } from 'redoubt/ethereum'
+import { attestedDialer, type HttpClient, HttpUpstream, JsonRpcClient, type JsonRpcTransport } from 'redoubt/ethereum'
 import { type GatewayIdentity, gatewayContract } from 'redoubt/gateway'
 import { type Context, clientOf, codeOf, fieldOf, type Hex, messageOf, parseJson } from 'redoubt/module'
 import type { Settings } from './settings.js'
@@ -9,10 +9,10 @@ const REPLY_BYTES = 4096
 export type GatewayKeys = { readonly delegate: Hex; readonly committer: Hex }
 
 /** Each call has a connection of its own, and so attests the gateway anew. */
-function attestedGateway({ settings, network }: Context<Settings>, url: URL, client: JsonClient): JsonRpcClient {
+function attestedGateway({ settings, network }: Context<Settings>, url: URL, client: HttpClient): JsonRpcClient {
   const { attestation } = settings.gateway
   const checks = { ...attestation, listener: attestation?.listener ?? 'gateway.api' }
-  const upstream = new Upstream(url, attestedDialer(url, checks, { network, client }))
+  const upstream = new HttpUpstream(url, attestedDialer(url, checks, { network, client }))
   const transport: JsonRpcTransport = async (message, timeoutMs) => {
     const { body } = await upstream.send({
       method: 'POST',
@@ -28,7 +28,7 @@ function attestedGateway({ settings, network }: Context<Settings>, url: URL, cli
 }
 
 /** Gives the function that asks for them. They are asked for each time, as a delegation cannot be withdrawn. */
-export function gatewayKeys(context: Context<Settings>, client: JsonClient): () => Promise<GatewayKeys> {
+export function gatewayKeys(context: Context<Settings>, client: HttpClient): () => Promise<GatewayKeys> {
   const { settings, bus } = context
   const { module, url, delegate, committer } = settings.gateway
   if (delegate && committer) return async () => ({ delegate, committer })

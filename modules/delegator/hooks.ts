@@ -1,4 +1,4 @@
-import { attestationFrom, collateralUrls, connectGrants, readMeasured, urlsIn } from 'redoubt/ethereum'
+import { collateralUrls, connectGrants, readAttestationFiles, readMeasured, urlsIn } from 'redoubt/ethereum'
 import type { JsonObject } from 'redoubt/module'
 import { changeKeys, defineHooks, tableIn } from 'redoubt/module'
 import { SERVICES } from './contract.js'
@@ -9,7 +9,7 @@ export default defineHooks({
   services: SERVICES,
   readFiles: async (settings, readText) =>
     (await changeKeys(settings, {
-      gateway: (table) => changeKeys(table, { attestation: attestationFrom(readText) }),
+      gateway: (table) => changeKeys(table, { attestation: readAttestationFiles(readText) }),
     })) as JsonObject,
   grants(given) {
     const { signer, listen, gateway } = readMeasured(measuredSchema, given)

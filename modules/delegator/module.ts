@@ -1,4 +1,4 @@
-import { BeaconClient, ConstraintsApi, declareForks, FABRIC_FORKS, JsonClient, Lookahead } from 'redoubt/ethereum'
+import { BeaconClient, ConstraintsApi, declareForks, FABRIC_FORKS, HttpClient, Lookahead } from 'redoubt/ethereum'
 import { type Context, defineModule, repeat } from 'redoubt/module'
 import { createApi } from './api.js'
 import { delegatorContract } from './contract.js'
@@ -11,7 +11,7 @@ let delegating: Delegating
 async function start(context: Context<Settings>): Promise<void> {
   const { settings, network, log, metrics } = context
   declareForks(context, settings.chain, FABRIC_FORKS)
-  const client = new JsonClient(network)
+  const client = new HttpClient(network)
   const counter = metrics.counter({
     name: 'delegator_delegations_total',
     help: 'Slots that were signed or adopted, and rounds that failed.',

@@ -1,13 +1,13 @@
 // A verifier's or a deployer's node, outside any enclave.
 
 import { CodedError } from 'redoubt/attestation'
-import { parseUrl } from 'redoubt/ethereum'
+import { parseHttpUrl } from 'redoubt/ethereum'
 import { codeOf, fieldOf } from 'redoubt/module'
 import { createPublicClient, http, type PublicClient } from 'viem'
 import { viemReason } from './viem-reason.js'
 
 export function clientFor(rpcUrl: string): PublicClient {
-  if (!parseUrl(String(rpcUrl)))
+  if (!parseHttpUrl(String(rpcUrl)))
     throw new CodedError('OPTION_INVALID', "The node's address must be an http or https URL.")
   return createPublicClient({
     transport: http(rpcUrl, { retryCount: 2 }),

@@ -1,6 +1,6 @@
 // Fabric's Commitments API as JSON-RPC, on the listener `api`.
 import type { Server } from 'node:http'
-import { hexSchema, signedJson } from 'redoubt/ethereum'
+import { hexSchema, signedMessageJson } from 'redoubt/ethereum'
 import { fieldOf, type RpcMethod, readParam, reasonOf, rpcServer, toHex } from 'redoubt/module'
 import * as z from 'zod'
 import { commit, headOf, openPage, pricesFor, readRequest, typesOf } from './committing.js'
@@ -67,7 +67,7 @@ export function createApi(gateway: Gateway): Server {
     redoubt_identity: () => keys.identity,
     async redoubt_delegation([param]) {
       const delegation = await book.delegationOf(read(wholeSchema, param))
-      return delegation && signedJson(delegation, 'spec')
+      return delegation && signedMessageJson(delegation, 'spec')
     },
   }
   return rpcServer({

@@ -2,16 +2,16 @@
 
 import type { Signed } from 'redoubt/ethereum'
 import {
-  checkSidecar,
+  type BlobSidecar,
+  checkBlobSidecar,
   decodeTransaction,
   FABRIC_FORKS,
   type Fork,
   forkAt,
-  INCLUSION,
+  INCLUSION_TYPE,
   readInclusion,
-  type Sidecar,
-  staticProblem,
   type Transaction,
+  transactionProblem,
   transferGas,
 } from 'redoubt/ethereum'
 import { reasonOf } from 'redoubt/module'
@@ -25,13 +25,13 @@ import { type Claim, checkFees, checkRoom, checkSender, claimOf, highestAfter, t
 import type { Screening } from './screening.js'
 import type { Settings } from './settings.js'
 
-type Wanted = { readonly transaction: Transaction; readonly sidecar: Sidecar | undefined; readonly claim: Claim }
+type Wanted = { readonly transaction: Transaction; readonly sidecar: BlobSidecar | undefined; readonly claim: Claim }
 
 let blobChecks = 0
 
 export const typesOf = ({ at_index }: Settings): number[] => [
-  INCLUSION.anywhere,
-  ...(at_index ? [INCLUSION.atIndex] : []),
+  INCLUSION_TYPE.anywhere,
+  ...(at_index ? [INCLUSION_TYPE.atIndex] : []),
 ]
 
 const invalid = (message: string): Error => refusal('REQUEST_INVALID', message)
@@ -64,7 +64,7 @@ function forkOf(gateway: Gateway, slot: number): Fork<(typeof FABRIC_FORKS)[numb
 export function readRequest(gateway: Gateway, request: CommitmentRequest): Wanted {
   const { settings } = gateway.context
   const { chain, slashers } = settings
-  if (request.type === INCLUSION.atIndex && !settings.at_index)
+  if (request.type === INCLUSION_TYPE.atIndex && !settings.at_index)
     throw invalid('This gateway promises no index, as its at_index is off.')
   if (!typesOf(settings).includes(request.type))
     throw invalid(`The commitment type is ${request.type}; this gateway offers ${typesOf(settings).join(' and ')}.`)
@@ -80,7 +80,7 @@ export function readRequest(gateway: Gateway, request: CommitmentRequest): Wante
     (raw.length > LIMITS.transactionBytes && `is over the limit of ${LIMITS.transactionBytes} bytes`) ||
     (authorizations && "has authorizations, which could use up the nonce of another sender's promise") ||
     (blobHashes && !sidecar && 'lacks its blobs') ||
-    staticProblem(transaction, fork)
+    transactionProblem(transaction, fork)
   if (problem) throw invalid(`The transaction ${problem}.`)
   return { transaction, sidecar, claim: claimOf(transaction, slot, index) }
 }
@@ -117,11 +117,11 @@ export function pricesFor({ context: { settings } }: Gateway, head: Head, slot: 
   }
 }
 
-async function checkBlobs(sidecar: Sidecar): Promise<void> {
+async function checkBlobs(sidecar: BlobSidecar): Promise<void> {
   if (blobChecks >= LIMITS.blobChecks)
     throw unavailable(`The limit of ${LIMITS.blobChecks} blob checks at once is reached. Try again.`)
   blobChecks++
-  if (!(await checkSidecar(sidecar, sidecar.version).finally(() => blobChecks--)))
+  if (!(await checkBlobSidecar(sidecar, sidecar.version).finally(() => blobChecks--)))
     throw invalid("The transaction's KZG proofs do not hold.")
 }
 

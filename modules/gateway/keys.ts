@@ -1,7 +1,7 @@
 import { hash, randomBytes } from 'node:crypto'
 import { SecretKey } from '@chainsafe/blst'
 import type { Constraints, Signed } from 'redoubt/ethereum'
-import { addressOf, constraintsRoot, sign, signingRootOf } from 'redoubt/ethereum'
+import { addressOfPrivateKey, fabricRoots, signDigest } from 'redoubt/ethereum'
 import type { Context, Hex } from 'redoubt/module'
 import { storedValues, toHex } from 'redoubt/module'
 import type { GatewayIdentity } from './contract.js'
@@ -27,7 +27,7 @@ export async function loadKeys({ store, settings, log }: Context<Settings>): Pro
   const bls = SecretKey.fromBytes(secrets.bls)
   const ecdsa = new Uint8Array(secrets.ecdsa)
   const { chain, signing_id: signingId = toHex(hash('sha256', 'redoubt/gateway/1', 'buffer')) } = settings
-  const parties = { delegate: bls.toPublicKey().toHex() as Hex, committer: addressOf(ecdsa) }
+  const parties = { delegate: bls.toPublicKey().toHex() as Hex, committer: addressOfPrivateKey(ecdsa) }
   log.info('Keys', parties)
   return {
     identity: {
@@ -41,7 +41,7 @@ export async function loadKeys({ store, settings, log }: Context<Settings>): Pro
     },
     signCommitment(message, slot) {
       const seal = { nonce: BigInt(slot), signingId }
-      const { signature, parity } = sign(signingRootOf(chain, commitmentRoot(message), seal), ecdsa)
+      const { signature, parity } = signDigest(fabricRoots.signing(chain, commitmentRoot(message), seal), ecdsa)
       return { message, ...seal, signature: toHex(Buffer.concat([signature, Buffer.of(27 + parity)])) }
     },
     signConstraints(message) {
@@ -49,7 +49,7 @@ export async function loadKeys({ store, settings, log }: Context<Settings>): Pro
       return {
         message,
         ...seal,
-        signature: bls.sign(signingRootOf(chain, constraintsRoot(message), seal)).toHex() as Hex,
+        signature: bls.sign(fabricRoots.signing(chain, fabricRoots.constraints(message), seal)).toHex() as Hex,
       }
     },
   }

@@ -7,7 +7,7 @@ import {
   declareForks,
   ExecutionClient,
   FABRIC_FORKS,
-  JsonClient,
+  HttpClient,
   Lookahead,
 } from 'redoubt/ethereum'
 import { type Context, defineModule, repeat } from 'redoubt/module'
@@ -50,7 +50,7 @@ async function start(context: Context<Settings>): Promise<void> {
   for (const receiver of settings.receivers) blsPointWords(receiver)
   declareForks(context, settings.chain, FABRIC_FORKS)
   outbox = new Outbox(context.clock)
-  const client = new JsonClient(network)
+  const client = new HttpClient(network)
   const book = new Book(store, outbox)
   const [keys] = await Promise.all([loadKeys(context), book.load()])
   let routines: (() => void)[] = []

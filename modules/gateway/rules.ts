@@ -1,7 +1,7 @@
 // Whether a promise can be kept, given those before it. These are decisions alone.
 
 import type { Transaction } from 'redoubt/ethereum'
-import { BLOB_GAS, FABRIC_LIMITS, least } from 'redoubt/ethereum'
+import { FABRIC_LIMITS, GAS_PER_BLOB, minBigInt } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { RPC_CODES, RpcError } from 'redoubt/module'
 import type { RefusalCode } from './contract.js'
@@ -35,7 +35,7 @@ export function claimOf(
   slot: number,
   index: number | undefined,
 ): Claim {
-  const cost = value + gasLimit * maxFee + BigInt(blobHashes.length) * BLOB_GAS * maxBlobFee
+  const cost = value + gasLimit * maxFee + BigInt(blobHashes.length) * GAS_PER_BLOB * maxBlobFee
   return { slot, index, from, nonce, cost, gas: gasLimit, blobs: blobHashes.length }
 }
 
@@ -100,7 +100,7 @@ export function checkRoom(claim: Claim, others: readonly Claim[], settings: Sett
   const gas = all.reduce((sum, each) => sum + each.gas, BigInt(placesOf(all) - all.length) * block.transferGas)
   for (const [what, total, limit] of [
     ['commitments', all.length, settings.slot_commitments],
-    ['gas', gas, least(BigInt(settings.slot_gas), block.gas / 2n)],
+    ['gas', gas, minBigInt(BigInt(settings.slot_gas), block.gas / 2n)],
     ['blobs', all.reduce((sum, { blobs }) => sum + blobs, 0), settings.slot_blobs],
   ] as const) {
     if (total > limit)

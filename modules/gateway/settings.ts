@@ -1,9 +1,17 @@
-import { FABRIC_LIMITS, hexOf, httpUrl, listenAddress, nodeUrl, relaysSchema, timedChainSchema } from 'redoubt/ethereum'
+import {
+  constraintsRelaysSchema,
+  FABRIC_LIMITS,
+  hexSchema,
+  httpUrlSchema,
+  listenAddressSchema,
+  nodeUrlSchema,
+  timedChainSchema,
+} from 'redoubt/ethereum'
 import * as z from 'zod'
 
 /** What decides the gateway's grants, and so cannot be left to an operator. */
 export const measuredSchema = z.object({
-  listen: listenAddress.default('127.0.0.1:8745'),
+  listen: listenAddressSchema.default('127.0.0.1:8745'),
   tls: z.enum(['none', 'attested']).default('attested'),
   check_assertions: z.boolean().default(false),
 })
@@ -11,15 +19,15 @@ export const measuredSchema = z.object({
 export const settingsSchema = z.strictObject({
   chain: timedChainSchema,
   ...measuredSchema.shape,
-  node_url: nodeUrl,
-  beacon_url: httpUrl,
-  relays: relaysSchema,
+  node_url: nodeUrlSchema,
+  beacon_url: httpUrlSchema,
+  relays: constraintsRelaysSchema,
   receivers: z
-    .array(hexOf(48))
+    .array(hexSchema(48))
     .max(FABRIC_LIMITS.receivers - 1)
     .default([]),
-  slashers: z.array(hexOf(20)).max(64).default([]),
-  signing_id: hexOf(32).optional(),
+  slashers: z.array(hexSchema(20)).max(64).default([]),
+  signing_id: hexSchema(32).optional(),
   at_index: z.boolean().default(false),
   cutoff_ms: z.int().min(1).max(384_000).default(6000),
   close_when_announced: z.boolean().default(false),

@@ -1,7 +1,7 @@
 // What a beacon node knows that a bid must agree with, and whether a block was published.
 import { type capella, ssz } from '@lodestar/types'
 import { LRUCache } from 'lru-cache'
-import { followAttributes, hexOf, type JsonClient, routeUnder } from 'redoubt/ethereum'
+import { BeaconClient, type HttpClient, hexSchema, urlUnder } from 'redoubt/ethereum'
 import type { Hex, Log } from 'redoubt/module'
 import { fieldOf, toHex } from 'redoubt/module'
 import * as z from 'zod'
@@ -11,7 +11,7 @@ const QUERY_MS = 3000
 
 export type Attributes = { readonly prevRandao: Hex; readonly withdrawalsRoot: Hex }
 
-const root = hexOf(32)
+const root = hexSchema(32)
 const headSchema = z.object({
   message: z.object({ state_root: root, body: z.object({ execution_payload_header: z.object({ block_hash: root }) }) }),
 })
@@ -23,13 +23,13 @@ function attributesOf(randao: unknown, withdrawals: capella.Withdrawals): Attrib
 
 export class BeaconNode {
   readonly #url: string
-  readonly #client: JsonClient
+  readonly #client: HttpClient
   readonly #log: Log
   /** By slot and parent hash, so that a reorganisation cannot make a good bid look wrong. */
   readonly #announced = new LRUCache<string, Attributes>({ max: REMEMBERED_EVENTS })
   #events: { close(): void } | undefined
 
-  constructor(url: string, client: JsonClient, log: Log) {
+  constructor(url: string, client: HttpClient, log: Log) {
     this.#url = url
     this.#client = client
     this.#log = log
@@ -52,7 +52,7 @@ export class BeaconNode {
 
   /** Throws if the node cannot tell. */
   async hasBlock(blockRoot: Hex): Promise<boolean> {
-    const address = routeUnder(this.#url, `/eth/v1/beacon/headers/${blockRoot}`)
+    const address = urlUnder(this.#url, `/eth/v1/beacon/headers/${blockRoot}`)
     const { status } = await this.#client.send(address, { timeoutMs: QUERY_MS })
     if (status === 200) return true
     if (status !== 404) throw new Error(`it answered ${status}`)
@@ -63,9 +63,7 @@ export class BeaconNode {
 
   /** Follows the node's events until `close`. */
   follow(): void {
-    this.#events ??= followAttributes(
-      this.#url,
-      this.#client,
+    this.#events ??= new BeaconClient(this.#url, this.#client).followAttributes(
       this.#log,
       ({ slot, parentHash, prevRandao, withdrawals }) => {
         this.#announced.set(`${slot}/${parentHash}`, attributesOf(prevRandao, withdrawals))
@@ -78,6 +76,6 @@ export class BeaconNode {
   }
 
   async #data(route: string): Promise<unknown> {
-    return fieldOf(await this.#client.request(routeUnder(this.#url, route), { timeoutMs: QUERY_MS }), 'data')
+    return fieldOf(await this.#client.request(urlUnder(this.#url, route), { timeoutMs: QUERY_MS }), 'data')
   }
 }

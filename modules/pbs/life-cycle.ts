@@ -1,7 +1,7 @@
 // Starts a sidecar, replaces it at a reload, and keeps its routines running.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { isDeepStrictEqual } from 'node:util'
-import { BUILDER_FORKS, declareForks, JsonClient, nameOf } from 'redoubt/ethereum'
+import { BUILDER_FORKS, chainName, declareForks, HttpClient } from 'redoubt/ethereum'
 import { CodedError, type Context, reasonOf } from 'redoubt/module'
 import { createApi } from './api/server.js'
 import { createMetrics } from './metrics.js'
@@ -27,7 +27,7 @@ export class Pbs {
       network,
       log,
       clock,
-      client: new JsonClient(network),
+      client: new HttpClient(network),
       store: new WriteBehindStore(grants.store ? context.store : undefined, log),
       metrics: createMetrics(context.metrics, settings.dialect),
     }
@@ -84,7 +84,7 @@ export class Pbs {
     this.#timers = [refreshKeys(next)]
     const keepWarmMs = settings.keep_warm_seconds * 1000
     if (keepWarmMs > 0) this.#timers.push(setInterval(probeRelays, keepWarmMs, next))
-    log.info('Relays set', { chain: nameOf(settings.chain), relays: relays.all.map(({ id }) => id), muxKeys })
+    log.info('Relays set', { chain: chainName(settings.chain), relays: relays.all.map(({ id }) => id), muxKeys })
     for (const warning of warningsAbout(next)) log.warn(warning)
     if (isDeepStrictEqual(settings.chain, former?.settings.chain)) return
     this.#withdrawForks?.()

@@ -1,4 +1,4 @@
-import { hexOf } from 'redoubt/ethereum'
+import { hexSchema } from 'redoubt/ethereum'
 import * as z from 'zod'
 import { LIMITS } from './limits.js'
 import type { BidRecord, DeliveryRecord, RelayReport, SlotQuery, SlotRecord } from './records.js'
@@ -19,13 +19,13 @@ const bid = z.object({
   outcome: outcome<BidRecord['outcome']>(),
   detail,
   value: z.string().optional(),
-  blockHash: hexOf(32).optional(),
+  blockHash: hexSchema(32).optional(),
 })
 
 const auction = z.object({
   ...moment,
-  parentHash: hexOf(32),
-  proposer: hexOf(48),
+  parentHash: hexSchema(32),
+  proposer: hexSchema(48),
   mux: z.string().optional(),
   outcome: z.enum(['bid', 'no-bid', 'late']),
   durationMs: z.number(),
@@ -46,7 +46,7 @@ const delivery = z.object({
 const submission = z.object({
   ...moment,
   version: z.literal([1, 2]),
-  blockHash: hexOf(32),
+  blockHash: hexSchema(32),
   deliveredBy: z.string().optional(),
   published: z.boolean().optional(),
   relays: z.array(delivery),
@@ -61,7 +61,7 @@ export const slotRecordSchema: z.ZodType<SlotRecord> = z.object({
 
 export const relayReportSchema: z.ZodType<RelayReport> = z.object({
   id: z.string(),
-  pubkey: hexOf(48),
+  pubkey: hexSchema(48),
   attested: z.boolean(),
   status: z.object({ time: z.number(), up: z.boolean(), detail }).optional(),
   registrations: z.object({ time: z.number(), sent: z.int(), accepted: z.int(), detail }).optional(),

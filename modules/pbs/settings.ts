@@ -1,4 +1,11 @@
-import { httpUrl, listenAddress, looseHexOf, moduleName, networkSchema, wei } from 'redoubt/ethereum'
+import {
+  etherAmountSchema,
+  httpUrlSchema,
+  listenAddressSchema,
+  looseHexSchema,
+  moduleNameSchema,
+  partialChainSchema,
+} from 'redoubt/ethereum'
 import { fieldOf } from 'redoubt/module'
 import * as z from 'zod'
 import { loaderSchema } from './key-loaders/loader.js'
@@ -12,7 +19,7 @@ const relays = z.array(relaySchema).min(1, 'needs at least one relay').max(LIMIT
 const mux = z
   .strictObject({
     id: z.string().min(1).max(256),
-    validator_pubkeys: z.array(looseHexOf(48)).default([]),
+    validator_pubkeys: z.array(looseHexSchema(48)).default([]),
     loader: loaderSchema.optional(),
     timeout_get_header_ms: positive.optional(),
     late_in_slot_time_ms: positive.optional(),
@@ -22,14 +29,14 @@ const mux = z
 
 /** What decides the module's grants, and so cannot be left to an operator. */
 export const measuredSchema = z.object({
-  listen: listenAddress.default('127.0.0.1:18550'),
+  listen: listenAddressSchema.default('127.0.0.1:18550'),
   tls: z.enum(['none', 'attested']).default('none'),
   persist: z.boolean().default(true),
   extra_validation_enabled: z.boolean().default(false),
   constraints: z
     .strictObject({
-      delegator: moduleName.optional(),
-      signer: moduleName.optional(),
+      delegator: moduleNameSchema.optional(),
+      signer: moduleNameSchema.optional(),
       without_proof: z.enum(['local', 'best-bid']).default('local'),
     })
     .optional(),
@@ -37,20 +44,20 @@ export const measuredSchema = z.object({
 
 export const settingsSchema = z
   .strictObject({
-    chain: networkSchema,
+    chain: partialChainSchema,
     ...measuredSchema.shape,
     dialect: z.enum(['commit-boost', 'mev-boost']).default('commit-boost'),
     relays,
     mux: z.array(mux).max(LIMITS.muxes).default([]),
-    relay_monitors: z.array(httpUrl).max(LIMITS.relays).default([]),
+    relay_monitors: z.array(httpUrlSchema).max(LIMITS.relays).default([]),
     relay_check: z.boolean().default(true),
     keep_warm_seconds: z.int().min(0).max(86_400).default(30),
     timeout_get_header_ms: positive.default(950),
     late_in_slot_time_ms: positive.default(2000),
     skip_sigverify: z.boolean().default(false),
-    min_bid_eth: wei.default(0n),
-    rpc_url: httpUrl.optional(),
-    beacon_url: httpUrl.optional(),
+    min_bid_eth: etherAmountSchema.default(0n),
+    rpc_url: httpUrlSchema.optional(),
+    beacon_url: httpUrlSchema.optional(),
     timeout_get_payload_ms: positive.default(4000),
     get_payload_retry_limit: positive.optional(),
     bench_seconds: z
@@ -64,8 +71,8 @@ export const settingsSchema = z
     validator_registration_batch_size: positive.default(2000),
     http_timeout_seconds: positive.default(10),
     mux_registry_refresh_interval_seconds: positive.max(2 ** 20).default(384),
-    ssv_node_api_url: httpUrl.optional(),
-    ssv_public_api_url: httpUrl.optional(),
+    ssv_node_api_url: httpUrlSchema.optional(),
+    ssv_public_api_url: httpUrlSchema.optional(),
     record_slots: positive.max(LIMITS.recordSlots).default(1024),
   })
   .superRefine((settings, context) => {

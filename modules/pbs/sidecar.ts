@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
-import type { JsonClient } from 'redoubt/ethereum'
-import { builderDomain } from 'redoubt/ethereum'
+import type { HttpClient } from 'redoubt/ethereum'
+import { signingDomain } from 'redoubt/ethereum'
 import type { Bus, Clock, Log } from 'redoubt/module'
 import { Delegations } from './auction/constraints.js'
 import { BeaconNode } from './beacon-node.js'
@@ -54,13 +54,13 @@ export function createSidecar(lasting: LastingParts, settings: Settings, former?
   return {
     ...lasting,
     settings,
-    domain: builderDomain(settings.chain),
+    domain: signingDomain(settings.chain, 'builder'),
     relays: new RelaySets(settings, lasting, former?.relays),
     beacon: beaconOf(settings, lasting.client, lasting.log, former),
   }
 }
 
-function beaconOf({ beacon_url: url }: Settings, client: JsonClient, log: Log, former?: Sidecar): Sidecar['beacon'] {
+function beaconOf({ beacon_url: url }: Settings, client: HttpClient, log: Log, former?: Sidecar): Sidecar['beacon'] {
   if (url === undefined) return undefined
   return former?.settings.beacon_url === url ? former.beacon : new BeaconNode(url, client, log)
 }

@@ -1,5 +1,5 @@
 import { Outbox } from 'redoubt/archive'
-import type { Network } from 'redoubt/ethereum'
+import type { PartialChain } from 'redoubt/ethereum'
 import { msIntoSlot } from 'redoubt/ethereum'
 import type { Clock } from 'redoubt/module'
 import { LIMITS } from './limits.js'
@@ -9,7 +9,7 @@ import type { WriteBehindStore } from './write-behind-store.js'
 const PREFIX = 'slot/'
 const keyOf = (slot: number): string => PREFIX + String(slot).padStart(16, '0')
 
-type Timing = { readonly settings: { readonly chain: Network }; readonly clock: Clock }
+type Timing = { readonly settings: { readonly chain: PartialChain }; readonly clock: Clock }
 
 export function momentIn({ settings: { chain }, clock }: Timing, slot: number): Moment {
   const time = clock.now()

@@ -6,16 +6,14 @@ import type { Socket } from 'node:net'
 import { Duplex } from 'node:stream'
 import { SecretKey } from '@chainsafe/blst'
 import {
-  acceptedEncoding,
+  type ApiEncoding,
+  apiEncoding,
   type BuilderFork,
   builderForksAt,
-  type Encoding,
-  encode,
-  headerOf,
-  JsonClient,
-  MEDIA_TYPES,
+  HttpClient,
+  HttpUpstream,
+  payloadHeaderOf,
   signingRoot,
-  Upstream,
 } from 'redoubt/ethereum'
 import type { Clock, Log, Metrics } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
@@ -56,7 +54,7 @@ export async function warmUp(dialect: Settings['dialect'], clock: Clock): Promis
   const lasting = createLastingParts({
     network,
     clock,
-    client: new JsonClient(network),
+    client: new HttpClient(network),
     log: silentLog,
     store: new WriteBehindStore(undefined, silentLog),
     metrics: createMetrics(idleMetrics, dialect),
@@ -65,10 +63,10 @@ export async function warmUp(dialect: Settings['dialect'], clock: Clock): Promis
   const trusting = createSidecar(lasting, { ...settings, skip_sigverify: true }, checking)
   let sidecar = checking
   const { bid, block, revealed } = messagesOf(fork, key, sidecar.domain)
-  const relayOf = (encoding: Encoding): Server => {
-    const bidBody = encode(fork.signedBid, bid, encoding, fork.name)
-    const payloadBody = encode(fork.payloadAndBlobs, revealed, encoding, fork.name)
-    const headers = { 'content-type': MEDIA_TYPES[encoding], 'eth-consensus-version': fork.name }
+  const relayOf = (encoding: ApiEncoding): Server => {
+    const bidBody = apiEncoding.encode(fork.signedBid, bid, encoding, fork.name)
+    const payloadBody = apiEncoding.encode(fork.payloadAndBlobs, revealed, encoding, fork.name)
+    const headers = { 'content-type': apiEncoding.mediaTypes[encoding], 'eth-consensus-version': fork.name }
     return createServer(({ method }, response) =>
       response.writeHead(200, headers).end(method === 'GET' ? bidBody : payloadBody),
     )
@@ -78,7 +76,7 @@ export async function warmUp(dialect: Settings['dialect'], clock: Clock): Promis
     () => sidecar,
     async () => {},
   )
-  const caller = new Upstream(new URL('http://sidecar'), async () => connectTo(api, sockets))
+  const caller = new HttpUpstream(new URL('http://sidecar'), async () => connectTo(api, sockets))
   const send = async (path: string, accept: string, body?: Uint8Array): Promise<void> => {
     const headers = { accept, 'content-type': accept, 'eth-consensus-version': fork.name }
     const limits = { deadline: performance.now() + TIMEOUT_MS, maxBytes: LIMITS.bidBytes }
@@ -87,13 +85,13 @@ export async function warmUp(dialect: Settings['dialect'], clock: Clock): Promis
   }
   for (let slot = 0; slot < AUCTIONS; slot++) {
     sidecar = slot % SIGNATURE_EVERY === 0 ? checking : trusting
-    const accept = slot % 2 ? MEDIA_TYPES.ssz : MEDIA_TYPES.json
+    const accept = slot % 2 ? apiEncoding.mediaTypes.ssz : apiEncoding.mediaTypes.json
     await send(`/eth/v1/builder/header/${slot}/${toHex(bid.message.header.parentHash)}/${pubkey}`, accept)
     if (slot % BLOCK_EVERY > 0) continue
     await send(
       '/eth/v1/builder/blinded_blocks',
       accept,
-      encode(fork.signedBlindedBlock, block, acceptedEncoding(accept) ?? 'json'),
+      apiEncoding.encode(fork.signedBlindedBlock, block, apiEncoding.accepted(accept) ?? 'json'),
     )
   }
   for (const socket of sockets) socket.destroy()
@@ -105,7 +103,7 @@ function messagesOf(fork: BuilderFork, key: SecretKey, domain: Uint8Array) {
     blockHash: randomBytes(32),
     transactions: [randomBytes(200)],
   })
-  const header = headerOf(payload)
+  const header = payloadHeaderOf(payload)
   const message = { ...fork.bid.defaultValue(), header, value: 1n, pubkey: key.toPublicKey().toBytes() }
   const signature = key.sign(signingRoot(fork.bid.hashTreeRoot(message), domain)).toBytes()
   const block = fork.signedBlindedBlock.defaultValue()

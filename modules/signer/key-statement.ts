@@ -1,6 +1,6 @@
 // The only thing that the signer ever states. A caller chooses nothing in it but the challenge.
 
-import { hexOf } from 'redoubt/ethereum'
+import { hexSchema } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 
@@ -9,10 +9,10 @@ const TYPE = 'redoubt/signer/generated-key'
 export const statementSchema = z.strictObject({
   type: z.literal(TYPE),
   format: z.literal(1),
-  key: z.union([hexOf(48), hexOf(20)]),
+  key: z.union([hexSchema(48), hexSchema(20)]),
   /** False if this very process generated it. True if the store says that an earlier one did. */
   recalled: z.boolean(),
-  challenge: hexOf(32).optional(),
+  challenge: hexSchema(32).optional(),
 })
 
 export function keyStatement(key: Hex, recalled: boolean, challenge: Hex | undefined): string {

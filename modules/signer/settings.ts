@@ -1,17 +1,17 @@
 import { hash } from 'node:crypto'
-import { chainSchema, hexOf, listenAddress, looseHexOf } from 'redoubt/ethereum'
+import { chainSchema, hexSchema, listenAddressSchema, looseHexSchema } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
 import * as z from 'zod'
 import { LIMITS } from './limits.js'
 
 const keySet = z.union(
-  [z.enum(['all', 'generated']), z.array(hexOf(48))],
+  [z.enum(['all', 'generated']), z.array(hexSchema(48))],
   'must be "all", "generated" or a list of public keys',
 )
 
 const grantKeys = {
-  signing_id: looseHexOf(32)
+  signing_id: looseHexSchema(32)
     .refine((id) => BigInt(id) !== 0n, 'must not be zero')
     .optional(),
   keys: keySet.default('all'),
@@ -53,7 +53,7 @@ export const measuredSchema = z.object({
   /** The validator keys under slashing protection. */
   delegation_keys: keySet.default([]),
   allow_losing_delegations: z.boolean().default(false),
-  listen: listenAddress.optional(),
+  listen: listenAddressSchema.optional(),
   tls: z.enum(['none', 'attested', 'certificate']).default('none'),
   admin: z.boolean().default(false),
   generate_keys: z.int().min(0).max(LIMITS.generatedKeys).default(0),

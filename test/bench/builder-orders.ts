@@ -1,6 +1,6 @@
 import { toBytes, toHex } from 'viem'
 import { keccak } from '../../ethereum/execution/keccak.js'
-import { addressOf, sign } from '../../ethereum/execution/secp256k1.js'
+import { addressOfPrivateKey, signDigest } from '../../ethereum/execution/secp256k1.js'
 import { signTransaction } from '../../ethereum/execution/transactions.js'
 import { CHAIN_ID } from '../support/assembler.js'
 import { addressAt, token } from '../support/orders.js'
@@ -28,7 +28,7 @@ const searcher = keccak(Buffer.from('searcher'))
 /** For undici, signed as a searcher's. */
 export function signedRequest(method: string, param: object) {
   const body = Buffer.from(JSON.stringify({ jsonrpc: '2.0', id: 1, method, params: [param] }))
-  const { signature, parity } = sign(
+  const { signature, parity } = signDigest(
     keccak(Buffer.from(`\x19Ethereum Signed Message:\n66${toHex(keccak(body))}`)),
     searcher,
   )
@@ -36,6 +36,6 @@ export function signedRequest(method: string, param: object) {
     path: '/',
     method: 'POST',
     body,
-    headers: { 'x-flashbots-signature': `${addressOf(searcher)}:${toHex(signature)}0${parity}` },
+    headers: { 'x-flashbots-signature': `${addressOfPrivateKey(searcher)}:${toHex(signature)}0${parity}` },
   }
 }

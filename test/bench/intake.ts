@@ -5,7 +5,7 @@ import secp256k1 from 'secp256k1'
 import { Pool } from 'undici'
 import { toBytes } from 'viem'
 import { keccak } from '../../ethereum/execution/keccak.js'
-import { sign } from '../../ethereum/execution/secp256k1.js'
+import { signDigest } from '../../ethereum/execution/secp256k1.js'
 import { makeTransactions, signedRequest } from './builder-orders.js'
 import { median, type Row } from './measure.js'
 
@@ -19,7 +19,7 @@ const requestOf = (list) => signedRequest('eth_sendBundle', { txs: list.map(({ r
 
 function rawRate(count: number): number {
   const digest = keccak(key)
-  const { signature, parity } = sign(digest, key)
+  const { signature, parity } = signDigest(digest, key)
   const began = performance.now()
   for (let done = 0; done < count; done++) secp256k1.ecdsaRecover(signature, parity, digest, false)
   return (1000 * count) / (performance.now() - began)

@@ -6,7 +6,7 @@ import { verify } from '@chainsafe/blst'
 import { ssz } from '@lodestar/types'
 import { startEnclave } from 'redoubt'
 import { toHex } from 'viem'
-import { demandOf, makeProofs } from '../../ethereum/fabric/proofs.js'
+import { demandOf, proveConstraints } from '../../ethereum/fabric/proofs.js'
 import { CHAIN, makeBid, makeBlock, newKey, PARENT_HASH, SLOTS } from '../support/builder-messages.js'
 import { constraints, delegation, inclusion, pubkeyOf } from '../support/fabric.js'
 import { median, type Row } from './measure.js'
@@ -24,7 +24,7 @@ const gateway = newKey()
 function answersFor(slot: number): Record<string, Buffer> {
   const transactions = Array.from({ length: 2 * CONSTRAINTS }, () => Buffer.concat([Buffer.of(2), randomBytes(180)]))
   const list = transactions.filter((_, at) => at % 2).map((raw) => inclusion(slot, toHex(raw)))
-  const { types, payloads } = makeProofs(transactions, [list.map(demandOf)])
+  const { types, payloads } = proveConstraints(transactions, [list.map(demandOf)])
   const data = ssz.fulu.SignedBuilderBid.toJson(makeBid(makeBlock(slot, { transactions }), relayKey, 1n))
   const answers = {
     header: { version: 'fulu', data },

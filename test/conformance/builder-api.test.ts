@@ -4,9 +4,9 @@ import { PublicKey, Signature, verify } from '@chainsafe/blst'
 import { ssz } from '@lodestar/types'
 import { describe, expect, test } from 'vitest'
 import { bidTraceRoot } from '../../ethereum/consensus/bid-trace.js'
-import { BUILDER_FORKS, traceOf } from '../../ethereum/consensus/builder-types.js'
-import { builderDomain, signingRoot } from '../../ethereum/consensus/signing.js'
-import { networkSchema } from '../../ethereum/forks/chain-schema.js'
+import { BUILDER_FORKS, bidTraceOf } from '../../ethereum/consensus/builder-types.js'
+import { signingDomain, signingRoot } from '../../ethereum/consensus/signing.js'
+import { partialChainSchema } from '../../ethereum/forks/chain-schema.js'
 import { readBlindedBlock } from '../../modules/pbs/reveal/blinded-block.js'
 import { blind, bytes, hex, PROPOSER } from '../support/builder-messages.js'
 import { startPbs } from '../support/pbs-enclave.js'
@@ -59,7 +59,10 @@ const chainIn = (fork, rest) => {
 
 function checkSignature(messageRoot, pubkey, signature, expected) {
   const verifies = (forkVersion) => {
-    const root = signingRoot(messageRoot, builderDomain(networkSchema.parse({ genesis_fork_version: forkVersion })))
+    const root = signingRoot(
+      messageRoot,
+      signingDomain(partialChainSchema.parse({ genesis_fork_version: forkVersion }), 'builder'),
+    )
     if (expected.signing_root) expect(hex(root)).toBe(expected.signing_root)
     try {
       return verify(root, PublicKey.fromBytes(pubkey), Signature.fromBytes(signature), true, true)
@@ -157,7 +160,7 @@ describe('through a running module', () => {
   test.each(casesOf(2))('the block %s reaches a relay as its known SSZ', async (file, expected) => {
     const block = load(file)
     expect(sha256((await submit(expected.fork, block)).forwarded)).toBe(expected.ssz_sha256)
-    const chain = networkSchema.parse(expected.network === 'holesky' ? 'holesky' : chainIn(expected.fork))
+    const chain = partialChainSchema.parse(expected.network === 'holesky' ? 'holesky' : chainIn(expected.fork))
     const { slot, fork, signed, blockHash } = readBlindedBlock(chain, block.body, block.data ? 'json' : 'ssz')
     const { executionPayloadHeader, blobKzgCommitments } = signed.message.body
     const blockRoot = fork.blindedBlock.hashTreeRoot(signed.message)
@@ -209,12 +212,12 @@ describe('through a running module', () => {
       const { message, signature } = submission
       expect(expected).toMatchObject({
         ssz_sha256: sha256(Submission.serialize(submission)),
-        bid_trace_root: hex(bidTraceRoot(traceOf(submission))),
+        bid_trace_root: hex(bidTraceRoot(bidTraceOf(submission))),
         slot: Number(message.slot),
         value_wei: String(message.value),
         builder_pubkey: hex(message.builderPubkey),
       })
-      checkSignature(bidTraceRoot(traceOf(submission)), message.builderPubkey, signature, expected.signature)
+      checkSignature(bidTraceRoot(bidTraceOf(submission)), message.builderPubkey, signature, expected.signature)
       checkPayload(fork, submission, expected)
       const body = types.ExecutionPayloadAndBlobsBundle.serialize(submission)
       const { response } = await submit(fork, blockFor(fork, submission), { type: SSZ, body })

@@ -5,8 +5,8 @@ import { verifyTransactionProof } from 'redoubt/commitments'
 import { keccak256, toHex } from 'viem'
 import { describe, expect, test } from 'vitest'
 import { leafOf, makeMultiproof } from '../../ethereum/fabric/multiproof.js'
-import { demandOf, findProofProblem, makeProofs } from '../../ethereum/fabric/proofs.js'
-import { constraintsRoot, delegationRoot } from '../../ethereum/fabric/roots.js'
+import { constraintProofProblem, demandOf, proveConstraints } from '../../ethereum/fabric/proofs.js'
+import { fabricRoots } from '../../ethereum/fabric/roots.js'
 import { commitmentRoot, requestHash } from '../../modules/gateway/messages.js'
 import { failureOf } from '../support/enclaves.js'
 import { inclusion, proofPayload } from '../support/fabric.js'
@@ -19,9 +19,9 @@ const ROOTS = {
     requestHash({ type: commitment_type, ...rest }),
   'fabric-commitment-root.json': ({ commitment_type, request_hash, ...rest }) =>
     commitmentRoot({ type: commitment_type, requestHash: request_hash, ...rest }),
-  'fabric-delegation-root.json': delegationRoot,
+  'fabric-delegation-root.json': fabricRoots.delegation,
   'fabric-constraints-root.json': (input) =>
-    constraintsRoot({
+    fabricRoots.constraints({
       ...input,
       constraints: input.constraints.map(({ constraint_type, payload }) => ({ type: constraint_type, payload })),
     }),
@@ -88,8 +88,8 @@ describe('the mainnet block', () => {
         ),
       ],
     }
-    expect(makeProofs(transactions, [[demand]])).toEqual(known)
-    expect(findProofProblem(root, [[demand]], known)).toBeUndefined()
+    expect(proveConstraints(transactions, [[demand]])).toEqual(known)
+    expect(constraintProofProblem(root, [[demand]], known)).toBeUndefined()
   })
 
   const all = [...transactions.keys()]
@@ -103,15 +103,15 @@ describe('the mainnet block', () => {
       expect(makeMultiproof(transactions.map(leafOf), indices).map((node) => toHex(node))).toEqual(helpers)
 
       const demands = demandsFor(indices)
-      const proofs = makeProofs(transactions, demands)
-      expect(findProofProblem(root, demands, proofs)).toBeUndefined()
+      const proofs = proveConstraints(transactions, demands)
+      expect(constraintProofProblem(root, demands, proofs)).toBeUndefined()
       const [first, ...others] = proofs.payloads
       for (let at = 2; at < first.length; at += 7) {
         const changed = first.slice(0, at) + (first[at] === '0' ? '1' : '0') + first.slice(at + 1)
-        expect(findProofProblem(root, demands, { ...proofs, payloads: [changed, ...others] })).toBeDefined()
+        expect(constraintProofProblem(root, demands, { ...proofs, payloads: [changed, ...others] })).toBeDefined()
       }
       for (const changed of [first.slice(0, -64), `${first}${'00'.repeat(32)}`]) {
-        expect(findProofProblem(root, demands, { ...proofs, payloads: [changed, ...others] })).toBeDefined()
+        expect(constraintProofProblem(root, demands, { ...proofs, payloads: [changed, ...others] })).toBeDefined()
       }
     },
   )
@@ -121,8 +121,8 @@ describe('the mainnet block', () => {
     const payloads = [3, 26].map((at) =>
       proofPayload(transactions[at], at, tree.getSingleProof(2n ** 21n + BigInt(at))),
     )
-    expect(findProofProblem(root, demandsFor([3, 26]), { types: [1, 1], payloads })).toBeUndefined()
-    expect(findProofProblem(root, demandsFor([26, 3]), { types: [1, 1], payloads })).toContain('comes before')
+    expect(constraintProofProblem(root, demandsFor([3, 26]), { types: [1, 1], payloads })).toBeUndefined()
+    expect(constraintProofProblem(root, demandsFor([26, 3]), { types: [1, 1], payloads })).toContain('comes before')
   })
 })
 

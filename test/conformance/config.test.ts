@@ -2,7 +2,7 @@
 import { join } from 'node:path'
 import { fromCommitBoost, inspectManifest } from 'redoubt'
 import { expect, test } from 'vitest'
-import { networkSchema } from '../../ethereum/forks/chain-schema.js'
+import { partialChainSchema } from '../../ethereum/forks/chain-schema.js'
 import { folderWith } from '../support/folders.js'
 import { readVector, readVectorJson } from './vectors.js'
 
@@ -23,16 +23,16 @@ async function settingsOf(toml) {
 test.each(casesOf('Commit-Boost config'))('%s gives its chain, relays, muxes and modules', async (file, expected) => {
   const { pbs, signer } = await settingsOf(readVector('config', file))
   const { chain } = expected
-  expect(networkSchema.parse(pbs.chain)).toEqual(
+  expect(partialChainSchema.parse(pbs.chain)).toEqual(
     chain.path
       ? {
-          ...networkSchema.parse('holesky'),
+          ...partialChainSchema.parse('holesky'),
           genesisTime: chain.genesis_time_secs,
           genesisValidatorsRoot: undefined,
           forkSlots: expect.any(Object),
           forkVersions: {},
         }
-      : networkSchema.parse(chain),
+      : partialChainSchema.parse(chain),
   )
   expect({
     relays: pbs.relays.length,
@@ -55,7 +55,7 @@ test.each(casesOf('mux key list'))('%s gives its keys', async (file, { keys }) =
 
 test.each(casesOf('chain spec'))('%s gives the chain that we know by name', async (file, expected) => {
   const { pbs } = await settingsOf(String(readVector('config', 'custom_chain.toml')).replace('holesky_spec.json', file))
-  const { id, genesisForkVersion, forkSlots } = networkSchema.parse(pbs.chain)
+  const { id, genesisForkVersion, forkSlots } = partialChainSchema.parse(pbs.chain)
   expect([String(id), genesisForkVersion, String(forkSlots.fulu / 32)]).toEqual([
     expected.chain_id,
     expected.genesis_fork_version,
@@ -63,5 +63,5 @@ test.each(casesOf('chain spec'))('%s gives the chain that we know by name', asyn
   ])
   // Hoodi's file is from before Gloas was scheduled there.
   const since = file.startsWith('hoodi') ? { gloas: 4_595_712 } : {}
-  expect(networkSchema.parse(file.split('_')[0]).forkSlots).toMatchObject({ ...forkSlots, ...since })
+  expect(partialChainSchema.parse(file.split('_')[0]).forkSlots).toMatchObject({ ...forkSlots, ...since })
 })

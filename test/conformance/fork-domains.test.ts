@@ -1,4 +1,4 @@
-import { networkSchema, signingDomain } from 'redoubt/ethereum'
+import { partialChainSchema, signingDomain } from 'redoubt/ethereum'
 import { toHex } from 'redoubt/module'
 import { expect, test } from 'vitest'
 import { readVector, readVectorJson } from './vectors.js'
@@ -12,12 +12,12 @@ test.each([
   ['DepositMessage', 'builder-deposit'],
 ])("%s has the executable specification's domain", (type, kind) => {
   const { domain } = cases.find((each) => each.type === type)
-  expect(toHex(signingDomain(networkSchema.parse(network), kind, 'gloas'))).toBe(domain)
+  expect(toHex(signingDomain(partialChainSchema.parse(network), kind, 'gloas'))).toBe(domain)
 })
 
 test("Holesky's fork versions are those that its nodes give", () => {
   const { data } = JSON.parse(readVector('config', 'holesky_spec.json'))
-  expect(networkSchema.parse('holesky').forkVersions).toEqual({
+  expect(partialChainSchema.parse('holesky').forkVersions).toEqual({
     deneb: data.DENEB_FORK_VERSION,
     electra: data.ELECTRA_FORK_VERSION,
     fulu: data.FULU_FORK_VERSION,

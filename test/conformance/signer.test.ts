@@ -2,13 +2,7 @@ import { join } from 'node:path'
 import { PublicKey, Signature, verify } from '@chainsafe/blst'
 import { packKeystores, readKeys } from 'redoubt'
 import { expect, test } from 'vitest'
-import {
-  builderDomain,
-  commitBoostDomain,
-  commitmentRoot,
-  proxyDelegationRoot,
-  signingRoot,
-} from '../../ethereum/consensus/signing.js'
+import { commitmentRoot, proxyDelegationRoot, signingDomain, signingRoot } from '../../ethereum/consensus/signing.js'
 import { chainSchema } from '../../ethereum/forks/chain-schema.js'
 import { signRoot } from '../../modules/signer/keys/schemes.js'
 import { bytes, hex } from '../support/builder-messages.js'
@@ -99,7 +93,7 @@ test("a plain key list and Commit-Boost's proxy store import, but only on the ch
 test('the delegation has its known roots and signature', () => {
   const { input, expected } = vector('proxy-delegation-bls')
   const message = proxyDelegationRoot(bytes(input.delegator), bytes(input.proxy))
-  const root = signingRoot(message, commitBoostDomain(chainSchema.parse(expected.network)))
+  const root = signingRoot(message, signingDomain(chainSchema.parse(expected.network), 'commit-boost'))
   expect([hex(message), hex(root)]).toEqual([expected.message_root, expected.signing_root])
   expect(signRoot('bls', bytes(input.delegator_secret), root)).toBe(expected.signature)
 })
@@ -143,5 +137,8 @@ test('the older route signs the known root that has no signing ID', async () => 
 
 test.each(Object.entries(vector('domains').expected))('the domains on %s are the published ones', (name, domains) => {
   const chain = chainSchema.parse(name)
-  expect({ builder: hex(builderDomain(chain)), commit_boost: hex(commitBoostDomain(chain)) }).toEqual(domains)
+  expect({
+    builder: hex(signingDomain(chain, 'builder')),
+    commit_boost: hex(signingDomain(chain, 'commit-boost')),
+  }).toEqual(domains)
 })

@@ -1,6 +1,6 @@
 // The builder's pool and engine in this process, on a state in memory. Signatures and the EVM are the real ones.
 import { toBytes, toHex } from 'viem'
-import { addressOf } from '../../ethereum/execution/secp256k1.js'
+import { addressOfPrivateKey } from '../../ethereum/execution/secp256k1.js'
 import { FORKS } from '../../ethereum/forks/forks.js'
 import { BlockAssembler } from '../../modules/builder/engine/block-assembler.js'
 import { Executor } from '../../modules/builder/evm/executor.js'
@@ -51,7 +51,7 @@ export function openAssembler({
     prevRandao: ZERO,
     number: 1n,
     timestamp: 12n,
-    coinbase: addressOf(coinbaseKey),
+    coinbase: addressOfPrivateKey(coinbaseKey),
     gasLimit,
     baseFee: 10n ** 9n,
     blobBaseFee: 1n,

@@ -1,7 +1,7 @@
 // Fabric's messages as another party would make them. The roots are the product's, which the vectors check.
 import { ssz } from '@lodestar/types'
 import { encodeAbiParameters, keccak256, parseAbiParameters, toHex } from 'viem'
-import { constraintsRoot, delegationRoot } from '../../ethereum/fabric/roots.js'
+import { fabricRoots } from '../../ethereum/fabric/roots.js'
 import { commitmentRoot } from './signer-api.js'
 
 export const SIGNING_ID = `0x${'5a'.repeat(32)}`
@@ -26,7 +26,7 @@ export function inclusion(slot, transaction, index) {
 
 export function delegation(proposer, delegate, slot, { committer = COMMITTER, signer = proposer } = {}) {
   const message = { proposer: pubkeyOf(proposer), delegate: pubkeyOf(delegate), committer, slot, metadata: '0x' }
-  return { message: { ...message, slot: String(slot) }, ...seal(signer, delegationRoot(message)) }
+  return { message: { ...message, slot: String(slot) }, ...seal(signer, fabricRoots.delegation(message)) }
 }
 
 export function constraints(proposer, delegate, slot, list, { receivers = [], signer = delegate } = {}) {
@@ -34,7 +34,7 @@ export function constraints(proposer, delegate, slot, list, { receivers = [], si
   const written = list.map(({ type, payload }) => ({ constraintType: type, payload }))
   return {
     message: { ...message, slot: String(slot), constraints: written },
-    ...seal(signer, constraintsRoot(message)),
+    ...seal(signer, fabricRoots.constraints(message)),
   }
 }
 

@@ -12,13 +12,13 @@ import {
 } from 'viem'
 import { privateKeyToAccount } from 'viem/accounts'
 import { kzgContext } from '../../ethereum/execution/kzg.js'
-import { sign } from '../../ethereum/execution/secp256k1.js'
+import { signDigest } from '../../ethereum/execution/secp256k1.js'
 import { Forwarder, Token, Toolbox } from './solidity.js'
 
 /** viem's account, but its messages and transactions are signed in native code, as tests sign thousands. */
 export function accountOf(privateKey) {
   const signatureOf = (digest) => {
-    const { signature, parity } = sign(toBytes(digest), toBytes(privateKey))
+    const { signature, parity } = signDigest(toBytes(digest), toBytes(privateKey))
     return {
       r: toHex(signature.subarray(0, 32)),
       s: toHex(signature.subarray(32)),

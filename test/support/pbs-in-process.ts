@@ -3,7 +3,7 @@
 import { once } from 'node:events'
 import { connect } from 'node:net'
 import { Counter, Gauge, Histogram, Registry } from 'prom-client'
-import { writeJson } from 'redoubt/ethereum'
+import { stringifyWithBigInts } from 'redoubt/ethereum'
 import { onTestFinished } from 'vitest'
 import { parseAddress } from '../../base/address.js'
 import { Pbs } from '../../modules/pbs/life-cycle.js'
@@ -14,7 +14,8 @@ import { pbsClient, pbsEntry } from './relays.js'
 /** As `startPbs`. With `heldTime`, the module's clock stands there until `setTime` moves it. */
 export async function runPbs(relays, settings, { heldTime } = {}) {
   const logs = []
-  const logAt = (level) => (msg, data) => logs.push({ level, msg, data: data && JSON.parse(writeJson(data)) })
+  const logAt = (level) => (msg, data) =>
+    logs.push({ level, msg, data: data && JSON.parse(stringifyWithBigInts(data)) })
   const problems = new Map()
   const registry = new Registry()
   const metricOf = (Kind) => (configuration) => new Kind({ ...configuration, registers: [registry] })

@@ -2,14 +2,14 @@ import { hash } from 'node:crypto'
 import type { Hex } from 'redoubt/module'
 import { getAddress } from 'viem'
 import { toHex } from '../../base/bytes.js'
-import { addressOf } from '../../ethereum/execution/secp256k1.js'
+import { addressOfPrivateKey } from '../../ethereum/execution/secp256k1.js'
 
 export type DevAccount = { readonly address: Hex; readonly privateKey: Hex }
 
 /** The same in every run, and so public. */
 function named(name: string): DevAccount {
   const secret = hash('sha256', `redoubt/devnet/${name}`, 'buffer')
-  return { address: getAddress(addressOf(secret)), privateKey: toHex(secret) }
+  return { address: getAddress(addressOfPrivateKey(secret)), privateKey: toHex(secret) }
 }
 
 /** Funded, and never used by the devnet itself. */

@@ -9,8 +9,8 @@ import { fromHex, toHex } from '../../base/bytes.js'
 import { type BuilderFork, builderForksAt } from '../../ethereum/consensus/builder-types.js'
 import { type EngineAttributes, toEngineWithdrawal } from '../../ethereum/consensus/payloads.js'
 import { signingRoot } from '../../ethereum/consensus/signing.js'
-import { slotTime } from '../../ethereum/consensus/slot-clock.js'
-import { type Network, SLOTS_PER_EPOCH } from '../../ethereum/forks/chains.js'
+import { slotStartTime } from '../../ethereum/consensus/slot-clock.js'
+import { type PartialChain, SLOTS_PER_EPOCH } from '../../ethereum/forks/chains.js'
 import { toQuantity, ZERO_HASH } from '../../ethereum/hex.js'
 import { ROLES } from './accounts.js'
 import type { ChainBlock } from './chain-block.js'
@@ -29,7 +29,7 @@ export type Slot = {
 }
 
 export class Beacon {
-  readonly network: Network
+  readonly network: PartialChain
   readonly fork: BuilderFork
   readonly validators: readonly SecretKey[] = Array.from({ length: VALIDATORS }, (_, at) =>
     SecretKey.fromKeygen(hash('sha256', `redoubt/devnet/validator/${at}`, 'buffer')),
@@ -42,7 +42,7 @@ export class Beacon {
   readonly #published = new Set<string>()
   readonly #streams = new Set<EventStream>()
 
-  constructor(network: Network) {
+  constructor(network: PartialChain) {
     this.network = network
     this.fork = builderForksAt(network, 0)[0]
   }
@@ -74,7 +74,7 @@ export class Beacon {
       },
     ]
     const attributes = {
-      timestamp: toQuantity(slotTime(this.network, slot) as number),
+      timestamp: toQuantity(slotStartTime(this.network, slot) as number),
       prevRandao: toHex(hash('sha256', fromHex(parent.hash), 'buffer')),
       suggestedFeeRecipient: ROLES.proposer.address,
       parentBeaconBlockRoot: this.#roots.get(parent.hash) ?? ZERO_HASH,

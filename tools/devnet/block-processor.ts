@@ -10,10 +10,10 @@ import { LRUCache } from 'lru-cache'
 import type { Hex } from 'redoubt/module'
 import { fromHex } from '../../base/bytes.js'
 import type { EngineAttributes } from '../../ethereum/consensus/payloads.js'
-import { BLOB_GAS } from '../../ethereum/execution/fees.js'
+import { GAS_PER_BLOB } from '../../ethereum/execution/fees.js'
 import type { Transaction } from '../../ethereum/execution/transactions.js'
 import type { ExecutionFork } from '../../ethereum/forks/forks.js'
-import { toBigInt } from '../../ethereum/hex.js'
+import { bytesToBigInt } from '../../ethereum/hex.js'
 import { ParentState } from '../../modules/builder/evm/parent-state.js'
 import { rulesFor } from '../../modules/builder/evm/rules.js'
 import { ADDRESS_LENGTH, hashedCode, type Key, NO_ACCOUNT, type Value } from '../../modules/builder/evm/state.js'
@@ -85,7 +85,7 @@ export class BlockProcessor {
       parentBeaconBlockRoot: plan.parentBeaconBlockRoot,
       gasLimit: plan.gasLimit,
       baseFeePerGas: parent.header.calcNextBaseFee(),
-      blobGasUsed: BigInt(blobs) * BLOB_GAS,
+      blobGasUsed: BigInt(blobs) * GAS_PER_BLOB,
       excessBlobGas: parent.header.calcNextExcessBlobGas(this.rules),
       transactionsTrie: await genTransactionsTrieRoot(transactions, new MerklePatriciaTrie(options)),
       withdrawalsRoot: await genWithdrawalsTrieRoot(withdrawals, new MerklePatriciaTrie(options)),
@@ -110,7 +110,7 @@ export class BlockProcessor {
       const address = createAddressFromString(key.slice(0, ADDRESS_LENGTH))
       const account = await state.getAccount(address)
       if (key.length > ADDRESS_LENGTH)
-        return account ? toBigInt(await state.getStorage(address, fromHex(`0x${key.slice(ADDRESS_LENGTH)}`))) : 0n
+        return account ? bytesToBigInt(await state.getStorage(address, fromHex(`0x${key.slice(ADDRESS_LENGTH)}`))) : 0n
       return account
         ? { nonce: account.nonce, balance: account.balance, code: hashedCode(await state.getCode(address)) }
         : NO_ACCOUNT

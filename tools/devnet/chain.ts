@@ -4,8 +4,8 @@ import type { RunBlockResult } from '@ethereumjs/vm'
 import { LRUCache } from 'lru-cache'
 import type { Hex } from 'redoubt/module'
 import { sha256, toHex } from '../../base/bytes.js'
-import type { Envelope } from '../../ethereum/consensus/payloads.js'
-import type { Sidecar } from '../../ethereum/execution/blobs.js'
+import type { EngineEnvelope } from '../../ethereum/consensus/payloads.js'
+import type { BlobSidecar } from '../../ethereum/execution/blobs.js'
 import type { ExecutionFork } from '../../ethereum/forks/forks.js'
 import { toQuantity } from '../../ethereum/hex.js'
 import type { BlockEnv } from '../../modules/builder/evm/executor.js'
@@ -156,8 +156,8 @@ function requestsOf({ requests = [] }: RunBlockResult): Hex[] {
 /** A block as the Engine API has it. */
 export function envelopeOf(
   { hash, body: { block, transactions, results, requests } }: ChainBlock,
-  sidecars: readonly Sidecar[] = [],
-): Envelope {
+  sidecars: readonly BlobSidecar[] = [],
+): EngineEnvelope {
   const { header } = block
   const all = (part: 'commitments' | 'proofs' | 'blobs'): Hex[] =>
     sidecars.flatMap((sidecar) => sidecar[part].map(toHex))

@@ -3,23 +3,23 @@ import type { IncomingHttpHeaders } from 'node:http'
 import { type Hex, HttpError, type HttpReply, type HttpRequest } from 'redoubt/module'
 import * as z from 'zod'
 import { looseHexOf } from '../../base/hex-schema.js'
-import { writeJson } from '../../ethereum/consensus/encodings.js'
-import { RECEIVER_HEADERS, ROUTES } from '../../ethereum/fabric/constraints-api.js'
-import { findDelegationProblem } from '../../ethereum/fabric/delegation.js'
+import { stringifyWithBigInts } from '../../ethereum/consensus/encodings.js'
+import { CONSTRAINTS_ROUTES, RECEIVER_HEADERS } from '../../ethereum/fabric/constraints-api.js'
+import { delegationProblem } from '../../ethereum/fabric/delegation.js'
 import { INCLUSION_TYPES } from '../../ethereum/fabric/inclusion.js'
 import {
   type Constraints,
   type Delegation,
   type Dialect,
-  parseMessages,
+  parseFabricJson,
   readAs,
   type Signed,
   signedConstraintsSchema,
   signedDelegationSchema,
-  signedJson,
+  signedMessageJson,
 } from '../../ethereum/fabric/messages.js'
-import type { Demands } from '../../ethereum/fabric/proofs.js'
-import { isSealedBy, receiverRoot } from '../../ethereum/fabric/roots.js'
+import type { ConstraintDemands } from '../../ethereum/fabric/proofs.js'
+import { fabricRoots, isSealedBy } from '../../ethereum/fabric/roots.js'
 import { SlotConstraints } from '../../ethereum/fabric/slot-constraints.js'
 import type { Chain } from '../../ethereum/forks/chains.js'
 import type { Beacon } from './beacon.js'
@@ -60,28 +60,28 @@ export class ConstraintsRelay {
     return this.#slots.size
   }
 
-  demandsOf(slot: number): Demands {
+  demandsOf(slot: number): ConstraintDemands {
     return this.#slots.get(slot)?.known.demands ?? []
   }
 
   get routes(): Routes {
     const routes: Routes = {
       'GET /health': () => ({}),
-      [`GET ${ROUTES.capabilities}`]: () =>
+      [`GET ${CONSTRAINTS_ROUTES.capabilities}`]: () =>
         json({ constraintTypes: INCLUSION_TYPES, constraint_types: INCLUSION_TYPES }),
-      [`GET ${ROUTES.constraints}/:slot`]: (request) => this.#list(request),
-      [`GET ${ROUTES.stream}/:slot`]: (request) => this.#stream(request),
+      [`GET ${CONSTRAINTS_ROUTES.constraints}/:slot`]: (request) => this.#list(request),
+      [`GET ${CONSTRAINTS_ROUTES.stream}/:slot`]: (request) => this.#stream(request),
     }
     for (const dialect of DIALECTS) {
-      routes[`POST ${ROUTES.delegate[dialect]}`] = refusing(async ({ body }) => {
-        this.#delegate(parseMessages(await body()), dialect)
+      routes[`POST ${CONSTRAINTS_ROUTES.delegate[dialect]}`] = refusing(async ({ body }) => {
+        this.#delegate(parseFabricJson(await body()), dialect)
         return {}
       }, 'The delegation is refused')
-      routes[`POST ${ROUTES.constrain[dialect]}`] = refusing(async ({ body }) => {
-        this.#constrain([parseMessages(await body())].flat(), dialect)
+      routes[`POST ${CONSTRAINTS_ROUTES.constrain[dialect]}`] = refusing(async ({ body }) => {
+        this.#constrain([parseFabricJson(await body())].flat(), dialect)
         return {}
       }, 'The constraints are refused')
-      routes[`GET ${ROUTES.delegations[dialect]}/:slot`] = (request) => {
+      routes[`GET ${CONSTRAINTS_ROUTES.delegations[dialect]}/:slot`] = (request) => {
         const delegated = this.#slots.get(slotIn(request))
         return listOf('delegations', delegated ? [delegated.signed] : [], dialect)
       }
@@ -124,7 +124,7 @@ export class ConstraintsRelay {
     const signed = readAs(signedDelegationSchema, given)
     const { slot } = signed.message
     this.#checkFuture(slot)
-    const problem = findDelegationProblem(signed, this.#chain, slot, this.#beacon.pubkeyOf(slot))
+    const problem = delegationProblem(signed, this.#chain, slot, this.#beacon.pubkeyOf(slot))
     if (problem) throw new Error(problem)
     if (this.#slots.has(slot)) throw new Error(`slot ${slot} is already delegated`)
     this.#slots.set(slot, { signed, known: new SlotConstraints(this.#chain, signed.message), dialect })
@@ -147,7 +147,7 @@ export class ConstraintsRelay {
     const given = Object.entries(RECEIVER_HEADERS).map(([field, header]) => [field, headers[header]])
     if (given.every(([, value]) => value === undefined)) return undefined
     const { data } = receiverSchema.safeParse(Object.fromEntries(given))
-    if (data && isSealedBy(data.pubkey, this.#chain, receiverRoot(slot), data)) return data.pubkey
+    if (data && isSealedBy(data.pubkey, this.#chain, fabricRoots.receiver(slot), data)) return data.pubkey
     throw new HttpError(401, `The X-Receiver headers are not a key's signature for slot ${slot}.`)
   }
 
@@ -161,12 +161,12 @@ export class ConstraintsRelay {
     stream.sent += fresh.length
     if (fresh.length === 0) return
     if (fresh.every((signed) => this.#mayRead(signed, stream.reader)))
-      stream.events.send('constraints', writeJson(fresh.map((signed) => signedJson(signed, 'spec'))))
+      stream.events.send('constraints', stringifyWithBigInts(fresh.map((signed) => signedMessageJson(signed, 'spec'))))
     else stream.events.end()
   }
 }
 
 function listOf(key: string, messages: readonly Signed<Delegation | Constraints>[], dialect: Dialect): HttpReply {
-  const list = messages.map((signed) => signedJson(signed, dialect))
+  const list = messages.map((signed) => signedMessageJson(signed, dialect))
   return json(dialect === 'spec' ? list : { [key]: list })
 }

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from '../../base/bytes.js'
 import { EXECUTION_FORKS, type ExecutionFork, FORKS } from '../../ethereum/forks/forks.js'
-import { toBytes, toQuantity, ZERO_HASH } from '../../ethereum/hex.js'
+import { bigIntToBytes, toQuantity, ZERO_HASH } from '../../ethereum/hex.js'
 import { type BlockEnv, Executor } from '../../modules/builder/evm/executor.js'
 import { type Account, ADDRESS_LENGTH, NO_ACCOUNT, State } from '../../modules/builder/evm/state.js'
 import { initializing, policyAbi, registryAbi } from '../../modules/flashtestation/abi.js'
@@ -141,7 +141,7 @@ async function deployContracts({
       entry.nonce = toQuantity(value.nonce)
       entry.code = toHex(value.code.bytes)
     } else if (value !== 0n)
-      entry.storage = { ...entry.storage, [`0x${key.slice(ADDRESS_LENGTH)}`]: toHex(toBytes(value, 32)) }
+      entry.storage = { ...entry.storage, [`0x${key.slice(ADDRESS_LENGTH)}`]: toHex(bigIntToBytes(value, 32)) }
   }
   return { alloc, contracts: { registry, policy, verifier } }
 }

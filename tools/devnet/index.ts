@@ -13,7 +13,7 @@ import { join } from 'node:path'
 import { startEnclave } from 'redoubt'
 import { CodedError, createTdxSimulator, type Hex } from 'redoubt/attestation'
 import { reasonOf } from '../../base/coded-error.js'
-import { networkSchema } from '../../ethereum/forks/chain-schema.js'
+import { partialChainSchema } from '../../ethereum/forks/chain-schema.js'
 import { EXECUTION_FORKS, type ExecutionFork, FORKS } from '../../ethereum/forks/forks.js'
 import { ACCOUNTS, ROLES } from './accounts.js'
 import { Beacon } from './beacon.js'
@@ -117,7 +117,7 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
   closers.push(() => history.close())
   const chain = await Chain.start(BigInt(chainId), fork, genesis, history)
   const mempool = new Mempool(chain)
-  const beacon = new Beacon(networkSchema.parse(settings))
+  const beacon = new Beacon(partialChainSchema.parse(settings))
   const relay = new Relay(chain, beacon)
   const urls = {
     rpc: await serve(createRpc(chain, mempool, onFailure), addressOf('rpc'), closers),

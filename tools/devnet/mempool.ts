@@ -1,9 +1,9 @@
 // Transactions that were sent to the devnet's node in the open.
 
 import { type Hex, RPC_CODES, RpcError } from 'redoubt/module'
-import type { Sidecar } from '../../ethereum/execution/blobs.js'
-import { staticProblem } from '../../ethereum/execution/intrinsic-gas.js'
-import { checkSidecar } from '../../ethereum/execution/kzg.js'
+import type { BlobSidecar } from '../../ethereum/execution/blobs.js'
+import { transactionProblem } from '../../ethereum/execution/intrinsic-gas.js'
+import { checkBlobSidecar } from '../../ethereum/execution/kzg.js'
 import type { Transaction } from '../../ethereum/execution/transactions.js'
 import { EXECUTION_FORKS } from '../../ethereum/forks/forks.js'
 import type { Executor } from '../../modules/builder/evm/executor.js'
@@ -13,7 +13,7 @@ import { BLOBS } from './genesis.js'
 
 const MAX_TRANSACTIONS = 10_000
 
-export type Pending = { readonly transaction: Transaction; readonly sidecar: Sidecar | undefined }
+export type Pending = { readonly transaction: Transaction; readonly sidecar: BlobSidecar | undefined }
 
 const refuse = (message: string): RpcError => new RpcError(RPC_CODES.refused, message)
 
@@ -46,10 +46,10 @@ export class Mempool {
     const { from, nonce, hash, chainId = this.#chain.id, maxFee, maxTip, gasLimit, value, blobHashes } = transaction
     const problem =
       chainId === this.#chain.id
-        ? staticProblem(transaction, EXECUTION_FORKS[this.#chain.fork])
+        ? transactionProblem(transaction, EXECUTION_FORKS[this.#chain.fork])
         : `is for chain ${chainId}`
     if (problem) throw refuse(`the transaction ${problem}`)
-    const sidecar = given && (await checkSidecar(given, EXECUTION_FORKS[this.#chain.fork].blobs.sidecarVersion))
+    const sidecar = given && (await checkBlobSidecar(given, EXECUTION_FORKS[this.#chain.fork].blobs.sidecarVersion))
     if (blobHashes && !sidecar) throw refuse('the transaction lacks a valid sidecar')
     const account = await this.#account(from)
     const former = this.#pending.get(`${from}/${nonce}`)?.transaction

@@ -2,7 +2,7 @@ import type { Enclave, EnclaveOptions, ModuleInput } from 'redoubt'
 import { CodedError, type Hex } from 'redoubt/attestation'
 import type { JsonObject } from 'redoubt/module'
 import * as z from 'zod'
-import type { Envelope } from '../../ethereum/consensus/payloads.js'
+import type { EngineEnvelope } from '../../ethereum/consensus/payloads.js'
 import { EXECUTION_FORKS, type ExecutionFork, FORKS } from '../../ethereum/forks/forks.js'
 import type { DevAccount } from './accounts.js'
 import type { Allocation, Contracts, Genesis } from './genesis.js'
@@ -17,7 +17,7 @@ export type DevnetBlock = {
   /** The bid that it won with. Undefined for a block that the proposer built itself. */
   readonly value: bigint | undefined
   /** With `parentBeaconBlockRoot` and `blobHashes`, what `engine_newPayload` takes. */
-  readonly envelope: Envelope
+  readonly envelope: EngineEnvelope
   readonly parentBeaconBlockRoot: Hex
   readonly blobHashes: readonly Hex[]
 }

@@ -4,8 +4,8 @@ import { ssz } from '@lodestar/types'
 import type { Hex } from 'redoubt/module'
 import { readBounded } from '../../base/bounded-read.js'
 import { fromHex, toHex } from '../../base/bytes.js'
-import { MEDIA_TYPES } from '../../ethereum/consensus/encodings.js'
-import { builderDomain, signingRoot } from '../../ethereum/consensus/signing.js'
+import { apiEncoding } from '../../ethereum/consensus/encodings.js'
+import { signingDomain, signingRoot } from '../../ethereum/consensus/signing.js'
 import { nextGasLimit } from '../../ethereum/execution/fees.js'
 import { Executor } from '../../modules/builder/evm/executor.js'
 import type { Beacon, Slot } from './beacon.js'
@@ -49,7 +49,7 @@ export class Proposer {
       const message = { ...terms, pubkey: key.toPublicKey().toBytes() }
       const root = signingRoot(
         ssz.bellatrix.ValidatorRegistrationV1.hashTreeRoot(message),
-        builderDomain(beacon.network),
+        signingDomain(beacon.network, 'builder'),
       )
       return ssz.bellatrix.SignedValidatorRegistrationV1.serialize({ message, signature: key.sign(root).toBytes() })
     })
@@ -92,8 +92,8 @@ export class Proposer {
 
   async #ask(url: string, body?: Uint8Array): Promise<Uint8Array> {
     const headers = {
-      accept: MEDIA_TYPES.ssz,
-      'content-type': MEDIA_TYPES.ssz,
+      accept: apiEncoding.mediaTypes.ssz,
+      'content-type': apiEncoding.mediaTypes.ssz,
       'eth-consensus-version': this.#parts.beacon.fork.name,
     }
     const sent = request(url, { method: body ? 'POST' : 'GET', headers, signal: AbortSignal.timeout(REQUEST_MS) })

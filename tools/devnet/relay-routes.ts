@@ -1,13 +1,13 @@
 // What the relay's routes share.
 import { HttpError, type HttpReply, type HttpRequest, type HttpRoute, reasonOf } from 'redoubt/module'
-import { MEDIA_TYPES, writeJson } from '../../ethereum/consensus/encodings.js'
+import { apiEncoding, stringifyWithBigInts } from '../../ethereum/consensus/encodings.js'
 
 export type Routes = Record<string, HttpRoute>
 
 /** It writes bigints too. */
 export const json = (value: unknown): HttpReply => ({
-  headers: { 'content-type': MEDIA_TYPES.json },
-  body: writeJson(value),
+  headers: { 'content-type': apiEncoding.mediaTypes.json },
+  body: stringifyWithBigInts(value),
 })
 
 /** Whatever `route` throws is its client's fault, and is told with status 400, after the `verdict` if there is one. */

@@ -9,12 +9,17 @@ import { type bellatrix, ssz } from '@lodestar/types'
 import { fieldOf, type Hex, HttpError, type HttpReply, type HttpRequest, httpServer, reasonOf } from 'redoubt/module'
 import * as z from 'zod'
 import { toHex } from '../../base/bytes.js'
-import { headerOf, type Submission, traceOf } from '../../ethereum/consensus/builder-types.js'
-import { acceptedEncoding, encode, encodingOf, fromJson, MEDIA_TYPES } from '../../ethereum/consensus/encodings.js'
-import { builderDomain, signingRoot } from '../../ethereum/consensus/signing.js'
-import { ROUTES } from '../../ethereum/fabric/constraints-api.js'
-import { type Proofs, proofsJson, proofsSchema, readAs } from '../../ethereum/fabric/messages.js'
-import { findProofProblem, makeProofs } from '../../ethereum/fabric/proofs.js'
+import { bidTraceOf, payloadHeaderOf, type Submission } from '../../ethereum/consensus/builder-types.js'
+import { apiEncoding } from '../../ethereum/consensus/encodings.js'
+import { signingDomain, signingRoot } from '../../ethereum/consensus/signing.js'
+import { CONSTRAINTS_ROUTES } from '../../ethereum/fabric/constraints-api.js'
+import {
+  type ConstraintProofs,
+  constraintProofsJson,
+  constraintProofsSchema,
+  readAs,
+} from '../../ethereum/fabric/messages.js'
+import { constraintProofProblem, proveConstraints } from '../../ethereum/fabric/proofs.js'
 import type { Beacon } from './beacon.js'
 import type { Chain } from './chain.js'
 import type { ChainBlock } from './chain-block.js'
@@ -49,7 +54,7 @@ export class Relay {
     this.#chain = chain
     this.#beacon = beacon
     this.#constraints = new ConstraintsRelay(beacon)
-    this.#domain = builderDomain(beacon.network)
+    this.#domain = signingDomain(beacon.network, 'builder')
   }
 
   /** For the open slot. */
@@ -66,13 +71,13 @@ export class Relay {
     const routes: Routes = {
       'GET /eth/v1/builder/status': () => ({}),
       'GET /eth/v1/builder/header/:slot/:parent/:pubkey': (request) => this.#header(request, false),
-      [`GET ${ROUTES.header}/:slot/:parent/:pubkey`]: (request) => this.#header(request, true),
+      [`GET ${CONSTRAINTS_ROUTES.header}/:slot/:parent/:pubkey`]: (request) => this.#header(request, true),
       'POST /eth/v1/builder/validators': refusing((request) => this.#register(request)),
       'POST /eth/v1/builder/blinded_blocks': refusing((request) => this.#reveal(request, false)),
       'POST /eth/v2/builder/blinded_blocks': refusing((request) => this.#reveal(request, true)),
       'GET /relay/v1/builder/validators': () => json(this.#duties()),
       'POST /relay/v1/builder/blocks': refusing((request) => this.#submit(request)),
-      [`POST ${ROUTES.blocks}`]: refusing((request) => this.#submitWithProofs(request)),
+      [`POST ${CONSTRAINTS_ROUTES.blocks}`]: refusing((request) => this.#submitWithProofs(request)),
       ...this.#constraints.routes,
     }
     const headers = { 'eth-consensus-version': this.#beacon.fork.name }
@@ -84,10 +89,10 @@ export class Relay {
   }
 
   /** Undefined unless it keeps the constraints as they are now. Those that came after it, the relay proves by itself. */
-  #proofsOf({ submission: { message, executionPayload } }: RelayBid): Proofs | undefined {
+  #proofsOf({ submission: { message, executionPayload } }: RelayBid): ConstraintProofs | undefined {
     const demands = this.#constraints.demandsOf(Number(message.slot))
     try {
-      return makeProofs(demands.flat().length > 0 ? executionPayload.transactions : [], demands)
+      return proveConstraints(demands.flat().length > 0 ? executionPayload.transactions : [], demands)
     } catch {
       return undefined
     }
@@ -129,25 +134,25 @@ export class Relay {
 
   async #submitWithProofs(request: HttpRequest): Promise<HttpReply> {
     const given: unknown = JSON.parse(String(await bodyOf(request)))
-    const proofs = readAs(proofsSchema, fieldOf(given, 'proofs'))
-    return this.#take(fromJson(this.#beacon.fork.submission, given), proofs, cancelsIn(request))
+    const proofs = readAs(constraintProofsSchema, fieldOf(given, 'proofs'))
+    return this.#take(apiEncoding.fromJson(this.#beacon.fork.submission, given), proofs, cancelsIn(request))
   }
 
-  async #take(submission: Submission, proofs: Proofs | undefined, cancels: boolean): Promise<HttpReply> {
+  async #take(submission: Submission, proofs: ConstraintProofs | undefined, cancels: boolean): Promise<HttpReply> {
     const arrival = ++this.#arrivals
     const { next: slot, fork } = this.#beacon
     const registration = slot && this.#registrationFor(slot.slot)?.message
     if (!slot || !registration) throw new Error('The next proposer is not registered.')
     let block: ChainBlock
     try {
-      const root = headerOf(submission.executionPayload).transactionsRoot
-      const problem = findProofProblem(root, this.#constraints.demandsOf(Number(submission.message.slot)), proofs)
+      const root = payloadHeaderOf(submission.executionPayload).transactionsRoot
+      const problem = constraintProofProblem(root, this.#constraints.demandsOf(Number(submission.message.slot)), proofs)
       if (problem) throw new Error(problem)
       block = await checkSubmission(submission, { chain: this.#chain, fork, domain: this.#domain, slot, registration })
     } catch (error) {
       throw new HttpError(400, `The block is refused: ${reasonOf(error)}`)
     }
-    const { builderPubkey, value } = traceOf(submission)
+    const { builderPubkey, value } = bidTraceOf(submission)
     const former = this.#bids.get(builderPubkey)
     const stands =
       former &&
@@ -167,7 +172,7 @@ export class Relay {
     this.#served.add(best)
     const { executionPayload, blobsBundle, executionRequests, message: trace } = best.submission
     const message = {
-      header: headerOf(executionPayload),
+      header: payloadHeaderOf(executionPayload),
       blobKzgCommitments: blobsBundle.commitments,
       executionRequests,
       value: trace.value,
@@ -175,7 +180,7 @@ export class Relay {
     }
     const signature = this.#key.sign(signingRoot(fork.bid.hashTreeRoot(message), this.#domain)).toBytes()
     if (!withProofs) return this.#versioned(request, fork.signedBid, { message, signature })
-    const proofs = proofsJson(this.#proofsOf(best) as Proofs)
+    const proofs = constraintProofsJson(this.#proofsOf(best) as ConstraintProofs)
     return json({ version: fork.name, data: { ...(fork.signedBid.toJson({ message, signature }) as object), proofs } })
   }
 
@@ -195,15 +200,15 @@ export class Relay {
   }
 
   #versioned<Value>({ headers }: HttpRequest, type: Type<Value>, value: Value): HttpReply {
-    const encoding = acceptedEncoding(headers.accept) ?? 'json'
+    const encoding = apiEncoding.accepted(headers.accept) ?? 'json'
     return {
-      headers: { 'content-type': MEDIA_TYPES[encoding] },
-      body: encode(type, value, encoding, this.#beacon.fork.name),
+      headers: { 'content-type': apiEncoding.mediaTypes[encoding] },
+      body: apiEncoding.encode(type, value, encoding, this.#beacon.fork.name),
     }
   }
 }
 
-const isSsz = ({ headers }: HttpRequest): boolean => encodingOf(headers['content-type']) === 'ssz'
+const isSsz = ({ headers }: HttpRequest): boolean => apiEncoding.ofContentType(headers['content-type']) === 'ssz'
 
 const cancelsIn = ({ query }: HttpRequest): boolean => ['1', 'true'].includes(query.get('cancellations') ?? '')
 
@@ -218,5 +223,5 @@ async function bodyOf(request: HttpRequest): Promise<Buffer> {
 
 async function decode<Value>(request: HttpRequest, type: Type<Value>): Promise<Value> {
   const body = await bodyOf(request)
-  return isSsz(request) ? type.deserialize(body) : fromJson(type, JSON.parse(String(body)))
+  return isSsz(request) ? type.deserialize(body) : apiEncoding.fromJson(type, JSON.parse(String(body)))
 }

@@ -2,7 +2,7 @@
 import { EventEmitter, on } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { toHex } from '../../base/bytes.js'
-import { slotTime } from '../../ethereum/consensus/slot-clock.js'
+import { slotStartTime } from '../../ethereum/consensus/slot-clock.js'
 import type { Slot } from './beacon.js'
 import { envelopeOf } from './chain.js'
 import type { DevnetBlock, DevnetOptions } from './options.js'
@@ -75,7 +75,7 @@ export class Slots {
   }
 
   #startOf(slot: number): number {
-    return (slotTime(this.#parts.beacon.network, slot) as number) * 1000
+    return (slotStartTime(this.#parts.beacon.network, slot) as number) * 1000
   }
 
   async #adopt({ slot }: Slot, { block, root, value }: Proposal): Promise<DevnetBlock> {

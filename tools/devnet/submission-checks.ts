@@ -4,12 +4,12 @@ import { PublicKey, Signature, verify } from '@chainsafe/blst'
 import { type bellatrix, ssz } from '@lodestar/types'
 import { toHex } from '../../base/bytes.js'
 import { bidTraceRoot } from '../../ethereum/consensus/bid-trace.js'
-import { type BuilderFork, type Submission, traceOf } from '../../ethereum/consensus/builder-types.js'
-import { fromEnvelope } from '../../ethereum/consensus/payloads.js'
+import { type BuilderFork, bidTraceOf, type Submission } from '../../ethereum/consensus/builder-types.js'
+import { fromEngineEnvelope } from '../../ethereum/consensus/payloads.js'
 import { signingRoot } from '../../ethereum/consensus/signing.js'
 import { versionedHash } from '../../ethereum/execution/blobs.js'
 import { nextGasLimit } from '../../ethereum/execution/fees.js'
-import { checkSidecar } from '../../ethereum/execution/kzg.js'
+import { checkBlobSidecar } from '../../ethereum/execution/kzg.js'
 import { decodeTransaction } from '../../ethereum/execution/transactions.js'
 import { FORKS } from '../../ethereum/forks/forks.js'
 import type { Account } from '../../modules/builder/evm/state.js'
@@ -46,7 +46,7 @@ export async function checkSubmission(
   submission: Submission,
   { chain, fork, domain, slot, registration }: Expectation,
 ): Promise<ChainBlock> {
-  const trace = traceOf(submission)
+  const trace = bidTraceOf(submission)
   const { executionPayload: payload, blobsBundle } = submission
   const gasLimit = nextGasLimit(slot.parent.block.header.gasLimit, BigInt(registration.gasLimit))
   expectSame({
@@ -66,7 +66,7 @@ export async function checkSubmission(
     extraData: toHex(payload.extraData),
   }
   const block = await chain.execute(slot.parent, { ...plan, gasLimit, transactions })
-  const own = fromEnvelope(envelopeOf(block))
+  const own = fromEngineEnvelope(envelopeOf(block))
   const rootOf = ({ executionRequests }: Pick<Submission, 'executionRequests'>): string =>
     toHex(ssz.electra.ExecutionRequests.hashTreeRoot(executionRequests))
   expectSame({
@@ -83,7 +83,7 @@ export async function checkSubmission(
     ],
   })
   const version = FORKS[fork.name].blobs.sidecarVersion
-  if (blobsBundle.commitments.length > 0 && !(await checkSidecar({ ...blobsBundle, version }, version)))
+  if (blobsBundle.commitments.length > 0 && !(await checkBlobSidecar({ ...blobsBundle, version }, version)))
     throw new Error('its KZG proofs do not hold')
   if (!(await paysProposer(chain, block, slot, submission)))
     throw new Error(`it does not pay the proposer ${trace.value} wei`)
@@ -97,7 +97,7 @@ async function paysProposer(
   { parent, withdrawals }: Slot,
   submission: Submission,
 ): Promise<boolean> {
-  const { proposerFeeRecipient: recipient, value } = traceOf(submission)
+  const { proposerFeeRecipient: recipient, value } = bidTraceOf(submission)
   const balanceAfter = async (each: ChainBlock): Promise<bigint> =>
     ((await chain.stateAfter(each).load(recipient)) as Account).balance
   const withdrawn = withdrawals.reduce(

@@ -5,26 +5,26 @@ import * as z from 'zod'
 import { messageOf } from '../../../base/coded-error.js'
 import { looseHexOf } from '../../../base/hex-schema.js'
 import { type Change, changeKeys, pemFrom, type ReadText } from '../../../runtime/module/setting-files.js'
-import { httpUrl } from '../../settings.js'
-import type { Dial } from './dialer.js'
-import type { JsonClient } from './json-client.js'
+import { httpUrlSchema } from '../../settings.js'
+import type { Dialer } from './dialer.js'
+import type { HttpClient } from './http-client.js'
 
 const ATTESTATION_MS = 10_000
 
-export type Reach = { readonly network: Pick<Network, 'connect'>; readonly client: JsonClient }
+type Reach = { readonly network: Pick<Network, 'connect'>; readonly client: HttpClient }
 
 /**
  * A setting that says which enclave a server must be: `workload_ids` or `policy`, and optionally `trust_root`,
  * `listener`, `protocol`, `pccs` and `offline`. It gives the options of `attestedDialer`, and refuses any that pin nothing.
  */
-export const attestationSchema = z
+export const serverAttestationSchema = z
   .strictObject({
     workload_ids: z.array(looseHexOf(32)).min(1).optional(),
     policy: z.unknown().optional(),
     trust_root: z.string().optional(),
     listener: z.string().optional(),
     protocol: z.enum(['post-handshake', 'certificate']).optional(),
-    pccs: httpUrl.optional(),
+    pccs: httpUrlSchema.optional(),
     offline: z.boolean().optional(),
   })
   .transform(({ workload_ids, policy, trust_root, ...rest }, context): ConnectOptions => {
@@ -46,7 +46,7 @@ export const attestationSchema = z
   })
 
 /** For a module's hooks: puts the content of that setting's `policy` and `trust_root` in the place of their paths. */
-export function attestationFrom(readText: ReadText): Change {
+export function readAttestationFiles(readText: ReadText): Change {
   const policy: Change = async (path) => {
     if (typeof path !== 'string') return path
     const text = await readText(path)
@@ -70,7 +70,7 @@ export function attestedDialer(
   url: URL,
   { listener, protocol, ...checks }: ConnectOptions,
   { network, client }: Reach,
-): Dial {
+): Dialer {
   const fetch = async (address: string): Promise<Response> => {
     const { status, headers, body } = await client.send(address, { timeoutMs: ATTESTATION_MS })
     return new Response(body, { status, headers: headers as Record<string, string> })

@@ -7,7 +7,7 @@ import type { Network } from 'redoubt/module'
 const HANDSHAKE_MS = 10_000
 
 /** Opens one connection to a server. */
-export type Dial = () => Promise<Socket>
+export type Dialer = () => Promise<Socket>
 
 let publicRoots: SecureContext | undefined
 
@@ -21,7 +21,7 @@ export function targetOf(url: string | URL): string {
 const isSecure = (protocol: string): boolean => protocol === 'https:' || protocol === 'wss:'
 
 /** Connections to a URL, with TLS for https and wss. Certificates are checked against Node's own roots, or against `ca` alone. */
-export function dialerFor(network: Pick<Network, 'connect'>, url: URL, ca?: string): Dial {
+export function dialerFor(network: Pick<Network, 'connect'>, url: URL, ca?: string): Dialer {
   const target = targetOf(url)
   if (!isSecure(url.protocol)) return () => network.connect(target)
   publicRoots ??= createSecureContext()

@@ -9,7 +9,7 @@ import {
 import type { Socket } from 'node:net'
 import { readBounded } from '../../../base/bounded-read.js'
 import { CodedError } from '../../../base/coded-error.js'
-import type { Dial } from './dialer.js'
+import type { Dialer } from './dialer.js'
 
 const IDLE_MS = 90_000
 const IDLE_CONNECTIONS = 8
@@ -22,7 +22,7 @@ const INTERIM_REPLIES = 8
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 
 /** One request to an `HttpUpstream`, with the limits on its reply. */
-export type Exchange = {
+export type UpstreamRequest = {
   readonly method: 'GET' | 'POST'
   readonly path: string
   readonly headers?: OutgoingHttpHeaders
@@ -33,7 +33,7 @@ export type Exchange = {
 }
 
 /** A whole reply, of any status. */
-export type Reply = { readonly status: number; readonly headers: IncomingHttpHeaders; readonly body: Buffer }
+export type UpstreamReply = { readonly status: number; readonly headers: IncomingHttpHeaders; readonly body: Buffer }
 
 /** Runs `action` at a time of `performance.now()`, once whatever had arrived by then has been read. */
 export function atDeadline(deadline: number, action: () => void): NodeJS.Timeout {
@@ -50,19 +50,19 @@ export function atDeadline(deadline: number, action: () => void): NodeJS.Timeout
  * const deadline = performance.now() + 500
  * const { status } = await relay.send({ method: 'GET', path: '/eth/v1/builder/status', deadline, maxBytes: 1024 })
  */
-export class Upstream {
+export class HttpUpstream {
   readonly #agent = new Agent({ keepAlive: true, timeout: IDLE_MS, maxFreeSockets: IDLE_CONNECTIONS })
-  readonly #dial: Dial
+  readonly #dial: Dialer
   readonly #waiting: (() => void)[] = []
   #dialling = 0
   /** What every request carries: the host, and a URL's user and password. */
   readonly headers: OutgoingHttpHeaders
 
-  constructor(url: URL, dial: Dial) {
+  constructor(url: URL, dial: Dialer) {
     this.#dial = dial
     const login = Buffer.from(decodeURIComponent(`${url.username}:${url.password}`))
     this.headers = { host: url.host, ...(url.password && { authorization: `Basic ${login.toString('base64')}` }) }
-    const createConnection = ({ deadline }: Exchange, done: (error: unknown, socket?: Socket) => void): void =>
+    const createConnection = ({ deadline }: UpstreamRequest, done: (error: unknown, socket?: Socket) => void): void =>
       void this.connect(deadline).then((socket) => done(null, socket), done)
     Object.assign(this.#agent, { createConnection })
   }
@@ -82,18 +82,18 @@ export class Upstream {
   }
 
   /** Starts a request whose reply the caller reads as it comes. */
-  open({ method, path, headers, body, deadline }: Omit<Exchange, 'maxBytes'>): ClientRequest {
+  open({ method, path, headers, body, deadline }: Omit<UpstreamRequest, 'maxBytes'>): ClientRequest {
     const all = { ...this.headers, ...headers, ...(body && { 'content-length': body.length }) }
     const options = { agent: this.#agent, method, path, headers: all, setHost: false, deadline }
     return request(options).end(body)
   }
 
   /** Rejects with `TIMEOUT`, `REPLY_TOO_LARGE` or the connection's error. */
-  send(exchange: Exchange): Promise<Reply> {
+  send(exchange: UpstreamRequest): Promise<UpstreamReply> {
     return new Promise((resolve, reject) => {
       const sent = this.open(exchange)
       let isSettled = false
-      const settle = (outcome: Reply | Promise<Reply> | Error): void => {
+      const settle = (outcome: UpstreamReply | Promise<UpstreamReply> | Error): void => {
         if (isSettled) return
         isSettled = true
         clearTimeout(timer)
@@ -133,7 +133,11 @@ export class Upstream {
 const timedOut = (): CodedError => new CodedError('TIMEOUT', 'it did not answer by the deadline')
 const tooLarge = (limit: string): CodedError => new CodedError('REPLY_TOO_LARGE', `it sent more than ${limit}`)
 
-function readReply(response: IncomingMessage, maxBytes: number, settle: (outcome: Reply | Error) => void): void {
+function readReply(
+  response: IncomingMessage,
+  maxBytes: number,
+  settle: (outcome: UpstreamReply | Error) => void,
+): void {
   const { statusCode: status = 0, headers } = response
   const overLimit = (): Error => tooLarge(`the limit of ${maxBytes} bytes`)
   if (Number(headers['content-length']) > maxBytes) {

@@ -4,8 +4,8 @@ import type { Network } from 'redoubt/module'
 import { WebSocket } from 'ws'
 import { fieldOf } from '../../../base/fields.js'
 import { dialerFor } from '../http/dialer.js'
-import { JsonClient } from '../http/json-client.js'
-import { Upstream } from '../http/upstream.js'
+import { HttpClient } from '../http/http-client.js'
+import { HttpUpstream } from '../http/upstream.js'
 import type { JsonRpcTransport } from './client.js'
 
 const MAX_MESSAGE_BYTES = 64 * 2 ** 20
@@ -18,7 +18,7 @@ type Connection = { send(text: string): void; close(): void }
 export function transportFor(url: string, network: Connector): JsonRpcTransport {
   if (url.startsWith('unix:')) return overConnection((peer) => openIpc(url, network, peer))
   if (url.startsWith('ws')) return overConnection((peer) => openWebSocket(new URL(url), network, peer))
-  const client = new JsonClient(network)
+  const client = new HttpClient(network)
   return (body, timeoutMs) => client.request(url, { body, timeoutMs })
 }
 
@@ -67,7 +67,7 @@ function overConnection(open: (peer: Peer) => Promise<Connection>): JsonRpcTrans
 }
 
 async function openWebSocket(url: URL, network: Connector, peer: Peer): Promise<Connection> {
-  const upstream = new Upstream(url, dialerFor(network, url))
+  const upstream = new HttpUpstream(url, dialerFor(network, url))
   const socket = await upstream.connect(Infinity)
   const stream = new WebSocket(`ws://node${url.pathname}${url.search}`, {
     createConnection: () => socket,

@@ -1,7 +1,7 @@
 // Runs a transaction, and then the assertions that it sets off.
 
-import type { Message } from 'redoubt/ethereum'
-import { toBigInt } from 'redoubt/ethereum'
+import type { TransactionMessage } from 'redoubt/ethereum'
+import { bytesToBigInt } from 'redoubt/ethereum'
 import { codeOf, fromHex, type Hex } from 'redoubt/module'
 import type { Violation } from '../contract.js'
 import type { BlockEnv, ExecutionResult, Executor, Outcome } from '../evm/executor.js'
@@ -69,7 +69,7 @@ export class AssertionChecker {
     executor: Executor,
     state: State,
     env: BlockEnv,
-    message: Message,
+    message: TransactionMessage,
     deadline?: number,
   ): Promise<CheckedOutcome> {
     const recording = new Recording(state)
@@ -132,7 +132,7 @@ export class AssertionChecker {
       if (exceptionError || returnValue.length < 32)
         return notRun(`${trigger.subject} does not give the adopter's balance`)
       const history = flows.get(flowKey(adoption.adopter, trigger.subject)) ?? []
-      breach = findBreach(trigger, history, toBigInt(returnValue.subarray(0, 32)))
+      breach = findBreach(trigger, history, bytesToBigInt(returnValue.subarray(0, 32)))
       if (!breach) return { gasUsed: executionGasUsed }
     }
     const session: Session = {

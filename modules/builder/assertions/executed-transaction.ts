@@ -1,7 +1,7 @@
 // One transaction that has just run, as its assertions see it.
 
-import type { Message } from 'redoubt/ethereum'
-import { toBigInt } from 'redoubt/ethereum'
+import type { TransactionMessage } from 'redoubt/ethereum'
+import { bytesToBigInt } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import type { BlockEnv, EventLog, ExecutionResult } from '../evm/executor.js'
 import type { Call, Moment, Recording } from '../evm/recording.js'
@@ -16,7 +16,7 @@ export type Transfer = { readonly token: Hex; readonly from: Hex; readonly to: H
 export function transfersIn(logs: readonly EventLog[]): Transfer[] {
   return logs.flatMap(({ address: token, topics: [signature, from, to, ...more], data }) =>
     signature === TRANSFER_TOPIC && from && to && more.length === 0 && data.length === 32
-      ? { token, from: `0x${from.slice(-40)}` as Hex, to: `0x${to.slice(-40)}` as Hex, value: toBigInt(data) }
+      ? { token, from: `0x${from.slice(-40)}` as Hex, to: `0x${to.slice(-40)}` as Hex, value: bytesToBigInt(data) }
       : [],
   )
 }
@@ -24,7 +24,7 @@ export function transfersIn(logs: readonly EventLog[]): Transfer[] {
 export class ExecutedTransaction {
   readonly state: State
   readonly env: BlockEnv
-  readonly message: Message
+  readonly message: TransactionMessage
   readonly recording: Recording
   readonly logs: readonly EventLog[]
   readonly before: Moment
@@ -32,7 +32,13 @@ export class ExecutedTransaction {
   /** By key, in order. */
   readonly writes = new Map<Key, Write[]>()
 
-  constructor(state: State, env: BlockEnv, message: Message, { logs }: ExecutionResult, recording: Recording) {
+  constructor(
+    state: State,
+    env: BlockEnv,
+    message: TransactionMessage,
+    { logs }: ExecutionResult,
+    recording: Recording,
+  ) {
     this.state = state
     this.env = env
     this.message = message

@@ -1,7 +1,7 @@
 // The logs of one filter along one chain, whichever block is its head.
 
 import type { ExecutionClient } from 'redoubt/ethereum'
-import { least, toQuantity } from 'redoubt/ethereum'
+import { minBigInt, toQuantity } from 'redoubt/ethereum'
 import { CodedError, codeOf, fromHex, type Hex } from 'redoubt/module'
 import type { EventLog } from '../evm/executor.js'
 import { logsSchema } from '../node-replies.js'
@@ -65,7 +65,7 @@ export class FollowedLogs {
     let span = RANGE_BLOCKS
     for (let from = first; from <= head.number; ) {
       try {
-        const toBlock = toQuantity(least(from + span - 1n, head.number))
+        const toBlock = toQuantity(minBigInt(from + span - 1n, head.number))
         ranges.push(await this.#read({ fromBlock: toQuantity(from), toBlock }))
         from += span
       } catch (error) {

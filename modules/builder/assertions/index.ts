@@ -6,7 +6,7 @@
 
 import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
-import { chainWithId, decodeTransaction, ExecutionClient, hexSchema, httpUrl } from 'redoubt/ethereum'
+import { chainWithId, decodeTransaction, ExecutionClient, hexSchema, httpUrlSchema } from 'redoubt/ethereum'
 import { CodedError, fromHex, type Hex, reasonOf } from 'redoubt/module'
 import * as z from 'zod'
 import { ChainView } from '../chain-view.js'
@@ -46,7 +46,7 @@ export type CheckedBlock = { readonly number: number; readonly last: number; rea
 
 const blockName = z.union([z.literal('latest'), z.int().min(0).transform(BigInt)], 'must be a number or "latest"')
 const shared = {
-  rpcUrl: httpUrl,
+  rpcUrl: httpUrlSchema,
   adopter: hexSchema(20),
   code: z.string(),
   args: hexSchema().default('0x'),

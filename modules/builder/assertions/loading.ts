@@ -1,6 +1,6 @@
 // From creation bytecode to an assertion: it is created in an empty world, and then asked for its triggers.
 
-import { type ExecutionFork, toBigInt, ZERO_ADDRESS, ZERO_HASH } from 'redoubt/ethereum'
+import { bytesToBigInt, type ExecutionFork, ZERO_ADDRESS, ZERO_HASH } from 'redoubt/ethereum'
 import { CodedError, fromHex, type Hex } from 'redoubt/module'
 import type { BlockEnv } from '../evm/executor.js'
 import { ADDRESS_LENGTH, type Key } from '../evm/state.js'
@@ -62,7 +62,7 @@ function constantsIn(code: Uint8Array): Set<bigint> {
     const opcode = code[at] as number
     if (opcode < OPCODES.push1 || opcode > OPCODES.push32) continue
     const end = at + 2 + opcode - OPCODES.push1
-    const value = toBigInt(code.subarray(at + 1, end))
+    const value = bytesToBigInt(code.subarray(at + 1, end))
     constants.add(value)
     if (code[end] === OPCODES.push1 && code[end + 2] === OPCODES.shl) constants.add(value << BigInt(code[end + 1] ?? 0))
     at = end - 1

@@ -1,6 +1,6 @@
 // Assertions' persistent storage. What a block wrote counts while that block is on the chain.
 
-import { least } from 'redoubt/ethereum'
+import { minBigInt } from 'redoubt/ethereum'
 import type { Hex, Store } from 'redoubt/module'
 import { storedValues } from 'redoubt/module'
 import type { Key } from '../evm/state.js'
@@ -47,7 +47,7 @@ export class PersistentStorage {
     const past = [...this.#byBlock].filter(([, { number }]) => number <= head.number)
     const ancestors = new Map<bigint, Hex>([[head.number, head.hash]])
     const recent = new Map<Key, bigint>()
-    const oldest = past.reduce((low, [, { number }]) => least(low, number), head.number)
+    const oldest = past.reduce((low, [, { number }]) => minBigInt(low, number), head.number)
     for (let link = head; link.number > oldest && head.number - link.number < SETTLED_BLOCKS; ) {
       ancestors.set(link.number - 1n, link.parentHash)
       link = await this.#headers.of(link.parentHash)

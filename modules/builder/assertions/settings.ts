@@ -1,4 +1,4 @@
-import { hexSchema, httpUrl } from 'redoubt/ethereum'
+import { hexSchema, httpUrlSchema } from 'redoubt/ethereum'
 import { fieldOf, type Hex } from 'redoubt/module'
 import * as z from 'zod'
 
@@ -38,7 +38,7 @@ export const measuredOracleSchema = z.object({
 })
 
 export const oracleSchema = z
-  .strictObject({ ...measuredOracleSchema.shape, da_url: httpUrl.optional() })
+  .strictObject({ ...measuredOracleSchema.shape, da_url: httpUrlSchema.optional() })
   .refine(({ da_url, da_prover }) => !da_url === !da_prover, 'needs both da_url and da_prover, or neither')
 
 export type OracleSettings = z.output<typeof oracleSchema>

@@ -1,4 +1,4 @@
-import type { ExecutionClient, JsonClient } from 'redoubt/ethereum'
+import type { ExecutionClient, HttpClient } from 'redoubt/ethereum'
 import type { Context } from 'redoubt/module'
 import { gaugeOf } from 'redoubt/module'
 import type { Settings } from '../settings.js'
@@ -12,7 +12,7 @@ export type Assertions = { readonly registry: AssertionRegistry; readonly persis
 
 type Parts = Pick<RegistryParts, 'load'> & {
   readonly node: ExecutionClient
-  readonly client: JsonClient
+  readonly client: HttpClient
 }
 
 /** Undefined if the settings have none. One of theirs that cannot be loaded stops the start. */

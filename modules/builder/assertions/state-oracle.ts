@@ -1,7 +1,7 @@
 // Which assertions a State Oracle contract has made active, and their code.
 
 import type { ExecutionClient } from 'redoubt/ethereum'
-import { type JsonClient, keccak, recoverAddress } from 'redoubt/ethereum'
+import { type HttpClient, keccak, recoverAddress } from 'redoubt/ethereum'
 import { CodedError, fromHex, type Hex, reasonOf, toHex } from 'redoubt/module'
 import { decodeAbiParameters, parseAbiParameters } from 'viem'
 import * as z from 'zod'
@@ -53,12 +53,12 @@ function readEvent({ topics: [topic, ...indexed], data }: ChainLog): {
 export class StateOracle {
   readonly #settings: OracleSettings
   readonly #node: ExecutionClient
-  readonly #client: JsonClient
+  readonly #client: HttpClient
   readonly #logs: FollowedLogs
   readonly #events = new WeakMap<ChainLog, ReturnType<typeof readEvent>>()
   #isDeployed = false
 
-  constructor(settings: OracleSettings, node: ExecutionClient, headers: Headers, client: JsonClient) {
+  constructor(settings: OracleSettings, node: ExecutionClient, headers: Headers, client: HttpClient) {
     this.#settings = settings
     this.#node = node
     this.#client = client

@@ -2,7 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Outbox } from 'redoubt/archive'
-import { excerpt, hexSchema, type JsonClient, MEDIA_TYPES, ROUTES, routeUnder } from 'redoubt/ethereum'
+import { apiEncoding, CONSTRAINTS_ROUTES, describeReply, type HttpClient, hexSchema, urlUnder } from 'redoubt/ethereum'
 import { type Hex, type Log, type LogOnce, logOnce, reasonOf } from 'redoubt/module'
 import * as z from 'zod'
 import type { BuilderMetrics } from '../metrics.js'
@@ -45,7 +45,7 @@ export type Sendable = {
 type Queued = Sendable & { readonly blockHash: Hex; readonly value: bigint; isWanted(): boolean }
 type Failure = { readonly problem: string; readonly isTemporary: boolean }
 type Parts = {
-  readonly client: JsonClient
+  readonly client: HttpClient
   readonly log: Log
   readonly submissions: BuilderMetrics['submissions']
   readonly outbox: Outbox
@@ -113,9 +113,9 @@ export class Relay {
   async #post({ fork, body: plain, withProofs }: Sendable): Promise<Failure | undefined> {
     const [route, body, type] =
       this.#takesProofs && withProofs
-        ? [ROUTES.blocks, withProofs, MEDIA_TYPES.json]
-        : ['/relay/v1/builder/blocks', plain, MEDIA_TYPES.ssz]
-    const url = routeUnder(this.#url, `${route}?cancellations=1`)
+        ? [CONSTRAINTS_ROUTES.blocks, withProofs, apiEncoding.mediaTypes.json]
+        : ['/relay/v1/builder/blocks', plain, apiEncoding.mediaTypes.ssz]
+    const url = urlUnder(this.#url, `${route}?cancellations=1`)
     const reply = await this.#parts.client.upstream(url).send({
       method: 'POST',
       path: url.pathname + url.search,
@@ -126,12 +126,12 @@ export class Relay {
     })
     return reply.status < 300
       ? undefined
-      : { problem: excerpt(reply), isTemporary: reply.status === 429 || reply.status >= 500 }
+      : { problem: describeReply(reply), isTemporary: reply.status === 429 || reply.status >= 500 }
   }
 
   async #askDuties(): Promise<void> {
     try {
-      const reply = await this.#parts.client.request(routeUnder(this.#url, '/relay/v1/builder/validators'), DUTIES)
+      const reply = await this.#parts.client.request(urlUnder(this.#url, '/relay/v1/builder/validators'), DUTIES)
       const duties = dutiesSchema.parse(reply ?? []).map(({ slot, entry: { message } }) => {
         const { fee_recipient: feeRecipient, gas_limit: gasLimit, pubkey, timestamp } = message
         return [slot, { feeRecipient, gasLimit, pubkey, timestamp }] as const

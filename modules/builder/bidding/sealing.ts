@@ -1,11 +1,11 @@
 // The node turns a list of transactions into a block, and the result is held against the simulation.
 
-import type { EngineAttributes, Envelope, ExecutionClient } from 'redoubt/ethereum'
+import type { EngineAttributes, EngineEnvelope, ExecutionClient } from 'redoubt/ethereum'
 import { CodedError, codeOf, type Hex, toHex } from 'redoubt/module'
 import type { BuiltBlock, BuiltTransaction } from '../engine/block-assembler.js'
 import { envelopeSchema } from '../node-replies.js'
 
-export type Sealer = (transactions: readonly Uint8Array[]) => Promise<Envelope>
+export type Sealer = (transactions: readonly Uint8Array[]) => Promise<EngineEnvelope>
 
 export function sealerFor(
   node: ExecutionClient,
@@ -26,9 +26,9 @@ export function sealerFor(
 
 /** Throws unless the node's block is the one that was simulated. `empty` is its block of no transactions. */
 export function checkSealed(
-  { executionPayload: payload, blockValue }: Envelope,
+  { executionPayload: payload, blockValue }: EngineEnvelope,
   block: BuiltBlock,
-  empty: Envelope,
+  empty: EngineEnvelope,
 ): void {
   const { transactions, tips, logsBloom } = block
   const header = [
@@ -56,7 +56,7 @@ export function checkSealed(
 /** The first transaction that the node refuses, or runs with other gas, found by halving. Undefined if none is to blame. */
 export async function findCulprit(
   transactions: readonly BuiltTransaction[],
-  seal: (list: readonly BuiltTransaction[]) => Promise<Envelope>,
+  seal: (list: readonly BuiltTransaction[]) => Promise<EngineEnvelope>,
 ): Promise<BuiltTransaction | undefined> {
   const agrees = (count: number): Promise<boolean> =>
     seal(transactions.slice(0, count)).then(

@@ -1,7 +1,7 @@
 // One slot on one parent: builds, seals and bids, again and again, until the deadline.
 
 import type { Outbox } from 'redoubt/archive'
-import type { Envelope, SlotAttributes } from 'redoubt/ethereum'
+import type { EngineEnvelope, SlotAttributes } from 'redoubt/ethereum'
 import { CodedError, type Context, codeOf, type Hex, logOnce, reasonOf } from 'redoubt/module'
 import type { SignerClient } from 'redoubt/signer'
 import type { PersistentStorage } from '../assertions/persistent-storage.js'
@@ -229,12 +229,16 @@ export class SlotJob {
   }
 
   /** Undefined if an order was to blame for a failure, and has been left out. */
-  async #seal({ seal, empty }: SlotSetup, block: BuiltBlock, obligations: Obligations): Promise<Envelope | undefined> {
+  async #seal(
+    { seal, empty }: SlotSetup,
+    block: BuiltBlock,
+    obligations: Obligations,
+  ): Promise<EngineEnvelope | undefined> {
     const { pool, log } = this.#parts
     const wrapped = new Map<Hex, Uint8Array>(
       block.transactions.flatMap(({ orderId }) => [...(pool.get(orderId ?? '')?.wrapped ?? [])]),
     )
-    const sealList = (list: readonly BuiltTransaction[]): Promise<Envelope> =>
+    const sealList = (list: readonly BuiltTransaction[]): Promise<EngineEnvelope> =>
       seal(list.map(({ hash, raw }) => obligations.wrapped.get(hash) ?? wrapped.get(hash) ?? raw))
     try {
       const envelope = await sealList(block.transactions)

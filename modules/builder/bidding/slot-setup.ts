@@ -1,10 +1,10 @@
 // All that a slot needs before its first block: the parent, the proposer's terms, the node's header and the prover.
 import {
-  addressOf,
-  type Envelope,
+  addressOfPrivateKey,
+  type EngineEnvelope,
   type ExecutionBlock,
   type ExecutionClient,
-  fromEnvelope,
+  fromEngineEnvelope,
   nextGasLimit,
   type SlotAttributes,
   toEngineWithdrawal,
@@ -32,7 +32,7 @@ export type SlotSetup = {
   readonly pubkey: Hex
   readonly seal: Sealer
   /** The node's block of no transactions, whose header every other must share. */
-  readonly empty: Envelope
+  readonly empty: EngineEnvelope
   /** Those that hold the same terms for the proposer. */
   relays(): Relay[]
 }
@@ -72,7 +72,7 @@ export async function setUpSlot(
     sources.prover?.statusForSlot(),
   ])
 
-  const coinbase = addressOf(coinbaseKey)
+  const coinbase = addressOfPrivateKey(coinbaseKey)
   const attributes = {
     timestamp: toQuantity(timestamp),
     prevRandao,
@@ -85,7 +85,7 @@ export async function setUpSlot(
   if (settings.set_node_gas_limit) await node.call('miner_setGasLimit', attributes.targetGasLimit)
   const empty = await seal([])
   // It throws if the node is in a fork that the chain's schedule does not tell of.
-  fromEnvelope(empty)
+  fromEngineEnvelope(empty)
   const header = empty.executionPayload
   const gasLimit = nextGasLimit(parent.gasLimit, duty.gasLimit)
   checkGasLimit(BigInt(header.gasLimit), gasLimit)

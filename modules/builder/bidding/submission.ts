@@ -1,13 +1,13 @@
 import {
   BUILDER_FORKS,
   type BuilderFork,
-  type Demands,
-  type Envelope,
-  fromEnvelope,
-  makeProofs,
-  type Proofs,
-  proofsJson,
-  traceOf,
+  bidTraceOf,
+  type ConstraintDemands,
+  type ConstraintProofs,
+  constraintProofsJson,
+  type EngineEnvelope,
+  fromEngineEnvelope,
+  proveConstraints,
 } from 'redoubt/ethereum'
 import { fromHex, messageOf } from 'redoubt/module'
 import type { SignerClient } from 'redoubt/signer'
@@ -19,11 +19,11 @@ import type { SlotSetup } from './slot-setup.js'
 export async function signSubmission(
   signer: Pick<SignerClient, 'signBid'>,
   { slot, fork, duty, pubkey }: Pick<SlotSetup, 'slot' | 'fork' | 'duty' | 'pubkey'>,
-  envelope: Envelope,
+  envelope: EngineEnvelope,
   value: bigint,
-  demands: Demands,
+  demands: ConstraintDemands,
 ): Promise<Sendable> {
-  const block = fromEnvelope(envelope)
+  const block = fromEngineEnvelope(envelope)
   const { parentHash, blockHash, gasLimit, gasUsed } = block.executionPayload
   const proofs = demands.flat().length > 0 ? prove(block.executionPayload.transactions, demands) : undefined
   const message = {
@@ -37,17 +37,18 @@ export async function signSubmission(
     gasUsed: BigInt(gasUsed),
     value,
   }
-  const { signature } = await signer.signBid(traceOf({ message }))
+  const { signature } = await signer.signBid(bidTraceOf({ message }))
   const type = (BUILDER_FORKS.get(fork.name) as BuilderFork).submission
   const submission = { ...block, message, signature: fromHex(signature) }
   const withProofs =
-    proofs && Buffer.from(JSON.stringify({ ...(type.toJson(submission) as object), proofs: proofsJson(proofs) }))
+    proofs &&
+    Buffer.from(JSON.stringify({ ...(type.toJson(submission) as object), proofs: constraintProofsJson(proofs) }))
   return { slot, fork: fork.name, body: type.serialize(submission), withProofs }
 }
 
-function prove(transactions: readonly Uint8Array[], demands: Demands): Proofs {
+function prove(transactions: readonly Uint8Array[], demands: ConstraintDemands): ConstraintProofs {
   try {
-    return makeProofs(transactions, demands)
+    return proveConstraints(transactions, demands)
   } catch (error) {
     throw unmet(messageOf(error))
   }

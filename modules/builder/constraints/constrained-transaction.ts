@@ -1,6 +1,6 @@
 // A constraint as the engine takes it.
 
-import type { Constraint, Sidecar } from 'redoubt/ethereum'
+import type { BlobSidecar, Constraint } from 'redoubt/ethereum'
 import { decodeTransaction, readInclusion, type Transaction } from 'redoubt/ethereum'
 import { type Hex, messageOf } from 'redoubt/module'
 import type { Order } from '../orders/order.js'
@@ -9,7 +9,7 @@ export type ConstrainedTransaction = {
   readonly slot: number
   readonly index: number | undefined
   readonly transaction: Transaction
-  readonly sidecar: Sidecar | undefined
+  readonly sidecar: BlobSidecar | undefined
 }
 
 export function readConstraint(constraint: Constraint): ConstrainedTransaction {

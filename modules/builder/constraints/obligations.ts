@@ -1,7 +1,7 @@
 // What one slot's block must hold, and what it must leave alone.
 
-import type { Demands, Sidecar } from 'redoubt/ethereum'
-import { withSidecar } from 'redoubt/ethereum'
+import type { BlobSidecar, ConstraintDemands } from 'redoubt/ethereum'
+import { encodeWithSidecar } from 'redoubt/ethereum'
 import { CodedError, type Hex, messageOf } from 'redoubt/module'
 import type { RequiredTransaction } from '../engine/constraint-placement.js'
 import { type ConstrainedTransaction, readConstraint } from './constrained-transaction.js'
@@ -12,7 +12,7 @@ export type Obligations = {
   /** In the block's order. */
   readonly required: readonly RequiredTransaction[]
   /** What the proofs are of. */
-  readonly demands: Demands
+  readonly demands: ConstraintDemands
   /** By hash, blob transactions as the node takes them. */
   readonly wrapped: ReadonlyMap<Hex, Uint8Array>
   /** Accounts whose next nonce is promised to a later slot. */
@@ -20,7 +20,7 @@ export type Obligations = {
 }
 
 /** Gives the sidecar in the form of the slot's fork, or undefined if its proofs do not hold. */
-type Convert = (sidecar: Sidecar) => Promise<Sidecar | undefined>
+type Convert = (sidecar: BlobSidecar) => Promise<BlobSidecar | undefined>
 
 export const unmet = (cause: string): CodedError =>
   new CodedError('CONSTRAINTS_UNMET', `The slot's constraints cannot be met: ${cause}.`)
@@ -47,7 +47,7 @@ export class SlotObligations {
   readonly #promises: GatewayPromises
   readonly #convert: Convert
   /** By commitments and proofs. */
-  readonly #sidecars = new Map<string, Promise<Sidecar | undefined>>()
+  readonly #sidecars = new Map<string, Promise<BlobSidecar | undefined>>()
   #latest: { readonly version: number; readonly obligations: Obligations } | undefined
 
   constructor(slot: number, watch: ConstraintWatch, promises: GatewayPromises, convert: Convert) {
@@ -78,7 +78,7 @@ export class SlotObligations {
     this.#watch.close()
   }
 
-  #convertOnce(sidecar: Sidecar): Promise<Sidecar | undefined> {
+  #convertOnce(sidecar: BlobSidecar): Promise<BlobSidecar | undefined> {
     const key = Buffer.concat([...sidecar.commitments, ...sidecar.proofs]).toString('base64')
     const converting = this.#sidecars.get(key) ?? this.#convert(sidecar)
     this.#sidecars.set(key, converting)
@@ -95,7 +95,7 @@ export class SlotObligations {
     const required: RequiredTransaction[] = []
     for (const { transaction, sidecar: given, index } of signed ?? own) {
       const sidecar = given && (await this.#convertOnce(given))
-      if (sidecar) wrapped.set(transaction.hash, withSidecar(transaction, sidecar))
+      if (sidecar) wrapped.set(transaction.hash, encodeWithSidecar(transaction, sidecar))
       else if (transaction.blobHashes && signed) throw unmet('a blob transaction lacks a valid sidecar')
       // Copies, since a view would take its whole payload to the engine's thread.
       const copied = { raw: new Uint8Array(transaction.raw), data: new Uint8Array(transaction.data) }

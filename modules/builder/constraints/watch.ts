@@ -3,15 +3,14 @@ import type { OutgoingHttpHeaders } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import {
   type Chain,
+  CONSTRAINTS_ROUTES,
   ConstraintsApi,
   FABRIC_LIMITS,
-  type JsonClient,
-  listIn,
-  parseMessages,
-  ROUTES,
+  type HttpClient,
+  parseFabricList,
   receiverHeaders,
-  routeUnder,
   SlotConstraints,
+  urlUnder,
 } from 'redoubt/ethereum'
 import { fieldOf, type Hex, type Log, logOnce, reasonOf } from 'redoubt/module'
 import type { SignerClient } from 'redoubt/signer'
@@ -29,7 +28,7 @@ type RelaySettings = Settings['relays'][number]
 export type WatchSources = {
   readonly chain: Chain
   readonly relays: readonly RelaySettings[]
-  readonly client: JsonClient
+  readonly client: HttpClient
   readonly signer: Pick<SignerClient, 'signReceiver'>
   readonly log: Log
 }
@@ -98,9 +97,9 @@ export class ConstraintWatch {
   }
 
   #stream({ url }: RelaySettings, headers: OutgoingHttpHeaders): Promise<void> {
-    const route = routeUnder(url, `${ROUTES.stream}/${this.#subject.slot}`)
+    const route = urlUnder(url, `${CONSTRAINTS_ROUTES.stream}/${this.#subject.slot}`)
     const request = { headers, maxBytes: FABRIC_LIMITS.bodyBytes, signal: this.#stop.signal }
-    return this.#sources.client.events(route, request, (data) => this.#take(listIn(parseMessages(data), 'data')))
+    return this.#sources.client.events(route, request, (data) => this.#take(parseFabricList(data, 'data')))
   }
 
   /** Stops at the first that is not the delegate's, so that a relay cannot have thousands verified. */

@@ -1,6 +1,6 @@
 // Puts a slot's constraints into a block before anything that could spoil them.
 
-import { TRANSFER_GAS } from 'redoubt/ethereum'
+import { EXECUTION_FORKS, transferGas } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
 import { touchesAny } from '../constraints/constrained-transaction.js'
 import type { Order, OrderTransaction } from '../orders/order.js'
@@ -82,10 +82,11 @@ async function fillUpTo(
   fillGap: FillGap,
 ): Promise<bigint> {
   const { reserve, env } = draft
+  const fillerGas = transferGas(EXECUTION_FORKS[env.fork])
   const places = rest.reduce((next, { index = next }) => index + 1, 0) - rest.length - draft.placed.length
   const needed = rest.reduce(
     (sum, { transaction }) => sum + transaction.gasLimit,
-    BigInt(Math.max(0, places)) * TRANSFER_GAS,
+    BigInt(Math.max(0, places)) * fillerGas,
   )
   if (needed > draft.gasLeft) return 0n
   const senders = new Set(rest.map(({ transaction }) => transaction.from))
@@ -96,8 +97,8 @@ async function fillUpTo(
     draft.reserve = reserve
   })
   while (draft.placed.length < index) {
-    if ('invalid' in (await draft.addOwn({ to: env.coinbase, value: 0n, gasLimit: TRANSFER_GAS }))) break
-    profit -= TRANSFER_GAS * env.baseFee
+    if ('invalid' in (await draft.addOwn({ to: env.coinbase, value: 0n, gasLimit: fillerGas }))) break
+    profit -= fillerGas * env.baseFee
   }
   return profit
 }

@@ -2,11 +2,11 @@
 
 import {
   EXECUTION_FORKS,
-  type Message,
   signTransaction,
-  TRANSFER_GAS,
   type Transaction,
-  type Unsigned,
+  type TransactionMessage,
+  transferGas,
+  type UnsignedTransaction,
 } from 'redoubt/ethereum'
 import { codeOf, type Hex } from 'redoubt/module'
 import { describeViolation } from '../assertions/assertion-set.js'
@@ -50,7 +50,7 @@ export type Add = (draft: Draft, order: Order) => Promise<Attempt>
 export type Mark = { readonly state: number; readonly placed: number }
 
 type OnRead = (key: Key, by: Transaction) => void
-type OwnCall = Pick<Unsigned, 'to' | 'value' | 'gasLimit'> & { readonly data?: Uint8Array }
+type OwnCall = Pick<UnsignedTransaction, 'to' | 'value' | 'gasLimit'> & { readonly data?: Uint8Array }
 
 const NOTHING = new Uint8Array()
 
@@ -140,14 +140,15 @@ export class Draft {
   async paymentGas(to: Hex, value: bigint): Promise<bigint | undefined> {
     const outcome = await this.tryOwn({ to, value, gasLimit: LIMITS.paymentGas })
     if ('invalid' in outcome || outcome.error) return undefined
-    if (outcome.gasUsed === TRANSFER_GAS && (await this.state.account(to)).code === NO_CODE) return TRANSFER_GAS
+    const plainGas = transferGas(EXECUTION_FORKS[this.env.fork])
+    if (outcome.gasUsed === plainGas && (await this.state.account(to)).code === NO_CODE) return plainGas
     // Refunds, and the share that each call keeps back, make it need more than it uses.
     const gasLimit = (outcome.gasUsed * 4n) / 3n + 2300n
     const again = await this.tryOwn({ to, value, gasLimit })
     return 'invalid' in again || again.error ? LIMITS.paymentGas : gasLimit
   }
 
-  async #ownMessage(call: OwnCall): Promise<Message> {
+  async #ownMessage(call: OwnCall): Promise<TransactionMessage> {
     const { coinbase, baseFee } = this.env
     const { nonce } = await this.state.account(coinbase)
     return { from: coinbase, nonce, maxFee: baseFee, maxTip: 0n, data: NOTHING, ...call }

@@ -1,6 +1,6 @@
 // The main thread's end of an engine. Sockets and the bus are here, and the EVM is there.
 import { Worker } from 'node:worker_threads'
-import type { Sidecar, Transaction } from 'redoubt/ethereum'
+import type { BlobSidecar, Transaction } from 'redoubt/ethereum'
 import type { ProofRequest } from 'redoubt/flashtestation'
 import type { Finding } from 'redoubt/gateway'
 import type { Hex } from 'redoubt/module'
@@ -39,7 +39,7 @@ export type EngineFunctions = {
   screen(terms: ScreeningTerms, transactions: readonly Transaction[], assertions: AssertionSet): Promise<Finding[]>
   /** It has an EVM of its own, and so may run beside the others. */
   loadAssertion(chainFork: ChainFork, creationCode: Uint8Array): Promise<Assertion>
-  checkSidecar(sidecar: Sidecar, version: Sidecar['version']): Promise<Sidecar | undefined>
+  checkSidecar(sidecar: BlobSidecar, version: BlobSidecar['version']): Promise<BlobSidecar | undefined>
 }
 
 export type Engine = Remote<EngineFunctions>

@@ -1,6 +1,6 @@
 // Greedy filling: the most valuable order whose nonces are due goes next.
 
-import { TRANSFER_GAS } from 'redoubt/ethereum'
+import { EXECUTION_FORKS, transferGas } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { ADDRESS_LENGTH, type State } from '../evm/state.js'
 import { Heap } from '../heap.js'
@@ -126,7 +126,7 @@ export async function fill(
   for (let next = queue.pop(); next; next = queue.pop()) {
     const { order, profit, retries = 0 } = next
     if (draft.placed.length >= draft.places) break
-    if (draft.gasLeft < TRANSFER_GAS) {
+    if (draft.gasLeft < transferGas(EXECUTION_FORKS[draft.env.fork])) {
       report(order, { profit, reason: 'the block was full of more valuable orders' })
       continue
     }

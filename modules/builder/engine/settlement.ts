@@ -1,6 +1,6 @@
 // The end of a block: the proposer's payout, and the proof of who built it.
 
-import { toBigInt } from 'redoubt/ethereum'
+import { bytesToBigInt } from 'redoubt/ethereum'
 import type { ProofRequest, ProverStatus } from 'redoubt/flashtestation'
 import { CodedError, fromHex, type Hex } from 'redoubt/module'
 import type { ExecutionResult, Outcome } from '../evm/executor.js'
@@ -35,7 +35,7 @@ async function proofCall(
   if ('invalid' in read || read.error || read.output.length !== 32) throw proofRefused(read)
   const { parentHash, number, timestamp } = draft.env
   const transactionHashes = draft.placed.map(({ transaction }) => transaction.hash)
-  const data = await prove({ parentHash, number, timestamp, transactionHashes, nonce: toBigInt(read.output) })
+  const data = await prove({ parentHash, number, timestamp, transactionHashes, nonce: bytesToBigInt(read.output) })
   return { to: policy, value: 0n, data: fromHex(data) }
 }
 

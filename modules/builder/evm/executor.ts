@@ -2,8 +2,16 @@
 // skip the EVM, and keeps the tip out of a transaction's trace, where every transaction would conflict with every other.
 
 import type { EVM, ExecResult } from '@ethereumjs/evm'
-import type { ExecutionFork, Message } from 'redoubt/ethereum'
-import { BLOB_GAS, EXECUTION_FORKS, intrinsicGas, least, most, staticProblem, ZERO_ADDRESS } from 'redoubt/ethereum'
+import type { ExecutionFork, TransactionMessage } from 'redoubt/ethereum'
+import {
+  EXECUTION_FORKS,
+  GAS_PER_BLOB,
+  intrinsicGas,
+  maxBigInt,
+  minBigInt,
+  transactionProblem,
+  ZERO_ADDRESS,
+} from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from 'redoubt/module'
 import { type BlockEnv, blockOf, createFlatEvm, type FlatEvm, HISTORY, opcodesOf, toAddress } from './flat-evm.js'
@@ -87,30 +95,30 @@ export class Executor {
   async run(
     state: State,
     env: BlockEnv,
-    message: Message,
+    message: TransactionMessage,
     deadline = Infinity,
     recording?: Recording,
   ): Promise<Outcome> {
     this.#recording = recording
     const { from, gasLimit, maxFee, maxTip, blobHashes = [] } = message
     const sender = await state.account(from)
-    const invalid = staticProblem(message, EXECUTION_FORKS[env.fork]) ?? problemIn(env, sender, message)
+    const invalid = transactionProblem(message, EXECUTION_FORKS[env.fork]) ?? problemIn(env, sender, message)
     if (invalid) return { invalid }
-    const price = least(maxFee, env.baseFee + maxTip)
-    const upFront = gasLimit * price + BigInt(blobHashes.length) * BLOB_GAS * env.blobBaseFee
+    const price = minBigInt(maxFee, env.baseFee + maxTip)
+    const upFront = gasLimit * price + BigInt(blobHashes.length) * GAS_PER_BLOB * env.blobBaseFee
     state.set(from, { ...sender, nonce: sender.nonce + 1n, balance: sender.balance - upFront })
     const { gas: intrinsic, floor } = intrinsicGas(message, EXECUTION_FORKS[env.fork])
     const { gas, refund, ...run } =
       (await this.#transfer(state, message)) ??
       (await this.#call(state, env, message, gasLimit - intrinsic, price, deadline))
-    const spent = intrinsic + gas - least(refund, (intrinsic + gas) / 5n)
-    const gasUsed = most(spent, floor)
+    const spent = intrinsic + gas - minBigInt(refund, (intrinsic + gas) / 5n)
+    const gasUsed = maxBigInt(spent, floor)
     await state.credit(from, (gasLimit - gasUsed) * price)
     return { ...run, gasUsed, tip: gasUsed * (price - env.baseFee) }
   }
 
   /** Undefined unless there is no code to run. */
-  async #transfer(state: State, message: Message): Promise<Run | undefined> {
+  async #transfer(state: State, message: TransactionMessage): Promise<Run | undefined> {
     const { from, to, value, authorizations } = message
     if (!to || authorizations || this.#evm.precompiles.has(to.slice(2))) return undefined
     if ((await state.account(to)).code !== NO_CODE) return undefined
@@ -124,7 +132,7 @@ export class Executor {
   async #call(
     state: State,
     env: BlockEnv,
-    message: Message,
+    message: TransactionMessage,
     gasLimit: bigint,
     gasPrice: bigint,
     deadline = Infinity,
@@ -168,7 +176,7 @@ export class Executor {
   }
 
   /** EIP-7702. An authorization that does not hold is passed over. Gives the refund. */
-  async #authorize(state: State, env: BlockEnv, { authorizations = [] }: Message): Promise<bigint> {
+  async #authorize(state: State, env: BlockEnv, { authorizations = [] }: TransactionMessage): Promise<bigint> {
     let refund = 0n
     for (const { chainId, address, nonce, authority } of authorizations) {
       if (!authority || (chainId !== 0n && chainId !== env.chainId) || nonce === 2n ** 64n - 1n) continue
@@ -184,14 +192,14 @@ export class Executor {
   }
 }
 
-function problemIn(env: BlockEnv, sender: Account, message: Message): string | undefined {
+function problemIn(env: BlockEnv, sender: Account, message: TransactionMessage): string | undefined {
   const { nonce, gasLimit, maxFee, value, maxBlobFee, blobHashes = [] } = message
   if (nonce !== sender.nonce) return `has the nonce ${nonce}, and its sender's is ${sender.nonce}`
   if (sender.code !== NO_CODE && !isDelegation(sender.code)) return 'is from an account with code'
   if (maxFee < env.baseFee) return `has a fee cap of ${maxFee}, below the base fee of ${env.baseFee}`
   if (maxBlobFee !== undefined && maxBlobFee < env.blobBaseFee)
     return `has a blob fee cap below the fee of ${env.blobBaseFee}`
-  const cost = value + gasLimit * maxFee + BigInt(blobHashes.length) * BLOB_GAS * (maxBlobFee ?? 0n)
+  const cost = value + gasLimit * maxFee + BigInt(blobHashes.length) * GAS_PER_BLOB * (maxBlobFee ?? 0n)
   return sender.balance < cost ? `can cost ${cost} wei, and its sender has ${sender.balance}` : undefined
 }
 

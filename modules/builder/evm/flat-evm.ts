@@ -3,7 +3,7 @@ import type { Common } from '@ethereumjs/common'
 import { createEVM, type EVM, type EVMOpts, type EVMRunCallOpts, getOpcodesForHF } from '@ethereumjs/evm'
 import { Address } from '@ethereumjs/util'
 import type { ExecutionFork } from 'redoubt/ethereum'
-import { toBytes } from 'redoubt/ethereum'
+import { bigIntToBytes } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { fromHex } from 'redoubt/module'
 import { slotKey } from './state.js'
@@ -46,7 +46,7 @@ export async function createFlatEvm(common: Common, optionsFor: () => EVMOpts): 
   // BLOCKHASH reaches back 256 blocks, all of which EIP-2935 keeps in the state.
   const getBlock = async (number: number) => {
     const hash = await manager.state.get(slotKey(HISTORY.address, BigInt(number) % HISTORY.slots))
-    return { hash: () => toBytes(hash as bigint, 32) }
+    return { hash: () => bigIntToBytes(hash as bigint, 32) }
   }
   const blockchain = { getBlock, putBlock: async () => {}, shallowCopy: () => blockchain }
   // The first EVM puts the opcodes' fees into the rules.

@@ -1,6 +1,6 @@
 // What a transaction did on its way: the calls that were not reverted, and what it hashed.
 import type { EVMResult, EVMRunCallOpts } from '@ethereumjs/evm'
-import type { Message } from 'redoubt/ethereum'
+import type { TransactionMessage } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
 import type { State } from './state.js'
@@ -68,7 +68,7 @@ export class Recording {
   }
 
   /** For a transaction that runs no code. `mark` is from before its value moved. */
-  noteTransfer({ from, to = from, value, gasLimit, data }: Message, mark: number): void {
+  noteTransfer({ from, to = from, value, gasLimit, data }: TransactionMessage, mark: number): void {
     const entry = {
       kind: 'call',
       caller: from,

@@ -2,7 +2,7 @@
 import { hash } from 'node:crypto'
 import { type Common, type CustomCrypto, createCustomCommon, Mainnet } from '@ethereumjs/common'
 import type { ExecutionFork } from 'redoubt/ethereum'
-import { keccak, kzgContext, recoverKey, toBigInt, toBytes } from 'redoubt/ethereum'
+import { bigIntToBytes, bytesToBigInt, keccak, recoverPublicKey, verifyKzgProof } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { fromHex } from 'redoubt/module'
 
@@ -11,12 +11,15 @@ const customCrypto: CustomCrypto = {
   ecrecover(digest, v, r, s, chainId) {
     const parity = v < 2n ? v : chainId === undefined ? v - 27n : v - 35n - 2n * chainId
     if (parity !== 0n && parity !== 1n) throw new Error('Invalid signature v value')
-    return recoverKey(digest, { signature: toBytes((toBigInt(r) << 256n) | toBigInt(s), 64), parity: Number(parity) })
+    return recoverPublicKey(digest, {
+      signature: bigIntToBytes((bytesToBigInt(r) << 256n) | bytesToBigInt(s), 64),
+      parity: Number(parity),
+    })
   },
   // Only the point evaluation precompile uses it, as sidecars never reach ethereumjs.
   kzg: {
     verifyProof: (commitment: Hex, z: Hex, y: Hex, proof: Hex) =>
-      kzgContext().verifyKzgProof(fromHex(commitment), fromHex(z), fromHex(y), fromHex(proof)),
+      verifyKzgProof(fromHex(commitment), fromHex(z), fromHex(y), fromHex(proof)),
   } as unknown as CustomCrypto['kzg'],
 }
 

@@ -1,6 +1,6 @@
 import type { AccountFields, StateManagerInterface } from '@ethereumjs/common'
 import { type Address, Account as TheirAccount } from '@ethereumjs/util'
-import { toBigInt, toBytes } from 'redoubt/ethereum'
+import { bigIntToBytes, bytesToBigInt } from 'redoubt/ethereum'
 import { CodedError, toHex } from 'redoubt/module'
 import { type Code, hashedCode, type Key, NO_ACCOUNT, NO_CODE, type State } from './state.js'
 
@@ -83,13 +83,13 @@ export class StateManager implements StateManagerInterface {
 
   async getStorage(address: Address, slot: Uint8Array): Promise<Uint8Array> {
     this.checkTime()
-    return toBytes((await this.#state.get(keyOf(address, slot))) as bigint)
+    return bigIntToBytes((await this.#state.get(keyOf(address, slot))) as bigint)
   }
 
   async putStorage(address: Address, slot: Uint8Array, value: Uint8Array): Promise<void> {
     const key = keyOf(address, slot)
     await this.#state.get(key)
-    this.#state.set(key, toBigInt(value))
+    this.#state.set(key, bytesToBigInt(value))
   }
 
   /** Asked for a new contract, whose address has no storage. */

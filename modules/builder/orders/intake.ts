@@ -1,7 +1,7 @@
 // Holds what senders hand in to the chain's rules, and puts it in the pool.
 
 import { hash as digest, randomBytes } from 'node:crypto'
-import { type Sidecar, staticProblem, type Transaction, withSidecar } from 'redoubt/ethereum'
+import { type BlobSidecar, encodeWithSidecar, type Transaction, transactionProblem } from 'redoubt/ethereum'
 import { type Clock, type Hex, RPC_CODES, RpcError, type Serial, serial } from 'redoubt/module'
 import type { Arrival } from '../contract.js'
 import type { SpokenFork } from '../forks.js'
@@ -17,7 +17,7 @@ export type IntakeParts = {
   readonly pool: Pool
   readonly clock: Pick<Clock, 'now'>
   readonly next: Pick<NextBlock, 'target'>
-  checkSidecar(owner: string, sidecar: Sidecar, version: Sidecar['version']): Promise<Sidecar | undefined>
+  checkSidecar(owner: string, sidecar: BlobSidecar, version: BlobSidecar['version']): Promise<BlobSidecar | undefined>
 }
 
 /** What the first builder to take a request decided, which the others keep. `after` is set for one with a UUID. */
@@ -37,7 +37,7 @@ export function checkTransaction(transaction: Transaction, field: string, chainI
   const isForeign = transaction.chainId !== undefined && transaction.chainId !== chainId
   const problem = isForeign
     ? `is for chain ${transaction.chainId}; this is chain ${chainId}`
-    : staticProblem(transaction, fork)
+    : transactionProblem(transaction, fork)
   if (problem) throw invalid(field, `the transaction ${problem}`)
 }
 
@@ -159,7 +159,7 @@ export class Intake {
         const checked = await this.#parts.checkSidecar(owner, sidecar, version)
         if (!checked)
           throw new RpcError(RPC_CODES.params, `${fieldAt(at)}: the transaction has KZG proofs that do not hold`)
-        prepared.wrapped.set(hash, withSidecar(transaction, checked))
+        prepared.wrapped.set(hash, encodeWithSidecar(transaction, checked))
       }
       // Copies, since a view would keep its whole buffer alive, and take it along to the engine.
       const own = {

@@ -1,4 +1,4 @@
-import type { Sidecar, Transaction } from 'redoubt/ethereum'
+import type { BlobSidecar, Transaction } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 
 export type OrderTransaction = Transaction & {
@@ -6,7 +6,7 @@ export type OrderTransaction = Transaction & {
   readonly mayRevert: boolean
   /** It is skipped if it reverts or is invalid. */
   readonly mayDrop: boolean
-  readonly sidecarVersion?: Sidecar['version'] | undefined
+  readonly sidecarVersion?: BlobSidecar['version'] | undefined
 }
 
 /** A bundle, or a lone transaction. It is plain data, so that it can cross to the engine's thread. */

@@ -1,5 +1,5 @@
 import { CodedError, type Hex } from 'redoubt/attestation'
-import { hexSchema, httpUrl, toQuantity } from 'redoubt/ethereum'
+import { hexSchema, httpUrlSchema, toQuantity } from 'redoubt/ethereum'
 import * as z from 'zod'
 import { type Rpc, rpcAt } from './rpc.js'
 import { type ChainInput, openCommitment, readChain, readOptions, readOr } from './verify.js'
@@ -24,7 +24,7 @@ const blockSchema = z.object({
 
 type Block = z.output<typeof blockSchema>
 
-const optionsSchema = z.strictObject({ rpcUrl: httpUrl, chain: z.unknown().optional() })
+const optionsSchema = z.strictObject({ rpcUrl: httpUrlSchema, chain: z.unknown().optional() })
 const receiptSchema = z.object({ commitment: z.looseObject({}) })
 
 /** The first block at or after `time`, if the chain has got there. */

@@ -7,7 +7,7 @@ import {
   pinsEveryPeer,
   type Verified,
 } from 'redoubt/attestation'
-import { hexSchema, httpUrl, writeInclusion } from 'redoubt/ethereum'
+import { hexSchema, httpUrlSchema, writeInclusion } from 'redoubt/ethereum'
 import { fromHex } from 'redoubt/module'
 import * as z from 'zod'
 import type { GatewayIdentity } from '../contract.js'
@@ -87,7 +87,7 @@ function requestOf(terms: CommitmentTerms): CommitmentRequest {
  * const receipt = await gateway.commit({ slot, transaction, slasher })
  */
 export async function connectGateway(url: string, given: GatewayOptions): Promise<GatewayClient> {
-  readOr('OPTION_INVALID', "The gateway's URL", httpUrl, url)
+  readOr('OPTION_INVALID', "The gateway's URL", httpUrlSchema, url)
   const { listener = 'gateway.api', protocol, ...checks } = given ?? {}
   if (!pinsEveryPeer(checks))
     throw new CodedError(

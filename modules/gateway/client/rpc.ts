@@ -1,6 +1,6 @@
 // JSON-RPC over a `fetch`, with the errors that the client's functions promise.
 import { CodedError } from 'redoubt/attestation'
-import { FABRIC_LIMITS, JsonRpcClient, type JsonRpcTransport, parseMessages } from 'redoubt/ethereum'
+import { FABRIC_LIMITS, JsonRpcClient, type JsonRpcTransport, parseFabricJson } from 'redoubt/ethereum'
 import { codeOf, fieldOf, messageOf, readBounded } from 'redoubt/module'
 import type * as z from 'zod'
 import { readOr } from './verify.js'
@@ -21,7 +21,7 @@ export function rpcAt(url: string, send: typeof fetch, codes: Codes): Rpc {
       signal: AbortSignal.timeout(timeoutMs),
     })
     const tooLarge = (): Error => new Error(`it sent more than the limit of ${FABRIC_LIMITS.bodyBytes} bytes`)
-    return parseMessages(body ? await readBounded(body, { maxBytes: FABRIC_LIMITS.bodyBytes, tooLarge }) : '')
+    return parseFabricJson(body ? await readBounded(body, { maxBytes: FABRIC_LIMITS.bodyBytes, tooLarge }) : '')
   }
   const client = new JsonRpcClient(transport, { timeoutMs: TIMEOUT_MS })
   return async (schema, method, ...params) => {

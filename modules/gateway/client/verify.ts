@@ -1,11 +1,11 @@
 import { CodedError, type Hex } from 'redoubt/attestation'
 import {
   decodeTransaction,
-  findDelegationProblem,
+  delegationProblem,
+  fabricRoots,
   readInclusion,
   recoverAddress,
   signedDelegationSchema,
-  signingRootOf,
   type TimedChain,
   timedChainSchema,
 } from 'redoubt/ethereum'
@@ -53,7 +53,7 @@ export function openCommitment(commitment: unknown, chain: TimedChain): Omit<Ver
   const { message } = signed
   if (requestHash(message) !== message.requestHash) throw invalid('its request hash is not that of its content')
   const bytes = fromHex(signed.signature)
-  const committer = recoverAddress(signingRootOf(chain, commitmentRoot(message), signed), {
+  const committer = recoverAddress(fabricRoots.signing(chain, commitmentRoot(message), signed), {
     signature: bytes.subarray(0, 64),
     parity: bytes.readUInt8(64) % 27,
   })
@@ -105,7 +105,7 @@ export function verifyCommitment(
       ? undefined
       : readOr('COMMITMENT_INVALID', 'The delegation', signedDelegationSchema, options.delegation)
   const proposer = delegation && ((options.proposer?.toLowerCase() ?? delegation.message.proposer) as Hex)
-  const problem = delegation && findDelegationProblem(delegation, chain, facts.slot, proposer)
+  const problem = delegation && delegationProblem(delegation, chain, facts.slot, proposer)
   if (problem) throw invalid(`its delegation does not hold, as ${problem}`)
   for (const expected of [options.committer?.toLowerCase(), delegation?.message.committer]) {
     if (expected && expected !== facts.committer)

@@ -1,6 +1,6 @@
 // The Builder API, as a beacon node sees it.
 import type { BuilderFork } from 'redoubt/ethereum'
-import { acceptedEncoding, type Encoding, encode, encodingOf, MEDIA_TYPES } from 'redoubt/ethereum'
+import { type ApiEncoding, apiEncoding } from 'redoubt/ethereum'
 import { CodedError, type Hex, type HttpReply, type HttpRequest } from 'redoubt/module'
 import { runAuction } from '../auction/auction.js'
 import { LIMITS } from '../limits.js'
@@ -41,7 +41,7 @@ export async function header(sidecar: Sidecar, request: HttpRequest): Promise<Ht
     caller: request.headers['user-agent'],
   })
   if (!bid) return { status: 204 }
-  return versioned(bid.fork, encoding, encode(bid.fork.signedBid, bid.signed, encoding, bid.fork.name))
+  return versioned(bid.fork, encoding, apiEncoding.encode(bid.fork.signedBid, bid.signed, encoding, bid.fork.name))
 }
 
 export async function blindedBlock(sidecar: Sidecar, request: HttpRequest, version: 1 | 2): Promise<HttpReply> {
@@ -60,20 +60,23 @@ export async function blindedBlock(sidecar: Sidecar, request: HttpRequest, versi
   }
   const payload = await revealed
   if (version === 2 || !payload) return { status: 202 }
-  return versioned(fork, wanted, encode(fork.payloadAndBlobs, payload, wanted, fork.name))
+  return versioned(fork, wanted, apiEncoding.encode(fork.payloadAndBlobs, payload, wanted, fork.name))
 }
 
-function bodyEncoding({ headers }: HttpRequest): Encoding {
-  const encoding = encodingOf(headers['content-type'])
+function bodyEncoding({ headers }: HttpRequest): ApiEncoding {
+  const encoding = apiEncoding.ofContentType(headers['content-type'])
   if (encoding && (headers['content-encoding'] ?? 'identity') === 'identity') return encoding
-  const message = `The body must be ${MEDIA_TYPES.json} or ${MEDIA_TYPES.ssz}, and not compressed.`
+  const message = `The body must be ${apiEncoding.mediaTypes.json} or ${apiEncoding.mediaTypes.ssz}, and not compressed.`
   throw new CodedError('MEDIA_UNSUPPORTED', message)
 }
 
-function replyEncoding({ headers }: HttpRequest): Encoding {
-  const encoding = acceptedEncoding(headers.accept)
+function replyEncoding({ headers }: HttpRequest): ApiEncoding {
+  const encoding = apiEncoding.accepted(headers.accept)
   if (encoding) return encoding
-  throw new CodedError('NOT_ACCEPTABLE', `The Accept header must allow ${MEDIA_TYPES.json} or ${MEDIA_TYPES.ssz}.`)
+  throw new CodedError(
+    'NOT_ACCEPTABLE',
+    `The Accept header must allow ${apiEncoding.mediaTypes.json} or ${apiEncoding.mediaTypes.ssz}.`,
+  )
 }
 
 function hexPart(name: string, text: string | undefined, bytes: number): Hex {
@@ -81,6 +84,10 @@ function hexPart(name: string, text: string | undefined, bytes: number): Hex {
   throw invalid(`The ${name} must be ${bytes} bytes in hex, starting with 0x.`)
 }
 
-function versioned({ name }: BuilderFork, encoding: Encoding, body: Uint8Array): HttpReply {
-  return { status: 200, headers: { 'content-type': MEDIA_TYPES[encoding], 'eth-consensus-version': name }, body }
+function versioned({ name }: BuilderFork, encoding: ApiEncoding, body: Uint8Array): HttpReply {
+  return {
+    status: 200,
+    headers: { 'content-type': apiEncoding.mediaTypes[encoding], 'eth-consensus-version': name },
+    body,
+  }
 }

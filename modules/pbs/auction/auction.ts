@@ -1,7 +1,7 @@
 // getHeader: asks a validator's relays at once, and picks the best bid that passes, by one deadline.
 
 import type { SlotConstraints } from 'redoubt/ethereum'
-import { atDeadline, type BuilderFork, builderForksAt, slotTime } from 'redoubt/ethereum'
+import { atDeadline, type BuilderFork, builderForksAt, slotStartTime } from 'redoubt/ethereum'
 import type { Relay } from '../relays/relay.js'
 import type { RelaySet } from '../relays/relay-sets.js'
 import { slotHeaders } from '../relays/request-headers.js'
@@ -111,7 +111,7 @@ async function collect(sidecar: Sidecar, round: Round, proving?: Proving): Promi
     constraints: proving?.constraints,
     msLeft: () => msLeft(query),
   })
-  const expected = { parentHash, timestamp: slotTime(settings.chain, slot), minimum: settings.min_bid_eth }
+  const expected = { parentHash, timestamp: slotStartTime(settings.chain, slot), minimum: settings.min_bid_eth }
   // Commit-Boost's skip_sigverify skips the key as well, and mev-boost's does not.
   const checksKey = !settings.skip_sigverify || settings.dialect === 'mev-boost'
   let lull: NodeJS.Timeout | undefined

@@ -2,7 +2,7 @@
 
 import { type PublicKey, Signature, verify } from '@chainsafe/blst'
 import type { BuilderFork, SignedBid, SlotConstraints } from 'redoubt/ethereum'
-import { findProofProblem, proofsSchema, signingRoot, ZERO_HASH } from 'redoubt/ethereum'
+import { constraintProofProblem, constraintProofsSchema, signingRoot, ZERO_HASH } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { toHex } from 'redoubt/module'
 import type { Attributes } from '../beacon-node.js'
@@ -82,6 +82,11 @@ export function isSignedBy({ fork, signed }: Bid, key: PublicKey, domain: Uint8A
 
 export function checkProofs({ signed, proofs }: Bid, { demands, problem }: SlotConstraints): Drop | undefined {
   const detail =
-    problem ?? findProofProblem(signed.message.header.transactionsRoot, demands, proofsSchema.safeParse(proofs).data)
+    problem ??
+    constraintProofProblem(
+      signed.message.header.transactionsRoot,
+      demands,
+      constraintProofsSchema.safeParse(proofs).data,
+    )
   return detail === undefined ? undefined : { reason: 'proof', detail }
 }

@@ -1,12 +1,12 @@
 // A relay's answer as a bid, or as the reason why it is none.
 
 import type { BuilderFork, SignedBid } from 'redoubt/ethereum'
-import { type Encoding, fromJson } from 'redoubt/ethereum'
+import { type ApiEncoding, apiEncoding } from 'redoubt/ethereum'
 import { codeOf, fieldOf, parseJson, reasonOf, toHex } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { Bid, Drop } from './bid-checks.js'
 
-export type RawBid = { readonly body: Buffer; readonly encoding: Encoding; readonly version: unknown }
+export type RawBid = { readonly body: Buffer; readonly encoding: ApiEncoding; readonly version: unknown }
 
 /** `forks` are those that the slot may be in. The relay's word only chooses among them. */
 export function decodeBid({ body, encoding, version }: RawBid, forks: readonly BuilderFork[]): Bid | Drop {
@@ -18,7 +18,8 @@ export function decodeBid({ body, encoding, version }: RawBid, forks: readonly B
       return { reason: 'fork', detail: `${reasonOf(named)}; expected ${forks.map(({ name }) => name).join(' or ')}` }
     }
     const data = fieldOf(json, 'data')
-    const signed: SignedBid = encoding === 'json' ? fromJson(fork.signedBid, data) : fork.signedBid.deserialize(body)
+    const signed: SignedBid =
+      encoding === 'json' ? apiEncoding.fromJson(fork.signedBid, data) : fork.signedBid.deserialize(body)
     return {
       fork,
       signed,

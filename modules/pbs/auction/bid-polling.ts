@@ -2,8 +2,8 @@
 
 import type { OutgoingHttpHeaders } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Reply } from 'redoubt/ethereum'
-import { encodingOf, excerpt, ROUTES } from 'redoubt/ethereum'
+import type { UpstreamReply } from 'redoubt/ethereum'
+import { apiEncoding, CONSTRAINTS_ROUTES, describeReply } from 'redoubt/ethereum'
 import { LIMITS } from '../limits.js'
 import type { Relay } from '../relays/relay.js'
 import type { Drop } from './bid-checks.js'
@@ -50,7 +50,7 @@ async function request(relay: Relay, query: BidQuery, order: number, isRetry = f
     accept: isRetry || query.wantsProofs ? 'application/json' : ACCEPT,
     'x-timeout-ms': Math.max(1, msLeft(query)),
   }
-  const path = (query.wantsProofs ? ROUTES.header : '/eth/v1/builder/header') + subject
+  const path = (query.wantsProofs ? CONSTRAINTS_ROUTES.header : '/eth/v1/builder/header') + subject
   const answer = await relay
     .send('header', { method: 'GET', path, headers, deadline, maxBytes: LIMITS.bidBytes })
     .then(read, dropFor)
@@ -64,10 +64,14 @@ async function request(relay: Relay, query: BidQuery, order: number, isRetry = f
   )
 }
 
-function read(reply: Reply): RawBid | Drop | 'unacceptable' {
+function read(reply: UpstreamReply): RawBid | Drop | 'unacceptable' {
   const { status, headers, body } = reply
   if (status === 204) return { reason: 'no-bid' }
   if (status === 406 || status === 415) return 'unacceptable'
-  if (status !== 200) return { reason: 'status', detail: excerpt(reply) }
-  return { body, encoding: encodingOf(headers['content-type']) ?? 'json', version: headers['eth-consensus-version'] }
+  if (status !== 200) return { reason: 'status', detail: describeReply(reply) }
+  return {
+    body,
+    encoding: apiEncoding.ofContentType(headers['content-type']) ?? 'json',
+    version: headers['eth-consensus-version'],
+  }
 }

@@ -1,11 +1,12 @@
 // Which slots are delegated, and what their gateways have signed. A bid for such a slot must prove that it keeps that.
+
 import type { OutgoingHttpHeaders } from 'node:http'
 import { LRUCache } from 'lru-cache'
 import { type DelegatedSlot, delegatorContract } from 'redoubt/delegator'
 import type { Chain } from 'redoubt/ethereum'
 import { ConstraintsApi, msIntoSlot, receiverHeaders, SlotConstraints } from 'redoubt/ethereum'
 import type { Bus, Clock, Hex, Log } from 'redoubt/module'
-import { clientOf, reasonOf, subscribe } from 'redoubt/module'
+import { clientOf, fieldOf, reasonOf, subscribe } from 'redoubt/module'
 import { signerContract } from 'redoubt/signer'
 import type { Relay } from '../relays/relay.js'
 import type { RelaySets } from '../relays/relay-sets.js'
@@ -81,7 +82,7 @@ export class Delegations {
         for (const message of await apiOf(relay).constraints(known.delegation.slot, await headers, deadline))
           known.add(message)
       } catch (error) {
-        delegated.failure = `${relay.id}: ${reasonOf(error)}`
+        delegated.failure = `${relay.id}: ${reasonOf(fieldOf(error, 'cause') ?? error)}`
       }
       if (known.messages.length === 0) throw new Error()
     })

@@ -1,5 +1,5 @@
 // What an auction leaves behind: its record, its metrics, a log line, and who is to deliver.
-import { headerRoot } from 'redoubt/ethereum'
+import { headerRoot } from '../header-root.js'
 import type { AuctionRecord, BidRecord, Moment } from '../records.js'
 import type { RelaySet } from '../relays/relay-sets.js'
 import type { Sidecar } from '../sidecar.js'

@@ -1,7 +1,7 @@
 // Sends registrations to every relay in batches, by one deadline.
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Exchange } from 'redoubt/ethereum'
-import { type Encoding, excerpt, MEDIA_TYPES } from 'redoubt/ethereum'
+import type { UpstreamRequest } from 'redoubt/ethereum'
+import { type ApiEncoding, apiEncoding, describeReply } from 'redoubt/ethereum'
 import { CodedError, codeOf, reasonOf, serial } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { Relay } from '../relays/relay.js'
@@ -12,7 +12,7 @@ import { ROW_BYTES, rowsToJson } from './rows.js'
 const PATH = '/eth/v1/builder/validators'
 const PAUSE_MS = 200
 
-type Batch = { readonly count: number; encoded(encoding: Encoding): Promise<Buffer> }
+type Batch = { readonly count: number; encoded(encoding: ApiEncoding): Promise<Buffer> }
 type Round = { readonly sidecar: Sidecar; readonly deadline: number; readonly caller: string | undefined }
 
 /** Each round starts one batch further on, so that a slow relay does not always miss the same validators. */
@@ -49,7 +49,7 @@ function batchesOf(rows: Buffer, size: number, turn: number): Batch[] {
   for (let at = 0; at < rows.length; at += size * ROW_BYTES) {
     const ssz = rows.subarray(at, Math.min(rows.length, at + size * ROW_BYTES))
     let json: Promise<Buffer> | undefined
-    const encoded = async (encoding: Encoding): Promise<Buffer> => {
+    const encoded = async (encoding: ApiEncoding): Promise<Buffer> => {
       if (encoding === 'ssz') return ssz
       json ??= inTurn(() => rowsToJson(ssz))
       return json
@@ -112,14 +112,14 @@ async function sendBatch(round: Round, relay: Relay, batch: Batch): Promise<stri
     const isTransient =
       (status === 0 || status === 429 || status >= 500) && performance.now() + PAUSE_MS < round.deadline
     if (!isTransient || ++failures >= round.sidecar.settings.register_validator_retry_limit) {
-      return reply instanceof Error ? reasonOf(reply) : excerpt(reply)
+      return reply instanceof Error ? reasonOf(reply) : describeReply(reply)
     }
     await sleep(PAUSE_MS)
   }
 }
 
-async function exchangeFor({ deadline, caller }: Round, batch: Batch, encoding: Encoding): Promise<Exchange> {
-  const headers = { 'content-type': MEDIA_TYPES[encoding], 'user-agent': userAgent(caller) }
+async function exchangeFor({ deadline, caller }: Round, batch: Batch, encoding: ApiEncoding): Promise<UpstreamRequest> {
+  const headers = { 'content-type': apiEncoding.mediaTypes[encoding], 'user-agent': userAgent(caller) }
   return {
     method: 'POST',
     path: PATH,
@@ -136,7 +136,7 @@ async function inform(round: Round, monitor: URL, batches: readonly Batch[]): Pr
   try {
     for (const batch of batches) {
       const reply = await client.upstream(monitor).send(await exchangeFor(round, batch, 'json'))
-      if (reply.status >= 300) throw new Error(excerpt(reply))
+      if (reply.status >= 300) throw new Error(describeReply(reply))
     }
   } catch (error) {
     log.warn(`A relay monitor did not take the registrations: ${reasonOf(error)}`, { monitor: monitor.host })

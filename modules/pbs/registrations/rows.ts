@@ -1,6 +1,6 @@
 // Registrations as rows of SSZ, to and from JSON. 50,000 take a while, so the work yields to bids as it goes.
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import type { Encoding } from 'redoubt/ethereum'
+import type { ApiEncoding } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 
@@ -21,7 +21,7 @@ const BYTE = { quote: 0x22, comma: 0x2c, open: 0x7b, close: 0x7d, backslash: 0x5
 
 const invalid = (message: string): CodedError => new CodedError('REQUEST_INVALID', message)
 
-export async function readRows(body: Buffer, encoding: Encoding): Promise<Buffer> {
+export async function readRows(body: Buffer, encoding: ApiEncoding): Promise<Buffer> {
   const rows = encoding === 'ssz' ? body : await rowsFromJson(body)
   if (rows.length % ROW_BYTES !== 0) {
     throw invalid(`The body has ${rows.length} bytes; registrations in SSZ have ${ROW_BYTES} each.`)

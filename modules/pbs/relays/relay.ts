@@ -1,6 +1,6 @@
 import type { OutgoingHttpHeaders } from 'node:http'
 import { PublicKey } from '@chainsafe/blst'
-import type { Exchange, Reply } from 'redoubt/ethereum'
+import type { UpstreamReply, UpstreamRequest } from 'redoubt/ethereum'
 import { type Clock, CodedError, codeOf, fromHex, type Hex } from 'redoubt/module'
 import type { Endpoint, PbsMetrics } from '../metrics.js'
 import type { Settings } from '../settings.js'
@@ -55,7 +55,7 @@ export class Relay {
     return Math.floor(this.#clock.now())
   }
 
-  async send(endpoint: Endpoint, exchange: Exchange): Promise<Reply> {
+  async send(endpoint: Endpoint, exchange: UpstreamRequest): Promise<UpstreamReply> {
     const began = performance.now()
     const headers = { ...exchange.headers, 'date-milliseconds': this.now(), ...this.headers }
     try {

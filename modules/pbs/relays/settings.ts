@@ -1,5 +1,5 @@
 import { X509Certificate } from 'node:crypto'
-import { attestationSchema, looseHexOf, parseUrl } from 'redoubt/ethereum'
+import { looseHexSchema, parseHttpUrl, serverAttestationSchema } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 
@@ -7,8 +7,8 @@ import * as z from 'zod'
 const OWN_HEADERS = /^(accept|accept-encoding|connection|content-(length|type|encoding)|transfer-encoding|upgrade)$/i
 
 const relayUrl = z.string().transform((text, context): { url: URL; pubkey: Hex } => {
-  const url = parseUrl(text)
-  const { data: pubkey } = looseHexOf(48).safeParse(url?.username)
+  const url = parseHttpUrl(text)
+  const { data: pubkey } = looseHexSchema(48).safeParse(url?.username)
   if (url && pubkey) return { url, pubkey }
   const problem = url ? "lacks the relay's public key of 48 bytes" : 'is not an http or https URL'
   context.addIssue({ code: 'custom', message: `${problem}; write it as https://0x<public key>@host` })
@@ -43,7 +43,7 @@ export const relaySchema = z
     target_first_request_ms: z.int().min(0).optional(),
     frequency_get_header_ms: z.int().min(1).optional(),
     ca: z.string().refine(isCertificate, 'must be a certificate in PEM').optional(),
-    attestation: attestationSchema.optional(),
+    attestation: serverAttestationSchema.optional(),
   })
   .superRefine(({ url: { url }, ca, attestation }, context) => {
     for (const [key, isSet] of Object.entries({ ca, attestation })) {

@@ -1,4 +1,4 @@
-import { excerpt } from 'redoubt/ethereum'
+import { describeReply } from 'redoubt/ethereum'
 import { reasonOf } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { Sidecar } from '../sidecar.js'
@@ -15,7 +15,7 @@ export function probeRelays({ relays, log, clock }: Sidecar, caller?: string): P
     const exchange = { path: '/eth/v1/builder/status', headers: { 'user-agent': userAgent(caller) }, deadline }
     const detail = await relay
       .send('status', { method: 'GET', ...exchange, maxBytes: LIMITS.noticeBytes })
-      .then((reply) => (reply.status === 200 ? undefined : excerpt(reply)), reasonOf)
+      .then((reply) => (reply.status === 200 ? undefined : describeReply(reply)), reasonOf)
     const up = detail === undefined
     if (up !== relay.link.status?.up) {
       log[up ? 'info' : 'warn'](up ? 'A relay is up' : `A relay is down: ${detail}`, { relay: relay.id })

@@ -1,10 +1,9 @@
-import type { Network } from 'redoubt/ethereum'
+import type { PartialChain } from 'redoubt/ethereum'
 import {
+  type ApiEncoding,
+  apiEncoding,
   type BuilderFork,
   builderForksAt,
-  type Encoding,
-  encode,
-  fromJson,
   type SignedBlindedBlock,
 } from 'redoubt/ethereum'
 import { CodedError, fieldOf, type Hex, parseJson, reasonOf, toHex } from 'redoubt/module'
@@ -19,32 +18,37 @@ export type BlindedBlock = {
   readonly signed: SignedBlindedBlock
   readonly blockHash: Hex
   /** The caller's own bytes, or the block in the other encoding. */
-  encoded(encoding: Encoding): Uint8Array
+  encoded(encoding: ApiEncoding): Uint8Array
 }
 
 /** The slot decides the fork. `version` counts only on a chain whose schedule leaves a choice. */
-export function readBlindedBlock(chain: Network, body: Buffer, encoding: Encoding, version?: string): BlindedBlock {
+export function readBlindedBlock(
+  chain: PartialChain,
+  body: Buffer,
+  encoding: ApiEncoding,
+  version?: string,
+): BlindedBlock {
   const json = encoding === 'json' ? attempt('JSON', () => parseJson(body, LIMITS.blockValues)) : undefined
   const slot = attempt('a signed block', () => slotOf(body, encoding, json))
   const fork = chooseFork(builderForksAt(chain, slot), version, json)
   const type = fork.signedBlindedBlock
   const signed = attempt(`a signed blinded block of ${fork.name}, the fork of slot ${slot}`, () =>
-    encoding === 'json' ? fromJson(type, json) : type.deserialize(body),
+    encoding === 'json' ? apiEncoding.fromJson(type, json) : type.deserialize(body),
   )
-  const encodings: { [name in Encoding]?: Uint8Array } = { [encoding]: body }
+  const encodings: { [name in ApiEncoding]?: Uint8Array } = { [encoding]: body }
   return {
     slot,
     fork,
     signed,
     blockHash: toHex(signed.message.body.executionPayloadHeader.blockHash),
     encoded(wanted) {
-      encodings[wanted] ??= encode(type, signed, wanted)
+      encodings[wanted] ??= apiEncoding.encode(type, signed, wanted)
       return encodings[wanted]
     },
   }
 }
 
-function slotOf(body: Buffer, encoding: Encoding, json: unknown): number {
+function slotOf(body: Buffer, encoding: ApiEncoding, json: unknown): number {
   const given =
     encoding === 'ssz'
       ? body.length >= SSZ_SLOT_OFFSET + 8 && body.readBigUInt64LE(SSZ_SLOT_OFFSET)

@@ -1,8 +1,8 @@
 // Sends a signed block to one relay until it answers for good, or the deadline comes.
 import type { OutgoingHttpHeaders } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { PayloadAndBlobs, Reply } from 'redoubt/ethereum'
-import { type Encoding, excerpt, MEDIA_TYPES } from 'redoubt/ethereum'
+import type { PayloadAndBlobs, UpstreamReply } from 'redoubt/ethereum'
+import { type ApiEncoding, apiEncoding, describeReply } from 'redoubt/ethereum'
 import { codeOf, reasonOf } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { DeliveryRecord } from '../records.js'
@@ -29,7 +29,7 @@ export type Submission = {
 
 export type Delivery = Pick<DeliveryRecord, 'outcome' | 'attempts' | 'detail'> & { readonly payload?: PayloadAndBlobs }
 
-type Format = { version: 1 | 2; encoding: Encoding; hasSwitched: boolean }
+type Format = { version: 1 | 2; encoding: ApiEncoding; hasSwitched: boolean }
 
 /** It never rejects. */
 export async function deliver({ settings, metrics }: Sidecar, relay: Relay, submission: Submission): Promise<Delivery> {
@@ -48,7 +48,7 @@ export async function deliver({ settings, metrics }: Sidecar, relay: Relay, subm
     const failed = {
       outcome: 'failed',
       attempts,
-      detail: reply instanceof Error ? reasonOf(reply) : excerpt(reply),
+      detail: reply instanceof Error ? reasonOf(reply) : describeReply(reply),
     } as const
     if (format.version === 2 && (status === 404 || status === 405)) {
       metrics.lacksVersion2(relay.label)
@@ -69,24 +69,36 @@ export async function deliver({ settings, metrics }: Sidecar, relay: Relay, subm
   }
 }
 
-function isTransient(reply: Reply | Error): boolean {
+function isTransient(reply: UpstreamReply | Error): boolean {
   if (reply instanceof Error) return !['REPLY_TOO_LARGE', 'RELAY_UNATTESTED'].includes(codeOf(reply) ?? '')
   return reply.status >= 500 || reply.status === 408 || reply.status === 429
 }
 
-function post(relay: Relay, { block, headers, deadline }: Submission, { version, encoding }: Format): Promise<Reply> {
-  const accept = encoding === 'ssz' ? `${MEDIA_TYPES.ssz};q=1.0,${MEDIA_TYPES.json};q=0.9` : MEDIA_TYPES.json
+function post(
+  relay: Relay,
+  { block, headers, deadline }: Submission,
+  { version, encoding }: Format,
+): Promise<UpstreamReply> {
+  const accept =
+    encoding === 'ssz'
+      ? `${apiEncoding.mediaTypes.ssz};q=1.0,${apiEncoding.mediaTypes.json};q=0.9`
+      : apiEncoding.mediaTypes.json
   return relay.send(`block${version}`, {
     method: 'POST',
     path: `/eth/v${version}/builder/blinded_blocks`,
-    headers: { ...headers, accept, 'content-type': MEDIA_TYPES[encoding], 'eth-consensus-version': block.fork.name },
+    headers: {
+      ...headers,
+      accept,
+      'content-type': apiEncoding.mediaTypes[encoding],
+      'eth-consensus-version': block.fork.name,
+    },
     body: block.encoded(encoding),
     deadline,
     maxBytes: version === 1 ? mostPayloadBytes(block) : LIMITS.noticeBytes,
   })
 }
 
-function checkPayload(block: BlindedBlock, reply: Reply): Omit<Delivery, 'attempts'> {
+function checkPayload(block: BlindedBlock, reply: UpstreamReply): Omit<Delivery, 'attempts'> {
   try {
     const payload = decodePayload(block, reply)
     const detail = payloadProblem(block, payload)

@@ -1,7 +1,7 @@
 // Whether a relay's payload is the one that the proposer signed for.
 
-import type { PayloadAndBlobs, Reply } from 'redoubt/ethereum'
-import { encodingOf, fromJson } from 'redoubt/ethereum'
+import type { PayloadAndBlobs, UpstreamReply } from 'redoubt/ethereum'
+import { apiEncoding } from 'redoubt/ethereum'
 import { fieldOf, parseJson, toHex } from 'redoubt/module'
 import { LIMITS } from '../limits.js'
 import type { BlindedBlock } from './blinded-block.js'
@@ -25,12 +25,12 @@ export function mostPayloadBytes({ signed }: BlindedBlock): number {
 }
 
 /** The relay's name for the fork is not read, as the checks hold the content to the slot's. */
-export function decodePayload(block: BlindedBlock, { headers, body }: Reply): PayloadAndBlobs {
+export function decodePayload(block: BlindedBlock, { headers, body }: UpstreamReply): PayloadAndBlobs {
   const type = block.fork.payloadAndBlobs
   const checkCount = (count: number): void => {
     if (count > mostTransactions(block)) throw new Error(`it has ${count} transactions, which its gas cannot pay for`)
   }
-  if (encodingOf(headers['content-type']) === 'ssz') {
+  if (apiEncoding.ofContentType(headers['content-type']) === 'ssz') {
     checkCount(transactionsIn(body))
     return type.deserialize(body)
   }
@@ -38,7 +38,7 @@ export function decodePayload(block: BlindedBlock, { headers, body }: Reply): Pa
   const transactions = fieldOf(fieldOf(data, 'execution_payload'), 'transactions')
   if (!Array.isArray(transactions)) throw new Error('it has no list of transactions')
   checkCount(transactions.length)
-  return fromJson(type, data)
+  return apiEncoding.fromJson(type, data)
 }
 
 /** A list of variable items begins with an offset for each, so the first says how many there are. */

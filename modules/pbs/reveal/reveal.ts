@@ -1,7 +1,8 @@
 // Sends a signed block to every relay, answers with the first delivery, and then benches winners that withheld.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { headerRoot, msIntoSlot, type PayloadAndBlobs } from 'redoubt/ethereum'
+import { msIntoSlot, type PayloadAndBlobs } from 'redoubt/ethereum'
 import { CodedError, reasonOf, toHex } from 'redoubt/module'
+import { headerRoot } from '../header-root.js'
 import type { SubmissionRecord } from '../records.js'
 import type { Relay } from '../relays/relay.js'
 import { slotHeaders } from '../relays/request-headers.js'

@@ -1,6 +1,6 @@
 // Commit-Boost's routes for modules, its older route, and two of our own.
 
-import { looseHexOf } from 'redoubt/ethereum'
+import { looseHexSchema } from 'redoubt/ethereum'
 import { codeOf, type Hex, HttpError } from 'redoubt/module'
 import * as z from 'zod'
 import type { Principal } from '../signing/permissions.js'
@@ -19,9 +19,9 @@ export type ClientRoute = {
   answer(signer: Signer, client: Principal, input: Input): unknown
 }
 
-const blsKey = looseHexOf(48)
-const address = looseHexOf(20)
-const root = looseHexOf(32)
+const blsKey = looseHexSchema(48)
+const address = looseHexSchema(20)
+const root = looseHexSchema(32)
 const nonce = z.uint64('must be a bare whole number from 0 to 2^64 - 1')
 
 const generateRequest = z.object({ pubkey: blsKey, scheme: z.enum(['bls', 'ecdsa']) })

@@ -1,5 +1,5 @@
 // What the Signer API's routes do the same on its listener and on the bus.
-import { writeJson } from 'redoubt/ethereum'
+import { stringifyWithBigInts } from 'redoubt/ethereum'
 import type { HttpReply, HttpRequest, HttpRoute } from 'redoubt/module'
 import type * as z from 'zod'
 import { readJson } from './json.js'
@@ -26,5 +26,7 @@ export function routesFrom<Route extends { readonly method: string }, Raw>(
 export const STATUS_ROUTE = { 'GET /status': (): HttpReply => replyOf(undefined) }
 
 function replyOf(value: unknown): HttpReply {
-  return value === undefined ? {} : { headers: { 'content-type': 'application/json' }, body: writeJson(value) }
+  return value === undefined
+    ? {}
+    : { headers: { 'content-type': 'application/json' }, body: stringifyWithBigInts(value) }
 }

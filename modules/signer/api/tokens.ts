@@ -1,7 +1,7 @@
 // Commit-Boost's bearer tokens: HS256, bound to one route and one body.
 import { keccak_256 } from '@noble/hashes/sha3.js'
 import { compactVerify, decodeJwt } from 'jose'
-import { looseHexOf } from 'redoubt/ethereum'
+import { looseHexSchema } from 'redoubt/ethereum'
 import { toHex } from 'redoubt/module'
 import * as z from 'zod'
 
@@ -12,7 +12,7 @@ const claimsSchema = z.object({
   module: z.string().optional(),
   admin: z.boolean().optional(),
   route: z.string().optional(),
-  payload_hash: looseHexOf(32).nullish(),
+  payload_hash: looseHexSchema(32).nullish(),
 })
 
 export type Claims = z.output<typeof claimsSchema>

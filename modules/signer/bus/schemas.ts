@@ -1,4 +1,4 @@
-import { BID_TRACE_FIELDS, type BidTrace, bytes, type Delegation } from 'redoubt/ethereum'
+import { BID_TRACE_FIELDS, type BidTrace, type Delegation, hexSchema } from 'redoubt/ethereum'
 import { defineContract, type Hex, type Schema, toHex } from 'redoubt/module'
 import * as z from 'zod'
 import { LIMITS } from '../limits.js'
@@ -84,7 +84,7 @@ const delegation = z.strictObject({
   delegate: bytesOf(48),
   committer: bytesOf(20),
   slot: z.int().min(0),
-  metadata: bytes,
+  metadata: hexSchema(),
 })
 
 const apiRequest = z.object({
@@ -167,7 +167,7 @@ export const signerContract = defineContract({
     request: taking<{ readonly key: Bytes; readonly challenge?: Bytes }>(
       z.strictObject({ key: bytesOf(48, 20), challenge: bytesOf(32).optional() }),
     ),
-    reply: giving<KeyEvidence>(z.object({ statement: z.string(), evidence: bytes })),
+    reply: giving<KeyEvidence>(z.object({ statement: z.string(), evidence: hexSchema() })),
   },
   /** One request of Commit-Boost's Signer API. */
   api: {

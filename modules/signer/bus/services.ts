@@ -1,5 +1,5 @@
 // The signer on the bus.
-import { receiverRoot, registrationRoot } from 'redoubt/ethereum'
+import { fabricRoots } from 'redoubt/ethereum'
 import type { ServicesOf } from 'redoubt/module'
 import type { Settings } from '../settings.js'
 import type { Principal } from '../signing/permissions.js'
@@ -33,11 +33,11 @@ export function createServices({
     signBid: async (trace, { caller }) => ({ signature: await signer().signBid(principal(caller), trace) }),
     signDelegation: (delegation, { caller }) => signer().signDelegation(principal(caller), delegation),
     async signRegistration({ pubkey, owner }, { caller }) {
-      const fact = { kind: 'registration', objectRoot: registrationRoot(owner) } as const
+      const fact = { kind: 'registration', objectRoot: fabricRoots.registration(owner) } as const
       return { pubkey, ...(await signer().signKnown(principal(caller), pubkey, fact, 0n)) }
     },
     async signReceiver({ pubkey, slot }, { caller }) {
-      const fact = { kind: 'receiver', objectRoot: receiverRoot(slot) } as const
+      const fact = { kind: 'receiver', objectRoot: fabricRoots.receiver(slot) } as const
       return { pubkey, ...(await signer().signKnown(principal(caller), pubkey, fact, BigInt(slot))) }
     },
     record: (range, { caller }) => signer().readRecord(principal(caller), range ?? {}),

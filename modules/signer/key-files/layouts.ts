@@ -1,7 +1,7 @@
 // Where each validator client keeps its keystores and their passwords.
 import { existsSync } from 'node:fs'
 import { basename, extname, join } from 'node:path'
-import { looseHexOf } from 'redoubt/ethereum'
+import { looseHexSchema } from 'redoubt/ethereum'
 import { CodedError, fieldOf } from 'redoubt/module'
 import type { KeySource } from '../keys/key-pack.js'
 import { invalidFile, isFolder, isKeystore, listFolder, readJson, readKeystore, readText } from './disk.js'
@@ -23,7 +23,7 @@ type Layout = { readonly expected: string; read(paths: Paths): Promise<KeySource
 const PRYSM_WALLET = 'all-accounts.keystore.json'
 /** JSON that lies beside keystores. A slashing history can be too large to open only to find that out. */
 const STRAY = /^deposit[-_]data|slashing|interchange/i
-const publicKey = looseHexOf(48)
+const publicKey = looseHexSchema(48)
 
 const LAYOUTS: Readonly<Record<KeyFormat, Layout>> = {
   lighthouse: {
@@ -116,7 +116,7 @@ async function readWallet({ keysPath, secretsPath }: Paths): Promise<KeySource[]
 async function readPlainKeys(path: string): Promise<KeySource[]> {
   const list = await readJson(path, 'key list')
   if (!Array.isArray(list)) throw invalidFile(path, 'must be a JSON list of secret keys in hex')
-  const secretKey = looseHexOf(32)
+  const secretKey = looseHexSchema(32)
   return list.map((entry: unknown, at) => {
     const file = `Entry ${at + 1} of ${path}`
     const { data: secret } = secretKey.safeParse(entry)

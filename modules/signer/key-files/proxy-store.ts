@@ -1,7 +1,7 @@
 // Commit-Boost's two forms of proxy store.
 import { existsSync } from 'node:fs'
 import { basename, join, relative } from 'node:path'
-import { looseHexOf } from 'redoubt/ethereum'
+import { looseHexSchema } from 'redoubt/ethereum'
 import * as z from 'zod'
 import type { Scheme } from '../bus/messages.js'
 import type { ProxySource } from '../keys/key-pack.js'
@@ -14,10 +14,10 @@ export type ProxyFiles = { readonly proxyDir: string } | Encrypted
 type Found = { readonly module: string; readonly scheme: Scheme; readonly file: string }
 
 const PROXY_NAME = /^(0x)?([0-9a-f]{96}|[0-9a-f]{40})$/i
-const publicKey = looseHexOf(48)
-const blsSignature = looseHexOf(96)
+const publicKey = looseHexSchema(48)
+const blsSignature = looseHexSchema(96)
 const plainFile = z.object({
-  secret: looseHexOf(32),
+  secret: looseHexSchema(32),
   delegation: z.object({ message: z.object({ delegator: publicKey }), signature: blsSignature }),
 })
 

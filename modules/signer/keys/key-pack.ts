@@ -1,12 +1,12 @@
 // The value of the `keystores` secret. The host writes it and the signer reads it.
 
-import { looseHexOf } from 'redoubt/ethereum'
+import { looseHexSchema } from 'redoubt/ethereum'
 import { CodedError } from 'redoubt/module'
 import * as z from 'zod'
 import { LIMITS } from '../limits.js'
 
 const file = z.string().max(4096).optional()
-const plain = z.object({ file, secret: looseHexOf(32) })
+const plain = z.object({ file, secret: looseHexSchema(32) })
 const encrypted = z.object({
   file,
   keystore: z.unknown(),
@@ -23,8 +23,8 @@ const source = z.union([plain, encrypted, unread])
 const proxy = z.object({
   module: z.string().min(1).max(LIMITS.moduleIdCharacters),
   scheme: z.enum(['bls', 'ecdsa']),
-  delegator: looseHexOf(48),
-  signature: looseHexOf(96),
+  delegator: looseHexSchema(48),
+  signature: looseHexSchema(96),
   key: source,
 })
 

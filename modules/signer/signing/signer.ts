@@ -1,13 +1,12 @@
 import {
   type BidTrace,
   bidTraceRoot,
-  builderDomain,
-  commitBoostDomain,
-  commitmentSigningRoot,
+  commitBoostSigningRoot,
   type Delegation,
-  delegationRoot,
+  type FabricSignature,
+  fabricRoots,
   proxyDelegationRoot,
-  type Seal,
+  signingDomain,
   signingRoot,
 } from 'redoubt/ethereum'
 import { CodedError, type Context, fromHex, type Hex, toHex } from 'redoubt/module'
@@ -65,7 +64,7 @@ export class Signer {
     this.keyring = new Keyring(context.store, context.settings.chain)
     this.record = new SigningRecord(context.store)
     this.#delegations = new DelegationHistory(context.store)
-    this.domain = commitBoostDomain(context.settings.chain)
+    this.domain = signingDomain(context.settings.chain, 'commit-boost')
     this.#context = context
     this.#metrics = metrics
   }
@@ -115,7 +114,7 @@ export class Signer {
     }
     if (BigInt(committer) === 0n) throw new CodedError('REQUEST_INVALID', 'The committer is the zero address.')
     this.#checkLoad(principal)
-    const objectRoot = delegationRoot(message)
+    const objectRoot = fabricRoots.delegation(message)
     const claimed = this.#delegations.claim(proposer, slot, objectRoot)
     const { nonce, signingId, signature } = await this.#signWithId(
       principal,
@@ -133,7 +132,7 @@ export class Signer {
     pubkey: Hex,
     fact: Pick<Fact, 'kind' | 'objectRoot'>,
     nonce: bigint,
-  ): Promise<Seal> {
+  ): Promise<FabricSignature> {
     checkDirectUse(principal)
     const key = this.#find(principal, { pubkey })
     this.#checkLoad(principal)
@@ -155,7 +154,7 @@ export class Signer {
     checkDirectUse(principal)
     const fact = { kind: 'bid', objectRoot: toHex(bidTraceRoot(trace)) } as const
     return this.#signUnder(
-      builderDomain(this.#context.settings.chain),
+      signingDomain(this.#context.settings.chain, 'builder'),
       principal,
       this.#find(principal, { pubkey: trace.builderPubkey }),
       fact,
@@ -205,7 +204,7 @@ export class Signer {
   ): Promise<Signed> {
     const signingId = requireSigningId(principal)
     const chainId = this.#context.settings.chain.id
-    const root = commitmentSigningRoot(
+    const root = commitBoostSigningRoot(
       { objectRoot: fromHex(objectRoot), signingId: fromHex(signingId), nonce, chainId },
       this.domain,
     )

@@ -3,9 +3,9 @@ import { SecretKey } from '@chainsafe/blst'
 import { createWalletClient, http, parseEther } from 'viem'
 import { expect, onTestFinished, test } from 'vitest'
 import { bidTraceRoot } from '../../../ethereum/consensus/bid-trace.js'
-import { BUILDER_FORKS, traceOf } from '../../../ethereum/consensus/builder-types.js'
-import { builderDomain, signingRoot } from '../../../ethereum/consensus/signing.js'
-import { networkSchema } from '../../../ethereum/forks/chain-schema.js'
+import { BUILDER_FORKS, bidTraceOf } from '../../../ethereum/consensus/builder-types.js'
+import { signingDomain, signingRoot } from '../../../ethereum/consensus/signing.js'
+import { partialChainSchema } from '../../../ethereum/forks/chain-schema.js'
 import { redoubt } from '../../support/commands.js'
 import { shareDevnet } from '../../support/devnet.js'
 import { eventually, failureOf } from '../../support/enclaves.js'
@@ -97,8 +97,9 @@ test('viem deploys, writes, reads and finds logs', async () => {
 test('the relay runs a block again, and refuses one that is not what it claims', async () => {
   const { submission: type } = BUILDER_FORKS.get('fulu')
   const key = SecretKey.fromKeygen(Buffer.alloc(32, 7))
-  const domain = builderDomain(
-    networkSchema.parse({ chain_id: 1337, genesis_fork_version: '0x10000038', genesis_time_secs: 1 }),
+  const domain = signingDomain(
+    partialChainSchema.parse({ chain_id: 1337, genesis_fork_version: '0x10000038', genesis_time_secs: 1 }),
+    'builder',
   )
 
   let captured: Buffer | undefined
@@ -115,7 +116,7 @@ test('the relay runs a block again, and refuses one that is not what it claims',
     const block = type.deserialize(Uint8Array.from(captured))
     block.message.builderPubkey = key.toPublicKey().toBytes()
     edit(block)
-    if (isSigned) block.signature = key.sign(signingRoot(bidTraceRoot(traceOf(block)), domain)).toBytes()
+    if (isSigned) block.signature = key.sign(signingRoot(bidTraceRoot(bidTraceOf(block)), domain)).toBytes()
     const headers = { 'content-type': 'application/octet-stream', 'eth-consensus-version': 'fulu' }
     const reply = await fetch(`${endpoints.relay}/relay/v1/builder/blocks`, {
       method: 'POST',

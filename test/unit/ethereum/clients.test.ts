@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { connect } from 'node:net'
 import { text } from 'node:stream/consumers'
-import { BeaconClient, ConstraintsApi, ExecutionClient, JsonClient } from 'redoubt/ethereum'
+import { BeaconClient, ConstraintsApi, ExecutionClient, HttpClient } from 'redoubt/ethereum'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import * as z from 'zod'
 
@@ -17,7 +17,7 @@ const network = {
     return socket
   },
 }
-const http = new JsonClient(network)
+const http = new HttpClient(network)
 const failure = (code, message) => ({ code, message: expect.stringMatching(message) })
 
 async function serve(handle) {

@@ -8,24 +8,24 @@ import {
   FORK_NAMES,
   FORKS,
   forkAt,
-  fromEnvelope,
-  networkSchema,
+  fromEngineEnvelope,
+  partialChainSchema,
   signingDomain,
-  staticProblem,
+  transactionProblem,
 } from 'redoubt/ethereum'
 import { fromHex, toHex } from 'redoubt/module'
 import { describe, expect, test } from 'vitest'
 import { GuestClock } from '../../../runtime/guest/clock.js'
 
 const BLINDED = ['deneb', 'electra', 'fulu']
-const custom = (table) => networkSchema.parse({ genesis_fork_version: '0x10000038', ...table })
+const custom = (table) => partialChainSchema.parse({ genesis_fork_version: '0x10000038', ...table })
 const namesAt = (chain, slot) => builderForksAt(chain, slot).map(({ name }) => name)
 const unsupported = (text) =>
   expect.objectContaining({ code: 'FORK_UNSUPPORTED', message: expect.stringContaining(text) })
 
 describe('chains', () => {
   test.each(['mainnet', 'sepolia', 'hoodi'])("%s has Lodestar's genesis, versions and epochs", (name) => {
-    const chain = networkSchema.parse(name)
+    const chain = partialChainSchema.parse(name)
     const config = networksChainConfig[name]
     expect(chain).toMatchObject({
       ...genesisData[name],
@@ -42,7 +42,7 @@ describe('chains', () => {
     ['sepolia', 1791294816],
     ['hoodi', 1797361944],
   ])('%s is in Gloas from %i, and in Fulu until then', (name, time) => {
-    const chain = networkSchema.parse(name)
+    const chain = partialChainSchema.parse(name)
     const slot = (time - chain.genesisTime) / chain.slotSeconds
     expect(forkAt(chain, slot - 1, FORK_NAMES)).toBe(FORKS.fulu)
     expect(forkAt(chain, slot, FORK_NAMES)).toBe(FORKS.gloas)
@@ -50,7 +50,7 @@ describe('chains', () => {
   })
 
   test('a chain with no schedule stays on Fulu, even for a module that speaks a later fork', () => {
-    for (const chain of [custom({}), chainWithId(424242n), networkSchema.parse('mainnet')])
+    for (const chain of [custom({}), chainWithId(424242n), partialChainSchema.parse('mainnet')])
       expect(forkAt(chain, 2 ** 40, FORK_NAMES).name).toBe('fulu')
     expect(() => forkAt(custom({}), 1, ['electra', 'gloas'])).toThrow(unsupported('is in fulu'))
   })
@@ -73,7 +73,7 @@ describe('chains', () => {
     const expected = `0x00000000${toHex(root).slice(2, 58)}`
     const version = { fulu_fork_version: toHex(config.FULU_FORK_VERSION) }
     const domainOn = (chain) => toHex(signingDomain(chain, 'beacon-proposer', 'fulu'))
-    expect(domainOn(networkSchema.parse('hoodi'))).toBe(expected)
+    expect(domainOn(partialChainSchema.parse('hoodi'))).toBe(expected)
     expect(domainOn(custom({ ...version, genesis_validators_root: genesisData.hoodi.genesisValidatorsRoot }))).toBe(
       expected,
     )
@@ -84,7 +84,8 @@ describe('chains', () => {
 
 test("a transaction is held to its own fork's limits", () => {
   const transfer = { to: `0x${'11'.repeat(20)}`, data: new Uint8Array(), gasLimit: 21_000n }
-  const problems = (changes) => BLINDED.map((name) => staticProblem({ ...transfer, ...changes }, FORKS[name]) ?? 'ok')
+  const problems = (changes) =>
+    BLINDED.map((name) => transactionProblem({ ...transfer, ...changes }, FORKS[name]) ?? 'ok')
   const saying = (text) => expect.stringContaining(text)
   expect(problems({})).toEqual(['ok', 'ok', 'ok'])
   expect(problems({ gasLimit: 2n ** 24n + 1n })).toEqual(['ok', 'ok', saying('limit of 16777216')])
@@ -116,7 +117,7 @@ describe('a module that declares its forks', () => {
 
   test('is warned at its start and a day ahead, and is unhealthy from the first slot of a fork that it lacks', async () => {
     const forkMs = 1791294816_000
-    const module = declared(networkSchema.parse('sepolia'), BLINDED, forkMs - 30 * DAY_MS)
+    const module = declared(partialChainSchema.parse('sepolia'), BLINDED, forkMs - 30 * DAY_MS)
     expect(module.warnings).toEqual([expect.stringContaining('gloas begins at slot 11296768 (2026-10-06T13:53:36')])
     await module.moveTo(forkMs - DAY_MS)
     await module.moveTo(forkMs - 1)
@@ -129,8 +130,8 @@ describe('a module that declares its forks', () => {
   })
 
   test('is unhealthy at once after such a fork, and not at all once it has withdrawn', async () => {
-    expect(declared(networkSchema.parse('hoodi'), BLINDED, 1797361944_000).problem()).toContain('is in gloas')
-    const module = declared(networkSchema.parse('hoodi'), BLINDED, 1797361943_000)
+    expect(declared(partialChainSchema.parse('hoodi'), BLINDED, 1797361944_000).problem()).toContain('is in gloas')
+    const module = declared(partialChainSchema.parse('hoodi'), BLINDED, 1797361943_000)
     module.withdraw()
     await module.moveTo(1797361944_000)
     expect(module.problem()).toBeUndefined()
@@ -138,8 +139,8 @@ describe('a module that declares its forks', () => {
 
   test('hears nothing of a fork that it speaks, or that is not scheduled', () => {
     for (const [chain, spoken] of [
-      [networkSchema.parse('sepolia'), FORK_NAMES],
-      [networkSchema.parse('mainnet'), BLINDED],
+      [partialChainSchema.parse('sepolia'), FORK_NAMES],
+      [partialChainSchema.parse('mainnet'), BLINDED],
       [custom({ gloas_fork_slot: 2 ** 40 }), BLINDED],
     ]) {
       const module = declared(chain, spoken, 1790000000_000)
@@ -166,7 +167,7 @@ describe("a node's block", () => {
   const numbers = ['blockNumber', 'gasLimit', 'gasUsed', 'timestamp', 'baseFeePerGas', 'blobGasUsed', 'excessBlobGas']
   const fields = Object.fromEntries([...bytes, ...numbers, 'blockHash'].map((name) => [name, '0x01']))
   const convert = (more, executionRequests = []) =>
-    fromEnvelope({
+    fromEngineEnvelope({
       executionPayload: { ...fields, transactions: [], withdrawals: [], ...more },
       blobsBundle: { commitments: [], proofs: [], blobs: [] },
       executionRequests,

@@ -2,7 +2,7 @@
 import { createTxFromRLP } from '@ethereumjs/tx'
 import type { Hex } from 'redoubt/module'
 import { toHex } from '../../../base/bytes.js'
-import { least } from '../../../ethereum/execution/fees.js'
+import { minBigInt } from '../../../ethereum/execution/fees.js'
 import type { Transaction } from '../../../ethereum/execution/transactions.js'
 import { toQuantity } from '../../../ethereum/hex.js'
 import type { ChainBlock } from '../chain-block.js'
@@ -10,7 +10,7 @@ import type { ChainBlock } from '../chain-block.js'
 export type RpcLog = { readonly address: Hex; readonly topics: readonly Hex[] }
 
 const priceIn = ({ block }: ChainBlock, { maxFee, maxTip }: Transaction): bigint =>
-  least(maxFee, (block.header.baseFeePerGas ?? 0n) + maxTip)
+  minBigInt(maxFee, (block.header.baseFeePerGas ?? 0n) + maxTip)
 
 const placeOf = ({ hash, number }: ChainBlock, index: number) => ({
   blockHash: hash,

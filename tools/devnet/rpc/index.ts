@@ -4,9 +4,9 @@ import { type Hex, RPC_CODES, RpcError, readParam, rpcServer } from 'redoubt/mod
 import * as z from 'zod'
 import { toHex } from '../../../base/bytes.js'
 import { reasonOf } from '../../../base/coded-error.js'
-import { least, nextGasLimit } from '../../../ethereum/execution/fees.js'
-import { withSidecar } from '../../../ethereum/execution/transactions.js'
-import { toBytes, toQuantity } from '../../../ethereum/hex.js'
+import { minBigInt, nextGasLimit } from '../../../ethereum/execution/fees.js'
+import { encodeWithSidecar } from '../../../ethereum/execution/transactions.js'
+import { bigIntToBytes, toQuantity } from '../../../ethereum/hex.js'
 import { hexSchema } from '../../../ethereum/hex-schema.js'
 import { type Account, slotKey } from '../../../modules/builder/evm/state.js'
 import { readTransaction } from '../../../modules/builder/orders/bundle.js'
@@ -53,7 +53,7 @@ function stateMethods(chain: Chain, mempool: Mempool): Methods {
       ),
     async eth_getStorageAt([address, slot, name]) {
       const key = slotKey(addressParam(address), readParam(quantity, slot, 'slot'))
-      return toHex(toBytes((await chain.stateAfter(requireBlock(chain, name)).load(key)) as bigint, 32))
+      return toHex(bigIntToBytes((await chain.stateAfter(requireBlock(chain, name)).load(key)) as bigint, 32))
     },
   }
 }
@@ -89,7 +89,7 @@ function blockMethods(chain: Chain, mempool: Mempool): Methods {
     eth_getRawTransactionByHash([hash]) {
       const mined = chain.withTransaction(hashParam(hash))
       const { transaction = mined?.block.transactions[mined.index], sidecar } = mempool.withHash(hashParam(hash)) ?? {}
-      return transaction && toHex(sidecar ? withSidecar(transaction, sidecar) : transaction.raw)
+      return transaction && toHex(sidecar ? encodeWithSidecar(transaction, sidecar) : transaction.raw)
     },
     eth_getTransactionReceipt([hash]) {
       const found = chain.withTransaction(hashParam(hash))
@@ -105,7 +105,7 @@ function feeMethods(chain: Chain): Methods {
     eth_blobBaseFee: () => toQuantity(chain.head.block.header.getBlobGasPrice()),
     eth_feeHistory([count, name, percentiles]) {
       const newest = requireBlock(chain, name)
-      const length = least(readParam(quantity, count, 'count'), HISTORY_BLOCKS, newest.number + 1n)
+      const length = minBigInt(readParam(quantity, count, 'count'), HISTORY_BLOCKS, newest.number + 1n)
       const oldest = newest.number - length + 1n
       const blocks = Array.from({ length: Number(length) }, (_, at) => chain.at(oldest + BigInt(at)) as ChainBlock)
       const tipsOf = ({ results }: ChainBlock): bigint[] =>

@@ -1,6 +1,6 @@
 // Reading the state at any moment of the transaction, and how it changed.
 
-import { keccak, toBigInt } from 'redoubt/ethereum'
+import { bytesToBigInt, keccak } from 'redoubt/ethereum'
 import type { Hex } from 'redoubt/module'
 import { fromHex, toHex } from 'redoubt/module'
 import { slotKey } from '../../evm/state.js'
@@ -43,7 +43,7 @@ function changedKeys({ executed, meter }: Metered, target: Hex, base: Hex): Hex[
   const hashed = new Set(preimages.filter((each) => suffix.equals(each.subarray(-32))).map(toHex))
   meter.charge((HASH_GAS + Number(FIELDS)) * hashed.size)
   const isWritten = (preimage: Hex): boolean => {
-    const first = toBigInt(keccak(fromHex(preimage)))
+    const first = bytesToBigInt(keccak(fromHex(preimage)))
     for (let field = 0n; field < FIELDS; field++) if (executed.writes.has(slotKey(target, first + field))) return true
     return false
   }
@@ -82,7 +82,7 @@ export const stateFunctions: PhFunctions = {
     key: Hex,
     field: bigint,
   ) {
-    const slot = BigInt.asUintN(256, toBigInt(keccak(fromHex(key), fromHex(base))) + field)
+    const slot = BigInt.asUintN(256, bytesToBigInt(keccak(fromHex(key), fromHex(base))) + field)
     const before = await slotAt(session, target, slot, session.executed.before)
     const after = await slotAt(session, target, slot, session.executed.after)
     return [word(before), word(after), before !== after]

@@ -2,8 +2,8 @@ import { randomUUID } from 'node:crypto'
 import { keccak256, parseEther, parseGwei, toBytes, toHex } from 'viem'
 import { privateKeyToAccount } from 'viem/accounts'
 import { describe, expect, test } from 'vitest'
-import { checkSidecar } from '../../../../ethereum/execution/kzg.js'
-import { decodeTransaction, withSidecar } from '../../../../ethereum/execution/transactions.js'
+import { checkBlobSidecar } from '../../../../ethereum/execution/kzg.js'
+import { decodeTransaction, encodeWithSidecar } from '../../../../ethereum/execution/transactions.js'
 import { bootDevnet, gainOf, shareDevnet } from '../../../support/devnet.js'
 import { eventually, failureOf } from '../../../support/enclaves.js'
 import { addressAt, blobOf, TOOLBOX, toolbox } from '../../../support/orders.js'
@@ -148,7 +148,7 @@ describe('a lone transaction', () => {
 
   test("lands with a sidecar of Osaka's form too", async () => {
     const { transaction, sidecar } = decodeTransaction(toBytes(await tx(cat, blobOf('cells'))))
-    const order = await sendRaw(cat, toHex(withSidecar(transaction, await checkSidecar(sidecar, 1))))
+    const order = await sendRaw(cat, toHex(encodeWithSidecar(transaction, await checkBlobSidecar(sidecar, 1))))
     expect((await nextBlock(order)).blobHashes).toEqual(transaction.blobHashes)
   })
 

@@ -1,7 +1,7 @@
 import { Signature, verify } from '@chainsafe/blst'
 import { keccak256, toHex } from 'viem'
 import { expect, test } from 'vitest'
-import { delegationRoot } from '../../../../ethereum/fabric/roots.js'
+import { fabricRoots } from '../../../../ethereum/fabric/roots.js'
 import { newKey } from '../../../support/builder-messages.js'
 import { boot, eventually, failureOf, manifestOf, puppet } from '../../../support/enclaves.js'
 import { COMMITTER, pubkeyOf } from '../../../support/fabric.js'
@@ -57,12 +57,12 @@ test('a key signs one delegation for a slot, whichever module asks, through a ki
   const state = folderWith()
   const first = await start(state)
   const signed = await first.call('ann', 'signDelegation', to(gateway, 7))
-  const root = commitmentRoot(delegationRoot(signed.message), signed.signingId, BigInt(signed.nonce))
+  const root = commitmentRoot(fabricRoots.delegation(signed.message), signed.signingId, BigInt(signed.nonce))
   expect(verify(root, guarded.toPublicKey(), Signature.fromHex(signed.signature))).toBe(true)
   expect(await first.call('ann', 'signDelegation', to(gateway, 7))).toEqual(signed)
   expect((await first.call('ann', 'record')).entries[0]).toMatchObject({
     kind: 'delegation',
-    objectRoot: delegationRoot(signed.message),
+    objectRoot: fabricRoots.delegation(signed.message),
   })
   for (const other of [
     to(rival, 7),

@@ -1,7 +1,7 @@
 import { ssz } from '@lodestar/types'
 import { toHex } from 'viem'
 import { expect, test } from 'vitest'
-import { demandOf, makeProofs } from '../../../../ethereum/fabric/proofs.js'
+import { demandOf, proveConstraints } from '../../../../ethereum/fabric/proofs.js'
 import { makeBid, makeBlock, newKey, SLOTS, seededBytes } from '../../../support/builder-messages.js'
 import { constraints, delegation, inclusion, pubkeyOf } from '../../../support/fabric.js'
 import { runPbs } from '../../../support/pbs-in-process.js'
@@ -13,7 +13,7 @@ const proposer = newKey()
 const gateway = newKey()
 const [one, two, other] = [0, 1, 2].map(() => Buffer.concat([Buffer.of(2), seededBytes(150)]))
 const listOf = (...raws) => raws.map((raw) => inclusion(slot, toHex(raw)))
-const proofsOf = (transactions, list) => makeProofs(transactions, [list.map(demandOf)])
+const proofsOf = (transactions, list) => proveConstraints(transactions, [list.map(demandOf)])
 const SIGNED = {
   delegations: [delegation(proposer, gateway, slot)],
   constraints: [constraints(proposer, gateway, slot, listOf(one, two))],

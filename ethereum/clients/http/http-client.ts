@@ -4,7 +4,7 @@ import { parseJson } from '../../../base/json-body.js'
 import { JsonRpcClient, type JsonRpcOptions } from '../json-rpc/client.js'
 import { dialerFor } from './dialer.js'
 import { readEvents } from './event-stream.js'
-import { type Reply, Upstream } from './upstream.js'
+import { HttpUpstream, type UpstreamReply } from './upstream.js'
 
 const MAX_REPLY_BYTES = 32 * 2 ** 20
 const MAX_REPLY_VALUES = 1_000_000
@@ -24,13 +24,13 @@ type JsonRequest = {
 }
 
 /** A reply's status and the start of its text, fit for a log line: "it answered 503: busy". */
-export function excerpt({ status, body }: Reply): string {
+export function describeReply({ status, body }: UpstreamReply): string {
   const text = body.toString('latin1', 0, 200).replace(/[^ -~]+/g, ' ')
   return `it answered ${status}${text.trim() && `: ${text.trim()}`}`
 }
 
 /** A route's URL under a server's. Providers put their tokens in the path or in the query, so both are kept. */
-export function routeUnder(base: string, route: string): URL {
+export function urlUnder(base: string, route: string): URL {
   const url = new URL(base)
   const [path, query] = route.split('?')
   url.pathname = url.pathname.replace(/\/+$/, '') + path
@@ -46,24 +46,24 @@ export function routeUnder(base: string, route: string): URL {
  * const http = new HttpClient(context.network)
  * const duties = await http.request('https://relay.example/relay/v1/builder/validators', { timeoutMs: 2000 })
  */
-export class JsonClient {
+export class HttpClient {
   readonly #network: Pick<Network, 'connect'>
-  readonly #upstreams = new Map<string, Upstream>()
+  readonly #upstreams = new Map<string, HttpUpstream>()
 
   constructor(network: Pick<Network, 'connect'>) {
     this.#network = network
   }
 
   /** The connections to a URL's origin, for a request that is not JSON. */
-  upstream(url: URL): Upstream {
+  upstream(url: URL): HttpUpstream {
     const key = `${url.username}:${url.password}@${url.origin}`
-    const upstream = this.#upstreams.get(key) ?? new Upstream(url, dialerFor(this.#network, url))
+    const upstream = this.#upstreams.get(key) ?? new HttpUpstream(url, dialerFor(this.#network, url))
     this.#upstreams.set(key, upstream)
     return upstream
   }
 
   /** The reply, whatever its status. A `body` is sent as JSON. */
-  send(address: string | URL, { timeoutMs, body, method }: JsonRequest): Promise<Reply> {
+  send(address: string | URL, { timeoutMs, body, method }: JsonRequest): Promise<UpstreamReply> {
     const url = new URL(address)
     return this.upstream(url).send({
       method: method ?? (body === undefined ? 'GET' : 'POST'),
@@ -78,17 +78,13 @@ export class JsonClient {
   /** The JSON of a reply with status 200. */
   async request(address: string | URL, request: JsonRequest): Promise<unknown> {
     const reply = await this.send(address, request)
-    if (reply.status !== 200) throw new Error(excerpt(reply))
+    if (reply.status !== 200) throw new Error(describeReply(reply))
     return parseJson(reply.body, MAX_REPLY_VALUES)
   }
 
   /** A JSON-RPC server, over these same connections. */
   jsonRpc(address: string | URL, options?: JsonRpcOptions): JsonRpcClient {
     return new JsonRpcClient((body, timeoutMs) => this.request(address, { body, timeoutMs }), options)
-  }
-
-  call(address: string, method: string, params: readonly unknown[], timeoutMs: number): Promise<unknown> {
-    return this.jsonRpc(address, { timeoutMs }).call(method, ...params)
   }
 
   /**
