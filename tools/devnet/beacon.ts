@@ -35,6 +35,8 @@ export class Beacon {
     SecretKey.fromKeygen(hash('sha256', `redoubt/devnet/validator/${at}`, 'buffer')),
   )
   readonly #pubkeys = this.validators.map((key) => key.toPublicKey().toHex() as Hex)
+  /** Until the enclave has its keys there are no duties, so that nobody asks the relay about 64 slots in vain. */
+  hasValidators = false
   /** The slot that is open for bids. */
   next: Slot | undefined
   /** By the hash of its payload, each beacon block's root. */
@@ -111,6 +113,7 @@ export class Beacon {
   }
 
   #duties(epoch: number): object[] {
+    if (!this.hasValidators) return []
     return Array.from({ length: SLOTS_PER_EPOCH }, (_, at) => epoch * SLOTS_PER_EPOCH + at).map((slot) => ({
       pubkey: this.pubkeyOf(slot),
       validator_index: String(slot % VALIDATORS),

@@ -169,6 +169,7 @@ async function assemble(options: DevnetOptions, closers: Closer[]): Promise<Omit
     'builder.coinbase-key': ROLES.builder.privateKey,
     ...(policy && { 'flashtestation.funding-key': ROLES.funder.privateKey }),
   })
+  beacon.hasValidators = true
   if (policy) await operator.register(policy, chain.id, mempool, slots)
   if (options.gateway) await operator.untilGatewayIsOpen(relay)
   slots.open(Date.now() + FIRST_SLOT_LEAD_MS)

@@ -74,7 +74,7 @@ export function devnetManifest({
         },
         delegator: {
           use: 'delegator',
-          config: { ...fabric, signer: 'validators', gateway: { module: 'gateway' }, lookahead_slots: 32 },
+          config: { ...fabric, signer: 'validators', gateway: { module: 'gateway' } },
         },
         gateway: {
           use: 'gateway',

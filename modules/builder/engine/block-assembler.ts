@@ -15,6 +15,7 @@ import type { Settings } from '../settings.js'
 import { placeConstraints, type RequiredTransaction } from './constraint-placement.js'
 import { type Add, Draft, type SlotContext } from './draft.js'
 import { fill, nonceProblem, type Valued } from './fill.js'
+import { withReadAhead } from './read-ahead.js'
 import { costOf, measureProof, type Prover, reserveFor, type SettlementTerms, settle } from './settlement.js'
 
 /** Orders whose accounts are asked for in one go. */
@@ -117,11 +118,12 @@ export class BlockAssembler {
     const base: Parent = { peek: (key) => opened.changes.get(key) ?? parent.peek(key), load: (key) => parent.load(key) }
     const assembler = new BlockAssembler(plan, base, executors, services)
     const draft = assembler.#draft()
+    const proofDraft = new Draft(assembler.#slot, new State(withReadAhead(base)), executors[0] as Executor)
     const payoutGas = await draft.paymentGas(feeRecipient, 1n)
     if (payoutGas === undefined)
       throw new CodedError('PAYOUT_REFUSED', `The fee recipient ${feeRecipient} refuses payments.`)
     const proof =
-      prover && (await measureProof(draft, { ...prover, prove }).catch((error) => assembler.#allowUnproven(error)))
+      prover && (await measureProof(proofDraft, { ...prover, prove }).catch((error) => assembler.#allowUnproven(error)))
     assembler.#terms = { feeRecipient, payoutGas, proof }
     return assembler
   }
