@@ -7,8 +7,6 @@ export type ReadBounds = {
   tooLarge?(): Error
   /** Hears of each piece that is within the limit, and of the total so far. What it throws ends the read. */
   onPiece?(bytes: number, total: number): void
-  /** Ends the read with its reason: at once for a Node stream, and otherwise at the next piece. */
-  readonly signal?: AbortSignal
 }
 
 /**
@@ -22,14 +20,13 @@ export async function readBounded(source: Readable | AsyncIterable<Uint8Array>, 
   const pieces: Uint8Array[] = []
   let total = 0
   const keep = (piece: Uint8Array): void => {
-    bounds.signal?.throwIfAborted()
     total += piece.length
     if (total > bounds.maxBytes) throw bounds.tooLarge?.() ?? bodyTooLarge(bounds.maxBytes)
     bounds.onPiece?.(piece.length, total)
     pieces.push(piece)
   }
   try {
-    if ('pipe' in source) await eachPiece(source, keep, bounds.signal)
+    if ('pipe' in source) await eachPiece(source, keep)
     else for await (const piece of source) keep(piece)
     return Buffer.concat(pieces, total)
   } finally {
@@ -43,12 +40,8 @@ function bodyTooLarge(maxBytes: number): CodedError {
 }
 
 /** Events cost less than a Node stream's iterator, which counts on a request's path. */
-function eachPiece(stream: Readable, take: (piece: Uint8Array) => void, signal?: AbortSignal): Promise<void> {
-  let onAbort: () => void
-  const read = new Promise<void>((resolve, reject) => {
-    signal?.throwIfAborted()
-    onAbort = () => reject(signal?.reason)
-    signal?.addEventListener('abort', onAbort)
+function eachPiece(stream: Readable, take: (piece: Uint8Array) => void): Promise<void> {
+  return new Promise((resolve, reject) => {
     const onData = (piece: Uint8Array): void => {
       try {
         take(piece)
@@ -64,5 +57,4 @@ function eachPiece(stream: Readable, take: (piece: Uint8Array) => void, signal?:
     stream.on('data', onData).on('end', resolve).on('error', reject).on('close', onClose).resume()
     if (stream.destroyed || stream.readableEnded) onClose()
   })
-  return signal ? read.finally(() => signal.removeEventListener('abort', onAbort)) : read
 }

@@ -25,7 +25,7 @@ export class Exchange implements Carrier {
   #body: Holder | undefined
   #reply: Holder | undefined
   /** Set while the body is arriving, or waiting for its turn. */
-  #stopReading: ((reason: HttpError) => void) | undefined
+  #stopReading: ((reason: unknown) => void) | undefined
   #gone: AbortController | undefined
   #isGone = false
 
@@ -54,13 +54,13 @@ export class Exchange implements Carrier {
   readBody(maxBytes: number): Promise<Buffer> {
     const body = new Promise<Buffer>((resolve, reject) => {
       if (this.#isGone || this.#response.headersSent) throw cutShort()
-      const reading = new AbortController()
       const holder = { source: this.#source, takeBack: () => stop(serverFull(this.#heldBytes)) }
       const stop = (reason: unknown): void => {
         this.#stopReading = undefined
         this.#budget.release(holder)
-        reading.abort()
         reject(reason instanceof HttpError ? reason : cutShort())
+        // Ends the read, and so frees its pieces, while the connection stays open. An AbortSignal would cost every request.
+        this.#request.emit('error', reason)
       }
       const onWhole = (bytes: Buffer): void => {
         if (!this.#stopReading) return
@@ -73,10 +73,12 @@ export class Exchange implements Carrier {
       this.#stopReading = stop
       readBounded(this.#request, {
         maxBytes,
-        signal: reading.signal,
         tooLarge: () => bodyTooLarge(maxBytes),
-        onPiece: (bytes) => this.#budget.add(holder, Math.max(bytes, PIECE_BYTES)),
-      }).then(onWhole, stop)
+        onPiece: (bytes) => {
+          if (!this.#stopReading) throw cutShort()
+          this.#budget.add(holder, Math.max(bytes, PIECE_BYTES))
+        },
+      }).then(onWhole, (error: unknown) => this.#stopReading?.(error))
     })
     // A route may answer without waiting for it.
     body.catch(() => {})

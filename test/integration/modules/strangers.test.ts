@@ -88,3 +88,17 @@ test("silent connections use up the descriptors neither of PBS nor of a module's
   await eventually(() => expect(others[0].destroyed).toBe(true))
   expect(await (await fetch(host.endpoints['own.api'])).text()).toBe('hello')
 })
+
+test('silent connections that wait for a busy module do not keep a newcomer out', async () => {
+  const enclave = await boot(manifestOf({ busy: puppet({ listen: { api: { address: '127.0.0.1:0' } } }) }))
+  await enclave.inModule('busy', ({ network }) => network.listen('api', (socket) => socket.end('served')))
+  const [{ pid }] = enclave.starts('busy')
+  const url = enclave.endpoints['busy.api']
+  process.kill(pid, 'SIGSTOP')
+  const silent = await dialMany(url, 1100)
+  const newcomer = await dial(url)
+  await Promise.race(silent.map(({ gone }) => gone))
+  process.kill(pid, 'SIGCONT')
+  await newcomer.gone
+  expect(newcomer.heard()).toBe('served')
+})

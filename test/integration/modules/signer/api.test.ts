@@ -3,9 +3,9 @@ import { get } from 'node:https'
 import { PublicKey, Signature, verify } from '@chainsafe/blst'
 import { packKeystores } from 'redoubt'
 import { recoverAddress, toHex } from 'viem'
-import { expect, test } from 'vitest'
+import { afterAll, beforeAll, expect, test } from 'vitest'
 import { selfSigned } from '../../../support/certificates.js'
-import { boot, eventually, manifestOf } from '../../../support/enclaves.js'
+import { boot, eventually, manifestOf, open } from '../../../support/enclaves.js'
 import { makeKeystore } from '../../../support/keystores.js'
 import {
   commitmentRoot,
@@ -25,7 +25,7 @@ const key = await makeKeystore()
 const { pubkey } = key
 const isSigned = (root, signer, signature) => verify(root, PublicKey.fromHex(signer), Signature.fromHex(signature))
 
-async function start(settings = {}, values = {}) {
+async function start(settings = {}, values = {}, launch = boot) {
   const clients = { da: { signing_id: DA }, other: { signing_id: OTHER } }
   const config = {
     chain: SIGNER_CHAIN,
@@ -35,7 +35,7 @@ async function start(settings = {}, values = {}) {
     clients,
     ...settings,
   }
-  const enclave = await boot(manifestOf({ signer: { use: 'signer', config } }))
+  const enclave = await launch(manifestOf({ signer: { use: 'signer', config } }))
   const secrets = { 'signer.jwts': 'da=first,other=second=', 'signer.admin-jwt': 'third', ...values }
   expect((await enclave.provision({ 'signer.keystores': packKeystores([key]), ...secrets })).ok).toBe(true)
   const url = enclave.endpoints['signer.api']
@@ -50,8 +50,13 @@ async function start(settings = {}, values = {}) {
   return { enclave, url, restart, da, other, admin: signerApi(url, { admin: true }, 'third') }
 }
 
+/** For the tests that change nothing which another reads. */
+const usual = {}
+beforeAll(async () => void Object.assign(usual, await start({}, {}, open)))
+afterAll(() => usual.enclave?.close())
+
 test("a validator key signs under the client's signing ID, and a nonce of 64 bits comes back exactly", async () => {
-  const { da, enclave } = await start()
+  const { da, enclave } = usual
   for (const nonce of [0n, 2n ** 53n + 1n, 2n ** 64n - 1n]) {
     const reply = await da(`${SIGN}/bls`, { pubkey, object_root, nonce })
     expect(reply.text).toContain(`"nonce":${nonce},`)
@@ -102,7 +107,7 @@ test('proxy keys of both schemes are delegated to, sign, outlast a crash and ser
 })
 
 test('a token holds for one module, route and body, until it expires', async () => {
-  const { da, url } = await start()
+  const { da, url } = usual
   const request = { pubkey, object_root, nonce: 1 }
   const now = Math.floor(Date.now() / 1000)
   const unsigned = token('', { module: 'da', exp: now + 300, route: KEYS }, 'none').replace(/[^.]*$/, '')
@@ -134,7 +139,7 @@ test('three failed logins lock an address out, and behind a proxy only that addr
 })
 
 test("an unknown route, a wrong method and an oversized body are refused in Commit-Boost's words", async () => {
-  const { da, url } = await start()
+  const { da, url } = usual
   const ask = async (path, method) => {
     const response = await fetch(url + path, { method })
     return [response.status, response.headers.get('allow'), await response.text()]
@@ -174,7 +179,7 @@ test('a revoked module stays out across a crash, until the admin gives it a new 
 
 test('the older route is off unless granted, and then only for that client and its older tokens', async () => {
   const request = { type: 'consensus', pubkey, object_root }
-  expect((await (await start()).da(SIGN, request)).status).toBe(404)
+  expect((await usual.da(SIGN, request)).status).toBe(404)
   const { da, other } = await start({ clients: { da: { legacy_route: true }, other: { signing_id: OTHER } } })
   const older = { claims: { route: undefined, payload_hash: undefined } }
   expect(isSigned(legacyRoot(object_root), pubkey, (await da(SIGN, request, older)).json())).toBe(true)
