@@ -1,5 +1,6 @@
 import { parseTarget } from '../../base/address.js'
 import { CodedError, codeOf, messageOf } from '../../base/coded-error.js'
+import type { ModuleProcess } from '../host/supervision/module-process.js'
 import type { SupervisedModule } from '../host/supervision/supervised-module.js'
 import { nameOf } from './references.js'
 import { secretText } from './secret-text.js'
@@ -11,7 +12,7 @@ function heldNote(module: SupervisedModule): string {
 
 /** Gives a module a secret or parameter. If the module refuses it, the former value stays. Resolves with a note. */
 export async function deliver(module: SupervisedModule, name: string, value: Uint8Array): Promise<string | undefined> {
-  const { inputs, plan } = module
+  const { inputs, plan, process } = module
   const isSetting = inputs.inSettings.includes(name)
   const isSecret = plan.grants.secrets.includes(name)
   const isTarget = plan.grants.connect.some((target) => typeof target !== 'string' && nameOf(target) === name)
@@ -19,14 +20,24 @@ export async function deliver(module: SupervisedModule, name: string, value: Uin
   if (isTarget && !parseTarget(text.trim())) throw rejected(module, name, 'a connect target is host:port or a URL.')
   if (isSecret) inputs.redactor.add(value)
   if (isSetting) return startWith(module, name, value)
-  const note = isSecret ? await offer(module, name, value) : undefined
+  if (isSecret && !process) {
+    // Before any await, as a start in that gap would go without the value for good.
+    const note = heldNote(module)
+    module.setInput(name, value)
+    return note
+  }
+  const note = isSecret && process ? await offer(module, process, name, value) : undefined
   module.setInput(name, value)
   return note
 }
 
-async function offer(module: SupervisedModule, name: string, value: Uint8Array): Promise<string | undefined> {
-  const { process, plan } = module
-  if (!process) return heldNote(module)
+async function offer(
+  module: SupervisedModule,
+  process: ModuleProcess,
+  name: string,
+  value: Uint8Array,
+): Promise<string | undefined> {
+  const { plan } = module
   try {
     const note = await process.call('secret', { name, value }, plan.startSeconds * 1000)
     return typeof note === 'string' && plan.grants.logs ? module.quote(note) : undefined
