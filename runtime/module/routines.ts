@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { reasonOf } from '../../base/coded-error.js'
 import { logOnce } from '../../base/log-once.js'
-import type { Bus, Log, StreamOptions } from './capabilities.js'
+import type { Log, StreamOptions } from './capabilities.js'
 
 const RESUBSCRIBE_MS = 100
 
@@ -39,23 +39,11 @@ type SubscribeOptions = StreamOptions & {
  * const { changes } = clientOf(counter, context.bus, 'counter')
  * void subscribe(changes, (total) => context.log.info('Changed', { total }))
  */
-export function subscribe<Item>(
+export async function subscribe<Item>(
   stream: Stream<Item>,
   take: (item: Item) => unknown,
-  options?: SubscribeOptions,
-): Promise<void>
-export function subscribe<Item>(
-  bus: Bus,
-  service: string,
-  take: (item: Item) => unknown,
-  signal?: AbortSignal,
-): Promise<void>
-export async function subscribe<Item>(...given: unknown[]): Promise<void> {
-  if (typeof given[0] !== 'function') {
-    const [bus, service, take, signal] = given as [Bus, string, (item: Item) => unknown, AbortSignal?]
-    return subscribe((request, options) => bus.stream<Item>(service, request, options), take, { signal })
-  }
-  const [stream, take, { signal, onFailure } = {}] = given as [Stream<Item>, (item: Item) => unknown, SubscribeOptions?]
+  { signal, onFailure }: SubscribeOptions = {},
+): Promise<void> {
   while (!signal?.aborted) {
     try {
       for await (const item of stream(undefined, { signal })) await take(item)
