@@ -53,9 +53,9 @@ const routes: Record<string, AdminRoute> = {
   '/record': {
     method: 'GET',
     async answer({ signer }, { query }) {
-      const module = query.get('module')
+      const module = query().get('module')
       if (module === null) throw badRequest('name the module, as in /record?module=<name>')
-      return recordAnswer(query, (range) => signer.record.read(module, range))
+      return recordAnswer(query(), (range) => signer.record.read(module, range))
     },
   },
 }

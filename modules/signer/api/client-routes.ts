@@ -111,7 +111,7 @@ const routes: Record<string, ClientRoute> = {
   '/signer/v1/record': {
     method: 'GET',
     endpoint: 'record',
-    answer: (signer, client, { query }) => recordAnswer(query, (range) => signer.readRecord(client, range)),
+    answer: (signer, client, { query }) => recordAnswer(query(), (range) => signer.readRecord(client, range)),
   },
   '/signer/v1/key_evidence': {
     method: 'POST',

@@ -5,10 +5,10 @@ import type * as z from 'zod'
 import { readJson } from './json.js'
 
 /** A request that has been let in. */
-export type Input = { readonly query: URLSearchParams; json<Value>(schema: z.ZodType<Value>): Value }
+export type Input = { query(): URLSearchParams; json<Value>(schema: z.ZodType<Value>): Value }
 
-export function inputOf({ query, headers }: HttpRequest<unknown>, body: Buffer): Input {
-  return { query, json: (schema) => readJson(schema, body, headers['content-type']) }
+export function inputOf(request: HttpRequest<unknown>, body: Buffer): Input {
+  return { query: () => request.query, json: (schema) => readJson(schema, body, request.headers['content-type']) }
 }
 
 /** `answer` gives the JSON to send, or undefined for an empty 200. */

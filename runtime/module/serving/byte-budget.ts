@@ -49,8 +49,8 @@ export class ByteBudget {
     const lane = bytes <= this.#limit * SMALL_PART ? this.#small : this.#large
     const work = { holder, bytes, lane, start, hasStarted: false }
     this.#work.set(holder, work)
-    lane.waiting.add(holder.source, work)
-    this.#startWaiting(lane)
+    if (this.#hasRoom(lane)) this.#start(work)
+    else lane.waiting.add(holder.source, work)
   }
 
   release(holder: Holder): void {
@@ -64,14 +64,18 @@ export class ByteBudget {
   }
 
   #startWaiting(lane: Lane): void {
-    while (lane.bytes < this.#limit * LANE_PART) {
-      const work = lane.waiting.next()
-      if (!work) return
-      this.#holdings.delete(work.holder.source, work.holder)
-      lane.bytes += work.bytes
-      work.hasStarted = true
-      work.start()
-    }
+    while (lane.waiting.size > 0 && this.#hasRoom(lane)) this.#start(lane.waiting.next() as Work)
+  }
+
+  #hasRoom(lane: Lane): boolean {
+    return lane.bytes < this.#limit * LANE_PART
+  }
+
+  #start(work: Work): void {
+    this.#holdings.delete(work.holder.source, work.holder)
+    work.lane.bytes += work.bytes
+    work.hasStarted = true
+    work.start()
   }
 }
 
