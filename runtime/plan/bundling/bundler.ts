@@ -1,12 +1,13 @@
 import { realpath } from 'node:fs/promises'
 import { createRequire } from 'node:module'
-import { relative } from 'node:path'
+import { relative, sep } from 'node:path'
 import type * as Esbuild from 'esbuild'
 import { CodedError } from '../../../base/coded-error.js'
 import { type Finding, FORBIDDEN_IMPORTS } from '../../guest/sandbox-advice.js'
 import { checkSize, type Files } from '../../host/measurement/files.js'
 import type { SourceLines } from '../../host/measurement/source-lines.js'
 import { MODULE_ENTRY } from '../../sandbox/launch-plan.js'
+import { BUILD_FOLDER } from '../build-folder.js'
 import { isInstalled } from './import-scope.js'
 import { OwnSources } from './own-sources.js'
 
@@ -57,7 +58,7 @@ export class Bundler {
       })
       checkImports(metafile, folder, sources)
       const output = (ending: string): string => outputFiles.find(({ path }) => path.endsWith(ending))?.text ?? ''
-      const { code, cuts } = withoutPaths(output(MODULE_ENTRY), Object.keys(metafile.inputs))
+      const { code, cuts } = withoutPaths(output(MODULE_ENTRY), Object.keys(metafile.inputs), sources)
       const map = JSON.parse(output('.map')) as SourceLines
       const imports = Object.values(metafile.outputs).flatMap(({ imports }) => imports.map(({ path }) => path))
       const files = new Map([
@@ -137,11 +138,18 @@ function forbiddenInPackages({ inputs }: Esbuild.Metafile): Set<string> {
 }
 
 /** esbuild labels each wrapped dependency with its path from the working folder. Only the part inside the package stays. */
-function withoutPaths(text: string, inputs: readonly string[]): { code: string; cuts: SourceLines['cuts'] } {
+function withoutPaths(
+  text: string,
+  inputs: readonly string[],
+  sources: OwnSources,
+): { code: string; cuts: SourceLines['cuts'] } {
+  // Redoubt's own files lie in node_modules when it is installed, and not when it is a clone.
+  const inPackage = (input: string): string | undefined =>
+    sources.fileOf(input).startsWith(BUILD_FOLDER + sep) ? undefined : /.*node_modules\/(.*)/.exec(input)?.[1]
   const labels = new Map(
     inputs
       .filter((input) => !OwnSources.isOwn(input))
-      .map((input) => [input, /.*node_modules\/(.*)/.exec(input)?.[1] ?? input.replace(/.*\//, '')]),
+      .map((input) => [input, inPackage(input) ?? input.replace(/.*\//, '')]),
   )
   const cuts: SourceLines['cuts'] = []
   const lines = text.split('\n').map((line, number) =>
