@@ -1,2 +1,2 @@
-// A file of its own, so that the build bundles only this much of viem, and it is loaded only where it is needed.
+// Bundled on its own, for a program that has no viem that `attestedHttp` can use.
 export { http } from 'viem'

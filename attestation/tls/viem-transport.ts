@@ -10,8 +10,9 @@ export type AttestedHttpOptions = ConnectOptions & {
 
 type Viem = { readonly http: typeof viemHttp }
 
-/** Not a literal, so that no bundler resolves it. */
+/** Not literals, so that no bundler puts viem into a module. package.json's `imports` names the copy. */
 const VIEM: string = 'viem'
+const VIEM_COPY: string = '#viem-copy'
 
 /**
  * A viem transport that sends JSON-RPC only over attested connections. A refusal is the `cause` of viem's error.
@@ -40,7 +41,7 @@ async function loadViem(): Promise<Viem> {
     (viem: Viem) => viem,
     () => undefined,
   )
-  return installed && (await usesGivenFetch(installed)) ? installed : import('./viem-copy.js')
+  return installed && (await usesGivenFetch(installed)) ? installed : import(VIEM_COPY)
 }
 
 /** An old viem ignores `fetchFn`, and would send every call unattested. The URL of this trial leads nowhere. */

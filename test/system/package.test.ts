@@ -46,7 +46,7 @@ beforeAll(async () => {
 afterAll(() => removeFolder(clone))
 
 test.each(['npm pack', 'a git URL'])(
-  'installed from %s into an empty folder, it is small, and run and attest give the workload ID of the clone',
+  "installed from %s into an empty folder, it is small, gives the clone's workload ID and image, and its types check",
   async (source) => {
     const cwd = await projectWith([sources[source]])
     const kibibytes = Number.parseInt((await run('du', ['-sk', 'node_modules'], cwd)).stdout, 10)
@@ -70,25 +70,37 @@ test.each(['npm pack', 'a git URL'])(
     const ours = await build(join(ROOT, example), 'tdx')
     const theirs = await build(join(cwd, 'node_modules/redoubt', example), 'tdx', [], installed)
     expect(theirs.files.map(({ sha256 }) => sha256)).toEqual(ours.files.map(({ sha256 }) => sha256))
+
+    await expectStrictTypes(cwd)
   },
   SLOW,
 )
 
-test.each(['npm pack', 'a git URL'])(
-  'installed from %s, its declarations and their uses check in a strict project',
-  async (source) => {
-    const files = { 'all.ts': importingAll(ENTRY_POINTS), 'typed.ts': TYPED_USE }
-    const cwd = await projectWith([sources[source], asTested('typescript'), asTested('@types/node')], files)
-    cpSync(join(cwd, 'node_modules/redoubt/examples'), join(cwd, 'examples'), { recursive: true })
-    const examples = ['examples/demo.ts', 'examples/commitment/da-commit.ts', 'examples/starter/module.ts']
-    const strict = ['--noEmit', '--strict', '--target', 'es2023', '--lib', 'es2023', ...Object.keys(files), ...examples]
-    for (const modules of ['--module nodenext', '--module esnext --moduleResolution bundler']) {
-      const result = await redoubt([...strict, ...modules.split(' ')], commandIn(cwd, 'tsc'))
-      expect(result, modules).toMatchObject({ code: 0, stdout: '' })
-    }
-  },
-  SLOW,
-)
+/** With the declarations themselves checked too, and nothing installed besides the compiler and Node's types. */
+async function expectStrictTypes(cwd) {
+  await run('npm', ['install', asTested('typescript'), asTested('@types/node')], cwd)
+  writeFileSync(join(cwd, 'all.ts'), importingAll(ENTRY_POINTS))
+  writeFileSync(join(cwd, 'typed.ts'), TYPED_USE)
+  cpSync(join(cwd, 'node_modules/redoubt/examples'), join(cwd, 'examples'), { recursive: true })
+  const examples = ['examples/demo.ts', 'examples/commitment/da-commit.ts', 'examples/starter/module.ts']
+  const strict = ['--noEmit', '--strict', '--target', 'es2023', '--lib', 'es2023', 'all.ts', 'typed.ts', ...examples]
+  for (const modules of ['--module nodenext', '--module esnext --moduleResolution bundler']) {
+    const result = await redoubt([...strict, ...modules.split(' ')], commandIn(cwd, 'tsc'))
+    expect(result, modules).toMatchObject({ code: 0, stdout: '' })
+  }
+}
+
+test('a module that bundles the verifier has one hash, from the clone and from the tarball', {
+  timeout: SLOW,
+}, async () => {
+  const source = `import { verifyEvidence } from 'redoubt/attestation'
+    export default { name: 'verifier', services: { verify: (evidence) => verifyEvidence(evidence) }, start() {} }`
+  const cwd = await projectWith([sources['npm pack']], { 'module.js': source })
+  const hashBy = async (options) => (await redoubt(['module', 'build', '.', '--json'], options)).json().hash
+  const ofClone = await hashBy({ command: [process.execPath, join(clone, 'dist/cli.js')], cwd })
+  expect(ofClone).toMatch(/^0x/)
+  expect(await hashBy(commandIn(cwd))).toBe(ofClone)
+})
 
 test("its types fit those of a project's own viem and prom-client", { timeout: SLOW }, async () => {
   const libraries = ['typescript', '@types/node', 'viem', 'prom-client'].map(asTested)

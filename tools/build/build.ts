@@ -7,7 +7,7 @@ import { writeContracts } from './contracts.js'
 import { addonsOf, bundleBuiltIn, bundleGuest, bundleHost, bundleInit, bundleWarden } from './enclave-bundles.js'
 import { entryPointsOf, readBuiltIns } from './entry-points.js'
 import { hostRecordOf } from './host-record.js'
-import { bundleAlone, bundleSandboxedTools, bundleTools } from './package-bundles.js'
+import { bundleAlone, bundleSandboxedTools, bundleTools, bundleViemCopy } from './package-bundles.js'
 import { bundleSdk } from './sdk-bundle.js'
 import { licencesOf, partsOf } from './third-parties.js'
 
@@ -29,6 +29,7 @@ const [host, guest, init, modules, ...others] = await Promise.all([
   bundleTools(entryPoints, builtIns),
   bundleAlone(entryPoints),
   bundleSandboxedTools(),
+  bundleViemCopy(),
 ])
 
 for (const { name, descriptor, metafiles } of modules) {

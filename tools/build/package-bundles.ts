@@ -59,3 +59,7 @@ export function bundleSandboxedTools(): Promise<Metafile[]> {
     bundleEsm({ entryPoints: ['tools/testing/bridge-module.ts'], outfile: `dist/bridge/${MODULE_ENTRY}` }),
   ])
 }
+
+export function bundleViemCopy(): Promise<Metafile> {
+  return bundleEsm({ entryPoints: ['attestation/tls/viem-copy.ts'], outfile: 'dist/viem-copy.js' })
+}

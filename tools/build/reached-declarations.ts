@@ -4,17 +4,17 @@ import ts from 'typescript'
 /** A statement, or one name in an import or export statement. */
 export type Reached = ReadonlySet<ts.Node>
 
-/** `isOurs` tells the files to follow into. Libraries are not followed. */
+/** `isPublished` tells the files to follow into. */
 export function findReached(
   checker: ts.TypeChecker,
   entries: readonly ts.SourceFile[],
-  isOurs: (file: ts.SourceFile) => boolean,
+  isPublished: (file: ts.SourceFile) => boolean,
 ): Reached {
   const reached = new Set<ts.Node>()
 
   function reachSymbol(symbol: ts.Symbol | undefined): void {
     for (const declaration of symbol?.declarations ?? []) {
-      if (!symbol || !isOurs(declaration.getSourceFile())) continue
+      if (!symbol || !isPublished(declaration.getSourceFile())) continue
       const isAlias = (symbol.flags & ts.SymbolFlags.Alias) !== 0
       const node = isAlias ? declaration : (ts.findAncestor(declaration, isStatementOfFile) ?? declaration)
       if (reached.has(node)) continue

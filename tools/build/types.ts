@@ -7,7 +7,7 @@ import { findReached, textOfReached } from './reached-declarations.js'
 
 const OUT = 'dist/types'
 
-/** Bundled libraries whose types the entry points name. Their declarations are copied to dist/types/libraries. */
+/** Bundled libraries whose types the entry points name. What is reached of their declarations goes to dist/types/libraries. */
 const CARRIED = [
   'prom-client',
   '@chainsafe/ssz',
@@ -31,7 +31,12 @@ const userOptions: ts.CompilerOptions = { module: ts.ModuleKind.NodeNext, lib: s
 
 const pathOf = (fileName: string): string =>
   posix.relative(ts.sys.getCurrentDirectory().replaceAll('\\', '/'), fileName)
-const isOurs = ({ fileName }: ts.SourceFile): boolean => pathOf(fileName).startsWith(`${OUT}/`)
+
+function isPublished({ fileName }: ts.SourceFile): boolean {
+  const path = pathOf(fileName)
+  const library = /.*node_modules\/((@[^/]+\/)?[^/]+)/.exec(path)?.[1]
+  return library === undefined ? path.startsWith(`${OUT}/`) : CARRIED.includes(library)
+}
 
 /** `npm run typecheck` checks the source, so this does not. */
 function emitDeclarations(): void {
@@ -72,11 +77,21 @@ function targetOf(specifier: string, importer: string): string | undefined {
   return pathOf(found.resolvedFileName)
 }
 
+/** In the order of the text. */
+function importsIn(node: ts.Node, found: ts.StringLiteral[] = []): ts.StringLiteral[] {
+  const isStatement = ts.isImportDeclaration(node) || ts.isExportDeclaration(node)
+  const isType = ts.isImportTypeNode(node) && ts.isLiteralTypeNode(node.argument)
+  const specifier = isStatement ? node.moduleSpecifier : isType && (node.argument as ts.LiteralTypeNode).literal
+  if (specifier && ts.isStringLiteral(specifier)) found.push(specifier)
+  node.forEachChild((child) => void importsIn(child, found))
+  return found
+}
+
 /** Points each import at its published place, and tells `onImport` of its file. */
 function relink(text: string, path: string, onImport: (path: string) => void): string {
-  const imports = ts.preProcessFile(text).importedFiles.sort((a, b) => a.pos - b.pos)
+  const imports = importsIn(ts.createSourceFile(path, text, ts.ScriptTarget.Latest))
   const links = new Map<string, string>()
-  for (const specifier of new Set(imports.map(({ fileName }) => fileName))) {
+  for (const specifier of new Set(imports.map((literal) => literal.text))) {
     const target = targetOf(specifier, path)
     if (target === undefined) continue
     onImport(target)
@@ -85,7 +100,7 @@ function relink(text: string, path: string, onImport: (path: string) => void): s
   }
   let result = ''
   let copied = 0
-  for (const { fileName: specifier, pos } of imports) {
+  for (const { text: specifier, pos } of imports) {
     const start = text.indexOf(specifier, pos)
     result += text.slice(copied, start) + (links.get(specifier) ?? specifier)
     copied = start + specifier.length
@@ -97,14 +112,12 @@ function relink(text: string, path: string, onImport: (path: string) => void): s
 function publishedFiles(): Map<string, string> {
   const program = ts.createProgram(entries.map(ts.sys.resolvePath), userOptions)
   const fileAt = (path: string): ts.SourceFile => program.getSourceFile(ts.sys.resolvePath(path)) as ts.SourceFile
-  const reached = findReached(program.getTypeChecker(), entries.map(fileAt), isOurs)
+  const reached = findReached(program.getTypeChecker(), entries.map(fileAt), isPublished)
   const paths = new Set(entries)
   const files = new Map<string, string>()
   // The set grows with each file's imports.
   for (const path of paths) {
-    const text = path.startsWith(`${OUT}/`)
-      ? textOfReached(fileAt(path), reached)
-      : readFileSync(path, 'utf8').replace(/^\/\/# sourceMappingURL=.*/m, '')
+    const text = textOfReached(fileAt(path), reached)
     files.set(
       placeOf(path),
       relink(text, path, (target) => paths.add(target)),
