@@ -2,6 +2,7 @@
 import type { Grants } from '../../../attestation/module-events.js'
 import { canonicalJson, type JsonObject } from '../../../base/canonical-json.js'
 import { CodedError, messageOf } from '../../../base/coded-error.js'
+import { printable } from '../../../base/malformed.js'
 import { checkAgainst, type Problem } from '../../../base/schema-problems.js'
 import { findReferences, nameOf } from '../../provisioning/references.js'
 import { builtInNames, isBuiltIn } from '../descriptors/built-ins.js'
@@ -110,6 +111,7 @@ async function resolveModule(
   if (description?.problems.length) throw invalid(...description.problems.map(inSettings))
   // `source` runs a module with the grants written beside it. Only `use` also accepts those that it asks for.
   const implied = description && entry.use !== undefined ? impliedBy(description.requested) : {}
+  if (description && entry.use === undefined) checkNoAddedInput(entry, description.settings, invalid)
   return {
     name,
     origin,
@@ -143,6 +145,20 @@ function measured(
   const twice = grants.parameters.find((parameter) => grants.secrets.includes(parameter))
   if (twice) throw invalid({ path: [], message: `uses "${twice}" both as a secret and as a parameter` })
   return { settings, grants }
+}
+
+/** A reference in the settings is a grant, and hooks can rewrite the settings. */
+function checkNoAddedInput(entry: ModuleEntry, settings: JsonObject, invalid: Invalid): void {
+  const { secrets, parameters } = effectiveGrants(entry, {})
+  const written = { secret: new Set(secrets), parameter: new Set(parameters) }
+  for (const { reference } of findReferences(settings)) {
+    const kind = 'secret' in reference ? 'secret' : 'parameter'
+    if (written[kind].has(nameOf(reference))) continue
+    throw invalid({
+      path: ['source'],
+      message: `has hooks that add the ${kind} "${printable(nameOf(reference))}" to its settings, which the manifest does not grant. Write it there, or name the module with \`use\``,
+    })
+  }
 }
 
 function checkReferences(settings: JsonObject, invalid: Invalid): void {

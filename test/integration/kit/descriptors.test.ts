@@ -258,6 +258,16 @@ test('`use` refuses a module without a descriptor, and an entry that is a link o
   expect(await refusal({ use: linked })).toContain('names linked.json, which is a link')
 })
 
+test('under `source`, hooks cannot gain a secret or a parameter by rewriting the settings', async () => {
+  const source = project({}, "{ readFiles: ({ kind }) => ({ added: { [kind]: 'key' } }) }")
+  for (const kind of ['secret', 'parameter']) {
+    expect(await refusal({ source, config: { kind } })).toContain(`source has hooks that add the ${kind} "key"`)
+  }
+  const config = { kind: 'secret' }
+  expect((await inspected({ source, config, secrets: ['key'] })).grants.secrets).toEqual(['key'])
+  expect((await inspected({ use: source, config })).grants.secrets).toEqual(['key'])
+})
+
 test('a module bundles only the part of the SDK that it uses', async () => {
   const folder = folderWith()
   const bundleOf = async (imports, use) => {
