@@ -27,7 +27,7 @@ export type RequestedGrants = {
   readonly memory?: number | string
 }
 
-/** The services that each other module's `calls` in the manifest name, by that module. */
+/** The services that each other module may call. For a built-in one, only the `calls` written in the manifest. */
 export type Callers = { readonly [module: string]: readonly string[] }
 
 /**

@@ -12,9 +12,11 @@ export function findProblemBetween(modules: readonly ResolvedModule[], manifest:
   )
 }
 
-export function callersOf(name: string, { modules }: Manifest): Callers {
+/** The calls that a built-in module's settings imply are left out. A third party's count, as they could be any. */
+export function callersOf(name: string, modules: readonly ResolvedModule[], manifest: Manifest): Callers {
   const callers: Record<string, string[]> = {}
-  for (const [caller, { calls }] of Object.entries(modules)) {
+  for (const { name: caller, origin, grants } of modules) {
+    const calls = origin.kind === 'built-in' ? (manifest.modules[caller]?.calls ?? []) : grants.calls
     const services = calls.map(splitName).flatMap(([called, service]) => (called === name ? [service] : []))
     if (services.length > 0) callers[caller] = services
   }

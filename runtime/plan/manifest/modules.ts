@@ -35,7 +35,7 @@ export async function resolveModules(source: ManifestSource, planning: Planning)
   })
   for (const { name, description } of modules) {
     const problems = await loading(source, name, async () =>
-      description?.checkCallers(callersOf(name, source.manifest)),
+      description?.checkCallers(callersOf(name, modules, source.manifest)),
     )
     if (problems?.length) throw invalidIn(source, name)(...problems.map(inSettings))
   }

@@ -196,6 +196,8 @@ test('the prover refuses a manifest that gives two modules calls to it', async (
   const prover = { use: 'flashtestation', config: { chain: 'mainnet', rpc_url: 'http://127.0.0.1:9' } }
   const caller = puppet({ calls: ['m.prove'] })
   expect(await refusal(prover, { a: caller, b: caller })).toContain('and not by a and b')
+  const asking = { use: project({ grants: { calls: ['m.prove'] } }) }
+  expect(await refusal(prover, { a: caller, b: asking })).toContain('and not by a and b')
   expect((await inspected(prover, { a: caller })).grants.flashtestation).toBe(true)
 })
 
