@@ -12,6 +12,7 @@ import type { ReadText } from '../../module/setting-files.js'
 import type { Bundler } from '../bundling/bundler.js'
 import { MAX_MANIFEST_BYTES } from '../manifest/read.js'
 import { nameSchema, settingsSchema } from '../manifest/schema.js'
+import { hasMoreValues, MAX_OWN_VALUES } from '../manifest/size.js'
 import { type Origin, readHooksCode } from '../module-code.js'
 import { askHooks, type Question } from './ask-hooks.js'
 import { loadBuiltInHooks, readBuiltInRecord } from './built-ins.js'
@@ -132,6 +133,8 @@ function holdsText(value: Json, text: string): boolean {
 }
 
 function readAnswer(answer: unknown): z.output<typeof answerSchema> {
+  if (hasMoreValues(answer, MAX_OWN_VALUES, (path) => path[0] === 'settings'))
+    throw new CodedError('MODULE_INVALID', `its hooks gave more than the limit of ${MAX_OWN_VALUES} values`)
   const { value, problems } = checkAgainst(answerSchema, answer)
   if (value) return value
   const [first] = problems.map(({ path, message }) => `${formatPath(path)} ${message}`)

@@ -9,6 +9,7 @@ import { readUserFile } from '../../../base/read-file.js'
 import { checkAgainst, formatPath } from '../../../base/schema-problems.js'
 import { decodeText } from '../../../base/text.js'
 import { callSchema, listenAddress, nameSchema, size } from '../manifest/schema.js'
+import { MAX_OWN_VALUES } from '../manifest/size.js'
 
 export const DESCRIPTOR_FILE = 'redoubt-descriptor.json'
 export const DESCRIPTOR_FORMAT = 1
@@ -83,7 +84,7 @@ export async function readDescriptor(folder: string): Promise<Descriptor> {
   const text = decodeText(await readUserFile(file, 'descriptor', MAX_DESCRIPTOR_BYTES), file)
   let json: unknown
   try {
-    json = parseJson(text)
+    json = parseJson(text, MAX_OWN_VALUES)
   } catch (error) {
     throw invalid((error as Error).message)
   }

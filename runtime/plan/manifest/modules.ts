@@ -142,7 +142,8 @@ function measured(
   const settings = JSON.parse(canonicalJson(given)) as JsonObject
   checkReferences(settings, invalid)
   const grants = effectiveGrants({ ...entry, config: settings }, implied)
-  const twice = grants.parameters.find((parameter) => grants.secrets.includes(parameter))
+  const secrets = new Set(grants.secrets)
+  const twice = grants.parameters.find((parameter) => secrets.has(parameter))
   if (twice) throw invalid({ path: [], message: `uses "${twice}" both as a secret and as a parameter` })
   return { settings, grants }
 }

@@ -3,7 +3,7 @@ import type { Path, Problem } from '../../../base/schema-problems.js'
 import { BUS_LIMITS } from '../../bus/limits.js'
 import { TOML_LIMITS } from './toml-outline.js'
 
-const MAX_OWN_VALUES = 50_000
+export const MAX_OWN_VALUES = 50_000
 
 /** Comes before the schemas, since each wrong value costs them about a kilobyte. */
 export function findExcess(manifest: unknown): Problem | undefined {
@@ -26,7 +26,7 @@ function isFreeForm(path: Path): boolean {
   return path.at(-1) === 'policy' && (path[0] === 'fleet' || path.at(-2) === 'clients')
 }
 
-function hasMoreValues(root: unknown, limit: number, isSkipped: (path: Path) => boolean): boolean {
+export function hasMoreValues(root: unknown, limit: number, isSkipped: (path: Path) => boolean): boolean {
   let count = 0
   const passesLimit = (value: unknown, path: Path): boolean => {
     if (++count > limit) return true

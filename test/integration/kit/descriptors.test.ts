@@ -242,6 +242,8 @@ test.each([
   ['that export nothing', {}, 'undefined', /their default export must be defineHooks/],
   ['that ask to be a program', {}, '{ grants: () => ({ program: true }) }', /grants.program is an unknown key/],
   ['with a misspelt key', { thread: [] }, undefined, /thread is an unknown key; the nearest known key is "threads"/],
+  ['that answer at length', {}, '{ services: Array(50_000).fill(0) }', /gave more than the limit of 50000 values/],
+  ['of great length', { threads: Array(50_000).fill(0) }, undefined, /more than the limit of 50000 values/],
   ['of a later format', { format: 2 }, undefined, /has format 2, and this release reads 1/],
   ['that leaves its folder', { entry: '../other.ts' }, undefined, /entry must be a file in the descriptor's folder/],
   ['that names a missing file', { threads: ['gone.ts'] }, undefined, /names gone.ts, which does not exist/],
