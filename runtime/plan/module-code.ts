@@ -77,7 +77,8 @@ export async function readHooksCode(
   bundler: Bundler,
 ): Promise<ModuleCode | undefined> {
   if (source.kind === 'plain' || source.descriptor?.hooks === undefined) return undefined
-  if (source.kind === 'built') return { files: await readFolder(join(source.folder, HOOKS_FOLDER)), sources: [] }
+  if (source.kind === 'built')
+    return { files: await readFolder(describedFile(source.folder, HOOKS_FOLDER)), sources: [] }
   const { files, findings } = await bundler.bundle(describedFile(source.folder, source.descriptor.hooks), base)
   return { files, sources: [...findings.keys()] }
 }

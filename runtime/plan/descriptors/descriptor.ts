@@ -1,5 +1,5 @@
 // A module's descriptor: what the planner knows of it without running any of its code.
-import { existsSync } from 'node:fs'
+import { existsSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import * as z from 'zod'
 import { CodedError } from '../../../base/coded-error.js'
@@ -81,6 +81,8 @@ export function hasDescriptor(folder: string): boolean {
 export async function readDescriptor(folder: string): Promise<Descriptor> {
   const file = join(folder, DESCRIPTOR_FILE)
   const invalid = (finding: string): CodedError => new CodedError('MODULE_INVALID', `${file}: ${finding}`)
+  // A link to a pipe or a terminal would never end.
+  if (statSync(file, { throwIfNoEntry: false })?.isFile() === false) throw invalid('it is not a plain file')
   const text = decodeText(await readUserFile(file, 'descriptor', MAX_DESCRIPTOR_BYTES), file)
   let json: unknown
   try {

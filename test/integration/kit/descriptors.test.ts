@@ -1,4 +1,5 @@
 // A third party's descriptor and hooks get what the built-in modules' do.
+import { execFileSync } from 'node:child_process'
 import { cpSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { buildModule, inspectManifest, moveKeys } from 'redoubt'
@@ -270,6 +271,16 @@ test('under `source`, hooks cannot gain a secret or a parameter by rewriting the
   const config = { kind: 'secret' }
   expect((await inspected({ source, config, secrets: ['key'] })).grants.secrets).toEqual(['key'])
   expect((await inspected({ use: source, config })).grants.secrets).toEqual(['key'])
+})
+
+test('a built folder cannot link its hooks to another folder, nor a descriptor be a pipe', async () => {
+  const outside = folderWith({ 'module.mjs': "throw new Error('the hooks ran')" })
+  const built = project({ hooks: 'hooks.js' }, undefined, { 'redoubt-module.json': '{"format":1}' })
+  symlinkSync(outside, join(built, 'redoubt-hooks'))
+  expect(await refusal({ use: built })).toContain('redoubt-hooks, which is a link')
+  const piped = folderWith()
+  execFileSync('mkfifo', [join(piped, DESCRIPTOR)])
+  expect(await refusal({ use: piped })).toContain('it is not a plain file')
 })
 
 test('a module bundles only the part of the SDK that it uses', async () => {
