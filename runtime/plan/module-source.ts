@@ -22,7 +22,9 @@ export async function findSource(given: string, base: string): Promise<ModuleSou
   const installed = foldersUpFrom(base)
     .map((folder) => join(folder, 'node_modules', given))
     .find(existsSync)
-  return installed && hasDescriptor(installed) ? inFolder(installed) : { kind: 'plain', entry: given }
+  if (installed && hasDescriptor(installed)) return inFolder(installed)
+  const around = installed && statSync(installed).isFile() ? await aroundFile(installed) : undefined
+  return around?.descriptor ? around : { kind: 'plain', entry: given }
 }
 
 export function isPath(given: string): boolean {

@@ -283,6 +283,15 @@ test('a built folder cannot link its hooks to another folder, nor a descriptor b
   expect(await refusal({ use: piped })).toContain('it is not a plain file')
 })
 
+test("naming a package's entry file keeps what its descriptor protects", async () => {
+  const folder = folderWith()
+  const described = project({ protected_keys: { prefixes: ['history/'], are_stored: true } })
+  cpSync(described, join(folder, 'node_modules/oracle'), { recursive: true })
+  const manifest = manifestOf({ m: { source: 'oracle/module.ts' } }, { fleet: { listen: '127.0.0.1:0' } })
+  const { host } = (await inspectManifest(async () => ({ manifest, folder }))).manifest
+  expect(host.fleet.protectedKeys).toEqual({ m: { secrets: [], prefixes: ['history/'], areStored: true } })
+})
+
 test('a module bundles only the part of the SDK that it uses', async () => {
   const folder = folderWith()
   const bundleOf = async (imports, use) => {
