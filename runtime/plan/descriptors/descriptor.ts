@@ -8,7 +8,7 @@ import { parseJson } from '../../../base/malformed.js'
 import { readUserFile } from '../../../base/read-file.js'
 import { checkAgainst, formatPath } from '../../../base/schema-problems.js'
 import { decodeText } from '../../../base/text.js'
-import { callSchema, listenAddress, nameSchema, size } from '../manifest/schema.js'
+import { callSchema, connectTarget, listenAddress, nameSchema, size } from '../manifest/schema.js'
 import { MAX_OWN_VALUES } from '../manifest/size.js'
 
 export const DESCRIPTOR_FILE = 'redoubt-descriptor.json'
@@ -33,14 +33,10 @@ const memory = z.union(
   `must be a size from "${LEAST_MEMORY_MEBIBYTES}MiB" to "1024GiB"`,
 )
 
-const connectTarget = z.union(
-  [z.string().max(2048), z.strictObject({ secret: nameSchema }), z.strictObject({ parameter: nameSchema })],
-  'must be "host:port", "unix:/path", { "secret": "name" } or { "parameter": "name" }',
-)
-
 export const requestedGrantsSchema = z.strictObject({
   calls: z.array(callSchema).default([]),
-  connect: z.array(connectTarget).default([]),
+  /** A URL in the settings may have the port 0, for a service that is not there. */
+  connect: z.array(connectTarget(0)).default([]),
   listen: z
     .record(nameSchema, z.strictObject({ address: listenAddress, tls: z.enum(['attested', 'none']) }))
     .default({}),

@@ -145,15 +145,17 @@ const listener = z
     }
   })
 
-const connectTarget = z.union(
-  [
-    address('host:port', 1),
-    label.refine((text) => text.startsWith('unix:') && parseTarget(text)),
-    z.strictObject({ secret: nameSchema }),
-    z.strictObject({ parameter: nameSchema }),
-  ],
-  'must be "host:port", "unix:/path", { secret = "name" } or { parameter = "name" }',
-)
+export function connectTarget(lowestPort: number) {
+  return z.union(
+    [
+      address('host:port', lowestPort),
+      label.refine((text) => text.startsWith('unix:') && parseTarget(text), { abort: true }),
+      z.strictObject({ secret: nameSchema }),
+      z.strictObject({ parameter: nameSchema }),
+    ],
+    'must be "host:port", "unix:/path", { secret = "name" } or { parameter = "name" }',
+  )
+}
 
 const word = z.string().regex(/^[^\0]*$/, 'must have no NUL')
 const parameter = z.strictObject({ parameter: nameSchema })
@@ -202,7 +204,7 @@ const moduleSchema = z.strictObject({
   ...programKeys,
   config: settingsSchema.default({}),
   calls: z.array(callSchema).default([]),
-  connect: z.array(connectTarget).default([]),
+  connect: z.array(connectTarget(1)).default([]),
   listen: z.record(nameSchema, listener).default({}),
   secrets: z.array(nameSchema).default([]),
   store: z.boolean().optional(),

@@ -292,6 +292,14 @@ test("naming a package's entry file keeps what its descriptor protects", async (
   expect(host.fleet.protectedKeys).toEqual({ m: { secrets: [], prefixes: ['history/'], areStored: true } })
 })
 
+test("a descriptor's connections are checked and spelt as a manifest's are", async () => {
+  const asking = (target) => ({ use: project({ grants: { connect: [target] } }) })
+  expect((await inspected(asking('Node.Invalid:443'))).grants.connect).toEqual(['node.invalid:443'])
+  for (const target of ['nonsense', 'https://node.invalid:443@other.invalid']) {
+    expect(await refusal(asking(target))).toMatch(/grants.connect\[0\] must be "host:port"/)
+  }
+})
+
 test('a module bundles only the part of the SDK that it uses', async () => {
   const folder = folderWith()
   const bundleOf = async (imports, use) => {
