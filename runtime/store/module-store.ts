@@ -206,7 +206,7 @@ export class ModuleStore {
     const isDue = isDraining || deadBytes > this.bytes + COMPACTION_SLACK_BYTES
     if (deadBytes <= this.#compactAbove || !(isDue || (room.isFull && this.#isWorthReclaiming(false)))) return
     try {
-      const isCopied = !room.isFull && !isDraining && (await room.use(() => this.#files.copy()))
+      const isCopied = !room.isFull && (await room.use(() => this.#files.copy()))
       if (!isCopied) await room.recover()
     } catch (error) {
       report(error)

@@ -85,8 +85,10 @@ export class StoreFiles {
     this.index.apply(await (this.#successor ?? this.#file).append(entries))
   }
 
-  /** Copies the live records to a new file, which takes the old one's name when it is whole. False if that does not fit. */
+  /** Copies the live records to a new file, which takes the old one's name when it is whole. False if that cannot be. */
   async copy(): Promise<boolean> {
+    // The successor is tied to the old file, and would not open beside a new one.
+    if (this.#successor) return false
     const { volume, module } = this.#owner
     const copied: Placed[][] = []
     try {

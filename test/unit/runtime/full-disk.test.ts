@@ -125,6 +125,19 @@ describe.each(Object.keys(DISKS))('on %s', (kind) => {
   })
 })
 
+test('a store whose rewrite in place failed half way still opens after a copy is asked for', async () => {
+  const volume = new MemoryVolume()
+  const files = await StoreFiles.create({ volume, storeKey: STORE_KEY, module: 'm' })
+  await files.append([{ key: 'kept', value: Buffer.alloc(10, 'kept'), commits: true }])
+  vi.spyOn(volume, 'write').mockRejectedValueOnce(new Error('The disk is away.'))
+  await expect(files.drain()).rejects.toThrow('The disk is away.')
+  await files.copy()
+
+  const stores = await openStores(volume)
+  onTestFinished(() => stores.close())
+  await expectHolds(stores.of('m'), ['kept'])
+})
+
 test('more deletes than the reserve has room for all pass, while writes beside them are refused', async () => {
   const store = (await openStores(new MemoryVolume(3 * MIB))).of('m')
   const keys = []
