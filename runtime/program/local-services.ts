@@ -68,13 +68,11 @@ async function quote({ attestation }: Context<ProgramSettings>, { method, raw }:
 
 /** Serves what the grants allow, and gives the variables that tell the program where. */
 export async function serveLocally(context: Context<ProgramSettings>): Promise<Record<string, string>> {
-  const { calls, flashtestation } = context.grants
-  const signers = context.settings.uses.flatMap(([module, builtIn]) => (builtIn === 'signer' ? [module] : []))
-  // By its name alone it may be a test's stand-in.
-  const signer = [...signers, 'signer'].map((module) => `${module}.api`).find((call) => calls.includes(call))
+  const { flashtestation } = context.grants
+  const { signerApi } = context.settings
   const quotes = flashtestation && (await serve('The quote provider', (request) => quote(context, request)))
   return {
-    ...(signer && (await signerVariables(context, signer))),
+    ...(signerApi && (await signerVariables(context, signerApi))),
     ...(quotes && { FLASHTESTATIONS_QUOTE_PROVIDER: `${quotes}/attest` }),
   }
 }

@@ -6,6 +6,6 @@ export type ProgramSettings<Value = string> = {
   /** The program's own port for each listener. */
   readonly ports: readonly (readonly [listener: string, port: number])[]
   readonly connect: readonly Value[]
-  /** Which built-in each of the modules that it calls is. */
-  readonly uses: readonly (readonly [module: string, builtIn: string])[]
+  /** The granted call that answers Commit-Boost's Signer API, if there is one. */
+  readonly signerApi: string | null
 }

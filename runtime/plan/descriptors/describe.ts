@@ -28,6 +28,7 @@ export type Description = {
   readonly requested: Requested
   readonly services: readonly string[] | undefined
   readonly startSeconds: number | undefined
+  readonly signerApi: string | undefined
   readonly sharesPrivateDataWith: readonly string[]
   readonly protectedKeys: ProtectedKeys | undefined
   readonly needsLastingStore: string | undefined
@@ -77,6 +78,7 @@ export async function describeModule(
     requested: merge(descriptor.grants, answer.grants),
     services: answer.services,
     startSeconds: descriptor.start_seconds,
+    signerApi: descriptor.signer_api,
     sharesPrivateDataWith: answer.sharesPrivateDataWith,
     protectedKeys:
       answer.protectedKeys ??

@@ -64,6 +64,8 @@ const descriptorSchema = z.strictObject({
       are_stored: z.boolean(),
     })
     .optional(),
+  /** The service that answers Commit-Boost's Signer API for a program. */
+  signer_api: nameSchema.optional(),
   /** Files that Redoubt's own build publishes as `redoubt/<name>`. */
   entry_points: z.record(nameSchema, pathInside).default({}),
 })

@@ -26,7 +26,11 @@ type Invalid = (...problems: Problem[]) => Error
 export async function resolveModules(source: ManifestSource, planning: Planning): Promise<ResolvedModule[]> {
   const entries = Object.entries(source.manifest.modules).sort(([a], [b]) => (a < b ? -1 : 1))
   const resolved: ResolvedModule[] = []
-  for (const [name, entry] of entries) resolved.push(await resolveModule(name, entry, source, planning))
+  // Programs come last, since what they are offered depends on the others' descriptors.
+  const isProgram = ([, entry]: [string, ModuleEntry]): boolean => entry.program !== undefined
+  for (const [name, entry] of [...entries.filter((each) => !isProgram(each)), ...entries.filter(isProgram)])
+    resolved.push(await resolveModule(name, entry, source, planning, resolved))
+  resolved.sort((a, b) => (a.name < b.name ? -1 : 1))
 
   const seePrivateData = resolved.flatMap(({ description }) => description?.sharesPrivateDataWith ?? [])
   const modules = resolved.map((module) => {
@@ -73,6 +77,7 @@ async function resolveModule(
   entry: ModuleEntry,
   source: ManifestSource,
   planning: Planning,
+  earlier: readonly ResolvedModule[],
 ): Promise<ResolvedModule> {
   const invalid = invalidIn(source, name)
   if ([entry.use, entry.source, entry.program].filter((each) => each !== undefined).length !== 1) {
@@ -83,7 +88,10 @@ async function resolveModule(
   }
   const timeouts = { startSeconds: entry.start_seconds ?? DEFAULT_START_SECONDS, hangSeconds: entry.hang_seconds }
   if (entry.program !== undefined) {
-    const program = describeProgram(entry.program, entry, source.manifest.modules, invalid)
+    const signerApis = earlier.flatMap((other) =>
+      other.description?.signerApi ? [`${other.name}.${other.description.signerApi}`] : [],
+    )
+    const program = describeProgram(entry.program, entry, signerApis, invalid)
     const origin: Origin = { kind: 'program', program: program.source }
     return {
       name,

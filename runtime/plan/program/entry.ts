@@ -4,7 +4,6 @@ import type { Grants, OperatorChosen } from '../../../attestation/module-events.
 import { parseAddress } from '../../../base/address.js'
 import { sortedSet } from '../../../base/canonical-json.js'
 import type { Problem } from '../../../base/schema-problems.js'
-import { dependenciesOf } from '../../host/qualified-names.js'
 import type { ProgramSettings } from '../../program/settings.js'
 import type { ModuleEntry } from '../manifest/schema.js'
 
@@ -15,6 +14,9 @@ export type ProgramSource = {
   readonly libraries: readonly string[]
   readonly services: readonly string[]
 }
+
+/** A call of this name counts whatever answers it, so that a test's stand-in needs no descriptor. */
+const USUAL_SIGNER_API = 'signer.api'
 
 const PROGRAM_KEYS = ['args', 'setup', 'env', 'files', 'libraries', 'services', 'scratch', 'data'] as const
 
@@ -27,10 +29,11 @@ export function findMisplacedKey(entry: ModuleEntry): Problem | undefined {
 
 type Described = { source: ProgramSource; settings: ProgramSettings<string | OperatorChosen>; grants: Partial<Grants> }
 
+/** `signerApis` are the calls that other modules' descriptors say answer Commit-Boost's Signer API. */
 export function describeProgram(
   path: string,
   entry: ModuleEntry,
-  others: Readonly<Record<string, ModuleEntry>>,
+  signerApis: readonly string[],
   invalid: (problem: Problem) => Error,
 ): Described {
   const { args = [], setup = [], env = {}, files = {}, libraries = [], services = [], scratch, data } = entry
@@ -65,11 +68,7 @@ export function describeProgram(
     settings: {
       args,
       setup,
-      uses: sortedSet(
-        dependenciesOf(entry).flatMap((name): [string, string][] =>
-          others[name]?.use ? [[name, others[name].use]] : [],
-        ),
-      ),
+      signerApi: [...signerApis, USUAL_SIGNER_API].find((call) => entry.calls.includes(call)) ?? null,
       env: sortedSet(Object.entries(env)),
       ports: sortedSet(ports),
       connect: sortedSet(entry.connect),

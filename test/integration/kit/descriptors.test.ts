@@ -57,6 +57,14 @@ describe("a copy of the signer, built as a third party's module", () => {
     expect(shared.message).toMatch(/under slashing protection/)
   })
 
+  test('answers the Signer API for a program, under any name and from any folder', async () => {
+    const program = { program: '/bin/true', calls: ['a.api', 'keys.api'] }
+    const modules = { a: puppet(), keys: { use: built, config: { chain: SIGNER_CHAIN } }, program }
+    const { modules: inspected, eventLog } = await inspectManifest(manifestOf(modules))
+    expect(inspected[2].settings.signerApi).toBe('keys.api')
+    expect(eventLog).not.toContain(copy)
+  })
+
   test("signs on its threads, and gives its keys to a peer only on an operator's order, with their history", async () => {
     const simulatorRoot = join(folderWith(), 'root.pem')
     const source = await boot(fleetWith(built), { simulatorRoot })
