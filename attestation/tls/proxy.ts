@@ -1,10 +1,13 @@
 // A plain HTTP port in front of an attested endpoint, for clients that know nothing of attestation.
+
 import { once } from 'node:events'
 import { Agent, type ClientRequest, createServer, type IncomingMessage, request, type ServerResponse } from 'node:http'
 import type { AddressInfo, Socket } from 'node:net'
 import { type Duplex, pipeline } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { CodedError, messageOf } from '../../base/coded-error.js'
+import { ConnectionBudget, connectionsWithin, openFileLimit } from '../../base/connection-budget.js'
+import { sourceOf } from './address.js'
 import { type AttestedEndpoint, connectAttested } from './client.js'
 import { type ConnectOptions, forManyConnections, readTarget, type Target } from './client-options.js'
 import { type HeaderList, peerHeaders, withoutPeerHeaders } from './peer-headers.js'
@@ -192,6 +195,8 @@ export async function startProxy(url: string, options: ProxyOptions): Promise<At
   let underWay = 0
   // A body may stream for as long as the enclave takes it.
   const server = createServer({ requestTimeout: 0, headersTimeout: 60_000, keepAliveTimeout: IDLE_MS })
+  const budget = new ConnectionBudget(connectionsWithin(openFileLimit(), 2))
+  server.on('connection', (socket) => budget.admit(socket, sourceOf(socket.remoteAddress)))
   server.on('request', (incoming, response) => {
     const error = refusalOf(incoming, names)
     if (error) {

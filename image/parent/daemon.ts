@@ -1,8 +1,10 @@
 import type { Socket } from 'node:net'
 import { join } from 'node:path'
 import type { Workload } from '../../attestation/module-events.js'
+import { sourceOf } from '../../attestation/tls/address.js'
 import { formatAddress, type HostAndPort, parseAddress } from '../../base/address.js'
 import { CodedError, messageOf } from '../../base/coded-error.js'
+import { ConnectionBudget } from '../../base/connection-budget.js'
 import { escapeControls } from '../../base/escape-controls.js'
 import { json, type Route, RouteServer } from '../../runtime/host/control/http.js'
 import { directTransport, isInternal } from '../../runtime/host/network/transport.js'
@@ -25,6 +27,9 @@ import { Ports } from './ports.js'
 const SCRAPE_MS = 5000
 /** By this long after it has attached, an enclave has asked for its ports. */
 const OPENING_MS = 10_000
+
+/** Silent connections to the metrics port must not use up the descriptors that the enclave's ports need. */
+const METRICS_CONNECTIONS = 64
 
 export type ParentOptions = {
   /** `vsock:PORT`, `vsock:CID:PORT` to take only that enclave, or `unix:PATH`. `vsock:7900` unless given. */
@@ -126,7 +131,11 @@ export async function serveParent(
     const endpoints: { metrics?: string } = {}
     if (options.metrics !== undefined) {
       const server = monitoringServer(services, metrics, log)
-      const onSocket = (socket: Socket): void => server.accept(socket)
+      const budget = new ConnectionBudget(METRICS_CONNECTIONS)
+      const onSocket = (socket: Socket): void => {
+        budget.admit(socket, sourceOf(socket.remoteAddress))
+        server.accept(socket)
+      }
       const bound = await directTransport.listen('metrics', addressOf(options.metrics, 'metrics'), {
         onSocket,
         onError,
