@@ -63,25 +63,32 @@ export class OwnSources {
 
   #setUp(build: Esbuild.PluginBuild): void {
     build.onResolve({ filter: /^redoubt\// }, ({ path }) => resolveEntryPoint(path))
-    build.onResolve({ filter: /.*/ }, async ({ path, kind, namespace, resolveDir, pluginData }) => {
-      const isEntry = kind === 'entry-point'
-      if (pluginData === RESOLVING) return undefined
-      const isCopied =
-        this.assets.has(path.slice(2)) || (!isEntry && !isBuiltin(path) && this.packages.claims(path, resolveDir))
-      if (isCopied) return { path, external: true }
-      if (!isEntry && namespace !== OWN) return undefined
-      const found = await build.resolve(path, {
-        kind: isEntry ? 'import-statement' : kind,
-        resolveDir: isEntry ? this.#folder : resolveDir,
-        pluginData: RESOLVING,
-      })
-      if (found.errors.length > 0 || found.external) return undefined
-      if (isEntry) this.entry = found.path
-      else if (isInstalled(found.path) && !path.startsWith('.')) return undefined
-      const name = found.path === this.entry ? ENTRY : relative(dirname(this.entry), found.path).replaceAll(sep, '/')
-      return { namespace: OWN, path: name }
-    })
+    // A relative import inside a package needs no answer from here, and each answer costs a message to esbuild.
+    build.onResolve({ filter: /^[^.]/ }, (args) => this.#resolve(build, args))
+    build.onResolve({ filter: /^\./, namespace: OWN }, (args) => this.#resolve(build, args))
     build.onLoad({ filter: /.*/, namespace: OWN }, ({ path }) => this.#load(this.#ownFile(path)))
+  }
+
+  async #resolve(
+    build: Esbuild.PluginBuild,
+    { path, kind, namespace, resolveDir, pluginData }: Esbuild.OnResolveArgs,
+  ): Promise<Esbuild.OnResolveResult | undefined> {
+    const isEntry = kind === 'entry-point'
+    if (pluginData === RESOLVING) return undefined
+    const isCopied =
+      this.assets.has(path.slice(2)) || (!isEntry && !isBuiltin(path) && this.packages.claims(path, resolveDir))
+    if (isCopied) return { path, external: true }
+    if (!isEntry && namespace !== OWN) return undefined
+    const found = await build.resolve(path, {
+      kind: isEntry ? 'import-statement' : kind,
+      resolveDir: isEntry ? this.#folder : resolveDir,
+      pluginData: RESOLVING,
+    })
+    if (found.errors.length > 0 || found.external) return undefined
+    if (isEntry) this.entry = found.path
+    else if (isInstalled(found.path) && !path.startsWith('.')) return undefined
+    const name = found.path === this.entry ? ENTRY : relative(dirname(this.entry), found.path).replaceAll(sep, '/')
+    return { namespace: OWN, path: name }
   }
 
   async #load(file: string): Promise<Esbuild.OnLoadResult> {
