@@ -92,6 +92,8 @@ export class StoreFiles {
     const { volume, module } = this.#owner
     const copied: Placed[][] = []
     try {
+      // One that could not be made whole may still lie there, with no records in it.
+      await volume.remove(successorOf(module))
       const draft = await RecordFile.create(draftOf(module), this.#owner)
       const entries: Entry[] = []
       let bytes = 0

@@ -138,6 +138,22 @@ test('a store whose rewrite in place failed half way still opens after a copy is
   await expectHolds(stores.of('m'), ['kept'])
 })
 
+test('a store whose rewrite in place failed as it began still opens after a copy', async () => {
+  const volume = new MemoryVolume()
+  const files = await StoreFiles.create({ volume, storeKey: STORE_KEY, module: 'm' })
+  await files.append([{ key: 'kept', value: Buffer.alloc(10, 'kept'), commits: true }])
+  volume.onChange = vi.fn().mockImplementationOnce(() => {
+    throw new Error('The folder could not be synced.')
+  })
+  await expect(files.drain()).rejects.toThrow('could not be synced')
+  expect(await volume.list()).toContain('m.store.successor')
+  expect(await files.copy()).toBe(true)
+
+  const stores = await openStores(volume)
+  onTestFinished(() => stores.close())
+  await expectHolds(stores.of('m'), ['kept'])
+})
+
 test('more deletes than the reserve has room for all pass, while writes beside them are refused', async () => {
   const store = (await openStores(new MemoryVolume(3 * MIB))).of('m')
   const keys = []
