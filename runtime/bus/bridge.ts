@@ -14,7 +14,7 @@ export const portsOf = (names: readonly string[]): [name: string, port: number][
 
 const msUntil = (deadline: number): number => deadline - Date.now()
 
-const HEALTH_PORT = 1
+const HEALTH_PORT = 1023
 
 function changeHealth(health: Context['health'], request: unknown): void {
   const code = fieldOf(request, 'code')

@@ -47,7 +47,7 @@ test('a program reports and clears a problem at port 1 of its bus', async () => 
   onTestFinished(() => void socket.destroy())
   await once(socket, 'connect')
   const { client } = socketEndpoint(socket, expect.unreachable)
-  const call = (request) => client.call({ context: 0, port: 1, name: 'health' }, request)
+  const call = (request) => client.call({ context: 0, port: 1023, name: 'health' }, request)
 
   await call({ code: 'NOT_SYNCED', message: 'It is 40 blocks behind.' })
   expect([...reported]).toEqual([['NOT_SYNCED', 'It is 40 blocks behind.']])
