@@ -2,7 +2,7 @@ import * as z from 'zod'
 import { fromHex, type Hex } from '../base/bytes.js'
 import { CodedError } from '../base/coded-error.js'
 import { fieldOf } from '../base/fields.js'
-import { looseHexOf } from '../base/hex-schema.js'
+import { looseHexSchema } from '../base/hex-schema.js'
 import { Malformed, parseJson, parseShape, printable } from '../base/malformed.js'
 import { decodeText } from '../base/text.js'
 import { type AzureEvidence, isAzureDocument, readAzureDocument } from './azure/evidence.js'
@@ -47,7 +47,7 @@ export type Evidence = Attached &
     | { readonly platform: 'nitro'; readonly document: Uint8Array }
   )
 
-const hex = z.string().toLowerCase().pipe(looseHexOf()).transform(fromHex)
+const hex = z.string().toLowerCase().pipe(looseHexSchema()).transform(fromHex)
 const envelope = z.object({ format: z.number(), platform: z.string() })
 const contents = z.object({
   evidence: hex,

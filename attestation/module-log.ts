@@ -3,7 +3,7 @@ import { type Hex, sha384 } from '../base/bytes.js'
 import { canonicalJson, type Json, type JsonObject } from '../base/canonical-json.js'
 import { CodedError, messageOf } from '../base/coded-error.js'
 import { isRecord } from '../base/fields.js'
-import { hexOf } from '../base/hex-schema.js'
+import { hexSchema } from '../base/hex-schema.js'
 import { Malformed, parseJson, parseShape, printable } from '../base/malformed.js'
 import { textOf } from '../base/text.js'
 import { parseAs, VerificationError } from './errors.js'
@@ -30,7 +30,7 @@ const label = z.string().regex(/^[\P{C}\p{Cn}]{1,1024}$/u, 'expected 1 to 1024 p
 const labels = z.array(label)
 /** In the case in which it is written, since the digests cover that. */
 function hex(size: number): z.ZodType<Hex> {
-  const schema = hexOf(size)
+  const schema = hexSchema(size)
   return z.custom<Hex>((value) => schema.safeParse(value).success, `expected ${size} bytes in hex`)
 }
 const object = z.custom<JsonObject>(isRecord, 'expected an object')

@@ -3,7 +3,7 @@
 import * as z from 'zod'
 import { fromHex, type Hex } from '../base/bytes.js'
 import { CodedError } from '../base/coded-error.js'
-import { hexOf } from '../base/hex-schema.js'
+import { hexSchema } from '../base/hex-schema.js'
 import { parseShape, printable } from '../base/malformed.js'
 import type { Binding, Bytes } from './binding.js'
 import { PolicyError, parseAs, VerificationError } from './errors.js'
@@ -23,7 +23,7 @@ export type ProofOptions = Omit<VerifyOptions, 'binding' | 'nonce'> & {
   readonly module: string
 }
 
-const hex = hexOf()
+const hex = hexSchema()
 const proof = { format: z.literal(1, 'this version reads format 1'), module: z.string(), document: z.looseObject({}) }
 const statementShape = z.object({ ...proof, data: hex })
 const keyShape = z.object({ ...proof, algorithm: z.string(), publicKey: hex, challenge: hex })

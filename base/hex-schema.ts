@@ -2,7 +2,7 @@ import * as z from 'zod'
 import type { Hex } from './bytes.js'
 
 /** Hex of `length` bytes, or of any number, in either case. It gives lower case with `0x`. */
-export function hexSchema(
+export function hexForm(
   prefix: 'required' | 'optional',
   length: number | undefined,
   message: string,
@@ -19,12 +19,23 @@ function bytesInHex(length: number | undefined): string {
   return length === undefined ? 'bytes in hex' : `${length} bytes in hex`
 }
 
-/** A zod schema for `length` bytes, or any number, as hex with `0x` in either case. It gives lower case. */
-export function hexOf(length?: number): z.ZodType<Hex, string> {
-  return hexSchema('required', length, `must be ${bytesInHex(length)}, starting with 0x`)
+/**
+ * A zod schema for `length` bytes, or any number, as hex with `0x` in either case. It gives lower case.
+ *
+ * @example
+ * const address = hexSchema(20).parse('0x4E59b44847b379578588920cA78FbF26c0B4956C')
+ */
+export function hexSchema(length?: number): z.ZodType<Hex, string> {
+  return hexForm('required', length, `must be ${bytesInHex(length)}, starting with 0x`)
 }
 
 /** The same with or without the `0x`, as key files and Commit-Boost's settings have it. */
-export function looseHexOf(length?: number): z.ZodType<Hex, string> {
-  return hexSchema('optional', length, `must be ${bytesInHex(length)}`)
+export function looseHexSchema(length?: number): z.ZodType<Hex, string> {
+  return hexForm('optional', length, `must be ${bytesInHex(length)}`)
 }
+
+/** A zod schema for a JSON-RPC quantity of up to 256 bits, such as `0x2a`. It gives a bigint. */
+export const quantitySchema: z.ZodType<bigint, string> = z
+  .string()
+  .regex(/^0x[0-9a-fA-F]{1,64}$/, 'must be a number in hex, starting with 0x')
+  .transform((text) => BigInt(text))

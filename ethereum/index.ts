@@ -5,6 +5,7 @@
  * @module
  */
 
+export { hexSchema, looseHexSchema, quantitySchema } from '../base/hex-schema.js'
 export { BeaconClient, type SlotAttributes } from './clients/beacon-client.js'
 export { type ExecutionAccount, type ExecutionBlock, ExecutionClient } from './clients/execution-client.js'
 export {
@@ -91,7 +92,6 @@ export { declareForks } from './forks/declare-forks.js'
 export { EXECUTION_FORKS, type ExecutionFork, FORK_NAMES, FORKS, type Fork, type ForkName } from './forks/forks.js'
 export { forkAt, forkProblem } from './forks/schedule.js'
 export { bigIntToBytes, bytesToBigInt, toQuantity, ZERO_ADDRESS, ZERO_HASH } from './hex.js'
-export { hexSchema, looseHexSchema } from './hex-schema.js'
 export {
   connectGrants,
   etherAmountSchema,

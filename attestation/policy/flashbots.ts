@@ -3,7 +3,7 @@
 import * as z from 'zod'
 import { fromHex, type Hex, sha384, toHex } from '../../base/bytes.js'
 import { isRecord } from '../../base/fields.js'
-import { hexSchema } from '../../base/hex-schema.js'
+import { hexForm } from '../../base/hex-schema.js'
 import { Malformed, parseShape, printable } from '../../base/malformed.js'
 import { replay } from '../register.js'
 import type { PlatformKind } from '../verified.js'
@@ -27,7 +27,7 @@ export function pastedHexOf(bytes: number): z.ZodType<Hex> {
     .string()
     .trim()
     .toLowerCase()
-    .pipe(hexSchema('optional', bytes, `expected ${bytes} bytes in hex`))
+    .pipe(hexForm('optional', bytes, `expected ${bytes} bytes in hex`))
 }
 
 const table = z.record(z.string(), z.unknown())

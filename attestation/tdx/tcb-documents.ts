@@ -2,9 +2,9 @@
 
 import * as z from 'zod'
 import { fromHex } from '../../base/bytes.js'
-import { looseHexOf } from '../../base/hex-schema.js'
+import { looseHexSchema } from '../../base/hex-schema.js'
 
-const hex = (size: number) => looseHexOf(size).transform(fromHex)
+const hex = (size: number) => looseHexSchema(size).transform(fromHex)
 const svn = z.int().min(0).max(0xffff)
 const instant = z.iso.datetime().transform(Date.parse)
 const components = z

@@ -4,7 +4,7 @@ import * as z from 'zod'
 import { fromHex } from '../../base/bytes.js'
 import { reasonOf } from '../../base/coded-error.js'
 import { fieldOf } from '../../base/fields.js'
-import { hexOf } from '../../base/hex-schema.js'
+import { hexSchema } from '../../base/hex-schema.js'
 import { logOnce } from '../../base/log-once.js'
 import { parseWith, type Schema } from '../../runtime/module/schema.js'
 import { SLOTS_PER_EPOCH } from '../forks/chains.js'
@@ -28,7 +28,7 @@ export type SlotAttributes = {
 const whole = z.coerce.number().int().nonnegative()
 
 const withdrawalSchema = z
-  .object({ index: whole, validator_index: whole, address: hexOf(20), amount: z.coerce.bigint().pipe(z.uint64()) })
+  .object({ index: whole, validator_index: whole, address: hexSchema(20), amount: z.coerce.bigint().pipe(z.uint64()) })
   .transform(({ index, validator_index, address, amount }) => ({
     index,
     validatorIndex: validator_index,
@@ -40,12 +40,12 @@ const withdrawalSchema = z
 const eventSchema = z
   .object({
     proposal_slot: whole,
-    parent_block_hash: hexOf(32),
+    parent_block_hash: hexSchema(32),
     payload_attributes: z.object({
       timestamp: whole.optional(),
-      prev_randao: hexOf(32),
+      prev_randao: hexSchema(32),
       withdrawals: z.array(withdrawalSchema),
-      parent_beacon_block_root: hexOf(32).optional(),
+      parent_beacon_block_root: hexSchema(32).optional(),
     }),
   })
   .transform(
@@ -59,7 +59,7 @@ const eventSchema = z
     }),
   )
 
-const dutiesSchema = z.array(z.object({ slot: whole, pubkey: hexOf(48) })).max(SLOTS_PER_EPOCH)
+const dutiesSchema = z.array(z.object({ slot: whole, pubkey: hexSchema(48) })).max(SLOTS_PER_EPOCH)
 
 /**
  * A beacon node's API. Each reply is checked, and one that does not fit rejects with `REPLY_INVALID`.

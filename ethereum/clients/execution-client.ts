@@ -1,6 +1,6 @@
 import type { Hex, Network } from 'redoubt/module'
 import * as z from 'zod'
-import { hexOf } from '../../base/hex-schema.js'
+import { hexSchema, quantitySchema } from '../../base/hex-schema.js'
 import type { ParentGas } from '../execution/fees.js'
 import { toQuantity } from '../hex.js'
 import { JsonRpcClient } from './json-rpc/client.js'
@@ -20,25 +20,20 @@ export type ExecutionBlock = ParentGas & {
 /** An account as it stands after some block. */
 export type ExecutionAccount = { readonly nonce: bigint; readonly balance: bigint; readonly code: Hex }
 
-const quantity = z
-  .string()
-  .regex(/^0x[0-9a-fA-F]{1,64}$/, 'must be a number in hex, starting with 0x')
-  .transform((text) => BigInt(text))
-
-const code = z.custom<Hex>((text) => typeof text === 'string' && /^0x[0-9a-fA-F]*$/.test(text), 'must be bytes in hex')
+const codeSchema = hexSchema()
 
 const blockSchema = z
   .object({
-    hash: hexOf(32),
-    parentHash: hexOf(32),
-    number: quantity,
-    timestamp: quantity,
-    mixHash: hexOf(32),
-    gasLimit: quantity,
-    gasUsed: quantity,
-    baseFeePerGas: quantity.nullish(),
-    excessBlobGas: quantity.nullish(),
-    transactions: z.array(hexOf(32)),
+    hash: hexSchema(32),
+    parentHash: hexSchema(32),
+    number: quantitySchema,
+    timestamp: quantitySchema,
+    mixHash: hexSchema(32),
+    gasLimit: quantitySchema,
+    gasUsed: quantitySchema,
+    baseFeePerGas: quantitySchema.nullish(),
+    excessBlobGas: quantitySchema.nullish(),
+    transactions: z.array(hexSchema(32)),
   })
   .transform(
     ({ mixHash, baseFeePerGas, excessBlobGas, ...same }): ExecutionBlock => ({
@@ -65,7 +60,7 @@ export class ExecutionClient extends JsonRpcClient {
   }
 
   chainId(): Promise<bigint> {
-    return this.read(quantity, 'eth_chainId')
+    return this.read(quantitySchema, 'eth_chainId')
   }
 
   /** By hash, number or tag. Undefined if the node does not have it. */
@@ -77,15 +72,15 @@ export class ExecutionClient extends JsonRpcClient {
 
   async account(address: Hex, blockHash: Hex): Promise<ExecutionAccount> {
     const [nonce, balance, deployed] = await Promise.all([
-      this.read(quantity, 'eth_getTransactionCount', address, { blockHash }),
-      this.read(quantity, 'eth_getBalance', address, { blockHash }),
-      this.read(code, 'eth_getCode', address, { blockHash }),
+      this.read(quantitySchema, 'eth_getTransactionCount', address, { blockHash }),
+      this.read(quantitySchema, 'eth_getBalance', address, { blockHash }),
+      this.read(codeSchema, 'eth_getCode', address, { blockHash }),
     ])
     return { nonce, balance, code: deployed }
   }
 
   /** Nodes differ on whether this is the head's or the next block's. */
   blobBaseFee(): Promise<bigint> {
-    return this.read(quantity, 'eth_blobBaseFee')
+    return this.read(quantitySchema, 'eth_blobBaseFee')
   }
 }

@@ -3,8 +3,8 @@
 import type { Hex } from 'redoubt/module'
 import * as z from 'zod'
 import { fieldOf, isRecord } from '../../base/fields.js'
+import { hexSchema } from '../../base/hex-schema.js'
 import { parseJson } from '../../base/json-body.js'
-import { hexSchema } from '../hex-schema.js'
 import { FABRIC_LIMITS } from './limits.js'
 
 /** A proposer's grant of one slot to a gateway. `metadata` is any bytes. */

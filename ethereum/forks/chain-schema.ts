@@ -1,6 +1,6 @@
 // A chain as a module's settings give it.
 import * as z from 'zod'
-import { hexOf } from '../../base/hex-schema.js'
+import { hexSchema } from '../../base/hex-schema.js'
 import {
   type Chain,
   NAMED_CHAINS,
@@ -24,10 +24,10 @@ function byFork<Suffix extends string, Value>(
 
 const tableSchema = z.strictObject({
   ...byFork('_fork_slot', () => z.int().min(0).optional()),
-  ...byFork('_fork_version', () => hexOf(4).optional()),
+  ...byFork('_fork_version', () => hexSchema(4).optional()),
   chain_id: z.int().positive().optional(),
-  genesis_fork_version: hexOf(4),
-  genesis_validators_root: hexOf(32).optional(),
+  genesis_fork_version: hexSchema(4),
+  genesis_validators_root: hexSchema(32).optional(),
   genesis_time_secs: z.int().min(0).optional(),
   slot_time_secs: z.number().positive().default(12),
 })

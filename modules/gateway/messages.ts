@@ -1,5 +1,5 @@
 // The messages of Fabric's Commitments API, and their roots.
-import { hexSchema, keccak, type Signed, uint64Schema } from 'redoubt/ethereum'
+import { hexSchema, keccak, quantitySchema, type Signed, uint64Schema } from 'redoubt/ethereum'
 import { fromHex, type Hex, toHex } from 'redoubt/module'
 import { encodeAbiParameters } from 'viem'
 import * as z from 'zod'
@@ -20,14 +20,9 @@ export const requestSchema: z.ZodType<CommitmentRequest> = z
   .object(requestFields)
   .transform(({ commitment_type, ...rest }) => ({ type: commitment_type, ...rest }))
 
-const quantity = z
-  .string()
-  .regex(/^0x[0-9a-fA-F]{1,64}$/)
-  .transform((text) => BigInt(text))
-
 /** The reference code writes its library's structure. */
 const ecdsaParts = z
-  .object({ r: quantity, s: quantity, yParity: quantity.optional(), v: quantity.optional() })
+  .object({ r: quantitySchema, s: quantitySchema, yParity: quantitySchema.optional(), v: quantitySchema.optional() })
   .transform(
     ({ r, s, v = 0n, yParity = v % 27n }): Hex =>
       `0x${((r << 264n) | (s << 8n) | (27n + (yParity & 1n))).toString(16).padStart(130, '0')}`,

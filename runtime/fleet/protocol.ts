@@ -1,7 +1,7 @@
 // Format 1 of what peers say to each other, and operators to a fleet. docs/fleet.md describes it.
 import * as z from 'zod'
 import type { Hex } from '../../base/bytes.js'
-import { hexOf } from '../../base/hex-schema.js'
+import { hexSchema } from '../../base/hex-schema.js'
 
 export const FLEET_FORMAT = 1
 /** Orders are provisioned under these names, so they are signed and cannot be replayed. */
@@ -21,13 +21,13 @@ export const FLEET_LIMITS = {
 } as const
 
 /** Made at each boot. */
-const enclaveId = hexOf(16)
+const enclaveId = hexSchema(16)
 const bytes = z.custom<Uint8Array>((value) => value instanceof Uint8Array, 'must be bytes')
 const nothing = z.unknown()
 
 /** The first frame each way. With `module`, the rest of the connection is that module's. */
 export const helloSchema = z.object({ format: z.literal(FLEET_FORMAT), id: enclaveId, module: z.string().optional() })
-export const approvalSchema = z.object({ to: hexOf(32), signature: hexOf(65) })
+export const approvalSchema = z.object({ to: hexSchema(32), signature: hexSchema(65) })
 export const moveSchema = z.object({ module: z.string().max(64), to: enclaveId })
 
 /** On a link, each side serves all of these. */
@@ -35,7 +35,7 @@ export const PEER_SERVICES = {
   /** Gives the modules that would take a connection now. */
   ping: { port: 1, request: nothing, reply: z.array(z.string()) },
   approval: { port: 2, request: approvalSchema, reply: nothing },
-  storeKeys: { port: 3, request: z.array(hexOf(32)).max(FLEET_LIMITS.storeKeys), reply: nothing },
+  storeKeys: { port: 3, request: z.array(hexSchema(32)).max(FLEET_LIMITS.storeKeys), reply: nothing },
   secret: { port: 4, request: z.object({ name: z.string(), value: bytes, version: z.number() }), reply: nothing },
   movePart: {
     port: 5,
@@ -51,9 +51,9 @@ export const PEER_SERVICES = {
 
 export const statusSchema = z.object({
   id: enclaveId,
-  workloadId: hexOf(32),
-  peers: z.array(z.object({ id: enclaveId, workloadId: hexOf(32) })),
-  upgrades: z.array(z.object({ to: hexOf(32), operators: z.array(hexOf(20)), approved: z.boolean() })),
+  workloadId: hexSchema(32),
+  peers: z.array(z.object({ id: enclaveId, workloadId: hexSchema(32) })),
+  upgrades: z.array(z.object({ to: hexSchema(32), operators: z.array(hexSchema(20)), approved: z.boolean() })),
 })
 
 export type Approval = z.output<typeof approvalSchema>

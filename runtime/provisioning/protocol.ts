@@ -2,7 +2,7 @@
 import * as z from 'zod'
 import type { Hex } from '../../base/bytes.js'
 import { CodedError } from '../../base/coded-error.js'
-import { hexOf } from '../../base/hex-schema.js'
+import { hexSchema } from '../../base/hex-schema.js'
 
 export const PROVISION_PATH = '/v1/provision'
 /** The name under which an operator provisions the store's key. */
@@ -14,15 +14,15 @@ const format = z.literal(1)
 const base64 = z.string().transform((text) => Buffer.from(text, 'base64'))
 
 /** What the enclave answers to GET. Its key is made at boot and lives only in the host's memory. */
-export const offerSchema = z.object({ format, enclaveKey: hexOf(32), sequence: z.int().nonnegative() })
+export const offerSchema = z.object({ format, enclaveKey: hexSchema(32), sequence: z.int().nonnegative() })
 
 /** Sent in a header, so that the enclave reads no body until it knows that an operator sent it. */
-export const authorizationSchema = offerSchema.extend({ digest: hexOf(32), signature: hexOf(65) })
+export const authorizationSchema = offerSchema.extend({ digest: hexSchema(32), signature: hexSchema(65) })
 
 export const bodySchema = z.object({
-  senderKey: hexOf(32),
+  senderKey: hexSchema(32),
   values: z
-    .array(z.object({ name: z.string().max(200), nonce: hexOf(24), box: base64 }))
+    .array(z.object({ name: z.string().max(200), nonce: hexSchema(24), box: base64 }))
     .min(1)
     .max(PROVISION_LIMITS.values),
 })

@@ -41,8 +41,11 @@ test.each(casesOf('Commit-Boost config'))('%s gives its chain, relays, muxes and
     listen: pbs.listen,
     minimum: pbs.min_bid_eth,
   }).toEqual({
-    ...{ relays: expected.relays, muxes: expected.muxes, modules: expected.modules.toSorted() },
-    ...{ listen: `127.0.0.1:${expected.port}`, minimum: expected.min_bid_eth },
+    relays: expected.relays,
+    muxes: expected.muxes,
+    modules: expected.modules.toSorted(),
+    listen: `127.0.0.1:${expected.port}`,
+    minimum: expected.min_bid_eth,
   })
 })
 

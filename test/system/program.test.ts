@@ -101,8 +101,15 @@ describeForEachUser('a C program', (user) => {
       'append//new': 'EROFS',
       'append//tmp/new': expect.stringMatching(/^(ENOENT|EROFS)$/),
       'append//etc/ld.so.preload': 'EROFS',
-      ...{ exec: 'EPERM', share: 'EPERM', fork: 'EPERM', raw: 'EPERM', signal: 'EPERM' },
-      ...{ trace: 'ENOSYS', unshare: 'ENOSYS', mount: 'ENOSYS', chroot: 'ENOSYS' },
+      exec: 'EPERM',
+      share: 'EPERM',
+      fork: 'EPERM',
+      raw: 'EPERM',
+      signal: 'EPERM',
+      trace: 'ENOSYS',
+      unshare: 'ENOSYS',
+      mount: 'ENOSYS',
+      chroot: 'ENOSYS',
     }
     const outcomes = {}
     for (const path of Object.keys(expected)) outcomes[path] = await ask(path)

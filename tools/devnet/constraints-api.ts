@@ -2,7 +2,7 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import { type Hex, HttpError, type HttpReply, type HttpRequest } from 'redoubt/module'
 import * as z from 'zod'
-import { looseHexOf } from '../../base/hex-schema.js'
+import { looseHexSchema } from '../../base/hex-schema.js'
 import { stringifyWithBigInts } from '../../ethereum/consensus/encodings.js'
 import { CONSTRAINTS_ROUTES, RECEIVER_HEADERS } from '../../ethereum/fabric/constraints-api.js'
 import { delegationProblem } from '../../ethereum/fabric/delegation.js'
@@ -30,10 +30,10 @@ const KEPT_SLOTS = 8192
 const DIALECTS = ['spec', 'reference'] as const
 
 const receiverSchema = z.object({
-  pubkey: looseHexOf(48),
-  signature: looseHexOf(96),
+  pubkey: looseHexSchema(48),
+  signature: looseHexSchema(96),
   nonce: z.coerce.bigint(),
-  signingId: looseHexOf(32),
+  signingId: looseHexSchema(32),
 })
 
 /** `dialect` is the one that it was last written in. */

@@ -3,7 +3,7 @@ import { type ConnectOptions, connectAttested, createVerifier, INTEL_HOSTS, pins
 import type { Json, JsonObject, Network } from 'redoubt/module'
 import * as z from 'zod'
 import { messageOf } from '../../../base/coded-error.js'
-import { looseHexOf } from '../../../base/hex-schema.js'
+import { looseHexSchema } from '../../../base/hex-schema.js'
 import { type Change, changeKeys, pemFrom, type ReadText } from '../../../runtime/module/setting-files.js'
 import { httpUrlSchema } from '../../settings.js'
 import type { Dialer } from './dialer.js'
@@ -19,7 +19,7 @@ type Reach = { readonly network: Pick<Network, 'connect'>; readonly client: Http
  */
 export const serverAttestationSchema = z
   .strictObject({
-    workload_ids: z.array(looseHexOf(32)).min(1).optional(),
+    workload_ids: z.array(looseHexSchema(32)).min(1).optional(),
     policy: z.unknown().optional(),
     trust_root: z.string().optional(),
     listener: z.string().optional(),

@@ -1,7 +1,7 @@
 // Which assertions a State Oracle contract has made active, and their code.
 
 import type { ExecutionClient } from 'redoubt/ethereum'
-import { type HttpClient, keccak, recoverAddress } from 'redoubt/ethereum'
+import { type HttpClient, keccak, looseHexSchema, recoverAddress } from 'redoubt/ethereum'
 import { CodedError, fromHex, type Hex, reasonOf, toHex } from 'redoubt/module'
 import { decodeAbiParameters, parseAbiParameters } from 'viem'
 import * as z from 'zod'
@@ -22,10 +22,7 @@ const TOPICS = {
 const ADDED = parseAbiParameters('uint256, bytes, bytes')
 
 /** The DA server writes hex with or without its 0x. */
-const bytes = z
-  .string()
-  .regex(/^(0x)?([0-9a-fA-F]{2})*$/)
-  .transform((text) => Buffer.from(text.replace(/^0x/, ''), 'hex'))
+const bytes = looseHexSchema().transform(fromHex)
 const storedSchema = z.object({ bytecode: bytes, encoded_constructor_args: bytes.nullish(), prover_signature: bytes })
 
 /** It is active from `from`, and before `until`. The `proof` may be its code. */

@@ -1,25 +1,19 @@
 // EIP-2335 on node:crypto, whose key derivation runs on other threads, so that signing goes on while keys load.
+
 import { createDecipheriv, hash, pbkdf2, scrypt, timingSafeEqual } from 'node:crypto'
-import { CodedError, fieldOf } from 'redoubt/module'
+import { looseHexSchema } from 'redoubt/ethereum'
+import { CodedError, fieldOf, fromHex } from 'redoubt/module'
 import * as z from 'zod'
 import { LIMITS } from '../limits.js'
 
-const bytes = (length?: number) =>
-  z
-    .string()
-    .regex(
-      new RegExp(`^(0x)?([0-9a-fA-F]{2})${length ? `{${length}}` : '{0,256}'}$`),
-      `must be ${length ?? 'some'} bytes in hex`,
-    )
-    .transform((text) => Buffer.from(text.replace('0x', ''), 'hex'))
+const MAX_SALT_BYTES = 256
 
+const bytes = (length?: number) => looseHexSchema(length).transform(fromHex)
+const salt = bytes().refine(({ length }) => length <= MAX_SALT_BYTES, `must be at most ${MAX_SALT_BYTES} bytes`)
 /** A Prysm wallet's is as long as its list of keys. */
-const ciphertext = z
-  .string()
-  .regex(/^(0x)?[0-9a-fA-F]+$/, 'must be bytes in hex')
-  .transform((text) => Buffer.from(text.replace('0x', ''), 'hex'))
+const ciphertext = bytes().refine(({ length }) => length > 0, 'must be bytes in hex')
 
-const derivation = { dklen: z.int().min(32).max(64), salt: bytes() }
+const derivation = { dklen: z.int().min(32).max(64), salt }
 
 const kdfSchema = z.discriminatedUnion('function', [
   z.object({

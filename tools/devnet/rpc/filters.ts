@@ -4,7 +4,7 @@ import { LRUCache } from 'lru-cache'
 import { type Hex, RPC_CODES, RpcError, readParam } from 'redoubt/module'
 import * as z from 'zod'
 import { toHex } from '../../../base/bytes.js'
-import { hexOf } from '../../../base/hex-schema.js'
+import { hexSchema } from '../../../base/hex-schema.js'
 import type { Chain } from '../chain.js'
 import type { ChainBlock } from '../chain-block.js'
 import type { Mempool } from '../mempool.js'
@@ -15,13 +15,13 @@ const FILTERS = { max: 1024, ttl: 300_000, updateAgeOnGet: true } as const
 
 const anyOf = (length: number) =>
   z
-    .union([hexOf(length), z.array(hexOf(length))])
+    .union([hexSchema(length), z.array(hexSchema(length))])
     .nullish()
     .transform((given) => [given ?? []].flat())
 const querySchema = z.object({
   address: anyOf(20),
   topics: z.array(anyOf(32)).nullish(),
-  blockHash: hexOf(32).nullish(),
+  blockHash: hexSchema(32).nullish(),
   fromBlock: z.unknown().optional(),
   toBlock: z.unknown().optional(),
 })

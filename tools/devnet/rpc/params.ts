@@ -1,6 +1,6 @@
 import { fieldOf, type Hex, RPC_CODES, RpcError, type RpcMethod, readParam } from 'redoubt/module'
 import * as z from 'zod'
-import { hexOf } from '../../../base/hex-schema.js'
+import { hexSchema } from '../../../base/hex-schema.js'
 import type { Chain } from '../chain.js'
 import type { ChainBlock } from '../chain-block.js'
 
@@ -11,8 +11,8 @@ const HEAD_TAGS: readonly unknown[] = ['latest', 'pending', 'safe', 'finalized']
 export const quantity = z
   .union([z.string().regex(/^0x[0-9a-f]{1,64}$/i), z.int().min(0)], 'must be a number in hex')
   .transform(BigInt)
-const address = hexOf(20)
-const hash = hexOf(32)
+const address = hexSchema(20)
+const hash = hexSchema(32)
 
 export const addressParam = (given: unknown): Hex => readParam(address, given, 'address')
 export const hashParam = (given: unknown): Hex => readParam(hash, given, 'hash')
