@@ -9,6 +9,8 @@ const SMALL_PART = 1 / 256
  * of the budget, and the rest of it stays for newcomers.
  */
 const LANE_PART = 1 / 4
+/** A source with no body at work may fill a lane this far, so that another's slow requests do not hold it up. */
+const NEWCOMER_PART = 3 / 8
 
 /** One request's body, or one reply. */
 export type Holder = {
@@ -17,7 +19,7 @@ export type Holder = {
   takeBack(): void
 }
 
-type Lane = { bytes: number; readonly waiting: FairQueue<Work> }
+type Lane = { readonly working: Holdings<Holder>; readonly waiting: FairQueue<Work> }
 type Work = { readonly holder: Holder; readonly bytes: number; readonly lane: Lane; start(): void; hasStarted: boolean }
 
 /** Bytes up to a limit. More always fit: they are taken back from the source that holds the most. */
@@ -26,8 +28,8 @@ export class ByteBudget {
   /** What can be taken back: bodies that are arriving or waiting, and replies. */
   readonly #holdings = new Holdings<Holder>()
   readonly #work = new Map<Holder, Work>()
-  readonly #small: Lane = { bytes: 0, waiting: new FairQueue() }
-  readonly #large: Lane = { bytes: 0, waiting: new FairQueue() }
+  readonly #small: Lane = { working: new Holdings(), waiting: new FairQueue() }
+  readonly #large: Lane = { working: new Holdings(), waiting: new FairQueue() }
 
   constructor(limit: number) {
     this.#limit = limit
@@ -35,7 +37,7 @@ export class ByteBudget {
 
   add(holder: Holder, bytes: number): void {
     this.#holdings.add(holder.source, holder, bytes)
-    while (this.#holdings.total + this.#small.bytes + this.#large.bytes > this.#limit) {
+    while (this.#holdings.total + this.#small.working.total + this.#large.working.total > this.#limit) {
       const share = this.#holdings.largestShare(holder.source)
       const loser = share && oldestLarge(share)
       if (!loser) return
@@ -49,7 +51,7 @@ export class ByteBudget {
     const lane = bytes <= this.#limit * SMALL_PART ? this.#small : this.#large
     const work = { holder, bytes, lane, start, hasStarted: false }
     this.#work.set(holder, work)
-    if (this.#hasRoom(lane)) this.#start(work)
+    if (this.#hasRoom(lane) || this.#fitsAsNewcomer(work)) this.#start(work)
     else lane.waiting.add(holder.source, work)
   }
 
@@ -58,7 +60,7 @@ export class ByteBudget {
     const work = this.#work.get(holder)
     if (!work) return
     this.#work.delete(holder)
-    if (work.hasStarted) work.lane.bytes -= work.bytes
+    if (work.hasStarted) work.lane.working.delete(holder.source, holder)
     else work.lane.waiting.remove(holder.source, work)
     this.#startWaiting(work.lane)
   }
@@ -68,12 +70,16 @@ export class ByteBudget {
   }
 
   #hasRoom(lane: Lane): boolean {
-    return lane.bytes < this.#limit * LANE_PART
+    return lane.working.total < this.#limit * LANE_PART
+  }
+
+  #fitsAsNewcomer({ holder, bytes, lane: { working } }: Work): boolean {
+    return !working.shareOf(holder.source) && working.total + bytes <= this.#limit * NEWCOMER_PART
   }
 
   #start(work: Work): void {
     this.#holdings.delete(work.holder.source, work.holder)
-    work.lane.bytes += work.bytes
+    work.lane.working.add(work.holder.source, work.holder, work.bytes)
     work.hasStarted = true
     work.start()
   }

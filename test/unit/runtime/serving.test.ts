@@ -237,6 +237,25 @@ describe('bytes', () => {
     expect(working.map(({ address }) => address)).toContain('127.0.0.3')
   })
 
+  test.each([KIB, 16 * KIB])('one address whose bodies of %i bytes fill a slow route delays no other', async (size) => {
+    const working = []
+    const slow = async ({ body, address }) => {
+      await body()
+      return new Promise(() => working.push(address))
+    }
+    const { url, arrived } = await serve({ limits, routes: { 'POST /': slow } })
+    const send = async (localAddress, count) => {
+      const socket = await dial(url, { localAddress })
+      socket.write(`POST / HTTP/1.1\r\nhost: a\r\ncontent-length: ${size}\r\n\r\n${' '.repeat(size)}`.repeat(count))
+      await arrived(socket)
+    }
+    const from = (address) => working.filter((each) => each === address).length
+    const quarter = limits.heldBytes / 4 / size
+    await send('127.0.0.2', quarter + 2)
+    await send('127.0.0.3', 2)
+    await eventually(() => expect([from('127.0.0.2'), from('127.0.0.3')]).toEqual([quarter, 1]))
+  })
+
   test('replies that nobody reads give way too', async () => {
     const body = Buffer.alloc(16 * KIB * KIB)
     const { url, arrived, farEnd } = await serve({ limits, routes: { 'GET /': () => ({ body }) } })
