@@ -47,7 +47,10 @@ export class ModuleProblems {
   processEnded(): void {
     if (this.#reported.length === 0 && this.#timer === undefined) return
     this.#reported = []
-    this.#show(this.#shown.filter(({ code }) => this.#found.has(code)))
+    this.#show(
+      this.#shown.filter(({ code }) => this.#found.has(code)),
+      "is withdrawn, as the module's process has gone",
+    )
   }
 
   #changed(): void {
@@ -71,13 +74,13 @@ export class ModuleProblems {
     return [...new Map([...reported, ...this.#found])].map(([code, message]) => ({ code, message }))
   }
 
-  #show(problems: readonly HealthProblem[]): void {
+  #show(problems: readonly HealthProblem[], ending = 'has ended'): void {
     const lacks = (list: readonly HealthProblem[], code: string): boolean => !list.some((each) => each.code === code)
     for (const { code, message } of problems) {
       if (lacks(this.#shown, code)) this.#log.warn({ problem: code }, `The module cannot do its job: ${message}`)
     }
     for (const { code } of this.#shown) {
-      if (lacks(problems, code)) this.#log.info({ problem: code }, `The problem ${code} has ended`)
+      if (lacks(problems, code)) this.#log.info({ problem: code }, `The problem ${code} ${ending}`)
     }
     this.#shown = problems
   }

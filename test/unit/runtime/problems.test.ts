@@ -27,7 +27,7 @@ test("a module without logs changes the host's findings 8 times at once, and the
 })
 
 test("the host's finding outlasts the module's process, and the module cannot reword it", () => {
-  const { problems } = problemsOf({ mayLog: true })
+  const { problems, lines } = problemsOf({ mayLog: true })
   const finding = { code: 'STORE_FULL', message: 'Full.' }
   problems.setFound(finding.code, finding.message)
   problems.setReported([
@@ -37,9 +37,10 @@ test("the host's finding outlasts the module's process, and the module cannot re
   expect(problems.shown).toEqual([finding, { code: 'OWN', message: 'Its own.' }])
   problems.processEnded()
   expect(problems.shown).toEqual([finding])
+  expect(lines.at(-1)).toMatchObject({ problem: 'OWN', msg: expect.stringContaining('process has gone') })
 })
 
-test('a program reports and clears a problem at port 1 of its bus', async () => {
+test('a program reports and clears a problem at port 1023 of its bus', async () => {
   const reported = new Map()
   const health = { report: (code, message) => reported.set(code, message), clear: (code) => reported.delete(code) }
   const address = await tcpServer((socket) => new BusBridge([]).attach(socket, { health, grants: { calls: [] } }))
