@@ -196,7 +196,11 @@ export async function startProxy(url: string, options: ProxyOptions): Promise<At
   // A body may stream for as long as the enclave takes it.
   const server = createServer({ requestTimeout: 0, headersTimeout: 60_000, keepAliveTimeout: IDLE_MS })
   const budget = new ConnectionBudget(connectionsWithin(openFileLimit(), 2))
-  server.on('connection', (socket) => budget.admit(socket, sourceOf(socket.remoteAddress)))
+  server.on('connection', (socket) => {
+    // A tunnel's pipeline alone takes all the listeners that Node allows without a warning.
+    socket.setMaxListeners(socket.getMaxListeners() + 1)
+    budget.admit(socket, sourceOf(socket.remoteAddress))
+  })
   server.on('request', (incoming, response) => {
     const error = refusalOf(incoming, names)
     if (error) {
