@@ -1,5 +1,5 @@
 // From what a manifest's `source` or `use` says to where a module's files are.
-import { existsSync, realpathSync, statSync } from 'node:fs'
+import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs'
 import { dirname, isAbsolute, join, resolve } from 'node:path'
 import { CodedError } from '../../base/coded-error.js'
 import { MODULE_ENTRY } from '../sandbox/launch-plan.js'
@@ -50,7 +50,13 @@ async function inFolder(folder: string): Promise<ModuleSource> {
     descriptor?.entry !== MODULE_ENTRY
   )
     throw new CodedError('MODULE_INVALID', `${folder} looks like a built folder, but has no ${BUILT_MARKER}`)
-  return descriptor ? { kind: 'described', folder, descriptor } : { kind: 'plain', entry: folder }
+  if (descriptor) return { kind: 'described', folder, descriptor }
+  const isPackage = readdirSync(folder).some((name) => /^(package\.json|index\.\w+)$/.test(name))
+  if (isPackage) return { kind: 'plain', entry: folder }
+  throw new CodedError(
+    'MODULE_INVALID',
+    `${folder} has no package.json, index file or ${DESCRIPTOR_FILE}. Name the entry file`,
+  )
 }
 
 /** Naming the entry itself must not lose what its descriptor protects. */

@@ -266,6 +266,7 @@ test.each([
 test('`use` refuses a module without a descriptor, and an entry that is a link out of its folder', async () => {
   const plain = folderWith({ 'module.ts': EMPTY_MODULE, 'secret.json': '{}' })
   expect(await refusal({ use: join(plain, 'module.ts') })).toContain(`has no ${DESCRIPTOR}. Name a module without one`)
+  expect(await refusal({ source: plain })).toContain('Name the entry file')
   const linked = project({ entry: 'linked.json' })
   symlinkSync(join(plain, 'secret.json'), join(linked, 'linked.json'))
   expect(await refusal({ use: linked })).toContain('names linked.json, which is a link')
