@@ -9,6 +9,8 @@ const tier = (name, more = {}) => ({ test: { ...shared, name, include: [`test/${
 // Loading the libraries anew for each file would take a good part of the run.
 const sharingWorkers = { isolate: false, setupFiles: ['test/support/between-tests.ts'] }
 
+const twoAtOnce = { maxWorkers: 2, sequence: { groupOrder: 2 } }
+
 // Unit tests need no build, so for them each entry point is its source.
 const { paths } = JSON.parse(readFileSync(new URL('tsconfig.json', import.meta.url), 'utf8')).compilerOptions
 const alias = Object.entries(paths).map(([name, [source]]) => ({
@@ -18,12 +20,14 @@ const alias = Object.entries(paths).map(([name, [source]]) => ({
 
 export default defineConfig({
   test: {
-    maxWorkers: 2,
+    // One more than two cores, since a test often waits for a process or the disk.
+    maxWorkers: 3,
     projects: [
       { ...tier('unit', { ...sharingWorkers, alias }), define: { BUILT_VERSION: '"0.0.0"' } },
-      tier('integration', sharingWorkers),
-      tier('conformance'),
-      tier('system'),
+      // After the unit tests, so that a worker need not change from one tier to the other.
+      tier('integration', { ...sharingWorkers, sequence: { groupOrder: 1 } }),
+      tier('conformance', twoAtOnce),
+      tier('system', twoAtOnce),
       tier('soak', { include: ['test/bench/*.soak.ts'] }),
     ],
   },

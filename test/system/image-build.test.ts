@@ -136,7 +136,11 @@ test('the only program in an image is its init, and nothing names the build mach
   const { initrd } = readUki(readFileSync(four.pathOf('.efi')))
   // zstd stops at the padding after the first archive, which holds the runtime.
   const archive = run('sh', ['-c', 'zstd -dc 2>/dev/null; cat >/dev/null'], { input: initrd })
-  const rows = run('cpio', ['-tvn', '--quiet'], { input: archive, env: { ...process.env, TZ: 'UTC' } })
+  // Where that archive needs no padding, the next one follows, which cpio leaves unread.
+  const rows = run('sh', ['-c', 'cpio -tvn --quiet && cat >/dev/null'], {
+    input: archive,
+    env: { ...process.env, TZ: 'UTC' },
+  })
     .toString()
     .trim()
     .split('\n')
@@ -146,6 +150,10 @@ test('the only program in an image is its init, and nothing names the build mach
   const folders = new Set(rows.map((row) => row.split(' ').at(-1).split('/')[0]))
   expect([...folders]).toEqual(['dev', 'etc', 'init', 'lib', 'lib64', 'redoubt', 'usr'])
   expect(rows.filter((row) => /^-.* usr\//.test(row))).toHaveLength(1)
+  const built = (folder) =>
+    readdirSync(join(ROOT, 'dist', folder), { recursive: true }).filter((path) => /\.c?js$/.test(path))
+  const scripts = rows.flatMap((row) => /^-.* redoubt\/(?!node_modules)(.*\.[cm]?js)$/.exec(row)?.[1] ?? [])
+  expect(scripts.sort()).toEqual([...built('host'), ...built('init').map((path) => `init/${path}`)].sort())
   const texts = [archive, initrd, ...['sbom.cdx.json', 'inputs.lock'].map((name) => readFileSync(four.pathOf(name)))]
   for (const trace of [ROOT, shared, CACHE])
     expect(

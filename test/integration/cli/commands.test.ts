@@ -4,7 +4,7 @@ import { createTdxSimulator } from 'redoubt/attestation'
 import { expect, test } from 'vitest'
 import { manifestFile, redoubt, runHost } from '../../support/commands.js'
 import { eventually, manifestOf, operatorKey, puppet } from '../../support/enclaves.js'
-import { folderWith, ROOT } from '../../support/folders.js'
+import { folderWith } from '../../support/folders.js'
 import { makeKeystore } from '../../support/keystores.js'
 
 const manifest = manifestOf({
@@ -163,19 +163,4 @@ test('every command has help, and a usage mistake exits 1 in the same JSON', asy
     1,
     'OPTION_INVALID',
   ])
-})
-
-test('the demonstration tells the whole story and exits 0', async () => {
-  const command = [
-    process.execPath,
-    join(ROOT, 'node_modules/tsx/dist/cli.mjs'),
-    '--tsconfig',
-    'examples/tsconfig.json',
-  ]
-  const result = await redoubt(['examples/demo.ts'], { command, cwd: ROOT })
-  expect([result.code, result.stderr]).toEqual([0, ''])
-  expect(result.stdout).toMatch(/workload 0x[0-9a-f]{64}\n.*builder.*flashtestation.*pbs.*signer +connects to 0/s)
-  const block =
-    /winning +landed\n +losing +missed .*\n +reverting +missed .*reverted\n +cancelled +cancelled\n +verified/g
-  expect(result.stdout.match(block)).toHaveLength(3)
 })

@@ -6,7 +6,6 @@ import { bidTraceRoot } from '../../../ethereum/consensus/bid-trace.js'
 import { BUILDER_FORKS, bidTraceOf } from '../../../ethereum/consensus/builder-types.js'
 import { signingDomain, signingRoot } from '../../../ethereum/consensus/signing.js'
 import { partialChainSchema } from '../../../ethereum/forks/chain-schema.js'
-import { redoubt } from '../../support/commands.js'
 import { shareDevnet } from '../../support/devnet.js'
 import { eventually, failureOf } from '../../support/enclaves.js'
 import { openGate } from '../../support/gate.js'
@@ -150,18 +149,4 @@ test('the relay reads no body over its limit, and each server says what is wrong
   expect(await ask(`${endpoints.beacon}/eth/v1/beacon/headers/0x00`)).toMatch(/^404 /)
   const preflight = await fetch(endpoints.rpc, { method: 'OPTIONS' })
   expect([preflight.status, preflight.headers.get('access-control-allow-origin')]).toEqual([200, '*'])
-})
-
-test('redoubt dev runs its blocks by the clock, and names a bad flag', async () => {
-  const { code, stdout } = await redoubt(['dev', '--port', '0', '--blocks', '2', '--slot-seconds', '1', '--json'])
-  expect([
-    code,
-    stdout
-      .trim()
-      .split('\n')
-      .map((line) => JSON.parse(line).event),
-  ]).toEqual([0, ['ready', 'block', 'block']])
-  expect((await redoubt(['dev', '--port', '0', '--blocks', 'some'])).stderr).toMatch(/--blocks is "some"/)
-  const taken = await redoubt(['dev', '--port', new URL(endpoints.rpc).port])
-  expect([taken.code, taken.stderr]).toEqual([1, expect.stringMatching(/Cannot listen on/)])
 })

@@ -1,15 +1,12 @@
-import { spawn } from 'node:child_process'
-import { once } from 'node:events'
 import { cpSync, existsSync, readdirSync, readFileSync, realpathSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { createInterface } from 'node:readline'
 import { inspectManifest } from 'redoubt'
-import { createAttestedFetch } from 'redoubt/attestation'
 import { startModule } from 'redoubt/testing'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { manifestFile, redoubt, runHost } from '../../support/commands.js'
 import { eventually, failureOf, manifestOf } from '../../support/enclaves.js'
 import { folderWith, ROOT } from '../../support/folders.js'
+import { follow, serving, word, wordOf } from '../../support/on-save.js'
 
 const node = { command: [process.execPath] }
 const EMPTY = "export default { name: 'm', start() {} }"
@@ -147,31 +144,6 @@ describe('module build', () => {
 })
 
 describe('on save', () => {
-  const serving = (text) => `import { createServer } from 'node:http'
-    import { word } from './word.js'
-    export default { name: 'm', start({ network }) { ${text}; network.listen('api', createServer((_, response) => response.end(word))) } }`
-  const word = (text) => `export const word = '${text}'`
-
-  function follow(args) {
-    const child = spawn(process.execPath, [join(ROOT, 'dist/cli.js'), ...args, '--json'], {
-      stdio: ['ignore', 'pipe', 'ignore'],
-    })
-    const exited = once(child, 'exit')
-    const stop = () => child.kill('SIGTERM') && exited
-    onTestFinished(stop)
-    const lines = createInterface(child.stdout)[Symbol.asyncIterator]()
-    const next = async () => {
-      const line = JSON.parse((await lines.next()).value)
-      return line.event === 'block' ? next() : line
-    }
-    return { next, stop }
-  }
-
-  async function wordOf({ endpoints, workloadId, trustRoot }) {
-    const fetch = createAttestedFetch({ workloadId, trustRoot: readFileSync(trustRoot) })
-    return (await fetch(endpoints['m.api'])).text().finally(fetch.close)
-  }
-
   test('run --watch restarts, keeps running through a broken edit, and outlasts a failed start', async () => {
     const m = { source: './m.ts', listen: { api: { address: '127.0.0.1:0', tls: 'attested' } } }
     const file = manifestFile(manifestOf({ m }), { 'm.ts': serving(''), 'word.ts': word('one') })
@@ -193,27 +165,6 @@ describe('on save', () => {
     expect((await next()).workloadId).toBe(second.workloadId)
     expect(await stop()).toEqual([0, null])
     expect((await redoubt(['run', file, '--watch'])).stderr).toContain('--watch needs --platform sim-tdx')
-  })
-
-  test('dev --module runs a lone file in the devnet, and starts anew', async () => {
-    const folder = folderWith({ 'm.ts': serving(''), 'word.ts': word('one') })
-    const { next, stop } = follow(['dev', '--port', '0', '--module', join(folder, 'm.ts')])
-    expect(await wordOf(await next())).toBe('one')
-    writeFileSync(join(folder, 'word.ts'), word('two'))
-    expect(await wordOf(await next())).toBe('two')
-    expect(await stop()).toEqual([0, null])
-  })
-
-  test('dev --module takes the grants and secrets of the manifest beside the file', async () => {
-    const source =
-      "export default { name: 'x', async start({ secrets, log }) { log.info('Length ' + (await secrets.text('key')).length) } }"
-    const file = manifestFile(manifestOf({ mine: { source: './m.ts', secrets: ['key'] } }), { 'm.ts': source })
-    const args = ['dev', '--port', '0', '--blocks', '1', '--module', join(file, '../m.ts')]
-    expect(await redoubt(args)).toMatchObject({ code: 1, stderr: expect.stringContaining('REDOUBT_SECRET_MINE_KEY') })
-    expect(await redoubt(args, { env: { REDOUBT_SECRET_MINE_KEY: 'four' } })).toMatchObject({
-      code: 0,
-      stderr: expect.stringContaining('"module":"mine","msg":"Length 4"'),
-    })
   })
 })
 
