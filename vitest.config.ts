@@ -7,7 +7,11 @@ const shared = { testTimeout: 90_000, hookTimeout: 90_000, server: { deps: { ext
 const tier = (name, more = {}) => ({ test: { ...shared, name, include: [`test/${name}/**/*.test.ts`], ...more } })
 
 // Loading the libraries anew for each file would take a good part of the run.
-const sharingWorkers = { isolate: false, setupFiles: ['test/support/between-tests.ts'] }
+const sharingWorkers = {
+  isolate: false,
+  setupFiles: ['test/support/between-tests.ts'],
+  execArgv: ['--max-semi-space-size=64'],
+}
 
 const twoAtOnce = { maxWorkers: 2, sequence: { groupOrder: 2 } }
 

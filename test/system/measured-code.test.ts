@@ -21,7 +21,7 @@ const copy = makeFolder({ 'redoubt.toml': SIGNER_ONLY })
 let unedited = ''
 
 async function buildAndInspect() {
-  await promisify(execFile)('npm', ['run', '--silent', 'build'], { cwd: copy })
+  await promisify(execFile)('npm', ['run', '--silent', 'build', '--', '--if-changed'], { cwd: copy })
   const command = [process.execPath, join(copy, 'dist/cli.js')]
   const { workloadId } = (await redoubt(['inspect', 'redoubt.toml', '--json'], { command, cwd: copy })).json()
   expect(workloadId).toMatch(/^0x[0-9a-f]{64}$/)
