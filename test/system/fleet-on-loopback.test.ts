@@ -1,4 +1,4 @@
-// Fleets on loopback. The system tests have one across network namespaces.
+// Fleets on loopback. fleet.test.ts has one across network namespaces.
 import { cpSync } from 'node:fs'
 import { connect as connectTcp } from 'node:net'
 import { join } from 'node:path'
@@ -9,11 +9,11 @@ import { attestEndpoint, createTdxSimulator } from 'redoubt/attestation'
 import { startParent } from 'redoubt/image'
 import { generatePrivateKey, privateKeyToAccount } from 'viem/accounts'
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { newKey } from '../../support/builder-messages.js'
-import { boot, eventually, failureOf, manifestOf, operatorKey, puppet, tcpServer } from '../../support/enclaves.js'
-import { COMMITTER, pubkeyOf } from '../../support/fabric.js'
-import { folderWith } from '../../support/folders.js'
-import { SIGNER_CHAIN } from '../../support/signer-api.js'
+import { newKey } from '../support/builder-messages.js'
+import { boot, eventually, failureOf, manifestOf, operatorKey, puppet, tcpServer } from '../support/enclaves.js'
+import { COMMITTER, pubkeyOf } from '../support/fabric.js'
+import { folderWith } from '../support/folders.js'
+import { SIGNER_CHAIN } from '../support/signer-api.js'
 
 const STORE_KEY = { 'store-key': '11'.repeat(32) }
 const KEEPER = { m: puppet({ store: true, secrets: ['shared', 'own'] }) }
