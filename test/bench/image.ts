@@ -1,4 +1,4 @@
-// `image build` of the four built-in modules as a command, with its inputs cached.
+// `image build` of four built-in modules as a command, with its inputs cached.
 import { execFileSync } from 'node:child_process'
 import { join } from 'node:path'
 import { FOUR, OWN } from '../support/four-modules.js'

@@ -87,7 +87,7 @@ export class Listeners {
     return { url, certificate: attested?.certificate }
   }
 
-  /** The verifier is a third of the host's code, and loads only for a listener that checks its clients. */
+  /** The verifier is large, and loads only for a listener that checks its clients. */
   async #verifierFor(listener: string, admission: Admission): Promise<Verifier | undefined> {
     if (!admission.clients) return undefined
     const { clientVerifier } = await import('../../../attestation/tls/client-checks.js')
